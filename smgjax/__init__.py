@@ -1,0 +1,44 @@
+"""Stochastic multi-objective optimisation in JAX."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from smgjax import schedules
+from smgjax._fronts.front import Front
+from smgjax._maths.qp import min_norm
+from smgjax._maths.status import Status
+from smgjax._solvers import pf_mg, pf_smg
+from smgjax._steps.mg import mg
+from smgjax._steps.problem import Problem
+from smgjax._steps.smg import smg
+
+if TYPE_CHECKING:
+    from smgjax import fair, metrics, plot, problems
+
+__version__ = "0.1.0"
+__all__ = [
+    "Front",
+    "Problem",
+    "Status",
+    "fair",
+    "metrics",
+    "mg",
+    "min_norm",
+    "pf_mg",
+    "pf_smg",
+    "plot",
+    "problems",
+    "schedules",
+    "smg",
+]
+
+
+def __getattr__(name: str) -> Any:
+    """Import the modules that need matplotlib, pandas or scikit-learn on first use."""
+    if name in __all__:
+        return importlib.import_module(f"smgjax.{name}")
+    raise AttributeError(f"module 'smgjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

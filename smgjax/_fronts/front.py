@@ -1,0 +1,162 @@
+"""The result of a front solver."""
+
+import os
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smgjax import _storage
+from smgjax._maths import checks
+from smgjax._maths.status import Status
+
+_FORMAT, _VERSION = "smgjax front", 1
+
+
+class Point(NamedTuple):
+    """One point of a front, and its row in the front's arrays."""
+
+    x: Any
+    f: Array
+    index: Array
+
+
+def _zero() -> Array:
+    return jnp.int32(0)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Front:
+    """Non-dominated points in padded arrays: a pytree that passes through `jit` and `vmap`.
+
+    Attributes:
+        x: The variables, a pytree like `x0` with a leading axis of length `capacity`.
+        f: The objectives, shape (capacity, m); infinite in the padding.
+        mask: True for the rows that are points.
+        status: Why the run ended, a `smgjax.Status`; `message` says it in words.
+        iterations: SMG steps for the published solvers, rounds for `pareto_front`.
+        evaluations: How often the objectives were evaluated at a point.
+        gradients: How many Jacobians were computed, exact or on a mini-batch.
+        residual: Each point's Pareto-stationarity residual, if it was asked for.
+
+    >>> import jax.numpy as jnp, smgjax
+    >>> f = jnp.array([[0.0, 4.0], [1.0, 1.0], [4.0, 0.0], [jnp.inf, jnp.inf]])
+    >>> front = smgjax.Front(jnp.arange(4.0), f, jnp.isfinite(f[:, 0]))
+    >>> front.trim().x.tolist(), front.select().f.tolist()
+    ([0.0, 1.0, 2.0], [1.0, 1.0])
+    >>> front.select(limits=(None, 0.5)).f.tolist()
+    [4.0, 0.0]
+    """
+
+    x: Any
+    f: Array
+    mask: Array
+    status: Array = field(default_factory=_zero)
+    iterations: Array = field(default_factory=_zero)
+    evaluations: Array = field(default_factory=_zero)
+    gradients: Array = field(default_factory=_zero)
+    residual: Array | None = None
+
+    @property
+    def message(self) -> str:
+        """Why the run ended, in words."""
+        return Status(int(self.status)).message
+
+    def __repr__(self) -> str:
+        if not isinstance(self.mask, Array) or checks.traced(self) or self.mask.ndim != 1:
+            return f"Front(f={getattr(self.f, 'shape', self.f)})"
+        counts = f"{int(self.mask.sum())} points, {self.f.shape[1]} objectives"
+        return f"Front({counts}, {Status(int(self.status)).name})"
+
+    def _check_single(self) -> None:
+        if self.mask.ndim != 1:
+            raise ValueError(
+                "This is a batch of fronts: take one with jax.tree.map(lambda a: a[i], fronts)."
+            )
+
+    def trim(self) -> "Front":
+        """The same front without the padding, in order of the first objective. Not under `jit`."""
+        if checks.traced(self):
+            raise ValueError("trim changes shapes, so call it outside jax.jit; inside, use mask.")
+        self._check_single()
+        rows = np.flatnonzero(self.mask)
+        rows = rows[np.argsort(np.asarray(self.f)[rows, 0], kind="stable")]
+        x, f, mask, residual = jax.tree.map(  # NumPy, since JAX would compile for each length
+            lambda a: jax.device_put(np.asarray(a)[rows]),
+            (self.x, self.f, self.mask, self.residual),
+        )
+        return replace(self, x=x, f=f, mask=mask, residual=residual)
+
+    def select(self, rule: str | None = None, *, weights: Any = None, limits: Any = None) -> Point:
+        """One point: its `x`, `f` and `index`.
+
+        Args:
+            rule: `"knee"`, the default, has the least sum of objectives, each scaled to [0, 1]
+                over the front: with two, the point farthest below the chord between the ends.
+                `"minmax"` has the least worst objective, in the objectives' own units.
+            weights: Preferences instead of a rule, one per objective; a larger one favours its
+                objective. The point has the least largest weighted, scaled objective, so it may
+                lie on a concave part.
+            limits: Upper limits, one per objective or `None`; only points within them compete.
+                If there is none this raises `ValueError`, or under `jit` gives index -1.
+        """
+        self._check_single()
+        if rule not in (None, "knee", "minmax", "min-max") or (rule and weights is not None):
+            raise ValueError(f'Give rule "knee" or "minmax", or weights alone; got rule {rule!r}.')
+        live = self.mask[:, None]
+        low = jnp.min(self.f, axis=0, where=live, initial=jnp.inf)
+        span = jnp.max(self.f, axis=0, where=live, initial=-jnp.inf) - low
+        scaled = (self.f - low) / jnp.where(span > 0, span, 1)
+        if weights is not None:
+            weights = self._per_objective("weights", weights)
+            checks.positive("weights", weights, or_zero=True)
+            checks.positive("The sum of the weights", weights.sum())
+            score = jnp.max(scaled * weights, axis=1)
+        else:
+            score = scaled.sum(axis=1) if rule in (None, "knee") else self.f.max(axis=1)
+        allowed = self.mask
+        if limits is not None:
+            allowed = allowed & (self.f <= self._per_objective("limits", limits)).all(axis=1)
+        if not checks.traced(allowed) and not allowed.any():
+            if not self.mask.any():
+                raise ValueError(f"The front is empty. {self.message}")
+            raise ValueError(
+                f"No point is within the limits {limits}: on this front the objectives run from "
+                f"{np.asarray(low)} to {np.asarray(low + span)}. Raise a limit."
+            )
+        index = jnp.argmin(jnp.where(allowed, score, jnp.inf))
+        x = jax.tree.map(lambda a: a[index], self.x)
+        return Point(x, self.f[index], jnp.where(allowed.any(), index, -1))
+
+    def _per_objective(self, name: str, values: Any) -> Array:
+        if isinstance(values, list | tuple):
+            values = [np.inf if value is None else value for value in values]
+        values = jnp.asarray(values)
+        if values.shape != self.f.shape[1:]:
+            raise ValueError(f"{name} needs one entry for each of {self.f.shape[1]} objectives.")
+        return values
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact."""
+        _storage.save(path, _FORMAT, _VERSION, vars(self))
+
+    @staticmethod
+    def load(path: str | os.PathLike[str], *, like: Any = None) -> "Front":
+        """Read a saved front.
+
+        Dictionaries, lists and tuples in `x` come back as they were. Other containers, such as
+        named tuples and models, need `like=x0`; without it their leaves come in a dictionary.
+        Float64 arrays stay float64, as NumPy arrays if JAX's 64-bit mode is off.
+        """
+        fields = _storage.load(path, _FORMAT, _VERSION)
+        if like is not None:
+            saved, wanted = jax.tree.leaves(fields["x"]), jax.tree.leaves(like)
+            batch = fields["mask"].ndim
+            if [a.shape[batch:] for a in saved] != [np.shape(a) for a in wanted]:
+                raise ValueError(f"The variables in {path} are not shaped like `like`.")
+            fields["x"] = jax.tree.unflatten(jax.tree.structure(like), saved)
+        return Front(**fields)

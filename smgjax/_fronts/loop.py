@@ -1,0 +1,106 @@
+"""The one loop behind every front: propose → descend → evaluate → merge."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smgjax._maths import random
+from smgjax._maths.archive import Archive
+from smgjax._maths.chunks import map_rows
+from smgjax._maths.status import Status
+from smgjax._steps.flat import Flat
+from smgjax._steps.problem import Problem
+
+
+class State(NamedTuple):
+    """All that a run carries from round to round. `memory` belongs to the method."""
+
+    archive: Archive
+    memory: Any
+    seed: Array
+    round: Array
+    status: Array
+    evaluations: Array
+    gradients: Array
+
+
+class Candidates(NamedTuple):
+    """What descent hands on: points, how many are live, and what finding them cost."""
+
+    x: Array
+    count: Any
+    memory: Any
+    evaluations: Any
+    gradients: Any
+
+
+class Method(Protocol):
+    """The parts of a solver. It is a pytree: shapes are static and other settings traced."""
+
+    @property
+    def rounds(self) -> Any:
+        """The most rounds that it may run."""
+
+    @property
+    def iterations_per_round(self) -> int: ...
+
+    def init(self, flat: Flat, seed: Array) -> tuple[Archive, Any, int]:
+        """The first list, the first memory, and the evaluations spent on them."""
+
+    def propose(self, flat: Flat, state: State, seed: Array) -> Any: ...
+
+    def descend(self, flat: Flat, state: State, proposals: Any, seed: Array) -> Candidates: ...
+
+    def merge(self, archive: Archive, x: Array, f: Array) -> Archive: ...
+
+    def review(self, state: State, f: Array) -> tuple[Any, Array]:
+        """The memory and status after a round whose candidates scored `f`."""
+
+
+def evaluate(flat: Flat, x: Array, count: Array | int) -> Array:
+    """The objectives of the first `count` points, and infinity for the rest."""
+    f = map_rows(
+        flat.value, x, count, flat.chunk(max(512, len(x) // 16) if isinstance(count, int) else 64)
+    )
+    return jnp.where(jnp.arange(len(x))[:, None] < count, f, jnp.inf)
+
+
+@jax.jit
+def init(method: Method, problem: Problem, key: Array) -> State:
+    seed = random.seed(key)
+    archive, memory, spent = method.init(Flat(problem), random.fold(seed, 0))
+    zero = jnp.int32(0)
+    return State(
+        archive, memory, random.fold(seed, 1), zero, zero + Status.RUNNING, zero + spent, zero
+    )
+
+
+@jax.jit
+def advance(method: Method, problem: Problem, state: State, until: Array | int) -> State:
+    """Run rounds until the method stops or round `until`. Where it pauses changes no result."""
+    flat = Flat(problem)
+
+    def one_round(state: State) -> State:
+        seed = random.fold(state.seed, state.round)
+        proposals = method.propose(flat, state, random.fold(seed, 0))
+        found = method.descend(flat, state, proposals, random.fold(seed, 1))
+        f = evaluate(flat, found.x, found.count)
+        state = state._replace(
+            archive=method.merge(state.archive, found.x, f),
+            memory=found.memory,
+            round=state.round + 1,
+            evaluations=state.evaluations + jnp.int32(found.evaluations + found.count),
+            gradients=state.gradients + jnp.int32(found.gradients),
+        )
+        memory, status = method.review(state, f)
+        spent = (status == Status.RUNNING) & (state.round >= method.rounds)
+        status = jnp.where(spent, Status.BUDGET_SPENT, status)
+        empty = (status != Status.RUNNING) & (state.archive.size == 0)
+        status = jnp.where(empty, Status.NO_FINITE_POINT, status)
+        return state._replace(memory=memory, status=status.astype(jnp.int32))
+
+    return lax.while_loop(
+        lambda s: (s.status == Status.RUNNING) & (s.round < until), one_round, state
+    )

@@ -1,0 +1,1 @@
+"""Pure array maths: the min-norm QP, dominance, the padded list."""

@@ -1,0 +1,38 @@
+"""The list of points, in arrays of fixed capacity."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax._maths.dominance import nondominated
+
+Thinning = Callable[[Array, Array, int], Array]
+
+
+class Archive(NamedTuple):
+    """The first `size` rows are points; in the rest, `f` is infinite."""
+
+    x: Array
+    f: Array
+    size: Array
+
+    @property
+    def mask(self) -> Array:
+        return jnp.arange(len(self.f)) < self.size
+
+
+def take(x: Array, f: Array, index: Array, size: Array, capacity: int) -> Archive:
+    """The list of the rows named by the first `size` indices."""
+    index = jnp.pad(index, (0, max(0, capacity - len(index))))[:capacity]
+    live = jnp.arange(capacity) < size
+    return Archive(x[index], jnp.where(live[:, None], f[index], jnp.inf), size)
+
+
+def merge(archive: Archive, x: Array, f: Array, capacity: int) -> Archive:
+    """The non-dominated points of the list and the newcomers together."""
+    f = jnp.where(jnp.isfinite(x).all(axis=1, keepdims=True), f, jnp.inf)
+    x, f = jnp.concatenate([archive.x, x]), jnp.concatenate([archive.f, f])
+    index, size = nondominated(f)
+    return take(x, f, index, size, capacity)

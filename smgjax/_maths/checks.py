@@ -1,0 +1,32 @@
+"""Checks of arguments, made before anything compiles. Traced values pass unseen."""
+
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """`value` as a Python integer of at least `least`."""
+    if traced(value):
+        raise TypeError(f"{name} fixes a shape: under jax.jit, make it a static argument.")
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+    """Raise unless every entry of `value` is finite and above zero."""
+    if traced(value):
+        return
+    array = np.asarray(value)
+    numeric = array.dtype.kind in "iuf"
+    if not (numeric and np.all(np.isfinite(array) & (array >= 0 if or_zero else array > 0))):
+        kind = "zero or positive" if or_zero else "positive"
+        shown = f", not {value!r}" if array.size == 1 else " throughout"
+        raise ValueError(f"{name} must be finite and {kind}{shown}.")

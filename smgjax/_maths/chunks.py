@@ -1,0 +1,34 @@
+"""Apply a function to the live rows of padded arrays, a chunk at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def map_rows(function: Callable[[Any], Any], rows: Any, count: Array | int, chunk: int) -> Any:
+    """`vmap(function)` over at least the first `count` rows; later rows of the result are junk.
+
+    The work follows `count`, which may be traced, and the memory follows `chunk`.
+    """
+    size = len(jax.tree.leaves(rows)[0])
+    mapped = jax.jit(jax.vmap(function))  # jit, so that the shapes and the loop share one trace
+    if chunk >= size:
+        return mapped(rows)
+    chunk = -(-size // -(-size // chunk))  # equal chunks waste least
+
+    def piece(start: Array | int) -> Any:
+        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, chunk), rows)
+
+    def fill(i: Array, results: Any) -> Any:
+        return jax.tree.map(
+            lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, i * chunk, 0),
+            results,
+            mapped(piece(i * chunk)),
+        )
+
+    shapes = jax.eval_shape(mapped, piece(0))
+    blank = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
+    return lax.fori_loop(0, (count + chunk - 1) // chunk, fill, blank)

@@ -1,0 +1,134 @@
+"""The shortest vector in the convex hull of the gradients: Jacobian → Gramian → weights."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+HIGHEST = lax.Precision.HIGHEST  # GPUs and TPUs otherwise multiply in reduced precision
+
+
+class MinNorm(NamedTuple):
+    """Weights on the simplex, the gradients' weighted sum, and the relative duality gap."""
+
+    weights: Array
+    direction: Any
+    gap: Array
+
+
+def _wide(leaf: Array) -> Array:
+    return leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32))
+
+
+def gramian(jacobian: Any) -> Array:
+    """J Jᵀ up to a positive factor, chosen so that nothing overflows or underflows."""
+    leaves = [_wide(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(jacobian)]
+    largest = jnp.max(jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in leaves]))
+    leaves = [leaf / jnp.where(largest > 0, largest, 1) for leaf in leaves]
+    products = [jnp.matmul(leaf, leaf.T, precision=HIGHEST) for leaf in leaves]
+    return sum(products[1:], products[0])
+
+
+def combine(weights: Array, jacobian: Any) -> Any:
+    """Σ weights[i] · jacobian[i], leaf by leaf."""
+    return jax.tree.map(
+        lambda leaf: jnp.tensordot(weights, _wide(leaf), 1, precision=HIGHEST), jacobian
+    )
+
+
+def nonnegative_qp(matrix: Array, target: Array) -> Array:
+    """Minimise ½ vᵀ·matrix·v − targetᵀv over v ≥ 0, for entries of order one.
+
+    Lawson and Hanson's active-set method. Each pass solves exactly on the support, then either
+    drops the first coordinate to reach zero or adds the one that most violates optimality.
+    A ridge at the level of rounding error keeps a dependent support solvable.
+    """
+    size = len(target)
+    eps = jnp.finfo(matrix.dtype).eps
+    index = jnp.arange(size)
+    eye = jnp.eye(size, dtype=matrix.dtype)
+    matrix = matrix + 8 * eps * eye
+
+    def improve(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        v, support, _, passes = state
+        block = jnp.where(support[:, None] & support, matrix, eye)
+        exact = jnp.linalg.solve(block, jnp.where(support, target, 0))
+        blocked = support & (exact <= 0)
+        room = jnp.where(blocked, v / jnp.where(v > exact, v - exact, 1), jnp.inf)
+        inside = ~blocked.any()
+        support &= inside | (index != jnp.argmin(room))
+        v = jnp.where(inside, exact, v + jnp.minimum(room.min(), 1) * (exact - v))
+        v = jnp.where(support, jnp.maximum(v, 0), 0)
+        violation = jnp.where(support, 0, target - jnp.sum(matrix * v, axis=1))
+        grow = inside & (violation.max() > 4 * eps)
+        support |= grow & (index == jnp.argmax(violation))
+        return v, support, grow | ~inside, passes + 1
+
+    start = (jnp.zeros_like(target), index == jnp.argmax(target), jnp.array(True), jnp.array(0))
+    return lax.while_loop(lambda s: s[2] & (s[3] < 10 * size), improve, start)[0]
+
+
+def min_norm_weights(gram: Array) -> Array:
+    """Minimise λᵀ·gram·λ over the simplex."""
+    if len(gram) == 1:
+        return jnp.ones(1, gram.dtype)
+    if len(gram) == 2:
+        pull = jnp.maximum(jnp.diag(gram)[::-1] - gram[0, 1], 0)
+        total = pull.sum()
+        return jnp.where(total > 0, pull / jnp.where(total > 0, total, 1), 0.5)
+    # λ is proportional to the u ≥ 0 that minimises ‖Jᵀu‖² / min‖gᵢ‖² + (Σu − 1)². Solving for
+    # uᵢ‖gᵢ‖ instead of uᵢ leaves only cosines in the matrix, so short gradients lose no accuracy.
+    norms = jnp.sqrt(jnp.diag(gram))
+    safe = jnp.where(norms > 0, norms, 1)
+    ratio = jnp.where(norms > 0, norms.min() / safe, 1)
+    weights = ratio * nonnegative_qp(gram / safe / safe[:, None] + jnp.outer(ratio, ratio), ratio)
+    return weights / weights.sum()
+
+
+@jax.jit
+def solve(jacobian: Any) -> MinNorm:
+    """`min_norm` without the checks of its input."""
+    gram = gramian(jacobian)
+    weights = min_norm_weights(gram)
+    slopes = jnp.sum(gram * weights, axis=1)
+    gap = (jnp.sum(weights * slopes) - slopes.min()) / jnp.maximum(jnp.diag(gram).max(), 1)
+    return MinNorm(weights, combine(weights, jacobian), jnp.maximum(gap, 0))
+
+
+def count_objectives(jacobian: Any) -> int:
+    """The length of the leading axis that all leaves must share."""
+    shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(jacobian)]
+    leading = {shape[0] if shape else 0 for shape in shapes}
+    if len(leading) != 1 or 0 in leading:
+        raise ValueError(
+            "Every leaf of the Jacobian needs the same leading axis, one entry per objective, "
+            f"as jax.jacrev gives; got shapes {shapes}."
+        )
+    return leading.pop()
+
+
+def min_norm(jacobian: Any) -> MinNorm:
+    """The shortest convex combination of the gradients: min ‖Σ λᵢ gᵢ‖ over the simplex.
+
+    This is the subproblem of Liu and Vicente's Algorithm 1. Stepping against `direction` lowers
+    every objective, and it is zero at a Pareto-stationary point. One and two objectives have a
+    closed form; more are solved exactly by an active-set method.
+
+    Args:
+        jacobian: An array or pytree whose leading axis runs over the objectives.
+
+    Returns:
+        `weights` λ, `direction` Σ λᵢ gᵢ (shaped like one gradient, in at least float32) and `gap`,
+        (λᵀGλ − minᵢ(Gλ)ᵢ) / maxᵢ Gᵢᵢ for G = J Jᵀ. A non-finite Jacobian raises `ValueError`;
+        under `jax.jit`, where nothing can raise, it gives a NaN gap.
+
+    >>> import jax.numpy as jnp, smgjax
+    >>> smgjax.min_norm(jnp.array([[1.0, 0.0], [0.0, 1.0]])).direction.tolist()
+    [0.5, 0.5]
+    """
+    count_objectives(jacobian)
+    result = solve(jacobian)
+    if not isinstance(result.gap, jax.core.Tracer) and not jnp.isfinite(result.gap):
+        raise ValueError("The Jacobian holds NaN or infinity: check the objectives at this point.")
+    return result

@@ -1,0 +1,66 @@
+"""Counter-based random numbers for the inside of the solvers' loops.
+
+Each `jax.random` call site adds 0.3 to 0.5 s of compilation on a CPU, and a solver has dozens.
+A draw here is an integer hash of a counter, which XLA fuses into whatever uses it. The hash is
+two rounds of MurmurHash3's 32-bit finaliser, each keyed by one word of the seed.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def _mix(h: Array) -> Array:
+    h = (h ^ (h >> 16)) * np.uint32(0x85EBCA6B)
+    h = (h ^ (h >> 13)) * np.uint32(0xC2B2AE35)
+    return h ^ (h >> 16)
+
+
+def _hash(seed: Array, counter: Array) -> Array:
+    return _mix(_mix(counter * np.uint32(0x9E3779B9) + seed[0]) ^ seed[1])
+
+
+def check_key(key: Any) -> None:
+    """Raise unless `key` is a single JAX key, new-style or old."""
+    dtype = getattr(key, "dtype", None)
+    typed = dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key)
+    if not (key.shape == () if typed else dtype == np.uint32 and key.shape in ((2,), (4,))):
+        raise TypeError(
+            f"key must be one JAX random key, such as jax.random.key(0), not {key!r}. "
+            "For several keys, call the solver under jax.vmap."
+        )
+
+
+def seed(key: Array) -> Array:
+    """The two 32-bit words that stand for a JAX key."""
+    words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+    return _hash(words, jnp.arange(2, dtype=jnp.uint32) + np.uint32(0x7F000000))
+
+
+def fold(seed: Array, index: Array | int) -> Array:
+    """An independent seed for each index. Its counters lie apart from those of `bits`."""
+    counter = 2 * jnp.asarray(index).astype(jnp.uint32) + jnp.arange(2, dtype=jnp.uint32)
+    return _hash(seed, ~counter)
+
+
+def bits(seed: Array, shape: tuple[int, ...]) -> Array:
+    return _hash(seed, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+
+
+def uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Uniform on [0, 1), with 24 random bits."""
+    return (bits(seed, shape) >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
+
+
+def integers(seed: Array, shape: tuple[int, ...], limit: Array | int) -> Array:
+    """Uniform on 0 .. limit - 1."""
+    return (bits(seed, shape) % jnp.asarray(limit).astype(jnp.uint32)).astype(jnp.int32)
+
+
+def as_key(words: Array) -> Array:
+    """A JAX key for the user's sampler."""
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

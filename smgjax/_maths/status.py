@@ -1,0 +1,49 @@
+"""Why a run ended."""
+
+import enum
+import warnings
+
+import jax
+
+
+class Status(enum.IntEnum):
+    """Why a run ended. A result's `status` is an integer array that compares equal to one of these.
+
+    >>> import smgjax
+    >>> smgjax.Status(0).name, smgjax.Status.CONVERGED.message
+    ('CONVERGED', 'Converged.')
+    """
+
+    CONVERGED = 0
+    BUDGET_SPENT = 1
+    LIST_FULL = 2
+    RUNNING = 3
+    INTERRUPTED = 4
+    STALLED = 5
+    DIVERGED = 6
+    NO_FINITE_POINT = 7
+
+    @property
+    def message(self) -> str:
+        """The cause in words, and the remedy where there is one."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged.",
+    Status.BUDGET_SPENT: "Stopped at the limit on iterations; a higher limit may improve on this.",
+    Status.LIST_FULL: "Stopped because the list reached its limit on points.",
+    Status.RUNNING: "Still running.",
+    Status.INTERRUPTED: "Interrupted; this is the front so far.",
+    Status.STALLED: "No step lowers every objective: this point is as good as rounding allows, "
+    "or an objective is not smooth here.",
+    Status.DIVERGED: "The iterates diverged; x is the last finite one. Lower step_size.",
+    Status.NO_FINITE_POINT: "The objectives were NaN or infinite at every point tried. "
+    "Check the data, and give an x0 and bounds where they are finite.",
+}
+
+
+def warn_if_failed(status: jax.Array) -> None:
+    """Outside `jax.jit` and `jax.vmap`, turn a numerical failure into a warning."""
+    if not isinstance(status, jax.core.Tracer) and int(status) >= Status.DIVERGED:
+        warnings.warn(Status(int(status)).message, RuntimeWarning, stacklevel=3)

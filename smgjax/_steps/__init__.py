@@ -1,0 +1,1 @@
+"""Problems, gradient estimators and the multi-gradient step."""
