@@ -1,0 +1,76 @@
+"""The command line.
+
+Each command is a module with ``register(commands)``, which adds its parser, and ``run(args)``.
+These modules import the numerical libraries inside functions, so that ``--help`` is quick.
+"""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import NoReturn
+
+from smgjax import __version__
+from smgjax._cli import fair, front
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _report("error", f"{message}; see '{self.prog} --help'")
+        self.exit(2)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line and return its exit status.
+
+    Example:
+        >>> main(["--version"])  # doctest: +ELLIPSIS
+        smgjax ...
+        0
+    """
+    parser = _Parser(prog="smgjax", description="Pareto fronts by stochastic multi-gradients.")
+    parser.add_argument("--version", action="version", version=f"smgjax {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for command in (front, fair):
+        command.register(commands)
+    try:
+        args = parser.parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            # An unusable cache costs a compilation and nothing else.
+            warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
+            _enable_compilation_cache()
+            args.run(args)
+            sys.stdout.flush()
+    except KeyboardInterrupt:
+        _report("error", "interrupted")
+        return 130
+    except BrokenPipeError:
+        # The reader has left, as `head` does. Give the flush at exit somewhere to go.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        expected = isinstance(error, ValueError | OSError)
+        _report("error", error if expected else f"{type(error).__name__}: {error}")
+        return 1
+    return 0
+
+
+def _report(kind: str, message: object) -> None:
+    print(f"smgjax: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
+
+
+def _enable_compilation_cache() -> None:
+    """Keep compiled programs between runs: compiling takes longer than most runs do."""
+    import jax
+    import pooch
+
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        jax.config.update("jax_compilation_cache_dir", str(pooch.os_cache("smgjax") / "jax"))
+    if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -1,0 +1,37 @@
+"""``smgjax front``: the front of a test problem, scored against the true one."""
+
+import argparse
+
+from smgjax._cli import shared
+
+
+def register(commands: argparse._SubParsersAction) -> None:
+    """Add this command's parser."""
+    parser = commands.add_parser(
+        "front",
+        help="compute the Pareto front of a test problem",
+        description="Compute the Pareto front of a test problem and score it against the true one.",
+    )
+    parser.add_argument("name", metavar="NAME", help="a test problem, such as ZDT3, SP1 or MOP2")
+    shared.add_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    """Solve the problem, print a summary and write the files."""
+    from smgjax import metrics, problems
+
+    problem = problems.get(args.name)
+    name = {name.upper(): name for name in problems.names()}.get(
+        args.name.upper(), args.name.upper()
+    )
+    front, facts = shared.solve(problem, args)
+    truth = problems.true_front(name)
+    shared.print_facts({"problem": name, **facts, "IGD": f"{metrics.igd(front, truth):.2e}"})
+    if args.out:
+        from smgjax import plot
+
+        ax = shared.new_axes(name, objectives=truth.shape[1])
+        plot.front(front, label=args.method, reference=truth, ax=ax)
+        columns = shared.numbered("f", front.f) | shared.numbered("x", front.x)
+        shared.write(args.out, front, columns, ax)
