@@ -21,7 +21,7 @@ class Point(NamedTuple):
 
     x: Any
     f: Array
-    index: Array
+    index: Array  # type: ignore[assignment]
 
 
 def _zero() -> Array:

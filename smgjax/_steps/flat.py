@@ -100,7 +100,7 @@ class Flat:
             slack = ulps * jnp.finfo(self.dtype).eps * jnp.max(jnp.abs(boxed))
             return jnp.max(jnp.abs(inside - boxed)) > slack
 
-        def dykstra(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def dykstra(state: Any) -> Any:
             _, _, off_box, count = state
             inside = onto_set(x - off_box)
             boxed = self.clip(inside + off_box)

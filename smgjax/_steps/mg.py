@@ -22,7 +22,7 @@ _HALVINGS = 60
 def _backtrack(flat: Flat, x: Array, f: Array, jacobian: Array, size: Array) -> tuple[Array, ...]:
     """Halve the step until every objective falls enough: the point, weights, size and success."""
 
-    def attempt(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(state: Any) -> Any:
         size = state[2] / 2
         if flat.problem.bounded or flat.problem.project is not None:
             weights = feasible_weights(flat, x, jacobian, size)[0]

@@ -63,7 +63,7 @@ class Sampler:
         return self.ranking is None
 
     def mean(self, x: Any, batch: Any) -> Array:
-        keys = random.as_key(self.sample if batch is None else batch)
+        keys = random.as_key(jnp.asarray(self.sample if batch is None else batch))
         return jax.vmap(lambda key: _vector(self.f(x, key)))(keys).mean(axis=0)
 
     def value(self, x: Any) -> Array:

@@ -1,0 +1,43 @@
+"""Time the compiled PF-SMG against its point-by-point NumPy transcription."""
+
+from functools import partial
+
+import jax
+import numpy as np
+
+import smgjax
+from experiments import common, oracle
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = common.start(common.parser(__doc__), argv)
+    rows = []
+    for name in ("diabetes",) if args.quick else common.DATA_SETS:
+        data = smgjax.fair.load(name)
+        problem = smgjax.fair.group_logistic(data.X, data.y, data.groups)
+        solve = partial(smgjax.pf_smg, problem, jax.random.key(args.seed), step_size=data.step_size)
+        _, cold = common.timed(solve)
+        front, warm = common.timed(solve, 3)
+        groups = [(data.X[data.groups == g], data.y[data.groups == g]) for g in (0, 1)]
+        box = (-np.ones(problem.num_variables), np.ones(problem.num_variables))
+        rng = np.random.default_rng(args.seed)
+        plain = partial(oracle.pf_smg, *oracle.logistic(groups), box, data.step_size, rng)
+        (_, iterations, gradients), seconds = common.timed(plain)
+        rows.append(
+            {
+                "data": name,
+                "compile s": cold - warm,
+                "warm s": warm,
+                "iterations": int(front.iterations),
+                "NumPy s": seconds,
+                "NumPy iterations": iterations,
+                "ratio": seconds / warm,
+                # The two runs draw different numbers, so they do different amounts of work.
+                "ratio per step": (seconds / gradients) / (warm / int(front.gradients)),
+            }
+        )
+    common.table(args, "published", rows)
+
+
+if __name__ == "__main__":
+    main()

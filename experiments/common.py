@@ -1,0 +1,64 @@
+"""What every experiment shares: its options, its clock and its output files."""
+
+import argparse
+import importlib.metadata
+import json
+import os
+import platform
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+import smgjax
+
+DATA_SETS = ("heart", "australian", "svmguide3", "german.numer")
+_RECORDED = ("jax", "optax", "numpy", "scikit-learn", "pygmo", "pymoo", "torchjd", "fairlearn")
+
+
+def parser(description: str | None) -> argparse.ArgumentParser:
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--quick", action="store_true", help="a small run, to check the script")
+    options.add_argument("--seed", type=int, default=0)
+    options.add_argument("--out", type=Path, default=Path("results") / Path(sys.argv[0]).stem)
+    return options
+
+
+def start(options: argparse.ArgumentParser, argv: list[str] | None = None) -> argparse.Namespace:
+    """Parse the options, and record them with the versions and the device."""
+    args = options.parse_args(argv)
+    args.out.mkdir(parents=True, exist_ok=True)
+    installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
+    record = {
+        "options": {name: str(value) for name, value in vars(args).items()},
+        "python": platform.python_version(),
+        "smgjax": smgjax.__version__,
+        "versions": {name: installed[name] for name in _RECORDED if name in installed},
+        "devices": [device.device_kind for device in jax.devices()],
+        "cores": os.cpu_count(),
+    }
+    (args.out / "environment.json").write_text(json.dumps(record, indent=2) + "\n")
+    return args
+
+
+def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
+    """The result, and the median time in seconds until it is ready."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - started)
+    return result, float(np.median(seconds))
+
+
+def table(args: argparse.Namespace, name: str, rows: Any) -> pd.DataFrame:
+    """Write the rows as CSV and print them."""
+    frame = pd.DataFrame(rows)
+    frame.to_csv(args.out / f"{name}.csv", index=False)
+    print(f"\n{name}\n{frame.to_string(index=False, float_format='{:.4g}'.format)}", flush=True)
+    return frame

@@ -1,0 +1,84 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from toys import KEY, bowls, cloud_rows, clouds, squared_error, two_bowls
+
+import smgjax
+from smgjax import Problem
+
+X = np.zeros(2)
+ROWS = np.ones((3, 2))
+
+
+def noisy(x, key):
+    return two_bowls(x + jax.random.normal(key, (2,)))
+
+
+@pytest.mark.parametrize(
+    "build, cause",
+    [
+        (lambda: Problem.from_function(jnp.sum, X), r"shape \(m,\).*shape \(\)"),
+        (lambda: Problem.from_function(lambda x: x[:, None], X), r"shape \(2, 1\)"),
+        (lambda: Problem.from_function(lambda x: {"a": x}, X), r"shape \(m,\)"),
+        (lambda: Problem.from_function(two_bowls, [np.nan, 0]), "finite starting point"),
+        (lambda: Problem.from_function(two_bowls, {}), "no variables"),
+        (lambda: bowls(bounds=([0, 2], 1)), "variable 1.*lower is 2 and upper is 1"),
+        (lambda: bowls(bounds=(np.nan, 1)), "lower is nan"),
+        (lambda: bowls(bounds=(np.zeros(3), 1)), "shaped like x0"),
+        (lambda: bowls(bounds=1), "pair"),
+        (lambda: bowls(region=(0, None)), "must be finite"),
+        (lambda: bowls(project=jnp.sum), "shapes of x0"),
+        (lambda: Problem.from_sampler(noisy, X, value=lambda x: x[:1]), "1 objectives"),
+        (lambda: Problem.from_data(squared_error, [ROWS, ROWS[:0]], X), r"data\[1\] is an empty"),
+        (lambda: Problem.from_data(squared_error, ROWS, X), "one pytree of rows per objective"),
+        (lambda: Problem.from_data(squared_error, [(ROWS, X)], X), "same number of rows"),
+        (lambda: Problem.from_data([squared_error], [ROWS, ROWS], X), "1 losses for 2 groups"),
+        (lambda: Problem.from_data(lambda x, b: b @ x, [ROWS], X), "mean over the batch"),
+        (lambda: smgjax.pf_smg(bowls(), KEY, capacity=1500), "capacity 1500 is too small"),
+        (lambda: smgjax.smg(bowls(), KEY, 0), "steps must be"),
+        (lambda: smgjax.smg(bowls(), KEY, step_size=-1), "step_size must be"),
+        (lambda: smgjax.smg(bowls(), KEY, batch_size=0.5), "batch_size must be"),
+        (lambda: smgjax.smg(bowls(), 0), r"jax.random.key\(0\)"),
+        (lambda: smgjax.smg(two_bowls, KEY), "Problem.from_function"),
+    ],
+)
+def test_bad_input_names_its_cause(build, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        build()
+
+
+def test_data_gradients_match_the_closed_form():
+    x = np.array([0.5, -1.0])
+    truth = [2 * (x - rows.mean(axis=0)) for rows in cloud_rows()]
+    np.testing.assert_allclose(clouds().jacobian(x), truth, rtol=1e-5)
+    draws = jax.vmap(lambda key: clouds().jacobian(x, key, 4))(jax.random.split(KEY, 4000))
+    np.testing.assert_allclose(draws.mean(axis=0), truth, atol=0.06)
+    np.testing.assert_allclose(
+        draws.var(axis=0), [4 * r.var(axis=0) / 4 for r in cloud_rows()], rtol=0.1
+    )
+
+
+def test_a_sampler_without_value_is_ranked_by_one_fixed_sample():
+    problem = Problem.from_sampler(noisy, X, samples=4000)
+    np.testing.assert_array_equal(problem.value(X), problem.value(X))
+    np.testing.assert_allclose(problem.value(X), [2, 4], rtol=0.05)
+
+
+def test_pytree_variables_and_bounds():
+    def f(x):
+        return x["a"].sum() + x["b"], x["a"].sum() + 2 * x["b"]
+
+    bounds = ({"a": [0, 1], "b": -2}, None)
+    run = smgjax.mg(Problem.from_function(f, {"a": np.array([3, 3]), "b": 1}, bounds=bounds))
+    assert run.x["a"].tolist() == [0, 1] and run.x["b"] == -2
+
+
+def test_bounds_and_a_projection_intersect():
+    def f(x):
+        return jnp.sum((x - jnp.array([2.0, 0.3, 0.0])) ** 2)[None]
+
+    simplex = optax.projections.projection_simplex
+    run = smgjax.mg(Problem.from_function(f, np.zeros(3), bounds=(0, 0.5), project=simplex))
+    np.testing.assert_allclose(run.x, [0.5, 0.4, 0.1], atol=1e-3)

@@ -1,0 +1,69 @@
+"""Every solver under JAX's transformations."""
+
+import re
+import subprocess
+import sys
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from toys import KEY, cloud_rows, clouds, off_segment, squared_error
+
+import smgjax
+
+SOLVERS = {
+    "smg": partial(smgjax.smg, steps=300),
+    "mg": partial(smgjax.mg, steps=50),
+    "pf_smg": partial(smgjax.pf_smg, max_points=100),
+    "pf_mg": partial(smgjax.pf_mg, max_points=100),
+}
+every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
+
+
+@every_solver
+def test_jit_and_vmap_over_keys_in_float64(solver, x64):
+    keys = jax.random.split(KEY, 2)[jnp.array([0, 1, 0])]
+    results = jax.jit(jax.vmap(solver, (None, 0)))(clouds(), keys)
+    assert results.f.dtype == "float64"
+    np.testing.assert_array_equal(results.f[0], results.f[2])
+    x = np.asarray(results.x)[np.asarray(getattr(results, "mask", [True] * 3))]
+    assert np.median(off_segment(x, *[rows.mean(axis=0) for rows in cloud_rows()])) < 0.15
+
+
+@every_solver
+def test_new_data_key_and_step_size_are_not_traced_again(solver):
+    traces = []
+
+    def loss(x, rows):
+        traces.append(1)
+        return squared_error(x, rows)
+
+    first, second = (smgjax.Problem.from_data(loss, cloud_rows(i), np.ones(2) * i) for i in (0, 1))
+    solver(first, KEY, step_size=0.1)
+    traces.clear()
+    solver(second, jax.random.key(1), step_size=smgjax.schedules.harmonic(0.2))
+    assert not traces
+
+
+@every_solver
+def test_export_for_accelerators_has_no_callback_and_no_baked_data(solver):
+    data = [np.random.default_rng(0).normal(size=(100_000, 2))] * 3
+    problem = smgjax.Problem.from_data(squared_error, data, np.zeros(2))
+    leaves, tree = jax.tree.flatten(problem)
+    flat = jax.jit(lambda leaves, key: solver(jax.tree.unflatten(tree, leaves), key).f)
+    exported = jax.export.export(flat, platforms=["cuda", "tpu"])(leaves, KEY)
+    assert not re.search(r"custom_call @\w*callback|stablehlo.(send|outfeed)", exported.mlir_module())
+    assert len(exported.mlir_module_serialized) < 600_000
+
+
+def test_importing_is_light_and_changes_no_setting():
+    script = """
+import sys, jax, optax
+before = dict(jax.config.values)
+import smgjax
+assert jax.config.values == before
+assert not {"matplotlib", "pandas", "sklearn"} & set(sys.modules)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
