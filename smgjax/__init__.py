@@ -7,7 +7,7 @@ from smgjax import schedules
 from smgjax._fronts.front import Front
 from smgjax._maths.qp import min_norm
 from smgjax._maths.status import Status
-from smgjax._solvers import pf_mg, pf_smg
+from smgjax._solvers import pareto_front, pf_mg, pf_smg
 from smgjax._steps.mg import mg
 from smgjax._steps.problem import Problem
 from smgjax._steps.smg import smg
@@ -24,6 +24,7 @@ __all__ = [
     "metrics",
     "mg",
     "min_norm",
+    "pareto_front",
     "pf_mg",
     "pf_smg",
     "plot",

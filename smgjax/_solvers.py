@@ -1,16 +1,22 @@
 """The front solvers: each checks its arguments, chooses the loop's parts, and runs it."""
 
+from dataclasses import replace
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import optax
 from jax import Array
 
 from smgjax import _driver, schedules
+from smgjax._fronts import adaptive
 from smgjax._fronts.front import Front
 from smgjax._fronts.published import STARTS, STEPS, Published
 from smgjax._maths import checks, random
 from smgjax._maths.status import warn_if_failed
-from smgjax._steps import estimators
+from smgjax._steps import estimators, inputs
 from smgjax._steps.problem import Problem, check_problem
+from smgjax._steps.step import stationarity
 
 
 def _published(
@@ -108,3 +114,94 @@ def pf_mg(
     front = _driver.run(method, problem, key, progress=progress)
     warn_if_failed(front.status)
     return front
+
+
+def _starts(problem: Problem, starts: Any) -> Array:
+    """Starting points as flat rows. A front's padding becomes NaN, which never enters the list."""
+    mask = starts.mask if isinstance(starts, Front) else None
+    given = inputs.arrays(starts.x if isinstance(starts, Front) else starts)
+    wanted = jax.tree.map(jnp.shape, problem.x0)
+    if jax.tree.map(jnp.shape, given) == wanted:
+        given = jax.tree.map(lambda a: a[None], given)
+    leaves = jax.tree.leaves(given)
+    if (
+        jax.tree.map(lambda a: a.shape[1:], given) != wanted
+        or len({a.shape[:1] for a in leaves}) != 1
+        or not leaves[0].size
+    ):
+        raise ValueError(
+            f"starts must be a Front, or points shaped like x0, {wanted}, stacked along a first "
+            f"axis; got shapes {jax.tree.map(jnp.shape, given)}."
+        )
+    rows = jnp.concatenate([a.reshape(len(a), -1) for a in leaves], axis=1)
+    rows = rows.astype(problem.lower.dtype)
+    return rows if mask is None else jnp.where(mask[:, None], rows, jnp.nan)
+
+
+def pareto_front(
+    problem: Problem,
+    key: Array,
+    capacity: int = 1500,
+    *,
+    starts: Any = None,
+    max_rounds: int = 1000,
+    tol: float | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    batch_size: int | None = None,
+    residual: bool = False,
+    progress: bool = False,
+) -> Front:
+    """The whole Pareto front, evenly covered by up to `capacity` points, with no tuning.
+
+    It runs the loop of `pf_smg` with other parts, which docs/pareto-front.md explains, and stops
+    when the front stops improving. The result does not depend on the units of an objective or
+    of a bounded variable.
+
+    Args:
+        problem: The objectives and feasible set.
+        key: A JAX random key. The same key gives the same front.
+        capacity: The most points to keep.
+        starts: Points to begin with, stacked along a first axis, or an earlier `Front`.
+        max_rounds: The effort budget. A round evaluates about `capacity` / 3 points and moves
+            32 scouts. If it runs out first, `status` is `Status.BUDGET_SPENT`.
+        tol: Stop once five rounds improve the front by less, in units of its range. The default
+            is 1 to 2% of the spacing of its points; 0 spends the whole budget.
+        optimizer: An optax optimiser to move the scouts, in place of the quasi-Newton steps.
+            Reuse the same object between calls, since a new one compiles anew.
+        batch_size: Default: 128 rows of each group or draws of a sampler, or one draw of a
+            sampler that has a `value`.
+        residual: Also fill `front.residual`: at each point, the norm of the shortest convex
+            combination of the exact gradients, less what the constraints absorb.
+        progress: Show a progress bar. It has no effect under `jax.jit`.
+
+    >>> import jax, smgjax
+    >>> front = smgjax.pareto_front(smgjax.problems.get("ZDT3"), jax.random.key(0))
+    >>> smgjax.metrics.igd(front, smgjax.problems.true_front("ZDT3")) < 5e-4, front.message
+    (True, 'Converged.')
+    """
+    check_problem(problem)
+    random.check_key(key)
+    capacity = checks.whole("capacity", capacity)
+    if capacity <= 2 * problem.num_objectives:
+        raise ValueError(
+            f"capacity {capacity} is too small to hold the ends of the front and a point between: "
+            f"give at least {2 * problem.num_objectives + 1}."
+        )
+    if not checks.traced(max_rounds):
+        checks.whole("max_rounds", max_rounds)
+    if tol is not None:
+        checks.positive("tol", tol, or_zero=True)
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
+    size = None if batch_size is None else checks.whole("batch_size", batch_size)
+    method = replace(
+        adaptive.defaults(problem, capacity, optimizer, size),
+        starts=None if starts is None else _starts(problem, starts),
+        rounds=max_rounds,
+        **({} if tol is None else {"tol": tol * 1.0}),
+    )
+    front = _driver.run(method, problem, key, progress=progress)
+    warn_if_failed(front.status)
+    return (
+        replace(front, residual=stationarity(problem, front.x, front.mask)) if residual else front
+    )

@@ -54,7 +54,9 @@ def test_export_for_accelerators_has_no_callback_and_no_baked_data(solver):
     leaves, tree = jax.tree.flatten(problem)
     flat = jax.jit(lambda leaves, key: solver(jax.tree.unflatten(tree, leaves), key).f)
     exported = jax.export.export(flat, platforms=["cuda", "tpu"])(leaves, KEY)
-    assert not re.search(r"custom_call @\w*callback|stablehlo.(send|outfeed)", exported.mlir_module())
+    assert not re.search(
+        r"custom_call @\w*callback|stablehlo.(send|outfeed)", exported.mlir_module()
+    )
     assert len(exported.mlir_module_serialized) < 600_000
 
 

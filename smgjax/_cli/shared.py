@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from smgjax import Front, Problem
 
-_SOLVERS = {"auto": "pf_smg", "pf-smg": "pf_smg", "pf-mg": "pf_mg"}
+_SOLVERS = {"auto": "pareto_front", "pf-smg": "pf_smg", "pf-mg": "pf_mg"}
 _FILES = ("front.npz", "front.csv", "front.png")
 
 
@@ -43,8 +43,11 @@ def _seed(text: str) -> int:
     return int(text)
 
 
-def solve(problem: Problem, args: argparse.Namespace, **options: Any) -> tuple[Front, dict]:
-    """Run the chosen method. Return the trimmed front, and facts about the run to print."""
+def solve(problem: Problem, args: argparse.Namespace, step_size: float = 0.3) -> tuple[Front, dict]:
+    """Run the chosen method. Return the trimmed front, and facts about the run to print.
+
+    Only the published methods need a step size.
+    """
     import jax
 
     import smgjax
@@ -52,6 +55,7 @@ def solve(problem: Problem, args: argparse.Namespace, **options: Any) -> tuple[F
     if args.out:
         _check_folder(args.out)
     solver = getattr(smgjax, _SOLVERS[args.method])
+    options = {} if args.method == "auto" else {"step_size": step_size}
     start = time.perf_counter()
     front = solver(problem, jax.random.key(args.seed), progress=sys.stderr.isatty(), **options)
     front = front.trim()

@@ -61,9 +61,9 @@ class Method(Protocol):
 
 def evaluate(flat: Flat, x: Array, count: Array | int) -> Array:
     """The objectives of the first `count` points, and infinity for the rest."""
-    f = map_rows(
-        flat.value, x, count, flat.chunk(max(512, len(x) // 16) if isinstance(count, int) else 64)
-    )
+    if isinstance(count, int):
+        return map_rows(flat.value, x, count, flat.chunk(count))
+    f = map_rows(flat.value, x, count, flat.chunk(64))  # small chunks, to stop soon after `count`
     return jnp.where(jnp.arange(len(x))[:, None] < count, f, jnp.inf)
 
 

@@ -50,7 +50,8 @@ class Published:
 
     def _running(self, archive: Archive) -> Archive:
         """The rows that can be live in a run that has not stopped."""
-        return Archive(archive.x[: self.max_points], archive.f[: self.max_points], archive.size)
+        most = self.max_points - 1
+        return Archive(archive.x[:most], archive.f[:most], archive.size)
 
     def init(self, flat: Flat, seed: Array) -> tuple[Archive, None, int]:
         low, high = flat.box()

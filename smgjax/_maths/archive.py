@@ -1,14 +1,13 @@
 """The list of points, in arrays of fixed capacity."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from smgjax._maths.dominance import nondominated
-
-Thinning = Callable[[Array, Array, int], Array]
+from smgjax._maths.fusion import once
+from smgjax._maths.thinning import thin
 
 
 class Archive(NamedTuple):
@@ -31,8 +30,11 @@ def take(x: Array, f: Array, index: Array, size: Array, capacity: int) -> Archiv
 
 
 def merge(archive: Archive, x: Array, f: Array, capacity: int) -> Archive:
-    """The non-dominated points of the list and the newcomers together."""
+    """The non-dominated points of the list and the newcomers together, thinned to fit."""
     f = jnp.where(jnp.isfinite(x).all(axis=1, keepdims=True), f, jnp.inf)
     x, f = jnp.concatenate([archive.x, x]), jnp.concatenate([archive.f, f])
     index, size = nondominated(f)
+    if len(f) > capacity:
+        kept, size = thin(f[index], size, capacity)
+        index = once(index[kept])
     return take(x, f, index, size, capacity)

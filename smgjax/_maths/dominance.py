@@ -1,11 +1,20 @@
 """Which points no other point beats. Of equal points the first stays; non-finite ones never do."""
 
+from collections.abc import Callable
 from functools import reduce
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-BLOCK = 128  # rows compared with all the others at once
+from smgjax._maths.fusion import once
+
+BLOCK = 32  # rows that all the others are compared with at once
+
+
+def finite(f: Array) -> Array:
+    """Whether all objectives are finite. Written per objective, it fuses into its consumer."""
+    return reduce(jnp.logical_and, jnp.unstack(jnp.isfinite(f), axis=-1))
 
 
 def sort(values: Array) -> Array:
@@ -20,20 +29,32 @@ def sort(values: Array) -> Array:
 
 
 def locate(ordered: Array, values: Array) -> Array:
-    """How many of the sorted entries lie below each value. Unlike `jnp.searchsorted` it spends
-    no time on NaN, and it fuses into one pass."""
-    place = jnp.zeros(values.shape, jnp.int32)
-    for power in reversed(range(len(ordered).bit_length())):
-        probe = jnp.minimum(place + 2**power, len(ordered))
-        below = ordered.at[probe - 1].get(mode="promise_in_bounds") < values
-        place = jnp.where(below, probe, place)
-    return place
+    """How many of the sorted entries lie below each value. It is several times quicker than
+    `jnp.searchsorted`, which must give NaN a place."""
+    powers = len(ordered).bit_length()
+
+    def halve(k: Array, place: Array) -> Array:
+        probe = jnp.minimum(place + (2 ** (powers - 1) >> k).astype(jnp.int32), len(ordered))
+        return jnp.where(ordered.at[probe - 1].get(mode="clip") < values, probe, place)
+
+    return lax.fori_loop(0, powers, halve, jnp.zeros(values.shape, jnp.int32))
+
+
+def running(combine: Callable[[Array, Array], Array], values: Array, neutral: float) -> Array:
+    """A running sum or minimum, by doubling. It compiles to half the kernels of `jnp.cumsum`."""
+    padding = jnp.full_like(values, neutral)
+
+    def double(k: Array, totals: Array) -> Array:
+        both = jnp.concatenate([padding, totals])
+        return combine(totals, lax.dynamic_slice_in_dim(both, len(values) - (1 << k), len(values)))
+
+    return lax.fori_loop(0, (len(values) - 1).bit_length(), double, values)
 
 
 def compact(keep: Array, values: Array) -> Array:
-    """The kept integers moved to the front in their order, and zeros after them."""
-    place = jnp.where(keep, jnp.cumsum(keep, dtype=jnp.int32) - 1, len(keep))
-    return jnp.zeros_like(values).at[place].set(values, mode="drop")
+    """The kept integers moved to the front in their order, and junk after them."""
+    place = jnp.arange(len(keep), dtype=jnp.int32)
+    return values[lax.sort(jnp.where(keep, place, len(keep) - 1), is_stable=False)]
 
 
 def _sweep(f: Array) -> tuple[Array, Array]:
@@ -43,30 +64,50 @@ def _sweep(f: Array) -> tuple[Array, Array]:
     best = jnp.full(size, jnp.inf, f.dtype).at[rank].min(f[:, 1])
     claims = jnp.where(f[:, 1] == best[rank], jnp.arange(size, dtype=jnp.int32), size)
     owner = jnp.full(size, size, jnp.int32).at[rank].min(claims)
-    before = jnp.concatenate([jnp.full(1, jnp.inf, f.dtype), lax.cummin(best)[:-1]])
+    before = jnp.concatenate(
+        [jnp.full(1, jnp.inf, f.dtype), running(jnp.minimum, best, jnp.inf)[:-1]]
+    )
     return best < before, owner
+
+
+def least_over(score: Callable[[list[Array], Array], Array], f: Array, others: Array) -> Array:
+    """For each row of `f`, the least score among every `BLOCK`-th row of `others`, from each of
+    the first `BLOCK`: shape (BLOCK, len(f)), which is also all the memory that it takes.
+
+    `score` is given each objective's difference, other minus own, and the others' indices.
+    """
+    blocks = jnp.pad(others, ((0, -len(others) % BLOCK), (0, 0)), constant_values=jnp.inf)
+    blocks = blocks.reshape(-1, BLOCK, f.shape[1]).transpose(0, 2, 1)
+    columns = [once(column) for column in f.T]
+
+    def scores(k: Array | int) -> Array:
+        block = lax.dynamic_index_in_dim(blocks, k, keepdims=False)
+        gaps = [block[j, :, None] - column for j, column in enumerate(columns)]
+        return score(gaps, jnp.int32(k * BLOCK) + jnp.arange(BLOCK, dtype=jnp.int32)[:, None])
+
+    most = jnp.full(
+        (BLOCK, len(f)), jnp.iinfo(jnp.int32).max, jax.eval_shape(lambda: scores(0)).dtype
+    )
+    return lax.fori_loop(0, len(blocks), lambda k, least: jnp.minimum(least, scores(k)), most)
 
 
 def _all_pairs(f: Array) -> tuple[Array, Array]:
     index = jnp.arange(len(f), dtype=jnp.int32)
-    columns = list(f.T)
 
-    def survives(row: tuple[Array, Array]) -> Array:
-        point, position = row
-        worst = reduce(jnp.maximum, [c - p for c, p in zip(columns, point, strict=True)])
-        best = reduce(jnp.minimum, [c - p for c, p in zip(columns, point, strict=True)])
-        beaten = (worst <= 0) & ((best < 0) | (index < position))
-        return jnp.isfinite(point[0]) & (jnp.max(beaten.astype(f.dtype)) == 0)
+    def spared(gaps: list[Array], other: Array) -> Array:
+        no_worse = reduce(jnp.logical_and, [gap <= 0 for gap in gaps])
+        ahead = reduce(jnp.logical_or, [gap < 0 for gap in gaps], other < index)
+        return 1 - (no_worse & ahead).astype(jnp.int32)
 
-    return lax.map(survives, (f, index), batch_size=BLOCK), index
+    return finite(f) & least_over(spared, f, f).all(axis=0), index
 
 
 def nondominated(f: Array) -> tuple[Array, Array]:
-    """The indices of the non-dominated rows, padded with zeros, and their number.
+    """The indices of the non-dominated rows, then junk, and their number.
 
     With two objectives they come in order of the first, in O(n log n). With more they keep their
     order, and the comparisons take `BLOCK` × n memory.
     """
-    f = jnp.where(jnp.isfinite(f).all(axis=1, keepdims=True), f, jnp.inf)
+    f = jnp.where(finite(f)[:, None], f, jnp.inf)
     keep, index = _sweep(f) if f.shape[1] == 2 else _all_pairs(f)
     return compact(keep, index), keep.sum(dtype=jnp.int32)

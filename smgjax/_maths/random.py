@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smgjax._maths.fusion import once
+
 
 def _mix(h: Array) -> Array:
     h = (h ^ (h >> 16)) * np.uint32(0x85EBCA6B)
@@ -44,7 +46,7 @@ def seed(key: Array) -> Array:
 def fold(seed: Array, index: Array | int) -> Array:
     """An independent seed for each index. Its counters lie apart from those of `bits`."""
     counter = 2 * jnp.asarray(index).astype(jnp.uint32) + jnp.arange(2, dtype=jnp.uint32)
-    return _hash(seed, ~counter)
+    return once(_hash(seed, ~counter))
 
 
 def bits(seed: Array, shape: tuple[int, ...]) -> Array:
@@ -53,7 +55,8 @@ def bits(seed: Array, shape: tuple[int, ...]) -> Array:
 
 def uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Uniform on [0, 1), with 24 random bits."""
-    return (bits(seed, shape) >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
+    draws = (bits(seed, shape) >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24
+    return once(draws)
 
 
 def integers(seed: Array, shape: tuple[int, ...], limit: Array | int) -> Array:

@@ -69,3 +69,12 @@ def moments(flat: Flat, x: Array, seed: Array, sizes: Array) -> tuple[Array, Arr
 def dynamic_sizes(rule: DynamicBatch, variance: Array, jacobian: Array, step: Array) -> Array:
     allowed = step * (rule.absolute + rule.relative * norm(jacobian))
     return jnp.clip(jnp.nan_to_num(variance / allowed**2), 2, rule.limit)
+
+
+def svrg(flat: Flat, x: Array, batch: Any, snapshot: Array, exact: Array) -> Array:
+    """The batch's Jacobian at `x`, less its error at a snapshot whose `exact` Jacobian is known.
+
+    This is Johnson and Zhang's (2013) estimator: unbiased, and exact as `x` nears the snapshot.
+    """
+    here, there = jax.vmap(lambda v: flat.differentiate(v, batch)[1])(jnp.stack([x, snapshot]))
+    return exact + (here - there)

@@ -53,6 +53,9 @@ class Flat:
         self.dtype = self.x0.dtype
         self.m, self.n = problem.num_objectives, problem.num_variables
 
+    def ravel(self, tree: Any) -> Array:
+        return ravel_pytree(tree)[0].astype(self.dtype)
+
     def value(self, x: Array) -> Array:
         return self.problem.value(self.unravel(x)).astype(self.dtype)
 
@@ -81,6 +84,13 @@ class Flat:
         )
         return self.clip(centre - reach), self.clip(centre + reach)
 
+    @property
+    def scale(self) -> Array:
+        """Each variable's size. A projection is Euclidean, so under one all have the same."""
+        low, high = self.box()
+        sides = jnp.where(high > low, high - low, 1)
+        return sides if self.problem.project is None else sides.mean()
+
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.problem.bounded else x
 
@@ -91,7 +101,7 @@ class Flat:
             return self.clip(x)
 
         def onto_set(v: Array) -> Array:
-            return ravel_pytree(project(self.unravel(v)))[0].astype(self.dtype)
+            return self.ravel(project(self.unravel(v)))
 
         if not self.problem.bounded:
             return onto_set(x)

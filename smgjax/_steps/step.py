@@ -1,11 +1,15 @@
 """One multi-gradient step."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax._maths import qp
+from smgjax._maths.chunks import map_rows
 from smgjax._steps.flat import Flat, norm
+from smgjax._steps.problem import Problem
 
 
 def step(flat: Flat, x: Array, jacobian: Array, size: Array) -> tuple[Array, qp.MinNorm]:
@@ -33,3 +37,18 @@ def feasible_weights(flat: Flat, x: Array, jacobian: Array, size: Array) -> tupl
     _, (weights, lengths) = lax.scan(refine, qp.solve(jacobian).weights, length=5)
     best = jnp.argmin(jnp.where(jnp.isnan(lengths), jnp.inf, lengths))
     return weights[best], lengths[best]
+
+
+@jax.jit
+def stationarity(problem: Problem, x: Any, mask: Array) -> Array:
+    """How far each of the stacked points is from Pareto stationarity; zero in the padding."""
+    flat = Flat(problem)
+
+    def at(point: Any) -> Array:
+        point = flat.ravel(point)
+        jacobian = flat.differentiate(point)[1]
+        # A step so short that only the constraints which the point touches take part.
+        size = 1e-3 * jnp.min(flat.scale) / jnp.maximum(norm(jacobian).min(), 1e-20)
+        return feasible_weights(flat, point, jacobian, size)[1]
+
+    return jnp.where(mask, map_rows(at, x, len(mask), flat.chunk(256)), 0)

@@ -1,0 +1,48 @@
+"""A limited-memory BFGS metric (Liu and Nocedal, 1989).
+
+optax's `scale_by_lbfgs` learns from each vector it is given. A scout learns from exact pairs only,
+rejected steps included, and applies the metric to mini-batch directions in between.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+class Curvature(NamedTuple):
+    """Recent steps s and changes in gradient y, scaled to s·y = 1, in a ring.
+
+    Each row of `s` has had the newer pairs' projections applied to it already. That turns the
+    two-loop recursion into four matrix-vector products, with no loop.
+    """
+
+    s: Array
+    y: Array
+    count: Array
+    gamma: Array  # the inverse curvature along the last step; infinite if unknown
+
+
+def blank(pairs: int, n: int, dtype: Any) -> Curvature:
+    zeros = jnp.zeros((pairs, n), dtype)
+    return Curvature(zeros, zeros, jnp.int32(0), jnp.array(jnp.inf, dtype))
+
+
+def learn(metric: Curvature, s: Array, y: Array) -> Curvature:
+    ss, sy, yy = jnp.sum(jnp.stack([s * s, s * y, y * y]), axis=1)
+    convex = (sy > 1e-5 * jnp.sqrt(yy) * jnp.sqrt(ss)) & (yy > 0) & (yy < jnp.inf)
+    s, y = (jnp.where(convex, v * lax.rsqrt(sy), 0) for v in (s, y))
+    slot = convex & (jnp.arange(len(metric.s)) == lax.rem(metric.count, jnp.int32(len(metric.s))))
+    return Curvature(
+        jnp.where(slot[:, None], s, metric.s - jnp.outer(metric.s @ y, s)),
+        jnp.where(slot[:, None], y, metric.y),
+        metric.count + convex,
+        jnp.where(convex, sy / yy, jnp.inf),
+    )
+
+
+def apply(metric: Curvature, gamma: Array, vector: Array) -> Array:
+    """The inverse Hessian estimate, built up from `gamma` times the identity, times `vector`."""
+    alpha = metric.s @ vector
+    rest = gamma * (vector - alpha @ metric.y)
+    return rest + (alpha - metric.y @ rest) @ metric.s
