@@ -140,8 +140,10 @@ def extent(f: Array, size: Array | int) -> tuple[Array, Array]:
 
 
 def scaled(f: Array, low: Array, high: Array) -> Array:
-    span = high / 2 - low / 2  # halves, since the difference of finite numbers can overflow
-    return (f / 2 - low / 2) / jnp.where(span > 0, span, 1)
+    # Sixteenths: the difference of finite numbers can overflow, and XLA divides by way of the
+    # reciprocal, which it flushes to zero for the very largest.
+    span = high / 16 - low / 16
+    return (f / 16 - low / 16) / jnp.where(span > 0, span, 1)
 
 
 def thin(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
