@@ -18,6 +18,7 @@ SOLVERS = {
     "mg": partial(smgjax.mg, steps=50),
     "pf_smg": partial(smgjax.pf_smg, max_points=100),
     "pf_mg": partial(smgjax.pf_mg, max_points=100),
+    "pareto_front": partial(smgjax.pareto_front, capacity=100),
 }
 every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 
@@ -33,7 +34,7 @@ def test_jit_and_vmap_over_keys_in_float64(solver, x64):
 
 
 @every_solver
-def test_new_data_key_and_step_size_are_not_traced_again(solver):
+def test_new_data_key_and_settings_are_not_traced_again(solver):
     traces = []
 
     def loss(x, rows):
@@ -41,9 +42,12 @@ def test_new_data_key_and_step_size_are_not_traced_again(solver):
         return squared_error(x, rows)
 
     first, second = (smgjax.Problem.from_data(loss, cloud_rows(i), np.ones(2) * i) for i in (0, 1))
-    solver(first, KEY, step_size=0.1)
+    before, after = {"step_size": 0.1}, {"step_size": smgjax.schedules.harmonic(0.2)}
+    if solver.func is smgjax.pareto_front:
+        before, after = {}, {"max_rounds": 7, "tol": 1e-2}
+    solver(first, KEY, **before)
     traces.clear()
-    solver(second, jax.random.key(1), step_size=smgjax.schedules.harmonic(0.2))
+    solver(second, jax.random.key(1), **after)
     assert not traces
 
 
