@@ -25,6 +25,16 @@ PARABOLAS = np.c_[T**2, (1 - T) ** 2]
 UNITS = (1e6, 1e-3)
 
 
+@pytest.fixture(autouse=True)
+def quick_compilation(request):
+    """Small runs skip LLVM's optimiser. The accuracy targets are compiled as a user's call is."""
+    name = "jax_disable_most_optimizations"
+    before = jax.config.values[name]
+    jax.config.update(name, before or not request.node.name.startswith("test_target"))
+    yield
+    jax.config.update(name, before)
+
+
 def points(front):
     return np.asarray(front.f, float)[np.asarray(front.mask)]
 
@@ -71,12 +81,12 @@ def solve(problem=None, key=KEY, **options):
 
 
 @pytest.mark.parametrize("name", ["ZDT3", "MOP2", "DEB41"])
-def test_hard_problems_with_noisy_gradients(name, shared):
+def test_target_on_hard_problems_with_noisy_gradients(name, shared):
     truth = np.loadtxt(shared / "reference" / f"{name}.csv", delimiter=",", skiprows=1)
     assert_on_target(smgjax.problems.get(name), truth)
 
 
-def test_heart_on_mini_batches(shared, monkeypatch):
+def test_target_on_heart_on_mini_batches(shared, monkeypatch):
     monkeypatch.setenv("SMGJAX_DATA", str(shared / "data" / "libsvm"))
     data = fair.load("heart")
     truth = np.loadtxt(shared / "reference" / "heart.csv", delimiter=",", skiprows=1)
@@ -88,7 +98,7 @@ def quadratics(hessians, centres, x):
 
 
 @pytest.mark.parametrize("units", [(1, 1), UNITS], ids=["plain", "units"])
-def test_ill_conditioned_rotated_quadratics(units):
+def test_target_on_ill_conditioned_rotated_quadratics(units):
     rng = np.random.default_rng(0)
     rotations = ortho_group.rvs(50, size=2, random_state=rng)
     hessians = rotations * np.logspace(0, 3, 50) @ rotations.transpose(0, 2, 1)
