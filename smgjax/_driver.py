@@ -32,8 +32,15 @@ def _front(method: loop.Method, problem: Problem, state: loop.State) -> Front:
     )
 
 
-def run(method: loop.Method, problem: Problem, key: Array, *, progress: bool = False) -> Front:
-    state = loop.init(method, problem, key)
+def run(
+    method: loop.Method,
+    problem: Problem,
+    key: Array,
+    starts: Array | None = None,
+    *,
+    progress: bool = False,
+) -> Front:
+    state = loop.init(method, problem, key, starts)
     if not progress or checks.traced((state, method, problem)):
         return _front(method, problem, loop.advance(method, problem, state, _NO_PAUSE))
 

@@ -194,13 +194,10 @@ def pareto_front(
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
     size = None if batch_size is None else checks.whole("batch_size", batch_size)
-    method = replace(
-        adaptive.defaults(problem, capacity, optimizer, size),
-        starts=None if starts is None else _starts(problem, starts),
-        rounds=max_rounds,
-        **({} if tol is None else {"tol": tol * 1.0}),
-    )
-    front = _driver.run(method, problem, key, progress=progress)
+    method = adaptive.defaults(problem, capacity, optimizer, size)
+    method = replace(method, rounds=max_rounds, tol=method.tol if tol is None else tol * 1.0)
+    starts = None if starts is None else _starts(problem, starts)
+    front = _driver.run(method, problem, key, starts, progress=progress)
     warn_if_failed(front.status)
     return (
         replace(front, residual=stationarity(problem, front.x, front.mask)) if residual else front

@@ -124,7 +124,7 @@ def test_a_pair_without_positive_curvature_is_not_learned(factor):
     s, y = steps_on_a_quadratic(5)
     y[-1] *= factor
     metric = learned(s, y)
-    assert metric.count == 4 and metric.gamma == np.inf
+    assert metric.learnt == 4 and metric.gamma == np.inf
     expected = LbfgsInvHessProduct(s[:4], y[:4]).todense()
     np.testing.assert_allclose(dense(metric, 1.0), expected, atol=1e-5)
 

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from smgjax._fronts.loop import Candidates, State, evaluate
+from smgjax._fronts.loop import Candidates, State
 from smgjax._fronts.progress import progress
 from smgjax._fronts.proposals import Mix, Proposals, propose
 from smgjax._fronts.scouts import STATIC, Anchor, Descent, Scout
@@ -44,7 +44,6 @@ class Adaptive:
     """Scouts find the front, proposals fill it, thinning keeps it even, and progress ends it."""
 
     descent: Descent
-    starts: Array | None
     rounds: Any
     tol: Any
     mix: Mix = field(metadata=STATIC)
@@ -56,14 +55,11 @@ class Adaptive:
     def init(self, flat: Flat, seed: Array) -> tuple[Archive, Memory, int]:
         nothing = jnp.full((self.capacity, flat.m), jnp.inf, flat.dtype)
         archive = Archive(jnp.zeros((self.capacity, flat.n), flat.dtype), nothing, jnp.int32(0))
-        if self.starts is not None:
-            x = jax.vmap(flat.project)(self.starts)
-            archive = self.merge(archive, x, evaluate(flat, x, len(x)))
         one = jnp.ones(flat.m, flat.dtype)
         idle = self.descent.idle(flat)
         scouts = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.scouts, *a.shape)), idle)
         memory = Memory(scouts, one, archive.f, archive.size, one[0] * jnp.inf, jnp.int32(1))
-        return archive, memory, 0 if self.starts is None else len(self.starts)
+        return archive, memory, 0
 
     def propose(self, flat: Flat, state: State, seed: Array) -> Proposals:
         scale = state.memory.scale
@@ -156,6 +152,4 @@ def defaults(
     descent = Descent(trials, moves, pairs, batch_size or (128 if finite_sum else 1), optimizer)
     spacing = capacity ** (-1 / max(1, m - 1))
     tol = spacing / (50 if m <= 2 else 100)
-    return Adaptive(
-        descent, None, 1000, tol, Mix(), capacity, max(capacity // 3, 96), max(32, 4 * m)
-    )
+    return Adaptive(descent, 1000, tol, Mix(), capacity, max(capacity // 3, 96), max(32, 4 * m))

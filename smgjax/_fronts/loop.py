@@ -68,9 +68,12 @@ def evaluate(flat: Flat, x: Array, count: Array | int) -> Array:
 
 
 @jax.jit
-def init(method: Method, problem: Problem, key: Array) -> State:
-    seed = random.seed(key)
-    archive, memory, spent = method.init(Flat(problem), random.fold(seed, 0))
+def init(method: Method, problem: Problem, key: Array, starts: Array | None = None) -> State:
+    flat, seed = Flat(problem), random.seed(key)
+    archive, memory, spent = method.init(flat, random.fold(seed, 0))
+    if starts is not None:
+        x = jax.vmap(flat.project)(starts)
+        archive, spent = method.merge(archive, x, evaluate(flat, x, len(x))), spent + len(x)
     zero = jnp.int32(0)
     return State(
         archive, memory, random.fold(seed, 1), zero, zero + Status.RUNNING, zero + spent, zero

@@ -118,7 +118,7 @@ class Descent:
         step = step + gamma * (g * scale - free)
         return flat.project(x - shrink * scale * step), metric, shrink * length
 
-    def _travel(self, flat: Flat, scout: Scout, seed: Array) -> tuple[Array, Any, Array]:
+    def _travel(self, flat: Flat, scout: Scout, seed: Array) -> tuple[Any, ...]:
         """The moves between two trials. On data they follow SVRG gradients."""
 
         def estimate(x: Array, k: Array) -> Array:

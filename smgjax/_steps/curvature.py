@@ -19,7 +19,7 @@ class Curvature(NamedTuple):
 
     s: Array
     y: Array
-    count: Array
+    learnt: Array
     gamma: Array  # the inverse curvature along the last step; infinite if unknown
 
 
@@ -32,11 +32,11 @@ def learn(metric: Curvature, s: Array, y: Array) -> Curvature:
     ss, sy, yy = jnp.sum(jnp.stack([s * s, s * y, y * y]), axis=1)
     convex = (sy > 1e-5 * jnp.sqrt(yy) * jnp.sqrt(ss)) & (yy > 0) & (yy < jnp.inf)
     s, y = (jnp.where(convex, v * lax.rsqrt(sy), 0) for v in (s, y))
-    slot = convex & (jnp.arange(len(metric.s)) == lax.rem(metric.count, jnp.int32(len(metric.s))))
+    slot = convex & (jnp.arange(len(metric.s)) == lax.rem(metric.learnt, jnp.int32(len(metric.s))))
     return Curvature(
         jnp.where(slot[:, None], s, metric.s - jnp.outer(metric.s @ y, s)),
         jnp.where(slot[:, None], y, metric.y),
-        metric.count + convex,
+        metric.learnt + convex,
         jnp.where(convex, sy / yy, jnp.inf),
     )
 
