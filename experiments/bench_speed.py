@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from functools import partial
+from statistics import median
 
 import jax
 from scipy.stats import gmean
@@ -21,9 +22,10 @@ print(time.perf_counter() - started)
 """
 
 
-def cold_seconds(name: str) -> float:
+def cold_seconds(name: str, repeats: int) -> float:
     """The first call in a new process: tracing, compiling and running, but not importing."""
-    return float(subprocess.check_output([sys.executable, "-c", FIRST_CALL, name]))
+    command = [sys.executable, "-c", FIRST_CALL, name]
+    return median(float(subprocess.check_output(command)) for _ in range(repeats))
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -34,7 +36,7 @@ def main(argv: list[str] | None = None) -> None:
         solve()
         front, warm = common.timed(solve, 7)
         row = {"problem": name, "IGD": smgjax.metrics.igd(front, truth), "warm s": warm}
-        row["cold s"], fastest = cold_seconds(name), float("inf")
+        row["cold s"], fastest = cold_seconds(name, 1 if args.quick else 3), float("inf")
         for peer, run in (("pygmo", peers.pygmo_nsga2), ("pymoo", peers.pymoo_nsga2)):
             # A peer that misses the target counts with the time that it spent.
             seconds, _, reached = peers.race(

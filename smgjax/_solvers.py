@@ -165,7 +165,7 @@ def pareto_front(
         max_rounds: The effort budget. A round evaluates about `capacity` / 3 points and moves
             32 scouts. If it runs out first, `status` is `Status.BUDGET_SPENT`.
         tol: Stop once five rounds improve the front by less, in units of its range. The default
-            is 1 to 2% of the spacing of its points; 0 spends the whole budget.
+            is at most 2% of the spacing of its points; 0 spends the whole budget.
         optimizer: An optax optimiser to move the scouts, in place of the quasi-Newton steps.
             Reuse the same object between calls, since a new one compiles anew.
         batch_size: Default: 128 rows of each group or draws of a sampler, or one draw of a

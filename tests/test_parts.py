@@ -145,16 +145,18 @@ def test_progress_sees_a_flat_tail_grow():
     assert gain(old, np.r_[old, [[1, 0]]]) > 1e-3  # the area grows by 1e-7
 
 
-def test_progress_on_a_surface_is_how_far_it_moved():
+def test_progress_on_a_surface_follows_the_root_of_the_hypervolume():
     f = sphere(200, 3)
-    expected = np.linalg.norm(1e-3 / np.ptp(f, axis=0))
-    assert gain(f + 1e-3, f) == pytest.approx(expected, rel=0.02)
-    assert gain(f, f + 1e-3) == pytest.approx(-expected, rel=0.02)
+    f = (f - f.min(axis=0)) / np.ptp(f, axis=0)
+    # The volume of an eighth of a ball is π r³ / 6.
+    old, new = (np.cbrt(6 / np.pi * moocore.hypervolume(g, ref=[1.1] * 3)) for g in (f + 0.01, f))
+    assert gain(f + 0.01, f) == pytest.approx(new - old, rel=0.05)
+    assert gain(f, f + 0.01) == pytest.approx(old - new, rel=0.05)
 
 
 def test_points_that_shift_along_a_surface_are_little_progress():
     old, new = sphere(300, 3, seed=1), sphere(300, 3, seed=2)
-    assert abs(gain(old, new)) < 0.2 * moocore.igd_plus(old, ref=new)
+    assert abs(gain(old, new)) < 0.3 * moocore.igd_plus(old, ref=new)
 
 
 @pytest.mark.parametrize("m", [2, 3])

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from smgjax._fronts.loop import Candidates, State
 from smgjax._fronts.progress import progress
-from smgjax._fronts.proposals import Mix, Proposals, propose
+from smgjax._fronts.proposals import SURFACE, Mix, Proposals, propose
 from smgjax._fronts.scouts import STATIC, Anchor, Descent, Scout
 from smgjax._maths import archive as archives
 from smgjax._maths import random
@@ -58,7 +58,8 @@ class Adaptive:
         one = jnp.ones(flat.m, flat.dtype)
         idle = self.descent.idle(flat)
         scouts = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.scouts, *a.shape)), idle)
-        memory = Memory(scouts, one, archive.f, archive.size, one[0] * jnp.inf, jnp.int32(1))
+        patience = jnp.int32(1 if flat.m <= 2 else 4)  # a surface's progress is a noisy estimate
+        memory = Memory(scouts, one, archive.f, archive.size, one[0] * jnp.inf, patience)
         return archive, memory, 0
 
     def propose(self, flat: Flat, state: State, seed: Array) -> Proposals:
@@ -151,5 +152,5 @@ def defaults(
     pairs = min(8, 2 * problem.num_variables)
     descent = Descent(trials, moves, pairs, batch_size or (128 if finite_sum else 1), optimizer)
     spacing = capacity ** (-1 / max(1, m - 1))
-    tol = spacing / (50 if m <= 2 else 100)
-    return Adaptive(descent, 1000, tol, Mix(), capacity, max(capacity // 3, 96), max(32, 4 * m))
+    tol, mix = (spacing / 50, Mix()) if m <= 2 else (spacing / 300, SURFACE)
+    return Adaptive(descent, 1000, tol, mix, capacity, max(capacity // 3, 96), max(32, 4 * m))

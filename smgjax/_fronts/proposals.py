@@ -29,6 +29,10 @@ class Mix(NamedTuple):
     restart: float = 0.05
 
 
+# A chord between two points of a surface lies far from it, so fewer proposals lie on one.
+SURFACE = Mix(fill=0.1, bridge=0.1, extend=0.3, cross=0.15, mutate=0.3)
+
+
 class Proposals(NamedTuple):
     """New points, and for each the place on the front that it aims at."""
 
