@@ -8,6 +8,7 @@ from smgjax._fronts.front import Front
 from smgjax._maths.qp import min_norm
 from smgjax._maths.status import Status
 from smgjax._solvers import pareto_front, pf_mg, pf_smg
+from smgjax._steps.bias import bias_sweep
 from smgjax._steps.mg import mg
 from smgjax._steps.problem import Problem
 from smgjax._steps.smg import smg
@@ -20,6 +21,7 @@ __all__ = [
     "Front",
     "Problem",
     "Status",
+    "bias_sweep",
     "fair",
     "metrics",
     "mg",

@@ -12,8 +12,6 @@ from smgjax._steps.problem import Problem
 from smgjax._steps.sources import Function, Groups
 from smgjax.schedules import DynamicBatch
 
-CHUNK = 32  # samples differentiated together when the batch size varies
-
 
 def fixed_size(problem: Problem, batch_size: Any) -> int:
     """The user's batch size, or the default: 32 rows of data, or one draw of a sampler."""
@@ -26,13 +24,15 @@ def minibatch(flat: Flat, x: Array, seed: Array, size: int) -> Array:
     return flat.differentiate(x, flat.source.draw(seed, size))[1]
 
 
-def clip_sizes(flat: Flat, sizes: Array) -> Array:
+def clip_sizes(flat: Flat, sizes: Array | float) -> Array:
     """One batch size per objective: at least one, and no more than its group's rows."""
     most = jnp.asarray(flat.source.rows or 2**30)
     return jnp.broadcast_to(jnp.clip(jnp.ceil(sizes), 1, most).astype(jnp.int32), (flat.m,))
 
 
-def moments(flat: Flat, x: Array, seed: Array, sizes: Array) -> tuple[Array, Array]:
+def moments(
+    flat: Flat, x: Array, seed: Array, sizes: Array, chunk: int = 32
+) -> tuple[Array, Array]:
     """The mean Jacobian over traced batch sizes, and the total variance of one sample's gradient.
 
     The loop takes as many chunks as the largest batch needs, so growth recompiles nothing.
@@ -43,26 +43,26 @@ def moments(flat: Flat, x: Array, seed: Array, sizes: Array) -> tuple[Array, Arr
         return flat.differentiate(x)[1], jnp.zeros(flat.m, flat.dtype)
 
     def add(i: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-        position = i * CHUNK + jnp.arange(CHUNK)
+        position = i * chunk + jnp.arange(chunk)
         draws = random.fold(seed, i)
         batch: Any
         if isinstance(source, Groups):
             rows = jnp.array(source.rows)[:, None]
-            drawn = random.integers(draws, (flat.m, CHUNK), rows)
+            drawn = random.integers(draws, (flat.m, chunk), rows)
             batch = source.take(list(jnp.where(sizes[:, None] < rows, drawn, position % rows)))
         else:
-            batch = source.draw(draws, CHUNK)
+            batch = source.draw(draws, chunk)
         singles = jax.tree.map(lambda a: a[:, None], batch)
         gradients = jax.vmap(lambda one: flat.differentiate(x, one)[1])(singles)
         used = (position[:, None] < sizes)[..., None]
-        seen = jnp.minimum((i + 1) * CHUNK, sizes).astype(flat.dtype)[:, None]
+        seen = jnp.minimum((i + 1) * chunk, sizes).astype(flat.dtype)[:, None]
         mean, squares = totals  # Welford's update, a chunk at a time
         shift = jnp.where(used, gradients - mean, 0)
         mean = mean + shift.sum(axis=0) / seen
         return mean, squares + jnp.sum(shift * (gradients - mean), axis=(0, 2))
 
     blank = (jnp.zeros((flat.m, flat.n), flat.dtype), jnp.zeros(flat.m, flat.dtype))
-    mean, squares = lax.fori_loop(0, (sizes.max() + CHUNK - 1) // CHUNK, add, blank)
+    mean, squares = lax.fori_loop(0, (sizes.max() + chunk - 1) // chunk, add, blank)
     return mean, squares / jnp.maximum(sizes - 1, 1).astype(flat.dtype)
 
 

@@ -1,0 +1,42 @@
+"""Each notebook runs in a fresh kernel, away from the checkout and its data."""
+
+import importlib.util
+import subprocess
+from pathlib import Path
+
+import pytest
+
+nbclient = pytest.importorskip("nbclient")
+nbformat = pytest.importorskip("nbformat")
+
+every_notebook = pytest.mark.parametrize(
+    "path", sorted(Path(__file__).parents[1].glob("notebooks/*.ipynb")), ids=lambda path: path.stem
+)
+
+
+@pytest.mark.slow
+@every_notebook
+def test_it_runs_and_ends_in_a_picture(path, tmp_path, monkeypatch):
+    monkeypatch.delenv("SMGJAX_DATA", raising=False)
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.execute(notebook, cwd=tmp_path, timeout=300)
+    assert any("image/png" in output.get("data", {}) for output in notebook.cells[-1].outputs)
+
+
+@every_notebook
+def test_the_first_cell_installs_only_when_missing_and_never_by_name(path, monkeypatch):
+    cell, commands = nbformat.read(path, as_version=4).cells[0].source, []
+    monkeypatch.setattr(subprocess, "check_call", commands.append)
+
+    def run(source):
+        exec(cell.replace('SMGJAX_SOURCE = ""', f"SMGJAX_SOURCE = {source!r}"), {})
+
+    run("smgjax.whl")
+    assert not commands
+    monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
+    for source in ("", "smgjax"):
+        with pytest.raises(RuntimeError, match="Set SMGJAX_SOURCE"):
+            run(source)
+    run("smgjax.whl")
+    assert [command[-1] for command in commands] == ["smgjax.whl"]
