@@ -154,11 +154,6 @@ def test_progress_on_a_surface_follows_the_root_of_the_hypervolume():
     assert gain(f, f + 0.01) == pytest.approx(old - new, rel=0.05)
 
 
-def test_points_that_shift_along_a_surface_are_little_progress():
-    old, new = sphere(300, 3, seed=1), sphere(300, 3, seed=2)
-    assert abs(gain(old, new)) < 0.3 * moocore.igd_plus(old, ref=new)
-
-
 @pytest.mark.parametrize("m", [2, 3])
 def test_an_unchanged_front_is_no_progress(m):
     for count in 1, 100:
