@@ -142,7 +142,7 @@ def _mean(terms: Callable[..., Array], x: Model, data: tuple[Array, ...]) -> Arr
     mean = jax.custom_jvp(partial(total, share))
 
     @partial(mean.defjvp, symbolic_zeros=True)
-    def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def derivative(primals: Any, tangents: Any) -> tuple[Array, Any]:
         if not all(isinstance(t, SymbolicZero) for t in tangents[1]):
             raise NotImplementedError("This loss has derivatives in the model, not in the data.")
         slopes, value = total(jax.jacrev(lambda *a: (share(*a),) * 2, has_aux=True), *primals)

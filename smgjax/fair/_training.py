@@ -100,9 +100,9 @@ def _problem(data: Whitened, criterion: str, pooled: np.ndarray) -> Problem:
         positives = data.rows[chosen][None], _centred_indicators(data.codes[chosen])[None]
         loss, sets = [loss, _objectives.opportunity], [(data.rows, data.signs), positives]
     x0 = _models(pooled.astype(data.rows.dtype))
-    bounds = [{"w": sign * np.inf, "b": x0["b"] + sign * _REACH} for sign in (-1, 1)]
-    region = [_models(pooled + sign) for sign in (-1, 1)]
-    return Problem.from_data(loss, sets, x0, bounds=tuple(bounds), region=tuple(region))
+    lower, upper = ({"w": sign * np.inf, "b": x0["b"] + sign * _REACH} for sign in (-1, 1))
+    region = _models(pooled - 1), _models(pooled + 1)
+    return Problem.from_data(loss, sets, x0, bounds=(lower, upper), region=region)
 
 
 def _models(x: np.ndarray) -> dict[str, np.ndarray]:
