@@ -2,11 +2,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile
+EXPERIMENTS = geometry bias rates pooled logistic shapes comparison
 
-.PHONY: demo test lint
+.PHONY: demo reproduce test lint
 
 demo: $(VENV)/.demo
 	$(BIN)/smgjax fair diabetes --out results/diabetes
+
+reproduce: $(VENV)/.demo
+	for name in $(EXPERIMENTS); do \
+		$(BIN)/python -m experiments.paper.$$name --out results/paper/$$name || exit; \
+	done
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2

@@ -1,0 +1,61 @@
+"""Table 3 and Figure 4: the 13 test problems, and a computed front of each of the four shapes."""
+
+from pathlib import Path
+
+import jax
+import moocore
+import numpy as np
+import pandas as pd
+
+import smgjax
+from experiments import common
+from experiments.paper import figures
+
+PAPER = {
+    "convex": ("ZDT1", "SP1", "MOP1", "DEB41"),
+    "concave": ("ZDT2", "IM1", "FF1", "MOP2"),
+    "mixed": ("JOS2", "Far1"),
+    "disconnected": ("ZDT3", "SK1", "MOP3"),
+}
+SHAPES = {name: shape for shape, names in PAPER.items() for name in names}
+
+
+def measure(name: str) -> dict[str, float]:
+    """How many pieces the true front has, and how much of its length bends the convex way."""
+    f = smgjax.problems.true_front(name, 400)
+    steps = np.diff(f, axis=0) / np.ptp(f, axis=0)
+    lengths = np.linalg.norm(steps, axis=1)
+    jumps = lengths > 3 * np.median(lengths)
+    turns = np.diff(np.arctan2(steps[:, 1], steps[:, 0]))[~jumps[1:] & ~jumps[:-1]]
+    return {"pieces": 1 + int(jumps.sum()), "convex share": np.mean(turns > 0)}
+
+
+def draw(out: Path) -> None:
+    groups = pd.read_csv(out / "figure4.csv").groupby("problem", sort=False)
+    figure, axes = figures.panels(len(groups), 2, (4.6, 3.3))
+    for ax, (name, rows) in zip(axes, groups, strict=True):
+        figures.fronts(ax, rows)
+        ax.set_title(f"{name}: {SHAPES[name]}")
+    figures.save(figure, out, "figure4")
+
+
+def main(argv: list[str] | None = None) -> None:
+    args, rows, points = common.start(common.parser(__doc__), argv), [], []
+    for name in smgjax.problems.names():
+        problem = smgjax.problems.get(name)
+        size = {"n": problem.num_variables, "m": problem.num_objectives}
+        rows.append({"problem": name} | size | {"paper": SHAPES[name]} | measure(name))
+    common.table(args, "table3", rows)
+    for name in ("SK1",) if args.quick else ("SP1", "FF1", "JOS2", "ZDT3"):
+        problem, key = smgjax.problems.get(name), jax.random.key(args.seed)
+        both = [np.asarray(solve(problem, key).trim().f) for solve in (smgjax.pf_mg, smgjax.pf_smg)]
+        kept = np.split(moocore.is_nondominated(np.concatenate(both)), [len(both[0])])
+        points.append(figures.points(name, "true front", smgjax.problems.true_front(name, 1000)))
+        for method, f, keep in zip(("PF-MG", "PF-SMG"), both, kept, strict=True):
+            points.append(figures.points(name, method, f[keep]))
+    pd.concat(points).to_csv(args.out / "figure4.csv", index=False)
+    draw(args.out)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,94 @@
+"""Each of the paper's experiments, run with --quick."""
+
+import importlib
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.linear_model import LogisticRegression
+
+import smgjax
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def run(tmp_path):
+    def run(name, *tables):
+        script = importlib.import_module(f"experiments.paper.{name}")
+        script.main(["--quick", "--seed", "1", "--out", str(tmp_path)])
+        assert json.loads((tmp_path / "environment.json").read_text())["options"]["seed"] == "1"
+        assert list(tmp_path.glob("*.png"))
+        return [pd.read_csv(tmp_path / f"{table}.csv") for table in tables]
+
+    return run
+
+
+def test_each_multi_gradient_is_the_foot_of_the_perpendicular(run):
+    (table,) = run("geometry", "figure1")
+    a, b, g, drawn = (table[[f"{v} x", f"{v} y"]].to_numpy() for v in ("g1", "g2", "g", "paper g"))
+    np.testing.assert_allclose(np.sum(g * (a - b), axis=1), 0, atol=1e-4)
+    np.testing.assert_allclose(g, drawn, atol=0.01)
+
+
+def test_the_biases_fall_to_zero_at_the_full_batch(run):
+    table = run("bias", "figure2")[0].set_index(["estimator", "batch size"])
+    ours, plain = table.loc["control variates"], table.loc["plain mean"]
+    for kind in ("noise", "direction"):
+        bias, error = ours[f"{kind} bias"], ours[f"{kind} error"]
+        assert 8 < bias[1] / bias[10] < 14  # 11, without replacement from 100 rows
+        assert bias[100] == 0
+        assert error[1] < bias[1] / 10
+        assert error[1] < plain[f"{kind} error"][1] / 10
+    assert (ours["noise bias"] < ours["bound"]).all()
+
+
+def test_the_rates_hold_unless_a_fixed_batch_meets_skewed_noise(run):
+    (table,) = run("rates", "slopes")
+    fixed, dynamic = (table[table["batch"] == batch] for batch in ("fixed", "dynamic"))
+    assert (dynamic["slope"] < dynamic["bound's slope"]).all()
+    assert (dynamic["last mean x1"].abs() < 0.1).all()
+    symmetric = fixed[fixed["problem"] == "symmetric noise"]
+    np.testing.assert_allclose(symmetric["slope"], symmetric["bound's slope"], atol=0.35)
+    skewed = fixed[fixed["problem"] == "skewed noise"]
+    np.testing.assert_allclose(skewed["last mean x1"], 0.6, atol=0.07)
+
+
+def test_pooled_accuracy_is_that_of_an_exact_fit(run):
+    (table,) = run("pooled", "table1")
+    data = smgjax.fair.load("diabetes")
+    model = LogisticRegression(C=1e3 / len(data.y)).fit(data.X, data.y)
+    right = 100 * (model.predict(data.X) == data.y)
+    exact = [right[data.groups == 0].mean(), right[data.groups == 1].mean(), right.mean()]
+    np.testing.assert_allclose(table["accuracy"], exact, atol=2)
+
+
+def test_logistic_fronts_trade_one_group_against_the_other(run):
+    runs, chosen, points = run("logistic", "table2_runs", "table2_points", "figure3")
+    igd = runs.set_index("method")["IGD"]
+    assert igd["pareto_front"] < 1e-3 < igd["PF-SMG"] < 0.5
+    truth = points[points["method"] == "true front"]
+    for _, five in chosen.groupby("method"):
+        assert (np.diff(five["f1"]) < 0).all() and (np.diff(five["f2"]) > 0).all()
+        assert (five["f2"] > np.interp(five["f1"], truth["f1"], truth["f2"]) - 1e-3).all()
+        assert five[["accuracy 1", "accuracy 2"]].stack().between(65, 90).all()
+
+
+def test_the_shapes_are_measured_and_the_union_is_non_dominated(run):
+    table, points = run("shapes", "table3", "figure4")
+    table = table.set_index("problem")
+    assert len(table) == 13
+    assert table.loc[["ZDT1", "ZDT3", "MOP3"], "pieces"].tolist() == [1, 5, 2]
+    assert table.loc[["ZDT1", "ZDT2"], "convex share"].tolist() == [1, 0]
+    union = points[points["method"] != "true front"].sort_values("f1")
+    assert len(union) > 1000 and (np.diff(union["f2"]) < 0).all()
+
+
+def test_the_largest_hole_of_sk1_is_the_papers(run):
+    two, three = run("comparison", "table4", "three_methods")
+    holes = two.set_index("method")["gamma"]
+    assert holes["PF-MG"] == pytest.approx(24.6, rel=0.02)
+    assert 24 < holes["PF-SMG"] < 36  # its list fills before it has reached the hole's edges
+    assert (two["points"] >= 1500).all() and (two["purity"] > 0.9).all()
+    assert three.set_index("method")["IGD"].idxmin() == "pareto_front"
