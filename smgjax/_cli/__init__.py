@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from smgjax import __version__
-from smgjax._cli import fair, front
+from smgjax._cli import fair, front, predict
 
 
 class _Parser(argparse.ArgumentParser):
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(prog="smgjax", description="Pareto fronts by stochastic multi-gradients.")
     parser.add_argument("--version", action="version", version=f"smgjax {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for command in (front, fair):
+    for command in (front, fair, predict):
         command.register(commands)
     try:
         args = parser.parse_args(argv)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Callable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from smgjax._cli import shared
@@ -18,22 +20,104 @@ def register(commands: argparse._SubParsersAction) -> None:
     """Add this command's parser."""
     parser = commands.add_parser(
         "fair",
-        help="trade one group's loss against another's on a data set",
-        description="Compute the front of the groups' logistic losses, and compare five of its "
-        "points with the model fitted to all rows pooled.",
+        help="trade accuracy against fairness, on your table or a named data set",
+        description="Compute a front of logistic classifiers. For a FILE, select one, and with "
+        "--out also write the model and report.html. For a named data set, compare five points "
+        "with the model fitted to all rows pooled.",
     )
     parser.add_argument(
         "name",
-        metavar="NAME",
+        metavar="FILE|NAME",
         nargs="?",
         default="diabetes",
-        help="diabetes (the default, needs no network), heart, australian, svmguide3, german.numer",
+        help="a CSV, TSV, Excel or LIBSVM file; or diabetes (the default, needs no network), "
+        "heart, australian, svmguide3, german.numer",
     )
     shared.add_options(parser)
-    parser.set_defaults(run=run)
+    for_files = _add_table_options(parser) + shared.add_reading_options(parser)
+    parser.set_defaults(run=run, for_files=for_files)
+
+
+def _add_table_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
+    group = parser.add_argument_group(
+        "fitting a file", "COLUMNS may be comma-separated, or the option repeated."
+    )
+    add, add_one_of = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    several: dict[str, Any] = {"action": "append", "metavar": "COLUMNS"}
+    return [
+        add("--label", metavar="COLUMN", help="what to predict"),
+        add("--group", **several, help="the sensitive attribute; several are crossed"),
+        add("--positive", action="append", metavar="VALUE", help="the label's positive value"),
+        add("--drop", **several, help="leave these out"),
+        add("--categorical", **several, help="one-hot encode these, whatever they hold"),
+        add("--numeric", **several, help="read these as numbers, and any word as missing"),
+        add("--group-as-input", action="store_true", help="let the model see the group"),
+        add("--skip-missing", action="store_true", help="leave out rows with no label or group"),
+        add(
+            "--criterion",
+            choices=("group-loss", "demographic-parity", "equal-opportunity"),
+            help="(default: group-loss)",
+        ),
+        add(
+            "--select",
+            choices=("minmax", "knee", "accuracy-gap"),
+            help="which point to select (default: minmax for group-loss, otherwise knee)",
+        ),
+        add(
+            "--max-gap",
+            type=_fraction(1),
+            metavar="GAP",
+            help="select the most accurate point within this gap between groups, such as 0.05",
+        ),
+        add_one_of("--test", type=Path, metavar="FILE", help="held-out rows"),
+        add_one_of(
+            "--holdout",
+            type=_fraction(0.5),
+            metavar="SHARE",
+            help="without --test, the share of rows to hold out (default: 0.2)",
+        ),
+        add("--test-sheet", metavar="NAME", help="the sheet of the --test workbook"),
+    ]
+
+
+def _fraction(most: float) -> Callable[[str], float]:
+    def fraction(text: str) -> float:
+        if not 0 <= float(text) <= most:
+            raise argparse.ArgumentTypeError(f"expected a fraction from 0 to {most}, got {text}")
+        return float(text)
+
+    return fraction
 
 
 def run(args: argparse.Namespace) -> None:
+    """Fit a file or a named data set."""
+    from smgjax.fair._datasets import NAMES
+
+    named, path = args.name.lower() in NAMES, Path(args.name)
+    if named and not (args.label and path.is_file()):
+        for option in args.for_files:
+            value = getattr(args, option.dest)
+            if value != option.default and (option.dest, value) != ("criterion", "group-loss"):
+                raise ValueError(
+                    f"{option.option_strings[0]} needs a FILE: the named set {args.name} is always "
+                    "fitted with the group-loss criterion, on all its rows"
+                )
+        _run_named(args)
+    elif not path.exists():
+        raise ValueError(
+            f"there is no file or data set {args.name!r}; the data sets are {', '.join(NAMES)}"
+        )
+    elif not (args.label and args.group):
+        raise ValueError("a file needs --label COLUMN, what to predict, and --group COLUMN")
+    elif args.test_sheet and not args.test:
+        raise ValueError("--test-sheet needs --test FILE, which may be the same workbook")
+    else:
+        from smgjax._cli import table
+
+        table.run(args)
+
+
+def _run_named(args: argparse.Namespace) -> None:
     """Solve the problem, print the table and write the files."""
     import numpy as np
 

@@ -5,17 +5,20 @@ from __future__ import annotations
 import argparse
 import csv
 import os
+import re
 import sys
 import tempfile
 import time
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from smgjax import Front, Problem
+    from smgjax.fair._tables import Table
 
 _SOLVERS = {"auto": "pareto_front", "pf-smg": "pf_smg", "pf-mg": "pf_mg"}
 _FILES = ("front.npz", "front.csv", "front.png")
@@ -37,10 +40,48 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_reading_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
+    """Add the options that say how to read a table, and return them."""
+    add = parser.add_argument_group("reading a file").add_argument
+    return [
+        add("--names", metavar="A,B,...", help="the columns of a file that has no header"),
+        add("--sheet", metavar="NAME", help="the sheet of a workbook"),
+        add("--encoding", metavar="NAME", help="if it is not UTF-8, UTF-16 or Windows-1252"),
+        add("--decimal", choices=("point", "comma"), help="the decimal mark, if it is unclear"),
+    ]
+
+
+def reading_options(args: argparse.Namespace) -> dict[str, Any]:
+    """Those options, as the keywords of the table reader."""
+    return {
+        "names": split(args.names or ""),
+        "sheet": args.sheet,
+        "encoding": args.encoding,
+        "decimal": {"point": ".", "comma": ","}.get(args.decimal),
+    }
+
+
+def split(text: str) -> list[str]:
+    """The names in a comma-separated list. One that holds a comma goes in double quotes."""
+    names = next(csv.reader([" ".join(text.split())], skipinitialspace=True))
+    return [name.strip() for name in names if name.strip()]
+
+
+def columns(table: Table, texts: Sequence[str] | None) -> list[str]:
+    """The columns named by an option that may be repeated or comma-separated."""
+    names = (name for text in texts or [] for name in ([text] if table.has(text) else split(text)))
+    return list(dict.fromkeys(map(table.find, names)))
+
+
 def _seed(text: str) -> int:
     if not text.isdecimal() or int(text) >= 2**32:
         raise argparse.ArgumentTypeError(f"expected an integer from 0 to {2**32 - 1}, got {text!r}")
     return int(text)
+
+
+def solver_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords that every command passes to its solver."""
+    return {"progress": sys.stderr.isatty()}
 
 
 def solve(problem: Problem, args: argparse.Namespace, step_size: float = 0.3) -> tuple[Front, dict]:
@@ -53,16 +94,21 @@ def solve(problem: Problem, args: argparse.Namespace, step_size: float = 0.3) ->
     import smgjax
 
     if args.out:
-        _check_folder(args.out)
+        check_folder(args.out)
     solver = getattr(smgjax, _SOLVERS[args.method])
     options = {} if args.method == "auto" else {"step_size": step_size}
     start = time.perf_counter()
-    front = solver(problem, jax.random.key(args.seed), progress=sys.stderr.isatty(), **options)
+    front = solver(problem, jax.random.key(args.seed), **solver_options(args), **options)
     front = front.trim()
     seconds = time.perf_counter() - start
     if not len(front.f):
         raise ValueError(f"the front is empty: {front.message}")
-    return front, {
+    return front, run_facts(front, args, seconds)
+
+
+def run_facts(front: Front, args: argparse.Namespace, seconds: float) -> dict[str, Any]:
+    """What to print about the run that gave this trimmed front."""
+    return {
         "method": f"{args.method}, seed {args.seed}",
         "points": len(front.f),
         "iterations": int(front.iterations),
@@ -90,25 +136,55 @@ def new_axes(title: str, objectives: int = 2) -> Axes:
     from matplotlib.figure import Figure
 
     view = {"projection": "3d", "azim": 35, "elev": 25} if objectives == 3 else {}
-    return Figure(layout="constrained").add_subplot(title=title, **view)
+    ax = Figure(layout="constrained").add_subplot(**view)
+    ax.set_title(title, parse_math=False)
+    return ax
 
 
-def write(folder: Path, front: Front, columns: Mapping[str, Any], ax: Any) -> None:
-    """Write the three files, replacing earlier ones only when all three are complete."""
+def _as_text(cell: Any) -> Any:
+    """Put an apostrophe before text that a spreadsheet would take for a formula."""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky and not re.fullmatch(r"[+-]\d*\.?\d+([eE][+-]?\d+)?", cell) else cell
+
+
+def write_csv(file: TextIO, columns: Mapping[str, Any]) -> None:
+    """Write named columns, so that their text stays text in a spreadsheet."""
     import numpy as np
 
+    cells = zip(*map(np.asarray, columns.values()), strict=True)
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(_as_text, columns))
+    writer.writerows(map(_as_text, row) for row in cells)
+
+
+def save_csv(path: Path, columns: Mapping[str, Any]) -> None:
+    """`write_csv` to a UTF-8 file."""
+    with path.open("w", newline="", encoding="utf-8") as file:
+        write_csv(file, columns)
+
+
+def write(
+    folder: Path,
+    front: Front,
+    columns: Mapping[str, Any],
+    ax: Any,
+    more: Mapping[str, Callable[[Path], object]] | None = None,
+) -> None:
+    """Write the front's files and any `more`, replacing earlier ones only when all are complete."""
+    names = [*_FILES, *(more or {})]
     folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=folder, prefix=".smgjax-") as staging:
-        archive, table, picture = paths = [Path(staging) / name for name in _FILES]
+        archive, table, picture = (Path(staging) / name for name in _FILES)
         front.save(archive)
-        with table.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file, lineterminator="\n")
-            writer.writerow(columns)
-            writer.writerows(zip(*map(np.asarray, columns.values()), strict=True))
-        ax.figure.savefig(picture, dpi=150)
-        for path in paths:
-            path.replace(folder / path.name)
-    print(f"\nwrote {', '.join(_FILES)} to {folder}")
+        save_csv(table, columns)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing from")  # one for each letter
+            ax.figure.savefig(picture, dpi=150)
+        for name, save in (more or {}).items():
+            save(Path(staging) / name)
+        for name in names:
+            (Path(staging) / name).replace(folder / name)
+    print(f"\nwrote {', '.join(names)} to {folder}")
 
 
 def numbered(prefix: str, matrix: Any) -> dict[str, Any]:
@@ -118,11 +194,18 @@ def numbered(prefix: str, matrix: Any) -> dict[str, Any]:
     return {f"{prefix}{i}": column for i, column in enumerate(np.asarray(matrix).T, start=1)}
 
 
-def _check_folder(folder: Path) -> None:
+def check_not_input(path: Path, sources: Sequence[Path]) -> None:
+    """Refuse to write over a file that the command reads."""
+    if path.exists() and any(source.exists() and path.samefile(source) for source in sources):
+        raise ValueError(f"{path} is an input and would be overwritten; choose another --out")
+
+
+def check_folder(folder: Path, more: Sequence[str] = (), sources: Sequence[Path] = ()) -> None:
     """Fail before the run, not after it, if its results could not be written."""
     nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     if not (nearest.is_dir() and os.access(nearest, os.W_OK | os.X_OK)):
         raise ValueError(f"{nearest} is not a writable folder; choose another --out")
-    for name in _FILES:
+    for name in (*_FILES, *more):
+        check_not_input(folder / name, sources)
         if (folder / name).is_dir():
             raise ValueError(f"{folder / name} is a folder; move it or choose another --out")

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from smgjax.fair import _records, _text
+
 _URL = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 
 
@@ -53,6 +55,7 @@ _SOURCES = {
         "97637cc6b994bd3fa78999c771bc044bea7a0cdf91d43b6ecfd10f7e7c4ebc82",
     ),
 }  # fmt: skip
+NAMES = ("diabetes", *_SOURCES)
 
 
 def load(name: str) -> Dataset:
@@ -75,7 +78,7 @@ def load(name: str) -> Dataset:
     if key == "diabetes":
         return _diabetes()
     if key not in _SOURCES:
-        raise ValueError(f"unknown data set {name!r}; choose from diabetes, {', '.join(_SOURCES)}")
+        raise ValueError(f"unknown data set {name!r}; choose from {', '.join(NAMES)}")
 
     import pooch
 
@@ -119,12 +122,11 @@ def _diabetes() -> Dataset:
 
 
 def _read(path: Path, source: _Source) -> Dataset:
-    """Parse a LIBSVM file and check its contents, which do not depend on its line endings."""
-    from sklearn.datasets import load_svmlight_file
-
+    """Parse a LIBSVM file and check its contents, however its text is encoded."""
     try:
-        sparse, labels = load_svmlight_file(str(path), zero_based=False)
-    except (ValueError, OverflowError) as error:
+        text, _ = _text.decode(path.read_bytes())
+        sparse, labels = _records.libsvm(text, zero_based=False)
+    except ValueError as error:
         raise ValueError("not in LIBSVM format") from error
     shape = (sum(source.counts), source.features)
     if sparse.shape != shape:

@@ -1,0 +1,60 @@
+"""``smgjax predict``: score new rows with a stored model."""
+
+import argparse
+import sys
+import tempfile
+from pathlib import Path
+
+from smgjax._cli import shared
+
+
+def register(commands: argparse._SubParsersAction) -> None:
+    """Add this command's parser."""
+    parser = commands.add_parser(
+        "predict",
+        help="score new rows with a model from 'smgjax fair FILE'",
+        description="Write each row's predicted class, and the probability of the positive class, "
+        "as CSV. Columns may be in any order, and the label and the group need not be there.",
+    )
+    parser.add_argument("model", metavar="DIR", type=Path, help="the --out folder of 'fair'")
+    parser.add_argument("file", metavar="FILE", type=Path, help="the rows to score")
+    parser.add_argument(
+        "--point", type=int, metavar="N", help="a point of the front (default: the selected one)"
+    )
+    parser.add_argument(
+        "--keep", action="append", metavar="COLUMN", help="copy this column, such as an identifier"
+    )
+    parser.add_argument("--out", type=Path, metavar="FILE", help="(default: standard output)")
+    shared.add_reading_options(parser)
+    parser.set_defaults(run=run)
+
+
+def run(args: argparse.Namespace) -> None:
+    """Write the predictions, with notes on standard error."""
+    from smgjax.fair import _model, _tables
+
+    model = _model.load(args.model)
+    if args.out:
+        if args.out.is_dir() or not args.out.parent.is_dir():
+            raise ValueError(f"--out must be a file in a folder that exists, not {args.out}")
+        shared.check_not_input(args.out, [args.file, args.model, args.model / _model.FILE])
+    options = shared.reading_options(args)
+    table = _tables.read(args.file, expected=model.header, layouts=model.layouts(), **options)
+    classes, probabilities = model.predict(table, args.point)
+    own = {"line": table.cells.index, "prediction": classes, "probability": probabilities}
+    kept = {
+        f"{name} (input)" if name in own else name: table.texts(name)
+        for name in shared.columns(table, args.keep)
+    }
+    for note in table.notes:
+        print(f"smgjax: note: {note}", file=sys.stderr)
+    if not args.out:
+        shared.write_csv(sys.stdout, kept | own)
+    elif args.out.exists() and not args.out.is_file():  # a pipe or a device is not to be replaced
+        shared.save_csv(args.out, kept | own)
+    else:
+        target = args.out.resolve()
+        with tempfile.TemporaryDirectory(dir=target.parent, prefix=".smgjax-") as staging:
+            shared.save_csv(draft := Path(staging) / target.name, kept | own)
+            draft.replace(target)
+        print(f"wrote {len(table)} predictions to {args.out}")

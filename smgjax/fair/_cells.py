@@ -1,0 +1,119 @@
+"""What the text of one cell means: nothing, a number or a category."""
+
+import contextlib
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+
+_MISSING = {"", "?", "na", "n/a", "n.a", "nan", "null", "<na>", "\\n"}
+_MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+_INVISIBLE = re.compile("[\0-\x1f\x7f-\x9f\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060]")
+_AROUND = re.compile(r"""^=?["']|["']$| ?[$€£¥₹] ?""")
+_FORMS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width digits and signs
+_FORMS |= dict.fromkeys(map(ord, "−–"), ord("-"))
+_PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+_LARGEST = 1e150  # squares must be finite
+_COMMA_MATTERS = re.compile(r"[,，]|\.\d{3}(?!\d)")
+_THOUSANDS = {
+    ".": re.compile(r"[+-]?[1-9]\d{0,2}(([, '’]\d{3})+|(,\d\d)+,\d{3})(\.\d*)?"),
+    ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
+}
+
+
+def tidy(text: str) -> str:
+    """The text without control characters and needless spaces."""
+    if text.isprintable() and "  " not in text:
+        return text.strip()
+    return " ".join(_INVISIBLE.sub("", " ".join(text.split())).split())
+
+
+def fold(text: str) -> str:
+    """The form in which names are compared: spaces and letter case do not count."""
+    return unicodedata.normalize("NFKC", tidy(text)).casefold()
+
+
+def is_missing(text: str) -> bool:
+    """Whether a tidy cell is empty, or a mark such as `?` or `NA`."""
+    return text.lower().rstrip(".") in _MISSING
+
+
+def key(text: str) -> str:
+    """The form in which categories are compared. It is empty for a missing value.
+
+    Stored models hold these keys, so a change here needs a new version of their format.
+
+    >>> key(" >50K. "), key("+1.0"), key("NA")
+    ('>50k', '1', '')
+    """
+    text = fold(text)
+    if is_missing(text):
+        return ""
+    if _PLAIN.fullmatch(plain := text.replace(",", ".").replace("−", "-")):
+        could_be_thousands = _THOUSANDS["."].fullmatch(text)
+        if abs(float(plain)) < 1e15 and "e" not in plain and not could_be_thousands:
+            return f"{float(plain) + 0:.15g}"
+    return text.rstrip(". ")
+
+
+def number(text: str, decimal: str) -> float:
+    """The value of a tidy cell if `decimal` is the decimal mark, and NaN if it is no number.
+
+    >>> number("1.234,5 €", ","), number("(12)", "."), number("5%", "."), number("1,5", ".")
+    (1234.5, -12.0, 0.05, nan)
+    """
+    divisor = 1
+    if not (_PLAIN.fullmatch(text) and (decimal == "." or "." not in text)):
+        text = _AROUND.sub("", text.translate(_FORMS))
+        if text.startswith("(") and text.endswith(")"):
+            text = "-" + text[1:-1]
+        elif text.endswith("-"):
+            text = "-" + text[:-1]
+        if text.endswith("%"):
+            text, divisor = text[:-1].rstrip(), 100
+        other = "," if decimal == "." else "."
+        if _THOUSANDS[decimal].fullmatch(text):
+            text = re.sub(f"[{other} '’]", "", text)
+        if other in text or not _PLAIN.fullmatch(text := text.replace(",", ".")):
+            return math.nan
+    value = float(text) / divisor
+    return value if abs(value) < _LARGEST else math.nan
+
+
+def numbers(texts: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """`number` of each text with a decimal point, and with a comma where that can matter."""
+    point, comma = np.full((2, len(texts)), np.nan)
+    if not re.search(r"[^\d.eE+-]", "".join(texts), re.ASCII):
+        with contextlib.suppress(ValueError):  # the usual case, and many times quicker
+            point = np.array([text or "nan" for text in texts], float)
+    for i in np.flatnonzero(~(np.abs(point) < _LARGEST)).tolist():
+        point[i] = number(texts[i], ".")
+    for i, text in enumerate(texts):
+        if _COMMA_MATTERS.search(text):
+            comma[i] = number(text, ",")
+    return point, comma
+
+
+def is_number(text: str) -> bool:
+    """Whether a tidy cell is a number with either decimal mark."""
+    return not (math.isnan(number(text, ".")) and math.isnan(number(text, ",")))
+
+
+def decimal_marks(texts: Iterable[str]) -> set[str]:
+    """The decimal marks that these cells prove: 1,5 does, and 1,500 does not."""
+    marks = set()
+    for text in texts:
+        if "." in text or "," in text:
+            fitting = [mark for mark in ".," if not math.isnan(number(text, mark))]
+            if len(fitting) == 1:
+                marks.add(fitting[0])
+    return marks
+
+
+def listed(items: Iterable[str], most: int = 6) -> str:
+    """Some of the items, quoted, for a message."""
+    shown = [repr(text if len(text) <= 40 else text[:39] + "…") for text in items]
+    more = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + more
