@@ -132,6 +132,8 @@ def _picture(title: str, fitted: ParetoClassifier, groups: list[str]) -> Any:
         rate = report.TITLES[CRITERIA[fitted.criterion]]
         labels = ["loss on all rows", f"smooth stand-in for the gap in {rate}"]
     ax: Any = shared.new_axes(f"{title}, training rows", count)
+    if count == 3:
+        ax.locator_params(nbins=4)
     if count > 3:
         ax.figure.set_size_inches(max(6.4, 1.4 * count), 5.5)
         ax.set_title(ax.get_title(), pad=28, parse_math=False)  # above the legend

@@ -134,7 +134,7 @@ def encode(table: Table, columns: Sequence[Column], notes: list[str]) -> sparse.
         if isinstance(column, Numeric):
             values = table.numbers(name)
             missing = np.isnan(values)
-            strange = missing & ~table.each(name, is_missing, bool)
+            strange = missing & ~table.each(name, is_missing, bool) if missing.any() else missing
             if strange.sum() > max(1, len(table) / 2) and missing.all():
                 raise ValueError(
                     f"{table.source}: column {name!r} held numbers in training, "

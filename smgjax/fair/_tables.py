@@ -107,7 +107,7 @@ class Table:
         """The decimal mark of a column that holds the like of 1,234 or 1.234."""
         if self.decimal:
             return self.decimal
-        own = _cells.decimal_marks(self._column(name).categories[:10_000].tolist())
+        own = _cells.decimal_marks(self._column(name).categories[:1000].tolist())
         if len(own) == 1:
             return min(own)
         example = self.texts(name)[unclear][0]
