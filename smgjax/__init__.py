@@ -3,15 +3,17 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from smgjax import schedules
+from smgjax import schedules, weighting
 from smgjax._fronts.front import Front
 from smgjax._maths.qp import min_norm
 from smgjax._maths.status import Status
 from smgjax._solvers import pareto_front, pf_mg, pf_smg
 from smgjax._steps.bias import bias_sweep
 from smgjax._steps.mg import mg
+from smgjax._steps.penalty import l1
 from smgjax._steps.problem import Problem
 from smgjax._steps.smg import smg
+from smgjax._steps.transform import multi_gradient
 
 if TYPE_CHECKING:
     from smgjax import fair, metrics, plot, problems
@@ -23,9 +25,11 @@ __all__ = [
     "Status",
     "bias_sweep",
     "fair",
+    "l1",
     "metrics",
     "mg",
     "min_norm",
+    "multi_gradient",
     "pareto_front",
     "pf_mg",
     "pf_smg",
@@ -33,6 +37,7 @@ __all__ = [
     "problems",
     "schedules",
     "smg",
+    "weighting",
 ]
 
 

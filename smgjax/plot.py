@@ -104,7 +104,7 @@ def front(
         _arrange_3d(ax)
     ax.autoscale_view()
     if m <= 3:
-        _legend(ax, loc="upper right")
+        _legend(ax, loc="best" if m == 2 else "upper right")
     else:  # the lines fill the axes
         _legend(ax, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=4, frameon=False)
     return ax

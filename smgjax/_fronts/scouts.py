@@ -107,16 +107,19 @@ class Descent:
     def _move(self, flat: Flat, scout: Scout, x: Array, g: Array, metric: Any) -> tuple[Array, ...]:
         """One step along the multi-gradient `g`: the point, the metric and the step's length."""
         if self.optimizer is not None:
+            if flat.problem.penalty is not None:  # an optimiser's step has no one length
+                g = g + scout.weights.sum() * jax.grad(flat.penalty)(x)
             updates, metric = self.optimizer.update(flat.unravel(g), metric, flat.unravel(x))
             return flat.project(x + scout.radius * flat.ravel(updates)), metric, scout.radius
         scale, gamma = flat.scale, self._gamma(scout)
-        free = _feasible(flat, x, g, gamma)
+        free = _feasible(flat, x, g, gamma, scout.weights)
         step = curvature.apply(metric, gamma, free)
         length = jnp.maximum(norm(step), gamma * norm(free))
         shrink = jnp.minimum(1, scout.radius / length)
         # The part of the gradient that the constraints absorb is kept, to hold x against them.
         step = step + gamma * (g * scale - free)
-        return flat.project(x - shrink * scale * step), metric, shrink * length
+        pull = shrink * gamma * scale**2 * scout.weights.sum()
+        return flat.project(x - shrink * scale * step, pull), metric, shrink * length
 
     def _travel(self, flat: Flat, scout: Scout, seed: Array) -> tuple[Any, ...]:
         """The moves between two trials. On data they follow SVRG gradients."""
@@ -131,6 +134,7 @@ class Descent:
             else:
                 jacobian = flat.differentiate(x, batch)[1]
             f = scout.f + jnp.sum((scout.jacobian + jacobian) * (x - scout.x), axis=1) / 2
+            f += flat.penalty(x) - flat.penalty(scout.x)
             return _weigh(scout.anchor.judge(f)[1], jacobian)
 
         first = _weigh(scout.weights, scout.jacobian)
@@ -168,10 +172,11 @@ class Descent:
             there, here = _weigh(weights, jacobian), _weigh(scout.weights, before)
             # A new scout has no step length yet: one this short sees only the face it is on.
             gamma = jnp.where(new, 1e-3 / (norm(there * flat.scale) + 1e-30), self._gamma(scout))
-            there, here = _feasible(flat, x, there, gamma), _feasible(flat, scout.x, here, gamma)
+            there = _feasible(flat, x, there, gamma, weights)
+            here = _feasible(flat, scout.x, here, gamma, scout.weights)
             metric = curvature.learn(metric, (x - scout.x) / flat.scale, there - here)
             slope = norm(jnp.where(better, there, here))
-            if flat.problem.project is not None:  # projections lose accuracy far from their set
+            if flat.euclidean:  # projections lose accuracy far from their set
                 radius = jnp.minimum(radius, 1 + norm(x / flat.scale))
                 slope = jnp.maximum(slope, 0.1 * norm(_weigh(weights, jacobian) * flat.scale))
             radius, forget = jnp.where(new, FIRST_RADIUS, radius), new
@@ -191,6 +196,6 @@ class Descent:
         )
 
 
-def _feasible(flat: Flat, x: Array, gradient: Array, gamma: Array) -> Array:
+def _feasible(flat: Flat, x: Array, gradient: Array, gamma: Array, weights: Array) -> Array:
     """The gradient in scaled variables, less what the constraints absorb in a step of `gamma`."""
-    return flat.scale * flat.residual(x, gradient, gamma * flat.scale**2)
+    return flat.scale * flat.residual(x, gradient, gamma * flat.scale**2, weights.sum())

@@ -1,5 +1,6 @@
 """The shortest vector in the convex hull of the gradients: Jacobian → Gramian → weights."""
 
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -17,23 +18,58 @@ class MinNorm(NamedTuple):
     gap: Array
 
 
-def _wide(leaf: Array) -> Array:
+def wide(leaf: Array) -> Array:
     return leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32))
 
 
 def gramian(jacobian: Any) -> Array:
     """J Jᵀ up to a positive factor, chosen so that nothing overflows or underflows."""
-    leaves = [_wide(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(jacobian)]
+    leaves = [wide(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(jacobian)]
     largest = jnp.max(jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in leaves]))
     leaves = [leaf / jnp.where(largest > 0, largest, 1) for leaf in leaves]
-    products = [jnp.matmul(leaf, leaf.T, precision=HIGHEST) for leaf in leaves]
-    return sum(products[1:], products[0])
+    return products(leaves, leaves)
+
+
+def products(left: Any, right: Any) -> Array:
+    """J Kᵀ for two Jacobians, summed leaf by leaf in at least float32."""
+
+    def product(a: Array, b: Array) -> Array:
+        return jnp.matmul(
+            wide(a).reshape(len(a), -1), wide(b).reshape(len(b), -1).T, precision=HIGHEST
+        )
+
+    return reduce(jnp.add, jax.tree.leaves(jax.tree.map(product, left, right)))
+
+
+def cosines(gram: Array) -> tuple[Array, Array]:
+    """The Gramian of the gradients scaled to length one, and their lengths, with 1 for a zero."""
+    lengths = jnp.sqrt(jnp.diag(gram))
+    lengths = jnp.where(lengths > 0, lengths, 1)
+    return gram / lengths / lengths[:, None], lengths
+
+
+def unit_gramian(jacobian: Any) -> tuple[Array, Array]:
+    """The cosines between the gradients, and their lengths, at any scale.
+
+    It reads the Jacobian once, unless a square overflows or underflows.
+    """
+
+    def rescaled() -> tuple[Array, Array]:
+        leaves = [wide(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(jacobian)]
+        largest = reduce(jnp.maximum, [jnp.max(jnp.abs(a), axis=1, initial=0) for a in leaves])
+        leaves = [leaf / jnp.where(largest > 0, largest, 1)[:, None] for leaf in leaves]
+        return products(leaves, leaves), largest
+
+    gram = products(jacobian, jacobian)
+    safe = ((jnp.diag(gram) > 1e-24) & (jnp.diag(gram) < 1e36)).all()
+    gram, factor = lax.cond(safe, lambda: (gram, jnp.ones_like(gram[0])), rescaled)
+    return cosines(gram)[0], jnp.sqrt(jnp.diag(gram)) * factor
 
 
 def combine(weights: Array, jacobian: Any) -> Any:
     """Σ weights[i] · jacobian[i], leaf by leaf."""
     return jax.tree.map(
-        lambda leaf: jnp.tensordot(weights, _wide(leaf), 1, precision=HIGHEST), jacobian
+        lambda leaf: jnp.tensordot(weights, wide(leaf), 1, precision=HIGHEST), jacobian
     )
 
 
@@ -79,10 +115,10 @@ def min_norm_weights(gram: Array) -> Array:
         return jnp.where(total > 0, pull / jnp.where(total > 0, total, 1), 0.5)
     # λ is proportional to the u ≥ 0 that minimises ‖Jᵀu‖² / min‖gᵢ‖² + (Σu − 1)². Solving for
     # uᵢ‖gᵢ‖ instead of uᵢ leaves only cosines in the matrix, so short gradients lose no accuracy.
+    unit, safe = cosines(gram)
     norms = jnp.sqrt(jnp.diag(gram))
-    safe = jnp.where(norms > 0, norms, 1)
     ratio = jnp.where(norms > 0, norms.min() / safe, 1)
-    weights = ratio * nonnegative_qp(gram / safe / safe[:, None] + jnp.outer(ratio, ratio), ratio)
+    weights = ratio * nonnegative_qp(unit + jnp.outer(ratio, ratio), ratio)
     return weights / weights.sum()
 
 

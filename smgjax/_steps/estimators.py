@@ -1,5 +1,6 @@
 """Estimates of the Jacobian from mini-batches."""
 
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ from smgjax._maths import checks, random
 from smgjax._steps.flat import Flat, norm
 from smgjax._steps.problem import Problem
 from smgjax._steps.sources import Function, Groups
-from smgjax.schedules import DynamicBatch
+from smgjax.schedules import DynamicBatch, tabulate
 
 
 def fixed_size(problem: Problem, batch_size: Any) -> int:
@@ -18,10 +19,6 @@ def fixed_size(problem: Problem, batch_size: Any) -> int:
     if batch_size is None:
         return 32 if isinstance(problem.source, Groups) else 1
     return checks.whole("batch_size", batch_size)
-
-
-def minibatch(flat: Flat, x: Array, seed: Array, size: int) -> Array:
-    return flat.differentiate(x, flat.source.draw(seed, size))[1]
 
 
 def clip_sizes(flat: Flat, sizes: Array | float) -> Array:
@@ -66,11 +63,6 @@ def moments(
     return mean, squares / jnp.maximum(sizes - 1, 1).astype(flat.dtype)
 
 
-def dynamic_sizes(rule: DynamicBatch, variance: Array, jacobian: Array, step: Array) -> Array:
-    allowed = step * (rule.absolute + rule.relative * norm(jacobian))
-    return jnp.clip(jnp.nan_to_num(variance / allowed**2), 2, rule.limit)
-
-
 def svrg(flat: Flat, x: Array, batch: Any, snapshot: Array, exact: Array) -> Array:
     """The batch's Jacobian at `x`, less its error at a snapshot whose `exact` Jacobian is known.
 
@@ -78,3 +70,72 @@ def svrg(flat: Flat, x: Array, batch: Any, snapshot: Array, exact: Array) -> Arr
     """
     here, there = jax.vmap(lambda v: flat.differentiate(v, batch)[1])(jnp.stack([x, snapshot]))
     return exact + (here - there)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Fixed:
+    """Batches of one size; with `every`, SVRG about a snapshot taken once in so many steps.
+
+    `estimate` takes the step's number and size, and what it remembered. It returns a Jacobian, the
+    batch sizes, and what to remember.
+    """
+
+    every: Any
+    size: int = field(metadata={"static": True})
+
+    def init(self, flat: Flat) -> Any:
+        return None if self.every is None else (flat.x0, jnp.zeros((flat.m, flat.n), flat.dtype))
+
+    def estimate(
+        self, flat: Flat, x: Array, k: Array, step: Array, memory: Any, seed: Array
+    ) -> Any:
+        batch, sizes = flat.source.draw(seed, self.size), clip_sizes(flat, self.size)
+        if self.every is None:
+            return flat.differentiate(x, batch)[1], sizes, None
+        memory = lax.cond(
+            k % self.every == 0, lambda: (x, flat.differentiate(x)[1]), lambda: memory
+        )
+        return svrg(flat, x, batch, *memory), sizes, memory
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Growing:
+    """Like `Fixed`, with a size for each step or the rule of dynamic sampling. It remembers the
+    last Jacobian, and a running estimate of one sample's variance."""
+
+    rule: Any
+
+    def init(self, flat: Flat) -> Any:
+        return jnp.zeros((flat.m, flat.n), flat.dtype), jnp.zeros(flat.m, flat.dtype)
+
+    def estimate(
+        self, flat: Flat, x: Array, k: Array, step: Array, memory: Any, seed: Array
+    ) -> Any:
+        (jacobian, variance), rule = memory, self.rule
+        if isinstance(rule, DynamicBatch):
+            allowed = step * (rule.absolute + rule.relative * norm(jacobian))
+            sizes = clip_sizes(flat, jnp.clip(jnp.nan_to_num(variance / allowed**2), 2, rule.limit))
+        else:
+            sizes = clip_sizes(flat, rule[k])
+        jacobian, observed = moments(flat, x, seed, sizes)
+        return (
+            jacobian,
+            sizes,
+            (jacobian, jnp.where(k == 0, observed, 0.9 * variance + 0.1 * observed)),
+        )
+
+
+def choose(problem: Problem, batch_size: Any, every: Any, steps: int) -> Fixed | Growing:
+    """The estimator that the arguments of `smg` ask for."""
+    grows = callable(batch_size) or isinstance(batch_size, DynamicBatch)
+    if every is not None:
+        if grows or not isinstance(problem.source, Groups):
+            raise ValueError("svrg needs a problem made by from_data, and a fixed batch_size.")
+        every = every if checks.traced(every) else checks.whole("svrg", every)
+    if not grows:
+        return Fixed(every, fixed_size(problem, batch_size))
+    return Growing(
+        tabulate("batch_size", batch_size, steps) if callable(batch_size) else batch_size
+    )

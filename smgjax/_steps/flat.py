@@ -1,15 +1,17 @@
 """A problem as the solvers see it: the variables in one vector."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
 
+from smgjax._maths.dykstra import dykstra
 from smgjax._steps.problem import Problem
 
 CHUNK_BYTES = 2**28  # for the intermediate arrays of the points that are evaluated together
@@ -51,6 +53,7 @@ class Flat:
         self.lower, self.upper = problem.lower, problem.upper
         self.x0, self.unravel = ravel_pytree(problem.x0)
         self.dtype = self.x0.dtype
+        self.euclidean = bool(problem.project or problem.penalty)  # steps pass through a user's map
         self.m, self.n = problem.num_objectives, problem.num_variables
 
     def ravel(self, tree: Any) -> Array:
@@ -62,7 +65,10 @@ class Flat:
     def differentiate(self, x: Array, batch: Any = None) -> tuple[Array, Array]:
         """Values and Jacobian on a batch, or on everything. The Jacobian is always finite."""
         values, jacobian = self.source.differentiate(x, self.unravel, batch)
-        return values.astype(self.dtype), repair(jacobian)
+        return (values + self.penalty(x)).astype(self.dtype), repair(jacobian)
+
+    def penalty(self, x: Array) -> Any:
+        return 0 if self.problem.penalty is None else self.problem.penalty[0](self.unravel(x))
 
     @cached_property
     def point_bytes(self) -> int:
@@ -89,44 +95,41 @@ class Flat:
         """Each variable's size. A projection is Euclidean, so under one all have the same."""
         low, high = self.box()
         sides = jnp.where(high > low, high - low, 1)
-        return sides if self.problem.project is None else sides.mean()
+        return sides.mean() if self.euclidean else sides
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.problem.bounded else x
 
-    def project(self, x: Array) -> Array:
-        """The nearest feasible point; NaN where the bounds and the set seem not to meet."""
-        project = self.problem.project
-        if project is None:
-            return self.clip(x)
+    def _onto(self, function: Callable[..., Any], *args: Any) -> Callable[[Array], Array]:
+        return lambda x: self.ravel(function(self.unravel(x), *args))
 
-        def onto_set(v: Array) -> Array:
-            return self.ravel(project(self.unravel(v)))
+    def _nearest(self, x: Array) -> Array:
+        maps = [self._onto(each) for each in self.problem.project]
+        x, met = dykstra(maps + [self.clip] * (self.problem.bounded or not maps), x)
+        return jnp.where(met, x, jnp.nan)
 
-        if not self.problem.bounded:
-            return onto_set(x)
+    def _proximal(self, x: Array, step: Any) -> Array:
+        if self.problem.penalty is None or step is None:
+            return self._nearest(x)
+        constraints = [self._nearest] * bool(self.problem.bounded or self.problem.project)
+        return dykstra([self._onto(self.problem.penalty[1], step), *constraints], x)[0]
 
-        def apart(inside: Array, boxed: Array, ulps: int) -> Array:
-            slack = ulps * jnp.finfo(self.dtype).eps * jnp.max(jnp.abs(boxed))
-            return jnp.max(jnp.abs(inside - boxed)) > slack
-
-        def dykstra(state: Any) -> Any:
-            _, _, off_box, count = state
-            inside = onto_set(x - off_box)
-            boxed = self.clip(inside + off_box)
-            return inside, boxed, inside + off_box - boxed, count + 1
-
-        inside, boxed, _, _ = lax.while_loop(
-            lambda s: (s[3] == 0) | apart(s[0], s[1], 4) & (s[3] < 200),
-            dykstra,
-            (x, x, jnp.zeros_like(x), jnp.array(0)),
+    def project(self, x: Array, step: Any = None) -> Array:
+        """The nearest feasible point, or given a step its proximal point under the penalty. It is
+        NaN where the sets seem not to meet."""
+        x = self._proximal(x, step)
+        # From far away, rounding leaves a projection outside its set: once more from close by.
+        return (
+            self._nearest(x) if len(self.problem.project) == 1 and not self.problem.bounded else x
         )
-        return jnp.where(apart(inside, boxed, 64), jnp.nan, boxed)
 
-    def residual(self, x: Array, gradient: Array, step: Array | float) -> Array:
-        """(x − project(x − step · gradient)) / step: the part of the gradient that x can follow."""
-        if self.problem.project is not None:
-            return (x - self.project(x - step * gradient)) / step
+    def residual(self, x: Array, gradient: Array, step: Any, total: Any = 1) -> Array:
+        """(x − project(x − step · gradient)) / step: the part of the gradient that x can follow.
+
+        `total` is the sum of the gradient's weights, which is also the penalty's weight.
+        """
+        if self.euclidean:
+            return (x - self._proximal(x - step * gradient, step * total)) / step
         if self.problem.bounded:
             return jnp.clip(gradient, (x - self.upper) / step, (x - self.lower) / step)
         return gradient

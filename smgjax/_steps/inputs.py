@@ -107,10 +107,24 @@ def count_objectives(name: str, f: Callable[..., Any], *args: Any) -> int:
     return shape[0]
 
 
-def projection(name: str, project: Any, x0: Any, *args: Any) -> Partial:
+def _map_of_x(name: str, project: Any, x0: Any, *args: Any) -> Partial:
     project = function(name, project)
     given = jax.tree.map(jnp.shape, x0)
     returned = jax.tree.map(jnp.shape, jax.eval_shape(lambda x: project(x, *args), x0))
     if returned != given:
         raise ValueError(f"{name} must return the shapes of x0, {given}, but returned {returned}.")
     return project
+
+
+def projections(project: Any, x0: Any) -> tuple[Partial, ...]:
+    given = project if isinstance(project, list | tuple) else [project]
+    return tuple(_map_of_x("project", each, x0) for each in given if each is not None)
+
+
+def penalty(pair: Any, x0: Any) -> tuple[Partial, Partial]:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError("penalty must be smgjax.l1(weight), or a pair (h(x), prox(x, step)).")
+    term = function("The penalty's h", pair[0])
+    if (shape := output_shape(term, x0)) != ():
+        raise ValueError(f"The penalty's h(x) must return a scalar, but returned shape {shape}.")
+    return term, _map_of_x("The penalty's prox", pair[1], x0, 1.0)

@@ -24,11 +24,11 @@ def _backtrack(flat: Flat, x: Array, f: Array, jacobian: Array, size: Array) -> 
 
     def attempt(state: Any) -> Any:
         size = state[2] / 2
-        if flat.problem.bounded or flat.problem.project is not None:
+        if flat.problem.bounded or flat.euclidean:
             weights = feasible_weights(flat, x, jacobian, size)[0]
         else:
             weights = qp.solve(jacobian).weights
-        trial = flat.project(x - size * qp.combine(weights, jacobian))
+        trial = flat.project(x - size * qp.combine(weights, jacobian), size)
         enough = flat.value(trial) <= f - _ARMIJO * jnp.sum((trial - x) ** 2) / size
         return trial, weights, size, enough.all(), state[4] + 1
 

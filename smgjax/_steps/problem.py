@@ -16,6 +16,8 @@ from smgjax._steps.sources import Function, Groups, Sampler, Source
 
 Box = tuple[Any, Any]
 Map = Callable[..., Any]
+Sets = Map | Sequence[Map] | None
+Penalty = tuple[Map, Map] | None
 
 
 @jax.tree_util.register_dataclass
@@ -28,8 +30,10 @@ class Problem:
     with the same functions and shapes reuses the compiled solvers. Every constructor takes:
 
     - `bounds`: `(lower, upper)`, each a scalar, a pytree like `x0`, or `None`.
-    - `project`: maps `x` to the nearest point of a convex set. With `bounds` as well, the
-      feasible set is the intersection.
+    - `project`: maps `x` to the nearest point of a convex set, as those of `optax.projections` do.
+      With a list of them, or with `bounds` as well, the feasible set is the intersection.
+    - `penalty`: a convex term h, added to every objective, that need not be smooth: `smgjax.l1`, or
+      a pair `(h(x), prox(x, step))`, where `prox` minimises h(y) + ‖y − x‖² / (2 step).
     - `region`: a box like `bounds` that is no constraint. It says where to draw random starts and
       how large each variable is. The default is the bounds, or else `x0` ± max(1, |`x0`|).
 
@@ -44,7 +48,8 @@ class Problem:
     lower: Array
     upper: Array
     region: tuple[Array, Array] | None
-    project: Map | None
+    project: tuple[Map, ...]
+    penalty: Penalty
     num_objectives: int = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})
 
@@ -54,8 +59,9 @@ class Problem:
         x0: Any,
         *,
         bounds: Box | None = None,
-        project: Map | None = None,
+        project: Sets = None,
         region: Box | None = None,
+        penalty: Penalty = None,
     ) -> "Problem":
         """Deterministic objectives: `f(x)` returns shape (m,).
 
@@ -67,7 +73,7 @@ class Problem:
         """
         x0, f = inputs.start(x0), inputs.function("f", f)
         count = inputs.count_objectives("f(x)", f, x0)
-        return _build(Function(f), count, x0, bounds, project, region)
+        return _build(Function(f), count, x0, bounds, project, region, penalty)
 
     @staticmethod
     def from_sampler(
@@ -76,8 +82,9 @@ class Problem:
         *,
         value: Map | None = None,
         bounds: Box | None = None,
-        project: Map | None = None,
+        project: Sets = None,
         region: Box | None = None,
+        penalty: Penalty = None,
         samples: int = 512,
     ) -> "Problem":
         """Noisy objectives: `f(x, key)` returns one random draw of shape (m,).
@@ -98,11 +105,13 @@ class Problem:
         if value is None:
             shape = (checks.whole("samples", samples), 2)
             sample = np.random.RandomState(0).randint(2**32, size=shape, dtype=np.uint32)
-            return _build(Sampler(f, None, jnp.asarray(sample)), count, x0, bounds, project, region)
+            return _build(
+                Sampler(f, None, jnp.asarray(sample)), count, x0, bounds, project, region, penalty
+            )
         value = inputs.function("value", value)
         if (ranked := inputs.count_objectives("value(x)", value, x0)) != count:
             raise ValueError(f"value(x) returns {ranked} objectives but f(x, key) has {count}.")
-        return _build(Sampler(f, value, None), count, x0, bounds, project, region)
+        return _build(Sampler(f, value, None), count, x0, bounds, project, region, penalty)
 
     @staticmethod
     def from_data(
@@ -111,8 +120,9 @@ class Problem:
         x0: Any,
         *,
         bounds: Box | None = None,
-        project: Map | None = None,
+        project: Sets = None,
         region: Box | None = None,
+        penalty: Penalty = None,
     ) -> "Problem":
         """One objective per group of rows: `loss(x, batch)` returns the mean over the batch.
 
@@ -139,7 +149,7 @@ class Problem:
                     f"loss(x, batch) must return a scalar, but returned shape {shape} for "
                     f"data[{i}]. Return the mean over the batch."
                 )
-        return _build(Groups(losses, groups), len(groups), x0, bounds, project, region)
+        return _build(Groups(losses, groups), len(groups), x0, bounds, project, region, penalty)
 
     @property
     def num_variables(self) -> int:
@@ -147,13 +157,16 @@ class Problem:
         return self.lower.shape[-1]
 
     def value(self, x: Any) -> Array:
-        """The objectives by which points are ranked, shape (m,)."""
-        return self.source.value(inputs.arrays(x))
+        """The objectives by which points are ranked, shape (m,), with any penalty."""
+        x = inputs.arrays(x)
+        values = self.source.value(x)
+        return values if self.penalty is None else values + self.penalty[0](x)
 
     def jacobian(self, x: Any, key: Array | None = None, batch_size: int = 1) -> Any:
         """The gradients at `x`, as a pytree like `x` with a leading objective axis.
 
-        Without a key this differentiates `value`. With one it is a mini-batch estimate.
+        Without a key this differentiates `value`. With one it is a mini-batch estimate. A penalty
+        is left out of both.
         """
         flat, unravel = ravel_pytree(inputs.start(x))
         batch = None
@@ -164,14 +177,21 @@ class Problem:
 
 
 def _build(
-    source: Source, count: int, x0: Any, bounds: Box | None, project: Map | None, region: Box | None
+    source: Source,
+    count: int,
+    x0: Any,
+    bounds: Box | None,
+    project: Sets,
+    region: Box | None,
+    penalty: Penalty,
 ) -> Problem:
     return Problem(
         source,
         x0,
         *inputs.box("bounds", (None, None) if bounds is None else bounds, x0),
         region=None if region is None else inputs.box("region", region, x0),
-        project=None if project is None else inputs.projection("project", project, x0),
+        project=inputs.projections(project, x0),
+        penalty=None if penalty is None else inputs.penalty(penalty, x0),
         num_objectives=count,
         bounded=bounds is not None,
     )

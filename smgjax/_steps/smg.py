@@ -8,12 +8,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax import schedules
+from smgjax import weighting as rules
 from smgjax._maths import checks, random
 from smgjax._maths.status import Status, warn_if_failed
-from smgjax._steps import estimators
+from smgjax._steps import aggregate, estimators
+from smgjax._steps.aggregate import Rule, Weighing
 from smgjax._steps.flat import Flat, norm
 from smgjax._steps.problem import Problem, check_problem
-from smgjax._steps.step import step
 
 
 class History(NamedTuple):
@@ -43,9 +44,8 @@ class Run(NamedTuple):
 class _State(NamedTuple):
     x: Array
     f: Array
-    jacobian: Array  # the last estimate, and
-    variance: Array  # a running one of a sample's variance, for dynamic sampling
-    steps: Array  # stops counting when the run diverges
+    sampling: Any  # what the estimator remembers
+    weighing: Weighing  # its steps stop when the run diverges
 
 
 def outcome(first: Array, last: Array, broke: Array, status: Array | int) -> Array:
@@ -57,46 +57,42 @@ def outcome(first: Array, last: Array, broke: Array, status: Array | int) -> Arr
     return jnp.where(never, Status.NO_FINITE_POINT, status).astype(jnp.int32)
 
 
-@partial(jax.jit, static_argnames=("fixed", "record"))
+@partial(jax.jit, static_argnames="record")
 def _run(
-    problem: Problem, key: Array, sizes: Array, growing: Any, fixed: int, record: tuple[str, ...]
+    problem: Problem, key: Array, sizes: Array, estimator: Any, rule: Rule, record: tuple[str, ...]
 ) -> Run:
     flat, seed = Flat(problem), random.seed(key)
+    evaluates = "f" in record or rule.needs == "value"
 
     def advance(state: _State, k: Array) -> tuple[_State, History]:
-        size, draws, variance = sizes[k].astype(flat.dtype), random.fold(seed, k), state.variance
-        if growing is None:
-            batch = estimators.clip_sizes(flat, jnp.array(fixed))
-            jacobian = estimators.minibatch(flat, state.x, draws, fixed)
-        else:
-            if isinstance(growing, schedules.DynamicBatch):
-                wanted = estimators.dynamic_sizes(growing, variance, state.jacobian, size)
-            else:
-                wanted = growing[k]
-            batch = estimators.clip_sizes(flat, wanted)
-            jacobian, observed = estimators.moments(flat, state.x, draws, batch)
-            variance = jnp.where(k == 0, observed, 0.9 * variance + 0.1 * observed)
-        x, solution = step(flat, state.x, jacobian, size)
-        f = flat.value(x) if "f" in record else jnp.zeros_like(state.f)
-        sound = (state.steps == k) & jnp.isfinite(x).all() & jnp.isfinite(f).all()
-        moved = _State(x, f, jacobian, variance, state.steps + 1)
-        state = jax.tree.map(partial(jnp.where, sound), moved, state)
+        size, draws, second = sizes[k].astype(flat.dtype), random.fold(seed, k), None
+        estimate = partial(estimator.estimate, flat, state.x, k, size, state.sampling)
+        jacobian, batch, sampling = estimate(draws)
+        if rule.needs == "second":
+            second = estimate(random.fold(draws, 2**30))[0]
+        value = state.f if rule.needs == "value" else None
+        direction, weighing, sound = aggregate.aggregate(
+            rule, state.weighing, jacobian, second=second, value=value
+        )
+        x = flat.project(state.x - size * direction, size * weighing.weights.sum())
+        f = flat.value(x) if evaluates else jnp.zeros_like(state.f)
+        sound &= (state.weighing.steps == k) & jnp.isfinite(x).all() & jnp.isfinite(f).all()
+        state = jax.tree.map(partial(jnp.where, sound), _State(x, f, sampling, weighing), state)
         return state, History(
             state.f if "f" in record else None,
-            solution.weights,
-            norm(solution.direction),
+            state.weighing.weights,
+            norm(direction),
             batch,
             flat.unravel(state.x) if "x" in record else None,
         )
 
     x = flat.project(flat.x0)
     first = flat.value(x)
-    blank = jnp.zeros((flat.m, flat.n), flat.dtype)
-    start = _State(x, first, blank, blank[:, 0], jnp.int32(0))
+    start = _State(x, first, estimator.init(flat), aggregate.init(rule, flat.m, x))
     end, history = lax.scan(advance, start, jnp.arange(len(sizes)))
-    last = end.f if "f" in record else flat.value(end.x)
-    status = outcome(first, last, end.steps < len(sizes), Status.BUDGET_SPENT)
-    return Run(flat.unravel(end.x), last, history, status, end.steps)
+    last, steps = end.f if evaluates else flat.value(end.x), end.weighing.steps
+    status = outcome(first, last, steps < len(sizes), Status.BUDGET_SPENT)
+    return Run(flat.unravel(end.x), last, history, status, steps)
 
 
 def check_record(record: Any) -> tuple[str, ...]:
@@ -112,6 +108,8 @@ def smg(
     *,
     step_size: Any = None,
     batch_size: Any = None,
+    weighting: Rule | None = None,
+    svrg: int | None = None,
     record: tuple[str, ...] = ("f",),
 ) -> Run:
     """Descend from `problem.x0` to one Pareto-stationary point (Liu and Vicente, Algorithm 1).
@@ -126,6 +124,9 @@ def smg(
         step_size: A constant or an optax schedule. Default: `schedules.halving(0.1)`.
         batch_size: A number, a schedule, or `schedules.dynamic_batch()`. Default: 32 rows of each
             group, drawn with replacement, or one draw of a sampler.
+        weighting: A rule from `smgjax.weighting` in place of the min-norm weights.
+        svrg: Reduce the variance of data gradients, with a pass over all the data once in this
+            many steps. A constant step size then converges.
         record: Which of `"f"` and `"x"` the history keeps. `"f"` costs a pass over all the data
             each step, so give `()` for large data.
 
@@ -143,13 +144,9 @@ def smg(
     steps = checks.whole("steps", steps)
     schedule = schedules.halving(0.1) if step_size is None else step_size
     sizes = schedules.tabulate("step_size", schedule, steps)
-    fixed, growing = 0, None
-    if isinstance(batch_size, schedules.DynamicBatch):
-        growing = batch_size
-    elif callable(batch_size):
-        growing = schedules.tabulate("batch_size", batch_size, steps)
-    else:
-        fixed = estimators.fixed_size(problem, batch_size)
-    run = _run(problem, key, sizes, growing, fixed, check_record(record))
+    rule = rules.min_norm() if weighting is None else weighting
+    aggregate.check_rule(rule)
+    estimator = estimators.choose(problem, batch_size, svrg, steps)
+    run = _run(problem, key, sizes, estimator, rule, check_record(record))
     warn_if_failed(run.status)
     return run

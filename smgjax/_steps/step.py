@@ -15,7 +15,7 @@ from smgjax._steps.problem import Problem
 def step(flat: Flat, x: Array, jacobian: Array, size: Array) -> tuple[Array, qp.MinNorm]:
     """Algorithm 1: x ← P(x − α Σ λᵢ gᵢ), with λ from the min-norm subproblem."""
     solution = qp.solve(jacobian)
-    return flat.project(x - size * solution.direction), solution
+    return flat.project(x - size * solution.direction, size), solution
 
 
 def feasible_weights(flat: Flat, x: Array, jacobian: Array, size: Array) -> tuple[Array, Array]:

@@ -1,0 +1,98 @@
+"""From a Jacobian to one direction, under any weighting rule."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from smgjax._maths import qp
+
+
+class Evidence(NamedTuple):
+    """What a rule may use. The Gramian is `gram` · `scale`², with entries of `gram` at most one."""
+
+    gram: Array
+    scale: Array
+    previous: Array  # the last step's weights; equal ones at first
+    steps: Array
+    value: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rule:
+    """`weigh(evidence)` gives the weights. `tracking` is the schedule of a running mean of the
+    Jacobian to use in its place, and `needs` names one more input, `"value"` or `"second"`."""
+
+    weigh: Partial
+    tracking: Partial | None = None
+    needs: str | None = field(default=None, metadata={"static": True})
+
+
+class Weighing(NamedTuple):
+    """What the rules carry from step to step."""
+
+    weights: Array
+    steps: Array
+    tracked: Any
+
+
+def check_rule(rule: Any) -> None:
+    if not isinstance(rule, Rule):
+        raise TypeError(
+            f"weighting must be a rule such as smgjax.weighting.upgrad(), not {rule!r}."
+        )
+
+
+def init(rule: Rule, m: int, x: Any) -> Weighing:
+    dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(x))
+    tracked = None
+    if rule.tracking is not None:
+        tracked = jax.tree.map(lambda a: jnp.zeros((m, *jnp.shape(a)), dtype), x)
+    return Weighing(jnp.full(m, 1 / m, dtype), jnp.zeros((), jnp.int32), tracked)
+
+
+def aggregate(
+    rule: Rule,
+    state: Weighing,
+    jacobian: Any,
+    *,
+    second: Any = None,
+    value: Any = None,
+    normalize: bool = False,
+) -> tuple[Any, Weighing, Array]:
+    """The direction, the next state, and whether they are finite."""
+    tracked = None
+    if rule.tracking is not None:
+        rate = jnp.where(state.steps == 0, 1, rule.tracking(state.steps))
+        jacobian = tracked = jax.tree.map(
+            lambda mean, new: (mean + rate * (new - mean)).astype(mean.dtype),
+            state.tracked,
+            jacobian,
+        )
+    gram, lengths = qp.unit_gramian(jacobian)
+    if rule.needs == "second":
+        other = qp.unit_gramian(second)[1]
+        lengths = (lengths + other) / 2
+        safe = jnp.where(lengths > 0, lengths, 1)
+        gram = qp.products(jacobian, second) / safe / safe[:, None]
+        jacobian = jax.tree.map(lambda a, b: (qp.wide(a) + qp.wide(b)) / 2, jacobian, second)
+    sound = jnp.isfinite(gram).all() & jnp.isfinite(lengths).all()
+    factor, scale = jnp.ones_like(lengths), jnp.where(lengths.max() > 0, lengths.max(), 1)
+    if normalize:
+        factor, scale = jnp.where(lengths > 0, 1 / lengths, 0), jnp.ones_like(scale)
+    else:
+        gram = gram * (lengths / scale) * (lengths / scale)[:, None]
+    if value is not None:
+        sound &= jnp.isfinite(value).all()
+    weights = rule.weigh(Evidence(gram, scale, state.weights, state.steps, value))
+    weights = weights.astype(state.weights.dtype)
+    sound &= jnp.isfinite(weights * factor).all()
+    return (
+        qp.combine(weights * factor, jacobian),
+        Weighing(weights, state.steps + 1, tracked),
+        sound,
+    )

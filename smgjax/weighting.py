@@ -1,0 +1,224 @@
+"""Rules that weigh the objectives' gradients, for `smg` and `multi_gradient`.
+
+Each is a small function from what one step knows, an `Evidence`, to one weight per objective. The
+step is then against Σ λᵢ gᵢ. Numbers given to a rule are data: new ones do not recompile `smg`.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from smgjax._maths import checks, qp, random
+from smgjax._steps.aggregate import Evidence, Rule
+
+__all__ = [
+    "double_sampling",
+    "fixed",
+    "min_norm",
+    "pcgrad",
+    "preference",
+    "smoothed",
+    "tracked",
+    "upgrad",
+]
+
+
+def _constant(value: Any, count: Array) -> Any:
+    return value
+
+
+def _vanishing(count: Array) -> Array:
+    return (count + 1.0) ** -0.6
+
+
+def _rising(count: Array) -> Array:
+    return 1 - _vanishing(count)
+
+
+def _share(name: str, value: Any) -> Partial:
+    """A number from 0 to 1, or a schedule, as a schedule that is a pytree."""
+    if callable(value):
+        return Partial(value)
+    if not checks.traced(value) and not 0 <= value <= 1:
+        raise ValueError(f"{name} must be from 0 to 1, or an optax schedule, not {value!r}.")
+    return Partial(_constant, value)
+
+
+def _per_objective(name: str, values: Array, seen: Evidence) -> Array:
+    if values.shape != seen.previous.shape:
+        raise ValueError(f"{name} needs one entry for each of {len(seen.previous)} objectives.")
+    return values.astype(seen.gram.dtype)
+
+
+def _min_norm(seen: Evidence) -> Array:
+    return qp.min_norm_weights(seen.gram)
+
+
+def min_norm() -> Rule:
+    """The shortest convex combination, as in `smgjax.min_norm`. It is the default.
+
+    >>> import jax.numpy as jnp, smgjax
+    >>> tx = smgjax.multi_gradient(smgjax.weighting.min_norm())
+    >>> tx.update(jnp.eye(2), tx.init(jnp.zeros(2)))[0].tolist()
+    [0.5, 0.5]
+    """
+    return Rule(Partial(_min_norm))
+
+
+def _fixed(weights: Array | None, seen: Evidence) -> Array:
+    return seen.previous if weights is None else _per_objective("weights", weights, seen)
+
+
+def fixed(weights: Any = None) -> Rule:
+    """A weighted sum of the objectives, the baseline. The default is their mean.
+
+    >>> import jax.numpy as jnp, smgjax
+    >>> tx = smgjax.multi_gradient(smgjax.weighting.fixed([0.25, 0.75]))
+    >>> tx.update(jnp.eye(2), tx.init(jnp.zeros(2)))[0].tolist()
+    [0.25, 0.75]
+    """
+    if weights is not None:
+        weights = jnp.asarray(weights, float)
+        checks.positive("weights", weights, or_zero=True)
+    return Rule(Partial(_fixed, weights))
+
+
+def _smoothed(alpha: Partial, seen: Evidence) -> Array:
+    kept = alpha(seen.steps)
+    return kept * seen.previous + (1 - kept) * _min_norm(seen)
+
+
+def smoothed(alpha: Any = _rising) -> Rule:
+    """λ ← αλ + (1 − α) · min-norm weights (CR-MOGM; Zhou and others, 2022).
+
+    The bias goes only if α tends to 1. The default is 1 − k^−0.6 at step k = 1, 2, ...
+
+    >>> import jax.numpy as jnp, smgjax
+    >>> tx = smgjax.multi_gradient(smgjax.weighting.smoothed(0.5))
+    >>> tx.update(jnp.array([1.0, 3.0]), tx.init(0.0))[1].weights.tolist()
+    [0.75, 0.25]
+    """
+    return Rule(Partial(_smoothed, _share("alpha", alpha)))
+
+
+def _projected_step(gamma: Partial, rho: Any, seen: Evidence) -> Array:
+    slope = jnp.sum(seen.gram * seen.previous, axis=1) * seen.scale * seen.scale
+    moved = seen.previous - gamma(seen.steps) * (slope + rho * seen.previous)
+    # A common shift changes nothing, and keeps the sum accurate when the step is huge.
+    return optax.projections.projection_simplex(moved - moved.max())
+
+
+def _stepping(gamma: Any, rho: float) -> Partial:
+    checks.positive("rho", rho, or_zero=True)
+    if not callable(gamma):
+        checks.positive("gamma", gamma)
+    schedule = Partial(gamma) if callable(gamma) else Partial(_constant, gamma)
+    return Partial(_projected_step, schedule, rho)
+
+
+def tracked(beta: Any = _vanishing, gamma: Any = 0.1, rho: float = 0.1) -> Rule:
+    """Y ← (1 − β)Y + βJ; λ ← Π(λ − γ(YYᵀ + ρI)λ); step against Yᵀλ (MoCo; Fernando and others,
+    2023). Π projects onto the simplex, and Y, a copy of the Jacobian, starts as the first one.
+
+    The bias goes only if β tends to 0. The default is k^−0.6 at step k = 1, 2, ...
+
+    >>> import jax.numpy as jnp, smgjax
+    >>> tx = smgjax.multi_gradient(smgjax.weighting.tracked(), num_objectives=2)
+    >>> tx.update(jnp.eye(2), tx.init(jnp.zeros(2)))[0].tolist()
+    [0.5, 0.5]
+    """
+    return Rule(_stepping(gamma, rho), tracking=_share("beta", beta))
+
+
+def double_sampling(gamma: Any = 0.1, rho: float = 0.1) -> Rule:
+    """λ ← Π(λ − γ(J₁J₂ᵀ + ρI)λ) for two independent batches; step against ½(J₁ + J₂)ᵀλ (MoDo; Chen
+    and others, 2023). `smg` draws both; give `multi_gradient` the other as `second=`.
+
+    >>> import jax.numpy as jnp, smgjax
+    >>> tx = smgjax.multi_gradient(smgjax.weighting.double_sampling())
+    >>> tx.update(jnp.eye(2), tx.init(jnp.zeros(2)), second=3 * jnp.eye(2))[0].tolist()
+    [1.0, 1.0]
+    """
+    return Rule(_stepping(gamma, rho), needs="second")
+
+
+def _upgrad(seen: Evidence) -> Array:
+    cosines, lengths = qp.cosines(seen.gram)
+    added = jax.vmap(qp.nonnegative_qp, (None, 0))(cosines, -cosines)
+    return (1 + jnp.sum(added * lengths[:, None], axis=0) / lengths) / len(lengths)
+
+
+def upgrad() -> Rule:
+    """The mean of the gradients, each first projected onto the cone of directions that conflict
+    with none (UPGrad; Quinton and Rey, 2024). The weights need not sum to one.
+
+    >>> import jax.numpy as jnp, smgjax
+    >>> tx = smgjax.multi_gradient(smgjax.weighting.upgrad())
+    >>> jacobian = jnp.array([[1.0, 0.0], [-1.0, 1.0]])
+    >>> tx.update(jacobian, tx.init(jnp.zeros(2)))[0].round(2).tolist()
+    [0.25, 0.75]
+    """
+    return Rule(Partial(_upgrad))
+
+
+def _pcgrad(seed: Array, seen: Evidence) -> Array:
+    cosines, lengths = qp.cosines(seen.gram)
+    m = len(lengths)
+    orders = jnp.argsort(random.bits(random.fold(seed, seen.steps), (m, m)))
+
+    def surgery(i: Array, order: Array) -> Array:
+        def cut(mix: Array, j: Array) -> tuple[Array, None]:
+            conflict = jnp.minimum(jnp.sum(cosines[j] * mix), 0)
+            return mix.at[j].add(jnp.where(j == i, 0, -conflict)), None
+
+        return lax.scan(cut, jnp.where(jnp.arange(m) == i, lengths, 0), order)[0]
+
+    return jax.vmap(surgery)(jnp.arange(m), orders).sum(axis=0) / lengths
+
+
+def pcgrad(key: Array | None = None) -> Rule:
+    """The sum of the gradients, each first stripped of its conflict with every other, in a random
+    order that `key` sets (PCGrad; Yu and others, 2020). The weights sum to m or more.
+
+    >>> import jax.numpy as jnp, smgjax
+    >>> tx = smgjax.multi_gradient(smgjax.weighting.pcgrad())
+    >>> jacobian = jnp.array([[1.0, 0.0], [-1.0, 1.0]])
+    >>> tx.update(jacobian, tx.init(jnp.zeros(2)))[0].round(2).tolist()
+    [0.5, 1.5]
+    """
+    if key is None:
+        return Rule(Partial(_pcgrad, np.zeros(2, np.uint32)))
+    random.check_key(key)
+    return Rule(Partial(_pcgrad, random.seed(key)))
+
+
+def _preference(ratio: Array, seen: Evidence) -> Array:
+    factor = _per_objective("ratio", ratio.min() / ratio, seen)
+    gram, level = seen.gram * factor * factor[:, None], seen.value * factor
+    top = jnp.maximum(jnp.diag(gram).max(), 1e-30)
+    slack = jnp.where(level < level.max(), (level.max() - level) / seen.scale**2 / top, 0)
+    # The constraint Σλ = 1 is a penalty here. That leaves the points of rest where they are.
+    weights = factor * qp.nonnegative_qp(gram / top + 1, 1 - jnp.minimum(slack, 2))
+    return weights / weights.sum()
+
+
+def preference(ratio: Any) -> Rule:
+    """Steer to the Pareto point whose losses are in this ratio, on a concave front too.
+
+    Each step solves the linearised problem min maxᵢ fᵢ / rᵢ, so the objectives must be positive.
+    If no point has the ratio, it ends at the nearest end of the front. `smg` evaluates the
+    objectives at every step for it; give `multi_gradient` the losses as `value=`.
+
+    >>> import jax.numpy as jnp, smgjax
+    >>> tx = smgjax.multi_gradient(smgjax.weighting.preference([1, 3]))
+    >>> tx.update(jnp.eye(2), tx.init(jnp.zeros(2)), value=jnp.array([5.0, 3.0]))[0].tolist()
+    [1.0, 0.0]
+    """
+    ratio = jnp.asarray(ratio, float)
+    checks.positive("ratio", ratio)
+    return Rule(Partial(_preference, ratio), needs="value")
