@@ -40,7 +40,10 @@ def test_against_torchjd(shape):
             solution = nnls(np.r_[matrix.T, np.ones((1, shape[0]))], np.eye(shape[1] + 1)[-1])[0]
             return torch.tensor(solution / solution.sum(), dtype=matrix.dtype)
 
-    smooth, modo = jd.CRMOGMWeighting(Exact(), alpha=0.9), jd.MoDoWeighting()
+    smooth, modo = (
+        jd.CRMOGMWeighting(Exact(), 0.9, torch.ones(shape[0]) / shape[0]),
+        jd.MoDoWeighting(),
+    )
     pairs = [
         (weighting.fixed(), map(jd.Mean(), theirs), 1e-5),
         (weighting.upgrad(), map(jd.UPGrad(), theirs), 5e-3),  # theirs has a ridge of 1e-4
