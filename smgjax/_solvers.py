@@ -1,12 +1,15 @@
 """The front solvers: each checks its arguments, chooses the loop's parts, and runs it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from os import PathLike
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.sharding import Mesh
 
 from smgjax import _driver, schedules
 from smgjax._fronts import adaptive
@@ -53,7 +56,10 @@ def pf_smg(
     max_points: int = 1500,
     max_iterations: int = 1000,
     capacity: int | None = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Front], Any] | None = None,
 ) -> Front:
     """The Pareto-front stochastic multi-gradient method (Liu and Vicente, Algorithm 2).
 
@@ -72,7 +78,7 @@ def pf_smg(
         max_points: Stop once the list has this many points.
         max_iterations: Stop after this many SMG steps; a round counts two.
         capacity: The length of the padded arrays. Default: the least that evicts nothing.
-        progress: Show a progress bar. It has no effect under `jax.jit`.
+        mesh, progress, checkpoint, callback: As in `pareto_front`.
 
     >>> import jax, smgjax
     >>> front = smgjax.pf_smg(smgjax.problems.get("MOP1"), jax.random.key(0))
@@ -83,7 +89,9 @@ def pf_smg(
     random.check_key(key)
     variant = (2, 5, estimators.fixed_size(problem, batch_size))
     method = _published(problem, variant, step_size, radius, max_points, max_iterations, capacity)
-    front = _driver.run(method, problem, key, progress=progress)
+    front = _driver.run(
+        method, problem, key, mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback
+    )
     warn_if_failed(front.status)
     return front
 
@@ -97,7 +105,10 @@ def pf_mg(
     max_points: int = 1500,
     max_iterations: int = 1000,
     capacity: int | None = None,
+    mesh: Mesh | None = None,
     progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Front], Any] | None = None,
 ) -> Front:
     """`pf_smg` with exact gradients: 10 perturbed points per end, and one chain from each point.
 
@@ -111,7 +122,9 @@ def pf_mg(
     random.check_key(key)
     variant = (1, 10, None)
     method = _published(problem, variant, step_size, radius, max_points, max_iterations, capacity)
-    front = _driver.run(method, problem, key, progress=progress)
+    front = _driver.run(
+        method, problem, key, mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback
+    )
     warn_if_failed(front.status)
     return front
 
@@ -149,7 +162,10 @@ def pareto_front(
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
     residual: bool = False,
+    mesh: Mesh | None = None,
     progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Front], Any] | None = None,
 ) -> Front:
     """The whole Pareto front, evenly covered by up to `capacity` points, with no tuning.
 
@@ -172,7 +188,12 @@ def pareto_front(
             sampler that has a `value`.
         residual: Also fill `front.residual`: at each point, the norm of the shortest convex
             combination of the exact gradients, less what the constraints absorb.
+        mesh: A `jax.sharding.Mesh` whose devices share the candidates.
         progress: Show a progress bar. It has no effect under `jax.jit`.
+        checkpoint: A file that keeps the run's state. If it exists the run resumes from it, and
+            ends bit for bit where it would have.
+        callback: Called with the front so far, a few times a second. Return True to stop. That,
+            or Ctrl-C, returns the front so far with `Status.INTERRUPTED`.
 
     >>> import jax, smgjax
     >>> front = smgjax.pareto_front(smgjax.problems.get("ZDT3"), jax.random.key(0))
@@ -197,7 +218,16 @@ def pareto_front(
     method = adaptive.defaults(problem, capacity, optimizer, size)
     method = replace(method, rounds=max_rounds, tol=method.tol if tol is None else tol * 1.0)
     starts = None if starts is None else _starts(problem, starts)
-    front = _driver.run(method, problem, key, starts, progress=progress)
+    front = _driver.run(
+        method,
+        problem,
+        key,
+        starts,
+        mesh=mesh,
+        progress=progress,
+        checkpoint=checkpoint,
+        callback=callback,
+    )
     warn_if_failed(front.status)
     return (
         replace(front, residual=stationarity(problem, front.x, front.mask)) if residual else front

@@ -70,13 +70,15 @@ def save(path: str | os.PathLike[str], name: str, version: int, tree: Any) -> No
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str], name: str, version: int) -> Any:
+def load(path: str | os.PathLike[str], name: str, version: int, *also: tuple[str, int]) -> Any:
+    """The tree in a file of this format, or of one of those in `also`."""
+    known = dict([(name, version), *also])
     with open(path, "rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as arrays:
                 header = json.loads(str(arrays["header"]))
-                found, newer = header["format"], header["version"] > version
-                if found == name and not newer:
+                found = str(header["format"])
+                if header["version"] <= known.get(found, -1):
                     return _rebuild(header["tree"], arrays)
         except (
             zipfile.BadZipFile,
@@ -91,9 +93,9 @@ def load(path: str | os.PathLike[str], name: str, version: int) -> Any:
             raise ValueError(
                 f"{path} is truncated, damaged or not an {name} file: restore it or make it again."
             ) from error
-    if found != name:
+    if found not in known:
         raise ValueError(f"{path} is an {found} file, not an {name} file.")
     raise ValueError(
-        f"{path} has format version {header['version']}, newer than the {version} that this "
+        f"{path} has format version {header['version']}, newer than the {known[found]} that this "
         "release reads: upgrade smgjax."
     )

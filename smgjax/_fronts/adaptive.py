@@ -16,9 +16,9 @@ from smgjax._fronts.scouts import STATIC, Anchor, Descent, Scout
 from smgjax._maths import archive as archives
 from smgjax._maths import random
 from smgjax._maths.archive import Archive
-from smgjax._maths.chunks import map_rows
+from smgjax._maths.dominance import BLOCK
 from smgjax._maths.status import Status
-from smgjax._maths.thinning import corner_objectives, corners, extent
+from smgjax._maths.thinning import RAYS, corner_objectives, corners, extent
 from smgjax._steps.flat import Flat
 from smgjax._steps.problem import Problem
 from smgjax._steps.sources import Function
@@ -51,6 +51,24 @@ class Adaptive:
     candidates: int = field(metadata=STATIC)
     scouts: int = field(metadata=STATIC)
     iterations_per_round = 1
+
+    def settings(self) -> dict[str, Any]:
+        descent = self.descent
+        return {
+            "solver or capacity": self.capacity,
+            "tol": self.tol,
+            "batch_size": descent.batch_size,
+            "optimizer": descent.optimizer is None,
+        }
+
+    def memory(self, flat: Flat) -> dict[str, int]:
+        rows, size = self.capacity + self.candidates, flat.dtype.itemsize
+        sorting = 24 if flat.m == 2 else BLOCK * (RAYS + 4)
+        scouts = 3 * self.scouts * (2 * self.descent.pairs + 2 * flat.m + 4) * flat.n
+        return {
+            f"Lower capacity from {self.capacity:,}.": size * rows * (3 * flat.n + sorting),
+            "Use fewer variables, or smg or multi_gradient for one point.": size * scouts,
+        }
 
     def init(self, flat: Flat, seed: Array) -> tuple[Archive, Memory, int]:
         nothing = jnp.full((self.capacity, flat.m), jnp.inf, flat.dtype)
@@ -101,7 +119,7 @@ class Adaptive:
             return self.descent.run(flat, row[0], own, trials)
 
         rows = (scouts, jnp.arange(self.scouts))
-        scouts = map_rows(run, rows, self.scouts, flat.chunk(self.scouts))
+        scouts = flat.map(run, rows, self.scouts, self.scouts)
         x = proposals.x.at[: self.scouts].set(
             jnp.where(ready, scouts.x, proposals.x[: self.scouts])
         )

@@ -13,7 +13,7 @@ from smgjax import _storage
 from smgjax._maths import checks
 from smgjax._maths.status import Status
 
-_FORMAT, _VERSION = "smgjax front", 1
+FRONT, CHECKPOINT = ("smgjax front", 1), ("smgjax checkpoint", 1)  # formats and their versions
 
 
 class Point(NamedTuple):
@@ -142,17 +142,18 @@ class Front:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact."""
-        _storage.save(path, _FORMAT, _VERSION, vars(self))
+        _storage.save(path, *FRONT, vars(self))
 
     @staticmethod
     def load(path: str | os.PathLike[str], *, like: Any = None) -> "Front":
-        """Read a saved front.
+        """Read a saved front, or the front so far in a checkpoint.
 
         Dictionaries, lists and tuples in `x` come back as they were. Other containers, such as
         named tuples and models, need `like=x0`; without it their leaves come in a dictionary.
         Float64 arrays stay float64, as NumPy arrays if JAX's 64-bit mode is off.
         """
-        fields = _storage.load(path, _FORMAT, _VERSION)
+        fields = _storage.load(path, *FRONT, CHECKPOINT)
+        fields = fields.get("front", fields)
         if like is not None:
             saved, wanted = jax.tree.leaves(fields["x"]), jax.tree.leaves(like)
             batch = fields["mask"].ndim

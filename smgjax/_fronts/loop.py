@@ -1,14 +1,15 @@
 """The one loop behind every front: propose → descend → evaluate → merge."""
 
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 
-from smgjax._maths import random
+from smgjax._maths import devices, random
 from smgjax._maths.archive import Archive
-from smgjax._maths.chunks import map_rows
 from smgjax._maths.status import Status
 from smgjax._steps.flat import Flat
 from smgjax._steps.problem import Problem
@@ -46,6 +47,12 @@ class Method(Protocol):
     @property
     def iterations_per_round(self) -> int: ...
 
+    def settings(self) -> dict[str, Any]:
+        """The options, by name, that a resumed run must share with the first."""
+
+    def memory(self, flat: Flat) -> dict[str, int]:
+        """About how many bytes each part takes, under the advice that would shrink it."""
+
     def init(self, flat: Flat, seed: Array) -> tuple[Archive, Any, int]:
         """The first list, the first memory, and the evaluations spent on them."""
 
@@ -62,28 +69,41 @@ class Method(Protocol):
 def evaluate(flat: Flat, x: Array, count: Array | int) -> Array:
     """The objectives of the first `count` points, and infinity for the rest."""
     if isinstance(count, int):
-        return map_rows(flat.value, x, count, flat.chunk(count))
-    f = map_rows(flat.value, x, count, flat.chunk(64))  # small chunks, to stop soon after `count`
+        return flat.map(flat.value, x, count, min(count, 1024))
+    f = flat.map(flat.value, x, count, 64)  # small chunks, to stop soon after `count`
     return jnp.where(jnp.arange(len(x))[:, None] < count, f, jnp.inf)
 
 
-@jax.jit
-def init(method: Method, problem: Problem, key: Array, starts: Array | None = None) -> State:
-    flat, seed = Flat(problem), random.seed(key)
+def _count(total: Array, more: Any) -> Array:
+    """The sum, which stops at the largest int32."""
+    return total + jnp.minimum(jnp.int32(more), 2**31 - 1 - total)
+
+
+def init(method: Method, flat: Flat, key: Array, starts: Array | None) -> State:
+    seed = random.seed(key)
     archive, memory, spent = method.init(flat, random.fold(seed, 0))
     if starts is not None:
         x = jax.vmap(flat.project)(starts)
         archive, spent = method.merge(archive, x, evaluate(flat, x, len(x))), spent + len(x)
     zero = jnp.int32(0)
-    return State(
+    state = State(
         archive, memory, random.fold(seed, 1), zero, zero + Status.RUNNING, zero + spent, zero
     )
+    return jax.tree.map(lambda a: a.astype(a.dtype), state)  # no weak types: every chunk is alike
 
 
-@jax.jit
-def advance(method: Method, problem: Problem, state: State, until: Array | int) -> State:
+@partial(jax.jit, static_argnames="mesh")
+def advance(
+    method: Method, problem: Problem, state: State, until: Array | int, mesh: Mesh | None
+) -> State:
     """Run rounds until the method stops or round `until`. Where it pauses changes no result."""
-    flat = Flat(problem)
+    return devices.on_each(partial(_advance, mesh), mesh)(method, problem, state, until)
+
+
+def _advance(
+    mesh: Mesh | None, method: Method, problem: Problem, state: State, until: Array
+) -> State:
+    flat = Flat(problem, mesh)
 
     def one_round(state: State) -> State:
         seed = random.fold(state.seed, state.round)
@@ -94,8 +114,8 @@ def advance(method: Method, problem: Problem, state: State, until: Array | int) 
             archive=method.merge(state.archive, found.x, f),
             memory=found.memory,
             round=state.round + 1,
-            evaluations=state.evaluations + jnp.int32(found.evaluations + found.count),
-            gradients=state.gradients + jnp.int32(found.gradients),
+            evaluations=_count(state.evaluations, found.evaluations + found.count),
+            gradients=_count(state.gradients, found.gradients),
         )
         memory, status = method.review(state, f)
         spent = (status == Status.RUNNING) & (state.round >= method.rounds)

@@ -11,7 +11,6 @@ from smgjax._fronts.loop import Candidates, State, evaluate
 from smgjax._maths import archive as archives
 from smgjax._maths import random
 from smgjax._maths.archive import Archive
-from smgjax._maths.chunks import map_rows
 from smgjax._maths.dominance import compact, sort
 from smgjax._maths.status import Status
 from smgjax._steps.flat import Flat
@@ -47,6 +46,18 @@ class Published:
     @property
     def rounds(self) -> int:
         return len(self.step_sizes) // STEPS
+
+    def settings(self) -> dict[str, Any]:
+        return {
+            "solver or capacity": (self.capacity, self.max_points, self.repeats),
+            "step_size or max_iterations": self.step_sizes,
+            "radius": self.radius,
+            "batch_size": self.batch_size,
+        }
+
+    def memory(self, flat: Flat) -> dict[str, int]:
+        each = flat.dtype.itemsize * (4 * flat.n + 64)
+        return {f"Lower max_points from {self.max_points:,}, or capacity.": self.capacity * each}
 
     def _running(self, archive: Archive) -> Archive:
         """The rows that can be live in a run that has not stopped."""
@@ -91,7 +102,7 @@ class Published:
 
         starts = jnp.concatenate([proposals, self._running(state.archive).x])
         live = len(proposals) + state.archive.size
-        ends = map_rows(from_point, (starts, jnp.arange(len(starts))), live, flat.chunk(64))
+        ends = flat.map(from_point, (starts, jnp.arange(len(starts))), live, 64)
         x = jnp.concatenate([proposals, ends.reshape(-1, flat.n)])
         chains = self.repeats * live
         return Candidates(x, len(proposals) + chains, None, 0, STEPS * chains)

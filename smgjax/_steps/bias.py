@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.sharding import Mesh
 
-from smgjax._maths import checks, qp, random
+from smgjax._maths import checks, devices, qp, random
 from smgjax._steps import estimators, inputs
 from smgjax._steps.flat import CHUNK_BYTES, Flat, norm
 from smgjax._steps.problem import Problem
@@ -93,18 +94,27 @@ def _terms(exact: Array, errors: Array, control_variate: bool) -> Array:
     return jax.vmap(one)(errors)
 
 
-@partial(jax.jit, static_argnames=("draws", "replace", "control_variate"))
-def _sweep(
-    problem: Problem,
-    x: Any,
-    key: Array,
-    given: Array,
-    draws: int,
-    replace: bool,
-    control_variate: bool,
-) -> Bias:
-    flat, seed = Flat(problem), random.seed(key)
-    x, rows, lanes = flat.ravel(x), flat.source.rows, _lanes(flat, draws, replace)
+class _Plan(NamedTuple):
+    draws: int
+    replace: bool
+    control_variate: bool
+    mesh: Mesh | None
+
+
+@partial(jax.jit, static_argnames="plan")
+def _compiled(plan: _Plan, *arguments: Any) -> Bias:
+    return devices.on_each(partial(_sweep, plan), plan.mesh)(*arguments)
+
+
+def _sweep(plan: _Plan, problem: Problem, x: Any, key: Array, given: Array) -> Bias:
+    (draws, replace, control_variate, mesh), flat, seed = plan, Flat(problem), random.seed(key)
+    axes, count, device = (
+        ((), 1, 0)
+        if mesh is None
+        else (mesh.axis_names, mesh.size, lax.axis_index(mesh.axis_names))
+    )
+    x, rows, lanes = flat.ravel(x), flat.source.rows, _lanes(flat, -(-draws // count), replace)
+    share = draws // count + (device < draws % count)
     sizes = jnp.broadcast_to(given.reshape(len(given), -1), (len(given), flat.m))
     sizes = sizes if replace else jnp.minimum(sizes, jnp.array(rows))
     # All the rows, or as many samples as the largest batches take in all.
@@ -115,19 +125,21 @@ def _sweep(
     def measure(k: Array) -> tuple[Array, Array]:
         def chunk(i: Array, state: Any) -> Any:
             mean, squares, decks = state
-            own = random.fold(random.fold(seed, 1 + k), i)
+            own = random.fold(random.fold(seed, 1 + k), i * count + device)
             errors, decks = _errors(flat, x, exact, sizes[k], lanes, decks, own)
             terms = _terms(exact, errors, control_variate)
-            used = (i * lanes + jnp.arange(lanes) < draws)[:, None, None]
+            used = (i * lanes + jnp.arange(lanes) < share)[:, None, None]
             shift = jnp.where(used, terms - mean, 0)
-            mean += shift.sum(axis=0) / jnp.minimum((i + 1) * lanes, draws).astype(flat.dtype)
+            mean += shift.sum(axis=0) / jnp.minimum((i + 1) * lanes, share).astype(flat.dtype)
             return mean, squares + jnp.sum(shift * (terms - mean), axis=(0, 2)), decks
 
         decks = [lax.broadcasted_iota(jnp.int32, (n, lanes), 0) for n in rows or ()]
         blank = jnp.zeros((3, flat.n), flat.dtype)
         start = (blank, blank[:, 0], None if replace else decks)
-        mean, squares, _ = lax.fori_loop(0, -(-draws // lanes), chunk, start)
-        return norm(mean), jnp.sqrt(jnp.maximum(squares, 0) / draws / (draws - 1))
+        mean, squares, _ = lax.fori_loop(0, -(-share // lanes), chunk, start)
+        overall = lax.psum(mean * (share / draws), axes)
+        squares = lax.psum(squares + share * jnp.sum((mean - overall) ** 2, axis=1), axes)
+        return norm(overall), jnp.sqrt(jnp.maximum(squares, 0) / draws / (draws - 1))
 
     bias, error = lax.map(measure, jnp.arange(len(sizes)))
     linear = error[:, 2] < error[:, 1]  # where the weights have a kink, their slope does not help
@@ -165,6 +177,7 @@ def bias_sweep(
     draws: int = 100_000,
     replace: bool = True,
     control_variate: bool = True,
+    mesh: Mesh | None = None,
 ) -> Bias:
     """How biased the stochastic multi-gradient g is at one point, against the batch size.
 
@@ -182,6 +195,7 @@ def bias_sweep(
         replace: Draw rows with replacement. Without, a batch holds at most its whole group.
         control_variate: Subtract terms of mean zero, which cuts the Monte Carlo error manyfold.
             False gives the paper's plain mean.
+        mesh: A `jax.sharding.Mesh` whose devices share the draws.
 
     Returns:
         One row per batch size of `batch_size`; `noise_bias`, ‖E[g − ∇S(x, λᵍ)]‖;
@@ -197,7 +211,10 @@ def bias_sweep(
     """
     problem = problem if isinstance(problem, Problem) else _from_gradients(problem)
     random.check_key(key)
+    devices.check_mesh(mesh)
     draws, rows = checks.whole("draws", draws, 2), problem.source.rows
+    if draws > 2**30:
+        raise ValueError("draws may be at most 2**30: for more, average sweeps with other keys.")
     x = problem.x0 if x is None else inputs.start(x)
     if jax.tree.map(jnp.shape, x) != (wanted := jax.tree.map(jnp.shape, problem.x0)):
         raise ValueError(f"x must be shaped like the problem's x0, {wanted}.")
@@ -212,7 +229,10 @@ def bias_sweep(
         raise ValueError(f"Without replacement a batch has at most {max(rows)} rows.")
     if not checks.traced((problem, x)) and not np.isfinite(problem.value(x)).all():
         raise ValueError("The objectives or gradients are not finite here: check x and the data.")
-    bias = _sweep(problem, x, key, sizes.astype(jnp.int32), draws, replace, control_variate)
+    arguments = devices.spread((problem, x, key, sizes.astype(jnp.int32)), mesh)
+    bias = devices.collect(
+        _compiled(_Plan(draws, replace, control_variate, mesh), *arguments), mesh
+    )
     if not checks.traced(bias) and not all(np.isfinite(column).all() for column in bias):
         raise ValueError("The squares of the gradients overflow: rescale them, or use float64.")
     return bias

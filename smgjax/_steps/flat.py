@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend.core import jaxprs_in_params
 from jax.flatten_util import ravel_pytree
+from jax.sharding import Mesh
 
+from smgjax._maths.devices import share_rows
 from smgjax._maths.dykstra import dykstra
 from smgjax._steps.problem import Problem
 
@@ -48,8 +50,8 @@ def _bytes_from_x(jaxpr: Any, tainted: set[Any]) -> int:
 class Flat:
     """The problem's functions of a flat vector. Made inside a trace, and no pytree itself."""
 
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.source = problem, problem.source
+    def __init__(self, problem: Problem, mesh: Mesh | None = None) -> None:
+        self.problem, self.source, self.mesh = problem, problem.source, mesh
         self.lower, self.upper = problem.lower, problem.upper
         self.x0, self.unravel = ravel_pytree(problem.x0)
         self.dtype = self.x0.dtype
@@ -76,9 +78,10 @@ class Flat:
         jaxpr = jax.make_jaxpr(self.value)(self.x0).jaxpr
         return max(1, _bytes_from_x(jaxpr, {id(jaxpr.invars[0])}))
 
-    def chunk(self, most: int) -> int:
-        """How many points to evaluate together."""
-        return max(1, min(most, CHUNK_BYTES // self.point_bytes))
+    def map(self, function: Callable[[Any], Any], rows: Any, count: Array | int, most: int) -> Any:
+        """`function` of at least the first `count` rows, on all devices, up to `most` at a time."""
+        chunk = max(1, min(most, CHUNK_BYTES // self.point_bytes))
+        return share_rows(function, rows, count, chunk, self.mesh)
 
     def box(self) -> tuple[Array, Array]:
         """Where random starts are drawn. Its sides are the variables' scales."""

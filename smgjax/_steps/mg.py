@@ -12,7 +12,7 @@ from smgjax._maths import checks, qp
 from smgjax._maths.status import Status, warn_if_failed
 from smgjax._steps.flat import Flat, norm
 from smgjax._steps.problem import Problem, check_problem
-from smgjax._steps.smg import History, Run, check_record, outcome
+from smgjax._steps.smg import History, Run, check_history, check_record, outcome
 from smgjax._steps.step import feasible_weights, step
 
 _ARMIJO = 1e-4  # the share of the predicted decrease that every objective must show
@@ -102,6 +102,7 @@ def mg(
     if isinstance(key, int):
         raise TypeError(f"The second argument of mg is a key; did you mean steps={key}?")
     steps = checks.whole("steps", steps)
+    check_history(problem, steps, record)
     checks.positive("tol", tol, or_zero=True)
     sizes = None if step_size is None else schedules.tabulate("step_size", step_size, steps)
     run = _run(problem, sizes, tol, steps, check_record(record))

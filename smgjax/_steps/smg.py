@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smgjax import schedules
+from smgjax import _memory, schedules
 from smgjax import weighting as rules
 from smgjax._maths import checks, random
 from smgjax._maths.status import Status, warn_if_failed
@@ -101,6 +101,12 @@ def check_record(record: Any) -> tuple[str, ...]:
     return tuple(sorted(record))
 
 
+def check_history(problem: Problem, steps: int, record: Any) -> None:
+    each = 3 * problem.num_objectives + 2 + problem.num_variables * ("x" in record)
+    if (size := steps * each * problem.lower.dtype.itemsize) > 2**28:
+        _memory.require({'Lower steps, or leave "x" out of record.': size})
+
+
 def smg(
     problem: Problem,
     key: Array,
@@ -142,6 +148,7 @@ def smg(
     check_problem(problem)
     random.check_key(key)
     steps = checks.whole("steps", steps)
+    check_history(problem, steps, record)
     schedule = schedules.halving(0.1) if step_size is None else step_size
     sizes = schedules.tabulate("step_size", schedule, steps)
     rule = rules.min_norm() if weighting is None else weighting

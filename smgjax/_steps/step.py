@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax._maths import qp
-from smgjax._maths.chunks import map_rows
 from smgjax._steps.flat import Flat, norm
 from smgjax._steps.problem import Problem
 
@@ -51,4 +50,4 @@ def stationarity(problem: Problem, x: Any, mask: Array) -> Array:
         size = 1e-3 * jnp.min(flat.scale) / jnp.maximum(norm(jacobian).min(), 1e-20)
         return feasible_weights(flat, point, jacobian, size)[1]
 
-    return jnp.where(mask, map_rows(at, x, len(mask), flat.chunk(256)), 0)
+    return jnp.where(mask, flat.map(at, x, len(mask), 256), 0)

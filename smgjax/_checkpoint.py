@@ -1,0 +1,86 @@
+"""A run's state on disk, with enough about the run to tell it from any other."""
+
+import os
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smgjax import _storage
+from smgjax._fronts import loop
+from smgjax._fronts.front import CHECKPOINT, Front
+from smgjax._maths.status import Status
+from smgjax._steps.flat import Flat
+from smgjax._steps.problem import Problem
+
+_PROBES = 8  # stored points that are evaluated again, to recognise the objectives
+
+
+def _digest(tree: Any) -> str:
+    """Checksums of the arrays, in an order that does not depend on their containers."""
+
+    def checksum(leaf: Any) -> str:
+        is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
+        return f"{zlib.crc32(array.reshape(-1).view(np.uint8)):08x}"
+
+    return " ".join(sorted(map(checksum, jax.tree.leaves(tree))))
+
+
+@jax.jit
+def _values(problem: Problem, x: Array) -> Array:
+    return loop.evaluate(Flat(problem), x, len(x))
+
+
+class Checkpoint:
+    """The file of one run, which begins at the state `first`."""
+
+    def __init__(
+        self, path: Any, method: loop.Method, problem: Problem, first: loop.State, starts: Any
+    ) -> None:
+        self.path, self.method, self.problem, self.first = Path(path), method, problem, first
+        if self.path.is_dir() or not os.access(self.path.parent, os.W_OK):
+            raise ValueError(f"checkpoint must name a file in a writable folder, not {path}.")
+        kind = type(problem.source).__name__, problem.num_objectives, len(problem.project)
+        self.identity = {
+            "problem": " ".join(map(str, kind)) + " " + _digest(problem),
+            "key": _digest(first.seed),
+            "set of starts": _digest(starts),
+            **{name: _digest(value) for name, value in method.settings().items()},
+        }
+
+    def save(self, state: loop.State, front: Front) -> None:
+        tree = {"identity": self.identity, "state": jax.tree.leaves(state), "front": vars(front)}
+        _storage.save(self.path, *CHECKPOINT, tree)
+
+    def _refuse(self, what: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self.path} is from a run with another {what}. Repeat that run's "
+            "call to resume it, or name a new file. Front.load opens the front that it holds."
+        )
+
+    def resume(self) -> loop.State:
+        """The stored state, or the first one if there is no file yet."""
+        if not self.path.exists():
+            return self.first
+        stored = _storage.load(self.path, *CHECKPOINT)
+        for name, digest in self.identity.items():
+            if stored["identity"].get(name) != digest:
+                raise self._refuse(name)
+        leaves, structure = jax.tree.flatten(self.first)
+        if [(a.shape, a.dtype) for a in stored["state"]] != [(a.shape, a.dtype) for a in leaves]:
+            raise self._refuse("problem or optimizer")
+        state = jax.tree.unflatten(structure, stored["state"])
+        x, f, size = jax.device_get(state.archive)
+        if size:
+            rows = np.linspace(0, size - 1, _PROBES).astype(int)
+            slack = 1e-4 * np.abs(f[:size]).max(axis=0)
+            if not (np.abs(np.asarray(_values(self.problem, x[rows])) - f[rows]) <= slack).all():
+                raise self._refuse("problem")
+        if state.status == Status.BUDGET_SPENT and state.round < self.method.rounds:
+            state = state._replace(status=self.first.status)
+        return state

@@ -1,0 +1,63 @@
+"""Four devices in one process, and two processes on loopback."""
+
+import socket
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from toys import KEY, bowls
+
+import smgjax
+
+COMMAND = [
+    sys.executable,
+    "-W",
+    "error::DeprecationWarning",
+    Path(__file__).with_name("on_devices.py"),
+]
+
+
+def check(results):
+    assert smgjax.metrics.igd(results["whole"], smgjax.problems.true_front("ZDT3")) < 5e-4
+    assert results["half"] == smgjax.Status.INTERRUPTED
+    np.testing.assert_array_equal(results["resumed"], results["whole"])
+    # With batches of one row, every pair of rows can be tried.
+    a, b = results["gradients"][0][:, None], results["gradients"][1]
+    weight = np.clip(np.sum((b - a) * b, axis=2) / np.sum((b - a) ** 2, axis=2), 0, 1)[..., None]
+    a, b = a - a.mean(axis=0), b - b.mean(axis=0)
+    noise = np.linalg.norm(np.mean(weight * a + (1 - weight) * b, axis=(0, 1)))
+    assert abs(results["noise_bias"][0] - noise) < 3 * results["noise_error"][0] < 0.05 * noise
+
+
+def test_four_devices(tmp_path):
+    subprocess.run([*COMMAND, tmp_path], check=True, timeout=300)
+    with np.load(tmp_path / "0.npz") as results:
+        check(results)
+        alone = smgjax.pf_smg(smgjax.problems.get("MOP1"), KEY)
+        assert len(results["published"]) >= 1500
+        assert smgjax.metrics.igd(results["published"], alone) < 1e-5
+
+
+@pytest.mark.slow
+def test_two_processes_agree_and_one_acts(tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    processes = [subprocess.Popen([*COMMAND, tmp_path, str(port), str(i)]) for i in (0, 1)]
+    try:
+        assert [process.wait(300) for process in processes] == [0, 0]
+    finally:
+        for process in processes:
+            process.kill()
+    with np.load(tmp_path / "0.npz") as first, np.load(tmp_path / "1.npz") as second:
+        check(second)
+        np.testing.assert_array_equal(first["whole"], second["whole"])
+        assert first["calls"] > 0 == second["calls"]
+
+
+def test_a_mesh_is_required():
+    with pytest.raises(TypeError, match="jax.sharding.Mesh"):
+        smgjax.pareto_front(bowls(), KEY, mesh=jax.devices())
