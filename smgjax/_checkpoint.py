@@ -26,7 +26,7 @@ def _digest(tree: Any) -> str:
     def checksum(leaf: Any) -> str:
         is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
-        return f"{zlib.crc32(array.reshape(-1).view(np.uint8)):08x}"
+        return f"{zlib.crc32(array.reshape(-1).view(np.uint8).data):08x}"
 
     return " ".join(sorted(map(checksum, jax.tree.leaves(tree))))
 
@@ -55,6 +55,7 @@ class Checkpoint:
 
     def save(self, state: loop.State, front: Front) -> None:
         tree = {"identity": self.identity, "state": jax.tree.leaves(state), "front": vars(front)}
+        _storage.remove_drafts(self.path)
         _storage.save(self.path, *CHECKPOINT, tree)
 
     def _refuse(self, what: str) -> ValueError:

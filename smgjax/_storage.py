@@ -4,6 +4,7 @@ The member `header` is JSON: `format`, `version`, and `tree`, the nesting of the
 the members `0`, `1`, and so on. docs/formats.md describes it.
 """
 
+import glob
 import json
 import os
 import uuid
@@ -67,6 +68,12 @@ def save(path: str | os.PathLike[str], name: str, version: int, tree: Any) -> No
             os.fsync(file.fileno())
         os.replace(draft, path)
     finally:
+        draft.unlink(missing_ok=True)
+
+
+def remove_drafts(path: Path) -> None:
+    """Delete what killed writers of this file left behind."""
+    for draft in path.parent.glob(f".{glob.escape(path.name)}.{'[0-9a-f]' * 32}.tmp"):
         draft.unlink(missing_ok=True)
 
 

@@ -165,7 +165,7 @@ def test_group_logistic_values_and_gradients(x64, scale):
         np.testing.assert_allclose(jacobian["b"][i], residual.mean(), atol=1e-12)
 
 
-def test_only_a_new_penalty_recompiles():
+def test_neither_new_data_nor_a_new_penalty_recompiles():
     traces = []
 
     @jax.jit
@@ -173,10 +173,10 @@ def test_only_a_new_penalty_recompiles():
         traces.append(1)
         return problem.value(problem.x0)
 
-    for entry, l2, count in [(1.0, 0.1, 1), (2.0, 0.1, 1), (2.0, 0.2, 2)]:
+    for entry, l2 in [(1.0, 0.1), (2.0, 0.1), (2.0, 0.2)]:
         problem = fair.group_logistic(np.full((3, 2), entry), [0, 1, 1], [0, 1, 1], l2=l2)
         np.testing.assert_allclose(value(problem), np.log([2, 2]), rtol=1e-6)
-        assert len(traces) == count
+    assert len(traces) == 1
 
 
 @pytest.mark.parametrize(

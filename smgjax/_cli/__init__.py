@@ -58,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         expected = isinstance(error, ValueError | OSError)
         _report("error", error if expected else f"{type(error).__name__}: {error}")
         return 1
-    return 0
+    return 130 if getattr(args, "interrupted", False) else 0
 
 
 def _report(kind: str, message: object) -> None:

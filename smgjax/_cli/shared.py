@@ -38,6 +38,18 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="DIR", help=f"write {', '.join(_FILES)} to this folder"
     )
+    parser.add_argument(
+        "--capacity",
+        type=int,
+        metavar="N",
+        help="the most points to keep (default: 1500; for a FILE, 300)",
+    )
+    parser.add_argument(
+        "--checkpoint",
+        type=Path,
+        metavar="FILE",
+        help="keep the run's state here, and resume from it",
+    )
 
 
 def add_reading_options(parser: argparse.ArgumentParser) -> list[argparse.Action]:
@@ -81,7 +93,10 @@ def _seed(text: str) -> int:
 
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords that every command passes to its solver."""
-    return {"progress": sys.stderr.isatty()}
+    options = {"progress": sys.stderr.isatty(), "checkpoint": args.checkpoint}
+    if args.capacity is not None:
+        options["capacity" if args.method == "auto" else "max_points"] = args.capacity
+    return options
 
 
 def solve(problem: Problem, args: argparse.Namespace, step_size: float = 0.3) -> tuple[Front, dict]:
@@ -107,7 +122,10 @@ def solve(problem: Problem, args: argparse.Namespace, step_size: float = 0.3) ->
 
 
 def run_facts(front: Front, args: argparse.Namespace, seconds: float) -> dict[str, Any]:
-    """What to print about the run that gave this trimmed front."""
+    """What to print about the run that gave this trimmed front. `args` notes a Ctrl-C."""
+    from smgjax import Status
+
+    args.interrupted = int(front.status) == Status.INTERRUPTED
     return {
         "method": f"{args.method}, seed {args.seed}",
         "points": len(front.f),

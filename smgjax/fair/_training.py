@@ -14,6 +14,7 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy import linalg, optimize, special
 
+from smgjax import _memory
 from smgjax._fronts.front import Front
 from smgjax._solvers import pareto_front, pf_mg, pf_smg
 from smgjax._steps.problem import Problem
@@ -41,6 +42,7 @@ class Whitened(NamedTuple):
 
 def whiten(X: Any, positive: np.ndarray, codes: np.ndarray, l2: float) -> Whitened:
     count, width = X.shape
+    _memory.require({"Use fewer rows or columns.": 8 * count * width + 64 * width**2})
     with np.errstate(over="ignore", invalid="ignore"):
         mean = sum(block.sum(axis=0) for _, block in blocks(X)) / count
         centred = (block - mean for _, block in blocks(X))
