@@ -4,7 +4,7 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile
 EXPERIMENTS = geometry bias rates pooled logistic shapes comparison
 
-.PHONY: demo reproduce test lint
+.PHONY: demo reproduce bench test test-lowest lint
 
 demo: $(VENV)/.demo
 	$(BIN)/smgjax fair diabetes --out results/diabetes
@@ -16,6 +16,15 @@ reproduce: $(VENV)/.demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2
+
+test-lowest: $(VENV)/.created
+	$(INSTALL) uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
+	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct -e '.[test]'
+	$(VENV)/lowest/bin/pytest -n 2 -m 'not slow' -W ignore::DeprecationWarning
+
+bench: $(VENV)/.bench
+	$(BIN)/python -m experiments.benchmarks
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -29,6 +38,6 @@ $(VENV)/.demo: pyproject.toml $(VENV)/.created
 	$(INSTALL) -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: pyproject.toml $(VENV)/.created
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml $(VENV)/.created
 	$(INSTALL) -e '.[$*]'
 	touch $@

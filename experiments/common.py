@@ -32,6 +32,7 @@ def parser(description: str | None) -> argparse.ArgumentParser:
 def start(options: argparse.ArgumentParser, argv: list[str] | None = None) -> argparse.Namespace:
     """Parse the options, and record them with the versions and the device."""
     args = options.parse_args(argv)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave GPU memory for children
     args.out.mkdir(parents=True, exist_ok=True)
     installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
     record = {

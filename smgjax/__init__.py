@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from smgjax import schedules, weighting
-from smgjax._fronts.front import Front
+from smgjax._front import Front
 from smgjax._maths.qp import min_norm
 from smgjax._maths.status import Status
 from smgjax._solvers import pareto_front, pf_mg, pf_smg

@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from smgjax import _storage
+from smgjax._front import CHECKPOINT, Front
 from smgjax._fronts import loop
-from smgjax._fronts.front import CHECKPOINT, Front
 from smgjax._maths.status import Status
 from smgjax._steps.flat import Flat
 from smgjax._steps.problem import Problem

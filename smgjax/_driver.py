@@ -18,14 +18,14 @@ from jax.sharding import Mesh
 
 from smgjax import _memory
 from smgjax._checkpoint import Checkpoint
+from smgjax._front import Front
 from smgjax._fronts import loop
-from smgjax._fronts.front import Front
 from smgjax._maths import checks, devices
 from smgjax._maths.status import Status
 from smgjax._steps.flat import Flat
 from smgjax._steps.problem import Problem
 
-_CHUNK_SECONDS = 0.2
+_CHUNK_SECONDS = 1.0  # each chunk allocates its workspace anew, which large runs feel
 _SAVE_SECONDS = 1.0  # between checkpoints, or 20 times as long as writing one takes
 _NO_PAUSE = 2**31 - 1
 
@@ -130,6 +130,7 @@ def run(
         return _front(method, problem, devices.collect(state, mesh))
 
     rounds, stop, save_at = 1, False, 0.0
+    growth, seconds = (4, _CHUNK_SECONDS / 4) if progress or callback else (8, _CHUNK_SECONDS)
     with (
         _deferred_interrupt() as pressed,
         _progress_bar(method.rounds, progress and leader) as show,
@@ -141,7 +142,7 @@ def run(
             show(state)
             if leader and callback is not None:
                 stop |= bool(callback(so_far()))
-            rounds = max(1, int(rounds * min(4, _CHUNK_SECONDS / (now - started))))
+            rounds = max(1, int(rounds * min(growth, seconds / (now - started))))
             wishes = _from_all(mesh, rounds, stop or pressed.is_set())
             rounds, stop = int(wishes[:, 0].min()), bool(wishes[:, 1].any())
             if leader and file is not None and (stop or now >= save_at):

@@ -12,8 +12,8 @@ from jax import Array
 from jax.sharding import Mesh
 
 from smgjax import _driver, schedules
+from smgjax._front import Front
 from smgjax._fronts import adaptive
-from smgjax._fronts.front import Front
 from smgjax._fronts.published import STARTS, STEPS, Published
 from smgjax._maths import checks, random
 from smgjax._maths.status import warn_if_failed

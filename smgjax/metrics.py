@@ -10,7 +10,7 @@ import moocore
 import numpy as np
 from numpy.typing import ArrayLike
 
-from smgjax._fronts.front import Front
+from smgjax._front import Front
 
 __all__ = ["delta", "gamma", "hypervolume", "igd", "performance_profile", "purity"]
 

@@ -13,7 +13,7 @@ from matplotlib.ticker import StrMethodFormatter
 from numpy.typing import ArrayLike
 
 from smgjax import metrics
-from smgjax._fronts.front import Front
+from smgjax._front import Front
 
 __all__ = ["front", "performance_profile"]
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from smgjax import metrics
-from smgjax._fronts.front import Front
+from smgjax._front import Front
 
 ENDS = [[0, 10], [5, 0]]
 LINE = np.array([[2.0, 6], [1, 8], [4, 2]])

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from smgjax import plot
-from smgjax._fronts.front import Front
+from smgjax._front import Front
 
 F = np.array([[0.0, 2], [np.nan, np.nan], [1, 1], [2, 0]])
 FRONT = Front(np.zeros((4, 1)), F, np.array([True, False, True, True]))

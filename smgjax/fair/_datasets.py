@@ -21,6 +21,10 @@ class Dataset(NamedTuple):
         groups: Each row's group, as an index into ``group_names``.
         group_names: What defines each group.
         step_size: The initial step size for PF-SMG and PF-MG; the paper's for its four sets.
+
+    >>> data = load("diabetes")
+    >>> isinstance(data, Dataset), data.X.shape, data.group_names
+    (True, (442, 9), ('sex = 1', 'sex = 2'))
     """
 
     X: np.ndarray

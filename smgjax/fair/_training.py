@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from scipy import linalg, optimize, special
 
 from smgjax import _memory
-from smgjax._fronts.front import Front
+from smgjax._front import Front
 from smgjax._solvers import pareto_front, pf_mg, pf_smg
 from smgjax._steps.problem import Problem
 from smgjax.fair import _objectives

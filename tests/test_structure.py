@@ -1,0 +1,79 @@
+"""The layers of docs/architecture.md, and the documentation of every public name."""
+
+import ast
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import smgjax
+
+ROOT = Path(__file__).parents[1]
+LAYERS = [
+    {"_cli", "__main__"},
+    {"__init__", "__version__", "fair", "problems", "plot", "metrics"},
+    {"_solvers", "_driver", "_checkpoint", "_front", "_storage"},
+    {"_fronts"},
+    {"_steps", "weighting", "schedules"},
+    {"_maths", "_memory"},
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+HOST_ONLY = {"matplotlib", "pandas", "sklearn", "scipy", "tqdm", "pooch", "os", "pathlib", "time"}
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_down():
+    for path in (ROOT / "smgjax").rglob("*.py"):
+        own = path.relative_to(ROOT / "smgjax").parts[0].removesuffix(".py")
+        for package, *inside in imports(path):
+            if package == "smgjax":  # a public name counts as the top of the package
+                depth = DEPTH.get(inside[0] if inside else "", DEPTH["__init__"])
+                assert depth >= DEPTH[own], f"{path} imports {inside}"
+            elif DEPTH[own] >= DEPTH["_fronts"] and own != "_memory":
+                assert package not in HOST_ONLY, f"{path} imports {package}"
+
+
+def public(module):
+    for name in module.__all__:
+        member = getattr(module, name)
+        yield from public(member) if inspect.ismodule(member) else [(name, member)]
+
+
+def test_every_public_name_has_an_example_and_is_in_the_reference():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    for name, member in public(smgjax):
+        assert ">>>" in member.__doc__, name
+        assert re.search(rf"[`.]{name}[`(]", reference), name
+
+
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name}: {target}"
+            if anchor:
+                headings = re.findall(r"^#+ (.*)", path.read_text().lower(), re.M)
+                assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings], (
+                    anchor
+                )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES[1:] if "```python" in p.read_text()], ids=lambda p: p.stem
+)
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), {})
