@@ -29,6 +29,8 @@ def _describe(node: Any, arrays: list[np.ndarray]) -> Any:
         return {"text": node}
     if jax.tree_util.all_leaves([node]):
         arrays.append(np.asarray(node))
+        if arrays[-1].dtype.hasobject:
+            raise ValueError(f"A {type(node).__name__} cannot be saved without pickle: use arrays.")
         return len(arrays) - 1
     named = jax.tree.leaves_with_path(node)
     paths = [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in named]
@@ -63,7 +65,7 @@ def save(path: str | os.PathLike[str], name: str, version: int, tree: Any) -> No
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "wb") as file:
-            np.savez(file, allow_pickle=False, header=np.array(header), **members)
+            np.savez(file, header=np.array(header), **members)
             file.flush()
             os.fsync(file.fileno())
         os.replace(draft, path)

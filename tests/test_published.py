@@ -10,13 +10,14 @@ from experiments import oracle
 from smgjax import Problem, Status
 from smgjax._fronts import loop
 from smgjax._fronts.published import Published, largest_hole
+from smgjax._steps.flat import Flat
 
 
 def test_a_round_agrees_with_the_oracle(x64):
     problem = bowls(bounds=(-1, 0.8))
     method = Published(jnp.array([0.1, 0.05]), 0.0, 1, 10, None, 100, 300)
-    before = loop.init(method, problem, KEY)
-    after = loop.advance(method, problem, before, 1).archive
+    before = loop.init(method, Flat(problem), KEY, None)
+    after = loop.advance(method, problem, before, 1, None).archive
     points = list(np.asarray(before.archive.x[:30]))
     for x in list(points):
         for size in (0.1, 0.05):
