@@ -107,10 +107,12 @@ def smoothed(alpha: Any = _rising) -> Rule:
 
 
 def _projected_step(gamma: Partial, rho: Any, seen: Evidence) -> Array:
-    slope = jnp.sum(seen.gram * seen.previous, axis=1) * seen.scale * seen.scale
-    moved = seen.previous - gamma(seen.steps) * (slope + rho * seen.previous)
-    # A common shift changes nothing, and keeps the sum accurate when the step is huge.
-    return optax.projections.projection_simplex(moved - moved.max())
+    slope, step = jnp.sum(seen.gram * seen.previous, axis=1), gamma(seen.steps)
+    # Common shifts and the floor change nothing, and keep a huge step finite and accurate.
+    moved = (1 - step * rho) * seen.previous - step * (
+        slope - slope.min()
+    ) * seen.scale * seen.scale
+    return optax.projections.projection_simplex(jnp.maximum(moved - moved.max(), -2))
 
 
 def _stepping(gamma: Any, rho: float) -> Partial:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 HIGHEST = lax.Precision.HIGHEST  # GPUs and TPUs otherwise multiply in reduced precision
+BLOCK = 4096  # columns of a Jacobian that a CPU multiplies at a time, so that they stay in cache
 
 
 class MinNorm(NamedTuple):
@@ -33,10 +34,23 @@ def gramian(jacobian: Any) -> Array:
 def products(left: Any, right: Any) -> Array:
     """J Kᵀ for two Jacobians, summed leaf by leaf in at least float32."""
 
+    def whole(a: Array, b: Array) -> Array:
+        return jnp.matmul(wide(a), wide(b).T, precision=HIGHEST)
+
+    def in_blocks(a: Array, b: Array) -> Array:
+        def add(i: Array, total: Array) -> Array:
+            return total + whole(
+                *(lax.dynamic_slice_in_dim(c, i * BLOCK, BLOCK, 1) for c in (a, b))
+            )
+
+        blocks = a.shape[1] // BLOCK
+        return lax.fori_loop(0, blocks, add, whole(a[:, blocks * BLOCK :], b[:, blocks * BLOCK :]))
+
     def product(a: Array, b: Array) -> Array:
-        return jnp.matmul(
-            wide(a).reshape(len(a), -1), wide(b).reshape(len(b), -1).T, precision=HIGHEST
-        )
+        a, b = a.reshape(len(a), -1), b.reshape(len(b), -1)
+        if a.shape[1] < 16 * BLOCK:
+            return whole(a, b)
+        return lax.platform_dependent(a, b, cpu=in_blocks, default=whole)
 
     return reduce(jnp.add, jax.tree.leaves(jax.tree.map(product, left, right)))
 
@@ -64,6 +78,20 @@ def unit_gramian(jacobian: Any) -> tuple[Array, Array]:
     safe = ((jnp.diag(gram) > 1e-24) & (jnp.diag(gram) < 1e36)).all()
     gram, factor = lax.cond(safe, lambda: (gram, jnp.ones_like(gram[0])), rescaled)
     return cosines(gram)[0], jnp.sqrt(jnp.diag(gram)) * factor
+
+
+def scaled_products(left: Any, right: Any, lengths: Array) -> Array:
+    """`products` with row i of each Jacobian divided by `lengths[i]`, at any scale."""
+    safe = jnp.where(lengths > 0, lengths, 1)
+
+    def divided(leaf: Array) -> Array:
+        return wide(leaf).reshape(len(leaf), -1) / safe[:, None]
+
+    return lax.cond(
+        ((safe > 1e-12) & (safe < 1e18)).all(),
+        lambda: products(left, right) / safe / safe[:, None],
+        lambda: products(*jax.tree.map(divided, (left, right))),
+    )
 
 
 def combine(weights: Array, jacobian: Any) -> Any:

@@ -73,12 +73,14 @@ def aggregate(
             state.tracked,
             jacobian,
         )
+    # With every use of a leaf reading one matrix, XLA lays it out once and not once for each.
+    shaped = jacobian
+    jacobian, second = jax.tree.map(lambda a: a.reshape(len(a), -1), (jacobian, second))
     gram, lengths = qp.unit_gramian(jacobian)
     if rule.needs == "second":
         other = qp.unit_gramian(second)[1]
         lengths = (lengths + other) / 2
-        safe = jnp.where(lengths > 0, lengths, 1)
-        gram = qp.products(jacobian, second) / safe / safe[:, None]
+        gram = qp.scaled_products(jacobian, second, lengths)
         jacobian = jax.tree.map(lambda a, b: (qp.wide(a) + qp.wide(b)) / 2, jacobian, second)
     sound = jnp.isfinite(gram).all() & jnp.isfinite(lengths).all()
     factor, scale = jnp.ones_like(lengths), jnp.where(lengths.max() > 0, lengths.max(), 1)
@@ -91,8 +93,9 @@ def aggregate(
     weights = rule.weigh(Evidence(gram, scale, state.weights, state.steps, value))
     weights = weights.astype(state.weights.dtype)
     sound &= jnp.isfinite(weights * factor).all()
+    direction = qp.combine(weights * factor, jacobian)
     return (
-        qp.combine(weights * factor, jacobian),
+        jax.tree.map(lambda row, a: row.reshape(a.shape[1:]), direction, shaped),
         Weighing(weights, state.steps + 1, tracked),
         sound,
     )

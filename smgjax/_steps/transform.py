@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 
@@ -35,6 +36,35 @@ class MultiGradientState(NamedTuple):
         if checks.traced(self.objectives):
             return self.padded_weights
         return self.padded_weights[..., : int(self.objectives.max())]
+
+
+def _marks(mask: Any, tree: Any) -> list[bool]:
+    """The mask's flag for each leaf of the tree.
+
+    They are matched by name and not by structure: `nnx.Optimizer` unwraps the variables that a mask
+    made from its model still has, and such a mask also covers leaves that are no parameters.
+    """
+
+    def named(tree: Any) -> list[tuple[tuple[str, ...], Any]]:
+        return [
+            (tuple(jax.tree_util.keystr((key,), simple=True) for key in path), leaf)
+            for path, leaf in jax.tree.leaves_with_path(tree)
+        ]
+
+    # Some models are callable themselves, and so is a mask made from one.
+    if callable(mask) and not any(isinstance(a, bool | np.bool_) for a in jax.tree.leaves(mask)):
+        mask = mask(tree)
+    flags, marks = dict(named(mask)), []
+    for path, _ in named(tree):
+        places = [*(path[:i] for i in range(len(path) + 1)), (*path, "value")]
+        flag = next((flags[place] for place in places if place in flags), None)
+        if np.shape(flag) or np.asarray(flag).dtype != bool:
+            raise ValueError(
+                "task_specific must be a pytree of booleans like the parameters, but has no True "
+                f"or False for {'/'.join(path) or 'them'}."
+            )
+        marks.append(bool(flag))
+    return marks
 
 
 def multi_gradient(
@@ -75,17 +105,7 @@ def multi_gradient(
     def split(tree: Any) -> tuple[list[Any], list[bool]]:
         """The leaves that the tasks share, and for every leaf whether one task owns it."""
         leaves = jax.tree.leaves(tree)
-        mask = False if task_specific is None else task_specific
-        # Some models are callable themselves, and so is a mask made from one.
-        flags = all(isinstance(leaf, bool) for leaf in jax.tree.leaves(mask))
-        try:
-            owned = jax.tree.leaves(
-                jax.tree.broadcast(mask if flags or not callable(mask) else mask(tree), tree)
-            )
-        except ValueError as error:
-            raise ValueError(
-                "task_specific must be a pytree of booleans like the parameters."
-            ) from error
+        owned = _marks(False if task_specific is None else task_specific, tree)
         if all(owned):
             raise ValueError("The tasks share no parameters: mark only their own as task_specific.")
         return [leaf for leaf, own in zip(leaves, owned, strict=True) if not own], owned
@@ -115,9 +135,11 @@ def multi_gradient(
         shared, owned = split(updates)
         second, value = None, None
         if rule.needs == "second":
-            second = split(extra["second"])[0]
-            both = zip(leaves, jax.tree.leaves(extra["second"]), strict=True)
-            leaves = [(a + b) / 2 if own else a for (a, b), own in zip(both, owned, strict=True)]
+            if list(map(jnp.shape, jax.tree.leaves(extra["second"]))) != [a.shape for a in leaves]:
+                raise ValueError("second must be a Jacobian with the shapes of the first.")
+            both = list(zip(leaves, jax.tree.leaves(extra["second"]), owned, strict=True))
+            second = [b for _, b, own in both if not own]
+            leaves = [a / 2 + b / 2 if own else a for a, b, own in both]
         elif rule.needs and jnp.shape(value := jnp.asarray(extra["value"])) != (m,):
             raise ValueError(f"value must hold the {m} losses, as an array of shape ({m},).")
         previous = jnp.where(state.steps == 0, 1 / m, state.padded_weights[:m])
