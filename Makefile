@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile
-EXPERIMENTS = geometry bias rates pooled logistic shapes comparison
+EXPERIMENTS = geometry bias corrections rates pooled logistic shapes comparison
 
 .PHONY: demo reproduce bench test test-lowest lint
 

@@ -1,4 +1,4 @@
-"""Each of the paper's experiments, run with --quick."""
+"""Each experiment, run with --quick."""
 
 import importlib
 import json
@@ -15,8 +15,8 @@ pytestmark = pytest.mark.slow
 
 @pytest.fixture
 def run(tmp_path):
-    def run(name, *tables):
-        script = importlib.import_module(f"experiments.paper.{name}")
+    def run(name, *tables, package="experiments.paper"):
+        script = importlib.import_module(f"{package}.{name}")
         script.main(["--quick", "--seed", "1", "--out", str(tmp_path)])
         assert json.loads((tmp_path / "environment.json").read_text())["options"]["seed"] == "1"
         assert list(tmp_path.glob("*.png"))
@@ -53,6 +53,21 @@ def test_the_rates_hold_unless_a_fixed_batch_meets_skewed_noise(run):
     np.testing.assert_allclose(symmetric["slope"], symmetric["bound's slope"], atol=0.35)
     skewed = fixed[fixed["problem"] == "skewed noise"]
     np.testing.assert_allclose(skewed["last mean x1"], 0.6, atol=0.07)
+
+
+def test_the_corrections_end_at_the_pareto_point_and_the_plain_method_does_not(run):
+    ends, paths = run("corrections", "corrections", "paths")
+    expected = {"min_norm": 0.6, "smoothed": 0, "tracked": 0, "double_sampling": 0}
+    assert ends.set_index("rule")["mean x"].to_dict() == pytest.approx(expected, abs=0.05)
+    assert len(paths) == 4000
+
+
+def test_networks_read_held_out_digits_and_their_front_trades_the_tasks(run):
+    runs, front = run("digits", "runs", "front", package="experiments")
+    assert (runs[["accuracy 1", "accuracy 2"]] > 55).all(axis=None)  # guessing scores 10
+    front = front.sort_values("f1")
+    assert len(front) >= 30 and (np.diff(front["f2"]) < 0).all()
+    assert (front["f1"] + front["f2"]).min() < (runs["f1"] + runs["f2"]).min()
 
 
 def test_pooled_accuracy_is_that_of_an_exact_fit(run):
