@@ -262,7 +262,7 @@ def test_it_trains_a_flax_nnx_model():
     def losses(params):
         return jnp.mean((nnx.merge(graph, params)(X) - Y) ** 2, axis=0)
 
-    mask = nnx.map_state(lambda path, _: path[0] == "heads", params)
+    mask = nnx.map_state(lambda path, _: path[0] == "heads", nnx.state(model))
     jacobian = jax.jit(jax.jacrev(losses))(params)
     by_leaf = jax.tree.map_with_path(lambda path, _: path[0].key == "heads", params)
     by_model = jax.tree.map_with_path(lambda path, _: "heads" in str(path[0]), model)
