@@ -134,7 +134,7 @@ def draw(out: Path) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     args = common.start(common.parser(__doc__), argv)
-    count, steps, seeds, rounds = (400, 300, 2, 4) if args.quick else (2000, 2000, 10, 30)
+    count, steps, seeds, rounds = (400, 300, 2, 7) if args.quick else (2000, 2000, 10, 30)
     rows, held_out = pairs(args.seed, count)
     key = jax.random.key(args.seed)
     keys, parts, nets = jax.random.split(key, seeds), [], {}
