@@ -57,8 +57,8 @@ def _marks(mask: Any, tree: Any) -> list[bool]:
     flags, marks = dict(named(mask)), []
     for path, _ in named(tree):
         places = [*(path[:i] for i in range(len(path) + 1)), (*path, "value")]
-        flag = next((flags[place] for place in places if place in flags), None)
-        if np.shape(flag) or np.asarray(flag).dtype != bool:
+        flag = np.asarray(next((flags[place] for place in places if place in flags), None))
+        if flag.shape or flag.dtype != bool:
             raise ValueError(
                 "task_specific must be a pytree of booleans like the parameters, but has no True "
                 f"or False for {'/'.join(path) or 'them'}."
