@@ -42,6 +42,7 @@ def main(argv: list[str] | None = None) -> None:
     gradients, key, rows = paper_gradients(args.seed), jax.random.key(args.seed), []
     for size in (1,) if args.quick else (1, 4):
         sweep = partial(smgjax.bias_sweep, gradients, key, [size], draws=10_000)
+        jax.clear_caches()
         _, cold = common.timed(sweep)
         bias, warm = common.timed(sweep, 7)
         target = float(max(bias.noise_error[0], bias.direction_error[0])) * (

@@ -13,6 +13,7 @@ from jax import Array
 from smgjax import _storage
 from smgjax._front import CHECKPOINT, Front
 from smgjax._fronts import loop
+from smgjax._maths import random
 from smgjax._maths.status import Status
 from smgjax._steps.flat import Flat
 from smgjax._steps.problem import Problem
@@ -32,8 +33,12 @@ def _digest(tree: Any) -> str:
 
 
 @jax.jit
-def _values(problem: Problem, x: Array) -> Array:
-    return loop.evaluate(Flat(problem), x, len(x))
+def _outline(problem: Problem) -> Array:
+    """Where the projections send some fixed points, near and far: this tells sets apart."""
+    flat = Flat(problem)
+    offsets = random.uniform(jnp.zeros(2, jnp.uint32), (_PROBES, flat.n), flat.dtype) - 0.5
+    reach = np.geomspace(0.1, 100, _PROBES, dtype=flat.dtype)[:, None]
+    return jax.vmap(flat.project)(flat.x0 + reach * flat.scale * offsets) / flat.scale / reach
 
 
 class Checkpoint:
@@ -46,6 +51,7 @@ class Checkpoint:
         if self.path.is_dir() or not os.access(self.path.parent, os.W_OK):
             raise ValueError(f"checkpoint must name a file in a writable folder, not {path}.")
         kind = type(problem.source).__name__, problem.num_objectives, len(problem.project)
+        self.outline = _outline(problem) if problem.project else None
         self.identity = {
             "problem": " ".join(map(str, kind)) + " " + _digest(problem),
             "key": _digest(first.seed),
@@ -54,7 +60,12 @@ class Checkpoint:
         }
 
     def save(self, state: loop.State, front: Front) -> None:
-        tree = {"identity": self.identity, "state": jax.tree.leaves(state), "front": vars(front)}
+        tree: dict[str, Any] = {
+            "identity": self.identity,
+            "state": jax.tree.leaves(state),
+            "front": vars(front),
+        }
+        tree["outline"] = self.outline
         _storage.remove_drafts(self.path)
         _storage.save(self.path, *CHECKPOINT, tree)
 
@@ -75,12 +86,18 @@ class Checkpoint:
         leaves, structure = jax.tree.flatten(self.first)
         if [(a.shape, a.dtype) for a in stored["state"]] != [(a.shape, a.dtype) for a in leaves]:
             raise self._refuse("problem or optimizer")
+        if self.outline is not None and not np.allclose(
+            stored["outline"], self.outline, 1e-4, 1e-6, equal_nan=True
+        ):
+            raise self._refuse("feasible set")
         state = jax.tree.unflatten(structure, stored["state"])
         x, f, size = jax.device_get(state.archive)
         if size:
             rows = np.linspace(0, size - 1, _PROBES).astype(int)
             slack = 1e-4 * np.abs(f[:size]).max(axis=0)
-            if not (np.abs(np.asarray(_values(self.problem, x[rows])) - f[rows]) <= slack).all():
+            if not (
+                np.abs(np.asarray(loop.values(self.problem, x[rows])) - f[rows]) <= slack
+            ).all():
                 raise self._refuse("problem")
         if state.status == Status.BUDGET_SPENT and state.round < self.method.rounds:
             state = state._replace(status=self.first.status)

@@ -48,7 +48,7 @@ def _front(method: loop.Method, problem: Problem, state: loop.State) -> Front:
         jax.vmap(Flat(problem).unravel)(jnp.where(mask[:, None], x, 0)),
         f,
         mask,
-        state.status,
+        loop.outcome(method, Flat(problem), state),
         state.round * method.iterations_per_round,
         state.evaluations,
         state.gradients,

@@ -1,7 +1,7 @@
 """ParetoClassifier against scikit-learn's exact fits, fairlearn's metrics and plain NumPy."""
 
 import pickle
-from functools import cache
+from functools import cache, partial
 
 import fairlearn.metrics as fm
 import jax
@@ -120,6 +120,15 @@ def test_in_a_pipeline_with_routing_and_through_pickle():
     restored = pickle.loads(pickle.dumps(pipeline))
     assert restored[-1].select("knee").groups_.tolist() == ["north", "south"]
     assert np.mean(restored.predict(X) == fitted().predict(X)) > 0.98
+
+
+def test_ctrl_c_stops_the_caller_too_and_leaves_the_front_so_far(monkeypatch):
+    solver = partial(fair._training.pareto_front, callback=lambda front: True)
+    monkeypatch.setattr(fair._training, "pareto_front", solver)
+    model = ParetoClassifier(max_gap=0)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X, Y, GROUP)
+    assert model.front_.iterations == 1 and model.score(X, Y) > 0.7
 
 
 def test_crossed_groups_keep_the_exact_min_max_point():

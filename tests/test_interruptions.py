@@ -97,6 +97,17 @@ def test_a_checkpoint_of_another_run_is_refused_and_left_alone(stored):
     assert stored.read_bytes() == before
 
 
+def test_a_checkpoint_of_another_feasible_set_is_refused(tmp_path):
+    def run(radius):
+        problem = bowls(project=partial(jax.numpy.clip, min=-radius, max=radius))
+        return smgjax.pf_mg(problem, KEY, max_points=40, checkpoint=tmp_path / "run.npz")
+
+    assert_same(run(2.0), run(2.0))
+    for radius in (0.5, 3.0):
+        with pytest.raises(ValueError, match="another feasible set"):
+            run(radius)
+
+
 def test_damaged_newer_and_foreign_files(stored):
     front = Front.load(stored)
     for spoil, message in [

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,3 +84,21 @@ def test_bounds_and_a_projection_intersect():
     simplex = optax.projections.projection_simplex
     run = smgjax.mg(Problem.from_function(f, np.zeros(3), bounds=(0, 0.5), project=simplex))
     np.testing.assert_allclose(run.x, [0.5, 0.4, 0.1], atol=1e-3)
+
+
+def test_gradients_that_are_all_nan_are_not_convergence():
+    def trap(x):
+        return two_bowls(x) + jnp.sum(jnp.where(x > 100, jnp.sqrt(x - 100), 0))
+
+    problem = Problem.from_function(trap, np.full(2, 5.0))
+    for solve in (smgjax.mg, smgjax.smg, partial(smgjax.pareto_front, capacity=20, residual=True)):
+        with pytest.warns(RuntimeWarning, match="jnp.where"):
+            result = solve(problem, KEY)
+        assert result.status == smgjax.Status.NO_GRADIENT
+    assert np.isinf(result.trim().residual).all()
+
+
+def test_a_front_that_runs_off_to_infinity_says_so():
+    problem = Problem.from_function(lambda x: two_bowls(x) * np.array([-1, 1]), np.zeros(2))
+    with pytest.warns(RuntimeWarning, match="signs"):
+        assert smgjax.pareto_front(problem, KEY, 20).status == smgjax.Status.UNBOUNDED

@@ -72,7 +72,9 @@ def test_upgrad_is_the_mean_of_projections_onto_the_dual_cone():
     jacobians[0, 1], jacobians[1, 1] = 0, -jacobians[1, 2]
     for matrix, found in zip(jacobians, updates(weighting.upgrad(), jacobians), strict=True):
         matrix = matrix.astype(float)
-        expected = np.mean([g + lsq_linear(matrix.T, -g, (0, np.inf), "bvls").x @ matrix for g in matrix], axis=0)
+        expected = np.mean(
+            [g + lsq_linear(matrix.T, -g, (0, np.inf), "bvls").x @ matrix for g in matrix], axis=0
+        )
         np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
 
 

@@ -63,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _reason(args: argparse.Namespace, rate: str) -> str:
-    if args.max_gap is None:
+    if args.max_gap is None or args.interrupted:
         return args.select or ("minmax" if rate == "accuracy" else "knee")
     limit = f"with a gap in {report.TITLES[rate]} of at most {args.max_gap:g}"
     return f"{args.select or 'the most accurate'} {limit}"

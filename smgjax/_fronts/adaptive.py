@@ -9,10 +9,10 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from smgjax._fronts.loop import Candidates, State
+from smgjax._fronts.loop import STATIC, Candidates, State
 from smgjax._fronts.progress import progress
 from smgjax._fronts.proposals import SURFACE, Mix, Proposals, propose
-from smgjax._fronts.scouts import STATIC, Anchor, Descent, Scout
+from smgjax._fronts.scouts import Anchor, Descent, Scout
 from smgjax._maths import archive as archives
 from smgjax._maths import random
 from smgjax._maths.archive import Archive
@@ -129,6 +129,11 @@ class Adaptive:
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive:
         return archives.merge(archive, x, f, self.capacity)
+
+    def blind(self, state: State) -> Array:
+        level = (state.memory.scouts.jacobian == 0).all(axis=(0, 2))
+        varies = jnp.less(*extent(state.archive.f, state.archive.size))
+        return (level & varies).any() & (state.round > WINDOW)
 
     def review(self, state: State, f: Array) -> tuple[Memory, Array]:
         archive, memory = state.archive, state.memory

@@ -14,6 +14,9 @@ from smgjax._maths.status import Status
 from smgjax._steps.flat import Flat
 from smgjax._steps.problem import Problem
 
+STATIC = {"static": True}  # marks the fields of a method that fix shapes
+_FAR = 1e12  # times a variable's scale
+
 
 class State(NamedTuple):
     """All that a run carries from round to round. `memory` belongs to the method."""
@@ -62,6 +65,9 @@ class Method(Protocol):
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive: ...
 
+    def blind(self, state: State) -> Array | bool:
+        """Whether some objective has offered no gradient anywhere."""
+
     def review(self, state: State, f: Array) -> tuple[Any, Array]:
         """The memory and status after a round whose candidates scored `f`."""
 
@@ -72,6 +78,12 @@ def evaluate(flat: Flat, x: Array, count: Array | int) -> Array:
         return flat.map(flat.value, x, count, min(count, 1024))
     f = flat.map(flat.value, x, count, 64)  # small chunks, to stop soon after `count`
     return jnp.where(jnp.arange(len(x))[:, None] < count, f, jnp.inf)
+
+
+@jax.jit
+def values(problem: Problem, x: Array) -> Array:
+    """The objectives of flat points."""
+    return evaluate(Flat(problem), x, len(x))
 
 
 def _count(total: Array, more: Any) -> Array:
@@ -127,3 +139,11 @@ def _advance(
     return lax.while_loop(
         lambda s: (s.status == Status.RUNNING) & (s.round < until), one_round, state
     )
+
+
+def outcome(method: Method, flat: Flat, state: State) -> Array:
+    """The status to report: that of the loop, unless the front cannot be trusted."""
+    far = state.archive.mask[:, None] & (jnp.abs(state.archive.x - flat.x0) > _FAR * flat.scale)
+    status = jnp.where(method.blind(state), Status.NO_GRADIENT, state.status)
+    status = jnp.where(far.any(), Status.UNBOUNDED, status)
+    return jnp.where(state.status == Status.RUNNING, state.status, status).astype(jnp.int32)

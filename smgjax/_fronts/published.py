@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smgjax._fronts.loop import Candidates, State, evaluate
+from smgjax._fronts.loop import STATIC, Candidates, State, evaluate
 from smgjax._maths import archive as archives
 from smgjax._maths import random
 from smgjax._maths.archive import Archive
@@ -18,7 +18,6 @@ from smgjax._steps.step import step
 
 STARTS = 30
 STEPS = 2  # the paper's q
-STATIC = {"static": True}
 
 
 def largest_hole(values: Array, size: Array) -> Array:
@@ -109,6 +108,9 @@ class Published:
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive:
         return archives.merge(self._running(archive), x, f, self.capacity)
+
+    def blind(self, state: State) -> bool:
+        return False  # it keeps no gradients, and makes no claim to have converged
 
     def review(self, state: State, f: Array) -> tuple[None, Array]:
         size = state.archive.size

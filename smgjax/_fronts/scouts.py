@@ -19,13 +19,13 @@ import optax
 from jax import Array, lax
 from jax.numpy.linalg import norm
 
+from smgjax._fronts.loop import STATIC
 from smgjax._maths import random
 from smgjax._maths.dominance import finite
 from smgjax._steps import curvature, estimators
 from smgjax._steps.flat import Flat
 from smgjax._steps.sources import Function
 
-STATIC = {"static": True}
 FIRST_RADIUS = 0.1
 
 

@@ -22,6 +22,8 @@ class Status(enum.IntEnum):
     STALLED = 5
     DIVERGED = 6
     NO_FINITE_POINT = 7
+    NO_GRADIENT = 8
+    UNBOUNDED = 9
 
     @property
     def message(self) -> str:
@@ -39,7 +41,12 @@ _MESSAGES = {
     "or an objective is not smooth here.",
     Status.DIVERGED: "The iterates diverged; x is the last finite one. Lower step_size.",
     Status.NO_FINITE_POINT: "The objectives were NaN or infinite at every point tried. "
-    "Check the data, and give an x0 and bounds where they are finite.",
+    "Check the data, that the constraints have a point in common, and that x0 and the bounds lie "
+    "where the objectives are finite.",
+    Status.NO_GRADIENT: "The gradients are NaN or give no direction, so the result may be far from "
+    "optimal. Look for a step function, or for a NaN in the branch that a jnp.where leaves unused.",
+    Status.UNBOUNDED: "The front runs off to infinity. Check the objectives' signs, since all are "
+    "minimised, or give bounds.",
 }
 
 

@@ -69,6 +69,10 @@ class Flat:
         values, jacobian = self.source.differentiate(x, self.unravel, batch)
         return (values + self.penalty(x)).astype(self.dtype), repair(jacobian)
 
+    def blind(self, x: Array) -> Array:
+        """Whether the whole Jacobian is NaN, so that its repair says nothing about `x`."""
+        return jnp.isnan(self.source.differentiate(x, self.unravel, None)[1]).all()
+
     def penalty(self, x: Array) -> Any:
         return 0 if self.problem.penalty is None else self.problem.penalty[0](self.unravel(x))
 

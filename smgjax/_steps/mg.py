@@ -75,7 +75,13 @@ def _run(
     first, one = flat.value(x), jnp.ones((), flat.dtype)
     start = (x, first, one / 2, jnp.int32(0), jnp.int32(Status.BUDGET_SPENT), first, one)
     (x, f, _, taken, status, *_), history = lax.scan(scan_step, start, jnp.arange(steps))
-    return Run(flat.unravel(x), f, history, outcome(first, f, jnp.array(False), status), taken)
+    return Run(
+        flat.unravel(x),
+        f,
+        history,
+        outcome(first, f, jnp.array(False), flat.blind(x), status),
+        taken,
+    )
 
 
 def mg(

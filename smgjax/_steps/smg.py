@@ -48,8 +48,9 @@ class _State(NamedTuple):
     weighing: Weighing  # its steps stop when the run diverges
 
 
-def outcome(first: Array, last: Array, broke: Array, status: Array | int) -> Array:
-    """`status`, unless the run left the finite numbers or every objective blew up."""
+def outcome(first: Array, last: Array, broke: Array, blind: Array, status: Array | int) -> Array:
+    """`status`, unless the run left the finite numbers, blew up, or had no gradient."""
+    status = jnp.where(blind, Status.NO_GRADIENT, status)
     blew_up = jnp.all(last - first > 1e6 * (1 + jnp.abs(first)))
     finite = jnp.isfinite(last).all()
     status = jnp.where(broke | blew_up | ~finite, Status.DIVERGED, status)
@@ -91,7 +92,7 @@ def _run(
     start = _State(x, first, estimator.init(flat), aggregate.init(rule, flat.m, x))
     end, history = lax.scan(advance, start, jnp.arange(len(sizes)))
     last, steps = end.f if evaluates else flat.value(end.x), end.weighing.steps
-    status = outcome(first, last, steps < len(sizes), Status.BUDGET_SPENT)
+    status = outcome(first, last, steps < len(sizes), flat.blind(end.x), Status.BUDGET_SPENT)
     return Run(flat.unravel(end.x), last, history, status, steps)
 
 

@@ -48,6 +48,8 @@ def stationarity(problem: Problem, x: Any, mask: Array) -> Array:
         jacobian = flat.differentiate(point)[1]
         # A step so short that only the constraints which the point touches take part.
         size = 1e-3 * jnp.min(flat.scale) / jnp.maximum(norm(jacobian).min(), 1e-20)
-        return feasible_weights(flat, point, jacobian, size)[1]
+        return jnp.where(
+            flat.blind(point), jnp.inf, feasible_weights(flat, point, jacobian, size)[1]
+        )
 
     return jnp.where(mask, flat.map(at, x, len(mask), 256), 0)

@@ -124,7 +124,8 @@ def multi_gradient(
         ):
             raise ValueError(
                 "update takes a Jacobian, shaped like the parameters with a leading objective "
-                "axis: use jax.jacrev of the stacked losses, not jax.grad of their sum."
+                "axis: use jax.jacrev of the stacked losses, not jax.grad of their sum. "
+                "Wrappers such as optax.MultiSteps go after multi_gradient in the chain."
             )
         if m > room or m != (num_objectives or m):
             raise ValueError(

@@ -14,6 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from smgjax._maths import checks
+from smgjax._maths.status import Status
 from smgjax.fair import _rates, _training
 from smgjax.fair._objectives import DEFAULT_L2
 from smgjax.fair._rates import CRITERIA, Rates
@@ -103,9 +104,12 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         """Find the front, and select a point of it.
 
         `sensitive_features` is each row's group; several columns are crossed. Without it this
-        warns, and fits the one pooled model.
+        warns, and fits the one pooled model. After Ctrl-C the estimator holds the front so far.
         """
-        return self._fit(X, y, sensitive_features)
+        self._fit(X, y, sensitive_features)
+        if self.front_.status == Status.INTERRUPTED:  # a search over parameters must stop too
+            raise KeyboardInterrupt
+        return self
 
     def _fit(self, X: Any, y: Any, sensitive_features: Any, **solver_options: Any) -> Self:
         _check_choice("criterion", self.criterion, CRITERIA)
@@ -138,7 +142,8 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         models = self.front_.x
         self.rates_ = _rates.measure(models["w"], models["b"], X, positive, codes, len(groups))
         self._point_at(self._choose(None, None))  # an unreachable limit still leaves the front
-        return self._point_at(self._choose(self.rule, self.max_gap))
+        finished = self.front_.status != Status.INTERRUPTED
+        return self._point_at(self._choose(self.rule, self.max_gap if finished else None))
 
     def _groups(self, sensitive_features: Any, positive: np.ndarray) -> tuple[np.ndarray, pd.Index]:
         if sensitive_features is None:

@@ -16,6 +16,7 @@ from scipy import linalg, optimize, special
 
 from smgjax import _memory
 from smgjax._front import Front
+from smgjax._fronts import loop
 from smgjax._solvers import pareto_front, pf_mg, pf_smg
 from smgjax._steps.problem import Problem
 from smgjax.fair import _objectives
@@ -111,11 +112,6 @@ def _models(x: np.ndarray) -> dict[str, np.ndarray]:
     return {"w": x[..., :-1], "b": x[..., -1]}
 
 
-@jax.jit
-def _values(problem: Problem, x: Any) -> jax.Array:
-    return jax.vmap(problem.value)(x)
-
-
 def train(data: Whitened, criterion: str, method: str, seed: int, **options: Any) -> Front:
     """The trimmed front, with float64 models of the inputs as they were given."""
     landmarks = [_landmark(data, np.zeros(data.rows.shape[1] + 1), None)]
@@ -132,7 +128,7 @@ def train(data: Whitened, criterion: str, method: str, seed: int, **options: Any
         front = Front(starts, jax.device_put(np.array([[loss]])), jax.device_put(np.ones(1, bool)))
     elif method != "auto":
         solver = pf_smg if method == "pf-smg" else pf_mg
-        del options["capacity"]
+        options.setdefault("max_points", options.pop("capacity"))
         front = solver(
             _problem(data, criterion, landmarks[0]), key, step_size=0.1, **options
         ).trim()
@@ -141,7 +137,9 @@ def train(data: Whitened, criterion: str, method: str, seed: int, **options: Any
         front = pareto_front(problem, key, starts=starts, **options).trim()
         if len(landmarks) > 1:  # thinning may have dropped them
             x, f = jax.tree.map(
-                lambda *a: np.concatenate(a), (front.x, front.f), (starts, _values(problem, starts))
+                lambda *a: np.concatenate(a),
+                (front.x, front.f),
+                (starts, loop.values(problem, np.c_[starts["b"], starts["w"]])),
             )
             front = replace(front, x=x, f=f, mask=moocore.is_nondominated(f)).trim()
     w = np.asarray(front.x["w"], float) @ data.basis.T
