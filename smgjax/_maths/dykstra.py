@@ -26,5 +26,5 @@ def dykstra(maps: Sequence[Callable[[Array], Array]], x: Array) -> tuple[Array, 
         return point, taken, spread / (jnp.finfo(x.dtype).eps * size + 1e-35), passes + 1
 
     start = (x, [jnp.zeros_like(x)] * (len(maps) - 1), jnp.array(jnp.inf, x.dtype), 0)
-    point, _, ulps, _ = lax.while_loop(lambda s: (s[2] > 4) & (s[3] < PASSES), sweep, start)
+    point, _, ulps, _ = lax.while_loop(lambda s: (s[2] > 8) & (s[3] < PASSES), sweep, start)
     return point, ulps <= 64

@@ -110,16 +110,14 @@ class Flat:
     def _onto(self, function: Callable[..., Any], *args: Any) -> Callable[[Array], Array]:
         return lambda x: self.ravel(function(self.unravel(x), *args))
 
-    def _nearest(self, x: Array) -> Array:
-        maps = [self._onto(each) for each in self.problem.project]
-        x, met = dykstra(maps + [self.clip] * (self.problem.bounded or not maps), x)
-        return jnp.where(met, x, jnp.nan)
-
     def _proximal(self, x: Array, step: Any) -> Array:
-        if self.problem.penalty is None or step is None:
-            return self._nearest(x)
-        constraints = [self._nearest] * bool(self.problem.bounded or self.problem.project)
-        return dykstra([self._onto(self.problem.penalty[1], step), *constraints], x)[0]
+        maps = [self._onto(each) for each in self.problem.project]
+        maps += [self.clip] * self.problem.bounded
+        alone = len(maps) <= 1  # then the last map makes the point feasible, agreed or not
+        if self.problem.penalty is not None and step is not None:
+            maps.insert(0, self._onto(self.problem.penalty[1], step))
+        x, met = dykstra(maps or [self.clip], x)
+        return x if alone else jnp.where(met, x, jnp.nan)
 
     def project(self, x: Array, step: Any = None) -> Array:
         """The nearest feasible point, or given a step its proximal point under the penalty. It is
@@ -127,7 +125,9 @@ class Flat:
         x = self._proximal(x, step)
         # From far away, rounding leaves a projection outside its set: once more from close by.
         return (
-            self._nearest(x) if len(self.problem.project) == 1 and not self.problem.bounded else x
+            self._proximal(x, None)
+            if len(self.problem.project) == 1 and not self.problem.bounded
+            else x
         )
 
     def residual(self, x: Array, gradient: Array, step: Any, total: Any = 1) -> Array:
