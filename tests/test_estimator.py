@@ -161,6 +161,13 @@ def test_groups_in_any_container(given):
     assert encode_groups(given, 3)[0].tolist() == [1, 0, 1]
 
 
+def test_an_unpenalised_constant_column_gets_no_weight():
+    with pytest.warns(UserWarning, match="No sensitive_features"):
+        model = ParetoClassifier(l2=0).fit(np.c_[Z, np.full(ROWS, 0.1)], Y)
+    plain = LogisticRegression(C=1e12, tol=1e-8).fit(Z, Y)
+    np.testing.assert_allclose(model.coef_[0], np.r_[plain.coef_[0], 0], rtol=2e-3)
+
+
 def test_without_groups_it_warns_and_is_the_pooled_fit():
     with pytest.warns(UserWarning, match="No sensitive_features"):
         model = ParetoClassifier().fit(X, Y)

@@ -54,6 +54,7 @@ def whiten(X: Any, positive: np.ndarray, codes: np.ndarray, l2: float) -> Whiten
     size[size == 0] = 1
     factor = linalg.cholesky(curvature / size / size[:, None] + 1e-9 * np.eye(width))
     basis = linalg.solve_triangular(factor, np.eye(width)) / size[:, None]
+    basis[np.diag(curvature) <= 1e-26 * mean**2] = 0  # no weight for an unpenalised constant
     ridge, turn = linalg.eigh(l2 * basis.T @ basis)
     basis, order, dtype = basis @ turn, np.argsort(codes, kind="stable"), jnp.result_type(float)
     rows = np.empty((count, width), dtype)
