@@ -14,8 +14,8 @@ from smgjax.fair._objectives import DEFAULT_L2
 
 @threadpool_limits.wrap(1)  # on data this small, threads only slow scikit-learn down
 def weighted_fits(data: smgjax.fair.Dataset, count: int) -> dict[str, np.ndarray]:
-    model = LogisticRegression(C=1 / DEFAULT_L2, warm_start=True, max_iter=1000)
-    sizes, fits = np.bincount(data.groups), []
+    model = LogisticRegression(warm_start=True, max_iter=1000)
+    sizes, fits = DEFAULT_L2 * np.bincount(data.groups), []
     for weight in np.linspace(0, 1, count):
         model.fit(data.X, data.y, sample_weight=([weight, 1 - weight] / sizes)[data.groups])
         fits.append(np.r_[model.coef_[0], model.intercept_])

@@ -37,8 +37,8 @@ def fitted(criterion="group-loss"):
 
 def exact(weights):
     """The minimiser of a weighted loss. Centring keeps scikit-learn's solver accurate."""
-    model = LogisticRegression(C=1 / L2, solver="newton-cholesky", tol=1e-10)
-    model.fit(X - X.mean(), Y, sample_weight=weights / weights.sum())
+    model = LogisticRegression(solver="newton-cholesky", tol=1e-10)
+    model.fit(X - X.mean(), Y, sample_weight=weights / weights.sum() / L2)
     return model.coef_[0], model.intercept_[0] - model.coef_[0] @ X.mean()
 
 
@@ -164,7 +164,7 @@ def test_groups_in_any_container(given):
 def test_an_unpenalised_constant_column_gets_no_weight():
     with pytest.warns(UserWarning, match="No sensitive_features"):
         model = ParetoClassifier(l2=0).fit(np.c_[Z, np.full(ROWS, 0.1)], Y)
-    plain = LogisticRegression(C=1e12, tol=1e-8).fit(Z, Y)
+    plain = LogisticRegression(tol=1e-8).fit(Z, Y, sample_weight=1e6)
     np.testing.assert_allclose(model.coef_[0], np.r_[plain.coef_[0], 0], rtol=2e-3)
 
 

@@ -73,7 +73,7 @@ def test_networks_read_held_out_digits_and_their_front_trades_the_tasks(run):
 def test_pooled_accuracy_is_that_of_an_exact_fit(run):
     (table,) = run("pooled", "table1")
     data = smgjax.fair.load("diabetes")
-    model = LogisticRegression(C=1e3 / len(data.y)).fit(data.X, data.y)
+    model = LogisticRegression().fit(data.X, data.y, sample_weight=1e3 / len(data.y))
     right = 100 * (model.predict(data.X) == data.y)
     exact = [right[data.groups == 0].mean(), right[data.groups == 1].mean(), right.mean()]
     np.testing.assert_allclose(table["accuracy"], exact, atol=2)

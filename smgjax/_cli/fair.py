@@ -188,8 +188,9 @@ def _pooled_model(data: Dataset) -> dict[str, Any]:
 
     from smgjax.fair._objectives import DEFAULT_L2
 
-    model = LogisticRegression(C=1 / (DEFAULT_L2 * len(data.y)), solver="newton-cholesky", tol=1e-8)
-    model.fit(data.X, data.y)
+    # Row weights set the penalty, since scikit-learn's own option for it differs between versions.
+    model = LogisticRegression(solver="newton-cholesky", tol=1e-8)
+    model.fit(data.X, data.y, sample_weight=1 / (DEFAULT_L2 * len(data.y)))
     return {"w": model.coef_[0], "b": model.intercept_[0]}
 
 
