@@ -28,6 +28,10 @@ from smgjax._steps.problem import Problem
 _CHUNK_SECONDS = 1.0  # each chunk allocates its workspace anew, which large runs feel
 _SAVE_SECONDS = 1.0  # between checkpoints, or 20 times as long as writing one takes
 _NO_PAUSE = 2**31 - 1
+# In jax 0.10 the older CPU code generator compiles the loop in little over half the time. Later
+# versions lack the option, and only an outermost jit may carry one.
+_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+_chunk = jax.jit(loop.advance, static_argnames="mesh", compiler_options=_OPTIONS)
 
 
 @jax.jit
@@ -137,7 +141,7 @@ def run(
     ):
         while not stop and int(state.status) == Status.RUNNING:
             started = time.perf_counter()
-            state = loop.advance(*shared, state, int(state.round) + rounds, mesh)
+            state = _chunk(*shared, state, int(state.round) + rounds, mesh)
             stop, now = int(state.status) != Status.RUNNING, time.perf_counter()
             show(state)
             if leader and callback is not None:
