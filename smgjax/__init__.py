@@ -3,22 +3,22 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from smgjax import schedules, weighting
+from smgjax import _moved, schedules, weighting  # noqa: F401  (_moved acts when imported)
+from smgjax._descent.bias import bias_sweep
+from smgjax._descent.mg import mg
+from smgjax._descent.smg import smg
+from smgjax._descent.transform import multi_gradient
 from smgjax._front import Front
 from smgjax._maths.qp import min_norm
 from smgjax._maths.status import Status
-from smgjax._solvers import pareto_front, pf_mg, pf_smg
-from smgjax._steps.bias import bias_sweep
-from smgjax._steps.mg import mg
-from smgjax._steps.penalty import l1
-from smgjax._steps.problem import Problem
-from smgjax._steps.smg import smg
-from smgjax._steps.transform import multi_gradient
+from smgjax._problem.penalty import l1
+from smgjax._problem.problem import Problem
+from smgjax._run.solvers import pareto_front, pf_mg, pf_smg
+from smgjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from smgjax import fair, metrics, plot, problems
 
-__version__ = "0.1.0"
 __all__ = [
     "Front",
     "Problem",

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smgjax import _storage
+from smgjax._host import storage
 from smgjax._maths import checks
 from smgjax._maths.status import Status
 
@@ -142,7 +142,7 @@ class Front:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact."""
-        _storage.save(path, *FRONT, vars(self))
+        storage.save(path, *FRONT, vars(self))
 
     @staticmethod
     def load(path: str | os.PathLike[str], *, like: Any = None) -> "Front":
@@ -152,7 +152,7 @@ class Front:
         named tuples and models, need `like=x0`; without it their leaves come in a dictionary.
         Float64 arrays stay float64, as NumPy arrays if JAX's 64-bit mode is off.
         """
-        fields = _storage.load(path, *FRONT, CHECKPOINT)
+        fields = storage.load(path, *FRONT, CHECKPOINT)
         fields = fields.get("front", fields)
         if like is not None:
             saved, wanted = jax.tree.leaves(fields["x"]), jax.tree.leaves(like)

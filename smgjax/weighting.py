@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from smgjax._maths import checks, qp, random
-from smgjax._steps.aggregate import Evidence, Rule
+from smgjax._maths.aggregate import Evidence, Rule
 
 __all__ = [
     "double_sampling",

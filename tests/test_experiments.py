@@ -63,7 +63,7 @@ def test_the_corrections_end_at_the_pareto_point_and_the_plain_method_does_not(r
 
 
 def test_networks_read_held_out_digits_and_their_front_trades_the_tasks(run):
-    runs, front = run("digits", "runs", "front", package="experiments")
+    runs, front = run("digits", "runs", "front", package="experiments.benchmarks")
     assert (runs[["accuracy 1", "accuracy 2"]] > 55).all(axis=None)  # guessing scores 10
     front = front.sort_values("f1")
     assert len(front) >= 30 and (np.diff(front["f2"]) < 0).all()

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from smgjax import Front, Status, _storage
+from smgjax import Front, Status
+from smgjax._host import storage
 
 F = np.array([[10, 0], [0, 1], [np.inf, np.inf], [2, 0.3], [0.8, 0.8], [6, 0.1]], "float32")
 
@@ -85,7 +86,7 @@ def test_damaged_foreign_and_newer_files(tmp_path):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="truncated, damaged"):
             Front.load(path)
-    _storage.save(path, "smgjax front", 99, {})
+    storage.save(path, "smgjax front", 99, {})
     with pytest.raises(ValueError, match="upgrade smgjax"):
         Front.load(path)
 

@@ -10,15 +10,21 @@ import pytest
 import smgjax
 
 ROOT = Path(__file__).parents[1]
-LAYERS = [
-    {"_cli", "__main__"},
-    {"__init__", "__version__", "fair", "problems", "plot", "metrics"},
-    {"_solvers", "_driver", "_checkpoint", "_front", "_storage"},
-    {"_fronts"},
-    {"_steps", "weighting", "schedules"},
-    {"_maths", "_memory"},
+LAYERS = [  # from the top; a module may import its own room, and those of later lines
+    {"__main__"},
+    {"_cli"},
+    {"__init__", "__version__"},
+    {"fair", "problems", "plot", "_moved"},
+    {"metrics", "_tables", "_run"},
+    {"_search", "_front"},
+    {"_descent"},
+    {"weighting", "schedules"},
+    {"_problem"},
+    {"_host"},
+    {"_maths", "_version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+COMPILED = {"_search", "_descent", "weighting", "schedules", "_problem", "_maths"}
 HOST_ONLY = {"matplotlib", "pandas", "sklearn", "scipy", "tqdm", "pooch", "os", "pathlib", "time"}
 
 
@@ -36,9 +42,9 @@ def test_imports_point_down():
         own = path.relative_to(ROOT / "smgjax").parts[0].removesuffix(".py")
         for package, *inside in imports(path):
             if package == "smgjax":  # a public name counts as the top of the package
-                depth = DEPTH.get(inside[0] if inside else "", DEPTH["__init__"])
-                assert depth >= DEPTH[own], f"{path} imports {inside}"
-            elif DEPTH[own] >= DEPTH["_fronts"] and own != "_memory":
+                room = inside[0] if inside and inside[0] in DEPTH else "__init__"
+                assert room == own or DEPTH[room] > DEPTH[own], f"{path} imports {inside}"
+            elif own in COMPILED:
                 assert package not in HOST_ONLY, f"{path} imports {package}"
 
 

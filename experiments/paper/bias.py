@@ -6,9 +6,8 @@ import jax
 import pandas as pd
 
 import smgjax
-from experiments import common
-from experiments.bench_bias import paper_gradients
-from experiments.paper import figures
+from experiments import common, figures
+from experiments.benchmarks.bias import paper_gradients
 
 DRAWS = 10_000  # as in the paper
 TITLES = {"noise": "‖E[g − ∇S(x, λᵍ)]‖", "direction": "‖E[g] − ∇S(x, λ)‖"}

@@ -13,8 +13,7 @@ import pandas as pd
 from jax import Array
 
 import smgjax
-from experiments import common
-from experiments.paper import figures
+from experiments import common, figures
 
 LOOKS = {
     "min_norm": ("0.2", "-"),

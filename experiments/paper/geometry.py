@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 
 import smgjax
-from experiments import common
-from experiments.paper import figures
+from experiments import common, figures
 
 # The coordinates in the paper's drawing: two gradients, then their multi-gradient.
 PAPER = {

@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 import smgjax
-from experiments import cases, common
-from experiments.paper import figures
+from experiments import cases, common, figures
 from experiments.paper.pooled import accuracies
 
 

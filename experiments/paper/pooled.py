@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 import smgjax
-from experiments import common
-from experiments.paper import figures
+from experiments import common, figures
 
 PARTS = ("group 1", "group 2", "all")
 PAPER = {  # with the groups in the order of the paper's Table 2, which is smgjax's

@@ -16,8 +16,7 @@ import pandas as pd
 from jax import Array
 
 import smgjax
-from experiments import common
-from experiments.paper import figures
+from experiments import common, figures
 from smgjax import schedules
 
 ROWS = 2**14  # more than any batch, which would otherwise be exact

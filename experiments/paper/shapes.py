@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 
 import smgjax
-from experiments import common
-from experiments.paper import figures
+from experiments import common, figures
 
 PAPER = {
     "convex": ("ZDT1", "SP1", "MOP1", "DEB41"),

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from smgjax._cli import shared
+from smgjax._cli import options, output, solving
 
 if TYPE_CHECKING:
     import numpy as np
@@ -33,8 +33,8 @@ def register(commands: argparse._SubParsersAction) -> None:
         help="a CSV, TSV, Excel or LIBSVM file; or diabetes (the default, needs no network), "
         "heart, australian, svmguide3, german.numer",
     )
-    shared.add_options(parser)
-    for_files = _add_table_options(parser) + shared.add_reading_options(parser)
+    options.add_options(parser)
+    for_files = _add_table_options(parser) + options.add_reading_options(parser)
     parser.set_defaults(run=run, for_files=for_files)
 
 
@@ -112,9 +112,9 @@ def run(args: argparse.Namespace) -> None:
     elif args.test_sheet and not args.test:
         raise ValueError("--test-sheet needs --test FILE, which may be the same workbook")
     else:
-        from smgjax._cli import table
+        from smgjax._cli import fair_file
 
-        table.run(args)
+        fair_file.run(args)
 
 
 def _run_named(args: argparse.Namespace) -> None:
@@ -125,7 +125,7 @@ def _run_named(args: argparse.Namespace) -> None:
 
     data = fair.load(args.name)
     problem = fair.group_logistic(data.X, data.y, data.groups)
-    front, facts = shared.solve(problem, args, step_size=data.step_size)
+    front, facts = solving.solve(problem, args, step_size=data.step_size)
     losses = np.asarray(front.f)
     accuracies = _accuracies(front.x, data)
     chosen = _representatives(losses)
@@ -136,20 +136,20 @@ def _run_named(args: argparse.Namespace) -> None:
     about = {"data": f"{name}, {len(data.X)} rows, {data.X.shape[1]} features"}
     for i, group in enumerate(data.group_names):
         about[f"group {i + 1}"] = f"{group}, {np.sum(data.groups == i)} rows"
-    shared.print_facts(about | facts)
+    output.print_facts(about | facts)
     print()
     numbers = range(1, len(data.group_names) + 1)
     header = [f"{kind} {i}" for kind in ("loss", "accuracy") for i in numbers] + ["accuracy all"]
     rows = [_row(f"P{n}", losses[i], accuracies[i]) for n, i in enumerate(chosen, start=1)]
     rows.append(_row("pooled", pooled_losses, _accuracies(pooled, data)))
-    shared.print_table([["model", *header], *rows])
+    output.print_table([["model", *header], *rows])
 
     if args.out:
         scores = zip(header, np.hstack([losses, accuracies]).T, strict=True)
         columns = {title.replace(" ", "_"): column for title, column in scores}
-        columns |= {"b": front.x["b"]} | shared.numbered("w", front.x["w"])
+        columns |= {"b": front.x["b"]} | output.numbered("w", front.x["w"])
         ax = _picture(name, data, front, losses[chosen], pooled_losses)
-        shared.write(args.out, front, columns, ax)
+        output.write(args.out, front, columns, ax)
 
 
 def _row(name: str, losses: np.ndarray, accuracies: np.ndarray) -> list[str]:
@@ -198,7 +198,7 @@ def _picture(name: str, data: Dataset, front: Front, chosen: np.ndarray, pooled:
     from smgjax import plot
 
     labels = [f"loss of group {i} ({group})" for i, group in enumerate(data.group_names, start=1)]
-    ax = plot.front(front, labels=labels, label="front", ax=shared.new_axes(name))
+    ax = plot.front(front, labels=labels, label="front", ax=output.new_axes(name))
     ax.plot(*chosen.T, "o", color="black", fillstyle="none", label="points in the table")
     for n, point in enumerate(chosen, start=1):
         ax.annotate(f"P{n}", point, xytext=(5, 5), textcoords="offset points")

@@ -2,7 +2,7 @@
 
 import argparse
 
-from smgjax._cli import shared
+from smgjax._cli import options, output, solving
 
 
 def register(commands: argparse._SubParsersAction) -> None:
@@ -13,7 +13,7 @@ def register(commands: argparse._SubParsersAction) -> None:
         description="Compute the Pareto front of a test problem and score it against the true one.",
     )
     parser.add_argument("name", metavar="NAME", help="a test problem, such as ZDT3, SP1 or MOP2")
-    shared.add_options(parser)
+    options.add_options(parser)
     parser.set_defaults(run=run)
 
 
@@ -25,13 +25,13 @@ def run(args: argparse.Namespace) -> None:
     name = {name.upper(): name for name in problems.names()}.get(
         args.name.upper(), args.name.upper()
     )
-    front, facts = shared.solve(problem, args)
+    front, facts = solving.solve(problem, args)
     truth = problems.true_front(name)
-    shared.print_facts({"problem": name, **facts, "IGD": f"{metrics.igd(front, truth):.2e}"})
+    output.print_facts({"problem": name, **facts, "IGD": f"{metrics.igd(front, truth):.2e}"})
     if args.out:
         from smgjax import plot
 
-        ax = shared.new_axes(name, objectives=truth.shape[1])
+        ax = output.new_axes(name, objectives=truth.shape[1])
         plot.front(front, label=args.method, reference=truth, ax=ax)
-        columns = shared.numbered("f", front.f) | shared.numbered("x", front.x)
-        shared.write(args.out, front, columns, ax)
+        columns = output.numbered("f", front.f) | output.numbered("x", front.x)
+        output.write(args.out, front, columns, ax)

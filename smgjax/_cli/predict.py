@@ -5,7 +5,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from smgjax._cli import shared
+from smgjax._cli import options, output
 
 
 def register(commands: argparse._SubParsersAction) -> None:
@@ -25,36 +25,37 @@ def register(commands: argparse._SubParsersAction) -> None:
         "--keep", action="append", metavar="COLUMN", help="copy this column, such as an identifier"
     )
     parser.add_argument("--out", type=Path, metavar="FILE", help="(default: standard output)")
-    shared.add_reading_options(parser)
+    options.add_reading_options(parser)
     parser.set_defaults(run=run)
 
 
 def run(args: argparse.Namespace) -> None:
     """Write the predictions, with notes on standard error."""
-    from smgjax.fair import _model, _tables
+    from smgjax._tables import reader
+    from smgjax.fair import _model
 
     model = _model.load(args.model)
     if args.out:
         if args.out.is_dir() or not args.out.parent.is_dir():
             raise ValueError(f"--out must be a file in a folder that exists, not {args.out}")
-        shared.check_not_input(args.out, [args.file, args.model, args.model / _model.FILE])
-    options = shared.reading_options(args)
-    table = _tables.read(args.file, expected=model.header, layouts=model.layouts(), **options)
+        output.check_not_input(args.out, [args.file, args.model, args.model / _model.FILE])
+    reading = options.reading_options(args)
+    table = reader.read(args.file, expected=model.header, layouts=model.layouts(), **reading)
     classes, probabilities = model.predict(table, args.point)
     own = {"line": table.cells.index, "prediction": classes, "probability": probabilities}
     kept = {
         f"{name} (input)" if name in own else name: table.texts(name)
-        for name in shared.columns(table, args.keep)
+        for name in options.columns(table, args.keep)
     }
     for note in table.notes:
         print(f"smgjax: note: {note}", file=sys.stderr)
     if not args.out:
-        shared.write_csv(sys.stdout, kept | own)
+        output.write_csv(sys.stdout, kept | own)
     elif args.out.exists() and not args.out.is_file():  # a pipe or a device is not to be replaced
-        shared.save_csv(args.out, kept | own)
+        output.save_csv(args.out, kept | own)
     else:
         target = args.out.resolve()
         with tempfile.TemporaryDirectory(dir=target.parent, prefix=".smgjax-") as staging:
-            shared.save_csv(draft := Path(staging) / target.name, kept | own)
+            output.save_csv(draft := Path(staging) / target.name, kept | own)
             draft.replace(target)
         print(f"wrote {len(table)} predictions to {args.out}")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from smgjax._cli.inputs import Inputs
+from smgjax._cli.fair_rows import Inputs
 from smgjax.fair._rates import Rates
 
 FILE = "report.html"

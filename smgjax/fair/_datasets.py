@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smgjax.fair import _records, _text
+from smgjax._tables import records, text
 
 _URL = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
 
@@ -128,8 +128,8 @@ def _diabetes() -> Dataset:
 def _read(path: Path, source: _Source) -> Dataset:
     """Parse a LIBSVM file and check its contents, however its text is encoded."""
     try:
-        text, _ = _text.decode(path.read_bytes())
-        sparse, labels = _records.libsvm(text, zero_based=False)
+        content, _ = text.decode(path.read_bytes())
+        sparse, labels = records.libsvm(content, zero_based=False)
     except ValueError as error:
         raise ValueError("not in LIBSVM format") from error
     shape = (sum(source.counts), source.features)

@@ -15,12 +15,12 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from smgjax._maths import checks
 from smgjax._maths.status import Status
+from smgjax._tables import MAX_FEATURES
 from smgjax.fair import _rates, _training
 from smgjax.fair._objectives import DEFAULT_L2
 from smgjax.fair._rates import CRITERIA, Rates
 
 MAX_GROUPS = 64
-MAX_FEATURES = 5000
 RULES = ("minmax", "knee", "accuracy-gap")
 _INPUT = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
 

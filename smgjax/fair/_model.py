@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from smgjax import _storage
-from smgjax.fair import _encoding
-from smgjax.fair._encoding import Column, Numeric, OneHot
-from smgjax.fair._tables import Table
+from smgjax._host import storage
+from smgjax._tables import encoding
+from smgjax._tables.encoding import Column, Numeric, OneHot
+from smgjax._tables.reader import Table
 
 FILE = "model.npz"
 _FORMAT, _VERSION = "smgjax model", 1
@@ -42,13 +42,13 @@ class Model(NamedTuple):
         point = self.selected if point is None else point
         if not 0 <= point < len(self.b):
             raise ValueError(f"there is no point {point}: choose from 0 to {len(self.b) - 1}")
-        scores = _encoding.encode(table, self.columns, table.notes) @ self.w[point] + self.b[point]
+        scores = encoding.encode(table, self.columns, table.notes) @ self.w[point] + self.b[point]
         return np.array(self.classes, object)[(scores > 0).astype(int)], expit(scores)
 
     def save(self, path: Path) -> None:
         """Write the file, atomically."""
         columns = [column._asdict() for column in self.columns]
-        _storage.save(path, _FORMAT, _VERSION, self._asdict() | {"columns": columns})
+        storage.save(path, _FORMAT, _VERSION, self._asdict() | {"columns": columns})
 
 
 def load(path: Path) -> Model:
@@ -58,7 +58,7 @@ def load(path: Path) -> Model:
         raise ValueError(
             f"there is no {file}: give the --out folder of 'smgjax fair FILE --label ...'"
         )
-    tree = _storage.load(file, _FORMAT, _VERSION)
+    tree = storage.load(file, _FORMAT, _VERSION)
     columns = [
         OneHot(**c)
         if "categories" in c

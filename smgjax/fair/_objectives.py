@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
-from smgjax._steps.problem import Problem
+from smgjax._problem.problem import Problem
 
 DEFAULT_L2 = 1e-3
 SHARPNESS = 8.0  # of the smoothed min(0, s)

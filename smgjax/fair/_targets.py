@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from smgjax.fair._cells import fold, is_number, key, listed
+from smgjax._tables.cells import fold, is_number, key, listed
+from smgjax._tables.reader import Table
 from smgjax.fair._estimator import MAX_GROUPS
-from smgjax.fair._tables import Table
 
 Groups = dict[tuple[str, ...], str]  # from the keys of a group's values to its name
 

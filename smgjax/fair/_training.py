@@ -14,11 +14,11 @@ import numpy as np
 from jax.tree_util import Partial
 from scipy import linalg, optimize, special
 
-from smgjax import _memory
 from smgjax._front import Front
-from smgjax._fronts import loop
-from smgjax._solvers import pareto_front, pf_mg, pf_smg
-from smgjax._steps.problem import Problem
+from smgjax._host import memory
+from smgjax._problem.problem import Problem
+from smgjax._run.solvers import pareto_front, pf_mg, pf_smg
+from smgjax._search import loop
 from smgjax.fair import _objectives
 from smgjax.fair._rates import blocks
 
@@ -43,7 +43,7 @@ class Whitened(NamedTuple):
 
 def whiten(X: Any, positive: np.ndarray, codes: np.ndarray, l2: float) -> Whitened:
     count, width = X.shape
-    _memory.require({"Use fewer rows or columns.": 8 * count * width + 64 * width**2})
+    memory.require({"Use fewer rows or columns.": 8 * count * width + 64 * width**2})
     with np.errstate(over="ignore", invalid="ignore"):
         mean = sum(block.sum(axis=0) for _, block in blocks(X)) / count
         centred = (block - mean for _, block in blocks(X))

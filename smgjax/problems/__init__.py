@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from smgjax._maths import random
-from smgjax._steps.problem import Problem
+from smgjax._problem.problem import Problem
 from smgjax.problems import _formulas, _true_fronts
 
 __all__ = ["get", "names", "true_front"]

@@ -1,0 +1,1 @@
+"""Measurements of accuracy, speed and memory, one script each. See docs/benchmarks.md."""

@@ -1,0 +1,71 @@
+"""What each part of `pareto_front` buys: IGD and work with that part taken out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+from jax import Array
+from scipy.stats import gmean
+
+import smgjax
+from experiments import cases, common
+from smgjax._maths import archive
+from smgjax._run import driver
+from smgjax._search.adaptive import Adaptive, defaults
+from smgjax._search.proposals import Mix
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Unthinned(Adaptive):
+    """A full list keeps every k-th point, wherever they lie."""
+
+    def merge(self, old: archive.Archive, x: Array, f: Array) -> archive.Archive:
+        x, f, size = archive.merge(old, x, f, self.capacity + len(x))
+        kept = size.clip(max=self.capacity)
+        index = np.arange(self.capacity) * (size - 1) // (kept - 1).clip(min=1)
+        return archive.take(x, f, index, kept, self.capacity)
+
+
+def descent(**changes: int) -> Callable[[Adaptive], Adaptive]:
+    return lambda method: replace(method, descent=replace(method.descent, **changes))
+
+
+def without(kind: str) -> Callable[[Adaptive], Adaptive]:
+    return lambda method: replace(method, mix=Mix(**{kind: 1e-9}))
+
+
+VARIANTS = {
+    "nothing": lambda method: method,
+    "scouts": descent(trials=0),
+    "curvature (one pair kept)": descent(pairs=1),
+    "SVRG moves": descent(moves=1),
+    **{f"{kind} proposals": without(kind) for kind in Mix._fields},
+    "thinning by arc length": lambda method: Unthinned(**vars(method)),
+    "stopping rule (30 rounds)": lambda method: replace(method, rounds=30, tol=0.0),
+}
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = common.start(common.parser(__doc__), argv)
+    variants, problems = dict(list(VARIANTS.items())[:2]), list(cases.synthetic(names=["SP1"]))
+    if not args.quick:
+        variants = VARIANTS
+        problems = [*cases.synthetic(names=["ZDT3", "MOP2", "DEB41"]), cases.quadratics()]
+        problems += [*cases.logistic(["german.numer"]), *list(cases.others())[:3:2]]
+    rows = []
+    for part, change in variants.items():
+        row, rounds = {"taken out": part}, []
+        for name, problem, truth in problems:
+            method = change(defaults(problem, 1500))
+            keys = [jax.random.key(args.seed + i) for i in range(5)]
+            fronts = [driver.run(method, problem, key) for key in keys]
+            row[name] = 1e4 * np.mean([smgjax.metrics.igd(front, truth) for front in fronts])
+            rounds.append(np.mean([front.iterations for front in fronts]))
+        rows.append(row | {"rounds": gmean(rounds)})
+    common.table(args, "ablation_igd_times_1e4", rows)
+
+
+if __name__ == "__main__":
+    main()

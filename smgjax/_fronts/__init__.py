@@ -1,1 +1,0 @@
-"""The one front loop, and the parts that make each solver of it."""

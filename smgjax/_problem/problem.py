@@ -1,0 +1,205 @@
+"""A multi-objective problem: objectives, a starting point and a feasible set, as one pytree."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from smgjax._maths import checks, random
+from smgjax._problem import inputs
+from smgjax._problem.sources import Function, Groups, Sampler, Source
+
+Box = tuple[Any, Any]
+Map = Callable[..., Any]
+Sets = Map | Sequence[Map] | None
+Penalty = tuple[Map, Map] | None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Objectives to minimise together. Build one with `from_function`, `from_sampler` or
+    `from_data`.
+
+    `x` is any pytree of arrays shaped like `x0`. Data, bounds and `x0` are leaves, so a problem
+    with the same functions and shapes reuses the compiled solvers. Every constructor takes:
+
+    - `bounds`: `(lower, upper)`, each a scalar, a pytree like `x0`, or `None`.
+    - `project`: maps `x` to the nearest point of a convex set, as those of `optax.projections` do.
+      With a list of them, or with `bounds` as well, the feasible set is the intersection.
+    - `penalty`: a convex term h, added to every objective, that need not be smooth: `smgjax.l1`, or
+      a pair `(h(x), prox(x, step))`, where `prox` minimises h(y) + ‖y − x‖² / (2 step).
+    - `region`: a box like `bounds` that is no constraint. It says where to draw random starts and
+      how large each variable is. The default is the bounds, or else `x0` ± max(1, |`x0`|).
+
+    >>> import jax.numpy as jnp, smgjax
+    >>> problem = smgjax.Problem.from_function(lambda x: jnp.stack([x**2, (x - 2) ** 2]), 0.0)
+    >>> problem.num_objectives, problem.num_variables
+    (2, 1)
+    """
+
+    source: Source
+    x0: Any
+    lower: Array
+    upper: Array
+    region: tuple[Array, Array] | None
+    project: tuple[Map, ...]
+    penalty: Penalty
+    num_objectives: int = field(metadata={"static": True})
+    bounded: bool = field(metadata={"static": True})
+
+    @staticmethod
+    def from_function(
+        f: Map,
+        x0: Any,
+        *,
+        bounds: Box | None = None,
+        project: Sets = None,
+        region: Box | None = None,
+        penalty: Penalty = None,
+    ) -> "Problem":
+        """Deterministic objectives: `f(x)` returns shape (m,).
+
+        >>> import jax.numpy as jnp, smgjax
+        >>> f = lambda x: jnp.stack([x["a"] ** 2, (x["a"] - x["b"]) ** 2])
+        >>> problem = smgjax.Problem.from_function(f, {"a": 1, "b": 3}, bounds=(0, 5))
+        >>> problem.value(problem.x0).tolist()
+        [1.0, 4.0]
+        """
+        x0, f = inputs.start(x0), inputs.function("f", f)
+        count = inputs.count_objectives("f(x)", f, x0)
+        return _build(Function(f), count, x0, bounds, project, region, penalty)
+
+    @staticmethod
+    def from_sampler(
+        f: Map,
+        x0: Any,
+        *,
+        value: Map | None = None,
+        bounds: Box | None = None,
+        project: Sets = None,
+        region: Box | None = None,
+        penalty: Penalty = None,
+        samples: int = 512,
+    ) -> "Problem":
+        """Noisy objectives: `f(x, key)` returns one random draw of shape (m,).
+
+        The solvers differentiate `f` alone. They rank points by `value(x)` when it is given, and
+        otherwise by the mean of `f` over one fixed sample of `samples` keys, the same for every
+        point and every run. A fresh draw never ranks a point: a lucky one would stay for ever.
+
+        >>> import jax, jax.numpy as jnp, smgjax
+        >>> def f(x, key):
+        ...     return (x - jnp.array([0.0, 2.0]) - 0.1 * jax.random.normal(key, (2,))) ** 2
+        >>> smgjax.Problem.from_sampler(f, 1.0).value(1.0).round().tolist()
+        [1.0, 1.0]
+        """
+        x0, f = inputs.start(x0), inputs.function("f", f)
+        key = jax.eval_shape(lambda: random.as_key(jnp.zeros(2, jnp.uint32)))
+        count = inputs.count_objectives("f(x, key)", f, x0, key)
+        if value is None:
+            shape = (checks.whole("samples", samples), 2)
+            sample = np.random.RandomState(0).randint(2**32, size=shape, dtype=np.uint32)
+            return _build(
+                Sampler(f, None, jnp.asarray(sample)), count, x0, bounds, project, region, penalty
+            )
+        value = inputs.function("value", value)
+        if (ranked := inputs.count_objectives("value(x)", value, x0)) != count:
+            raise ValueError(f"value(x) returns {ranked} objectives but f(x, key) has {count}.")
+        return _build(Sampler(f, value, None), count, x0, bounds, project, region, penalty)
+
+    @staticmethod
+    def from_data(
+        loss: Map | Sequence[Map],
+        data: Sequence[Any],
+        x0: Any,
+        *,
+        bounds: Box | None = None,
+        project: Sets = None,
+        region: Box | None = None,
+        penalty: Penalty = None,
+    ) -> "Problem":
+        """One objective per group of rows: `loss(x, batch)` returns the mean over the batch.
+
+        `data` is a list with one pytree of rows per objective, of any lengths. `loss` is one
+        function, or a list of one per objective.
+
+        >>> import jax.numpy as jnp, smgjax
+        >>> loss = lambda x, rows: jnp.mean((rows - x) ** 2)
+        >>> problem = smgjax.Problem.from_data(loss, [jnp.zeros(3), jnp.full(5, 2.0)], 0.0)
+        >>> problem.value(0.5).tolist()
+        [0.25, 2.25]
+        """
+        x0, groups = inputs.start(x0), inputs.groups(data)
+        given = loss if isinstance(loss, list | tuple) else [loss] * len(groups)
+        losses = tuple(inputs.function("loss", each) for each in given)
+        if len(losses) != len(groups):
+            raise ValueError(
+                f"There are {len(losses)} losses for {len(groups)} groups: "
+                "give one loss, or one per group."
+            )
+        for i, (each, group) in enumerate(zip(losses, groups, strict=True)):
+            if (shape := inputs.output_shape(each, x0, group)) != ():
+                raise ValueError(
+                    f"loss(x, batch) must return a scalar, but returned shape {shape} for "
+                    f"data[{i}]. Return the mean over the batch."
+                )
+        return _build(Groups(losses, groups), len(groups), x0, bounds, project, region, penalty)
+
+    @property
+    def num_variables(self) -> int:
+        """The number of scalars in `x`."""
+        return self.lower.shape[-1]
+
+    def value(self, x: Any) -> Array:
+        """The objectives by which points are ranked, shape (m,), with any penalty."""
+        x = inputs.arrays(x)
+        values = self.source.value(x)
+        return values if self.penalty is None else values + self.penalty[0](x)
+
+    def jacobian(self, x: Any, key: Array | None = None, batch_size: int = 1) -> Any:
+        """The gradients at `x`, as a pytree like `x` with a leading objective axis.
+
+        Without a key this differentiates `value`. With one it is a mini-batch estimate. A penalty
+        is left out of both.
+        """
+        flat, unravel = ravel_pytree(inputs.start(x))
+        batch = None
+        if key is not None:
+            random.check_key(key)
+            batch = self.source.draw(random.seed(key), checks.whole("batch_size", batch_size))
+        return jax.vmap(unravel)(self.source.differentiate(flat, unravel, batch)[1])
+
+
+def _build(
+    source: Source,
+    count: int,
+    x0: Any,
+    bounds: Box | None,
+    project: Sets,
+    region: Box | None,
+    penalty: Penalty,
+) -> Problem:
+    return Problem(
+        source,
+        x0,
+        *inputs.box("bounds", (None, None) if bounds is None else bounds, x0),
+        region=None if region is None else inputs.box("region", region, x0),
+        project=inputs.projections(project, x0),
+        penalty=None if penalty is None else inputs.penalty(penalty, x0),
+        num_objectives=count,
+        bounded=bounds is not None,
+    )
+
+
+def check_problem(problem: Any) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"Expected a Problem, not {type(problem).__name__}: "
+            "build one with Problem.from_function, from_sampler or from_data."
+        )

@@ -1,0 +1,236 @@
+"""The front solvers: each checks its arguments, chooses the loop's parts, and runs it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+from jax.sharding import Mesh
+
+from smgjax import schedules
+from smgjax._descent import estimators
+from smgjax._descent.step import stationarity
+from smgjax._front import Front
+from smgjax._maths import checks, random
+from smgjax._maths.status import warn_if_failed
+from smgjax._problem import inputs
+from smgjax._problem.problem import Problem, check_problem
+from smgjax._run import driver
+from smgjax._search import adaptive
+from smgjax._search.published import STARTS, STEPS, Published
+
+
+def _published(
+    problem: Problem,
+    variant: tuple[int, int, int | None],
+    step_size: Any,
+    radius: float,
+    max_points: int,
+    max_iterations: int,
+    capacity: int | None,
+) -> Published:
+    repeats, perturbed, batch_size = variant
+    max_points = checks.whole("max_points", max_points, STARTS + 1)
+    max_iterations = checks.whole("max_iterations", max_iterations, STEPS)
+    checks.positive("radius", radius)
+    needed = (max_points - 1 + 2 * problem.num_objectives * perturbed) * (1 + repeats)
+    if capacity is not None and checks.whole("capacity", capacity) < needed:
+        raise ValueError(
+            f"capacity {capacity} is too small: the last round can bring the list to {needed} "
+            "points, and Algorithm 2 evicts none. Leave capacity out, or lower max_points."
+        )
+    schedule = step_size if callable(step_size) else schedules.halving(step_size)
+    sizes = schedules.tabulate("step_size", schedule, max_iterations)
+    return Published(sizes, radius, repeats, perturbed, batch_size, max_points, capacity or needed)
+
+
+def pf_smg(
+    problem: Problem,
+    key: Array,
+    *,
+    step_size: Any = 0.3,
+    batch_size: int | None = None,
+    radius: float = 0.05,
+    max_points: int = 1500,
+    max_iterations: int = 1000,
+    capacity: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Front], Any] | None = None,
+) -> Front:
+    """The Pareto-front stochastic multi-gradient method (Liu and Vicente, Algorithm 2).
+
+    From 30 random starts, each round adds 5 perturbed points around each end of the largest hole
+    along each objective, takes 2 SMG steps from every point, twice, and removes the dominated
+    points. Unlike the paper it also removes weakly dominated points and copies, which would
+    otherwise fill the list. It stops when the list is full, however good the points are: to get
+    the true front, use `pareto_front`.
+
+    Args:
+        problem: The objectives and feasible set.
+        key: A JAX random key.
+        step_size: The first step size, halved every 200 iterations, or an optax schedule.
+        batch_size: Default: 32 rows of each group, or one draw of a sampler.
+        radius: The largest perturbation, as a share of each variable's range.
+        max_points: Stop once the list has this many points.
+        max_iterations: Stop after this many SMG steps; a round counts two.
+        capacity: The length of the padded arrays. Default: the least that evicts nothing.
+        mesh, progress, checkpoint, callback: As in `pareto_front`.
+
+    >>> import jax, smgjax
+    >>> front = smgjax.pf_smg(smgjax.problems.get("MOP1"), jax.random.key(0))
+    >>> int(front.mask.sum()) >= 1500
+    True
+    """
+    check_problem(problem)
+    random.check_key(key)
+    variant = (2, 5, estimators.fixed_size(problem, batch_size))
+    method = _published(problem, variant, step_size, radius, max_points, max_iterations, capacity)
+    front = driver.run(
+        method, problem, key, mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback
+    )
+    warn_if_failed(front.status)
+    return front
+
+
+def pf_mg(
+    problem: Problem,
+    key: Array,
+    *,
+    step_size: Any = 0.3,
+    radius: float = 0.05,
+    max_points: int = 1500,
+    max_iterations: int = 1000,
+    capacity: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Front], Any] | None = None,
+) -> Front:
+    """`pf_smg` with exact gradients: 10 perturbed points per end, and one chain from each point.
+
+    A sampler's exact gradients are those of its `value`, or of its fixed sample's mean.
+
+    >>> import jax, smgjax
+    >>> smgjax.pf_mg(smgjax.problems.get("MOP1"), jax.random.key(0)).message
+    'Stopped because the list reached its limit on points.'
+    """
+    check_problem(problem)
+    random.check_key(key)
+    variant = (1, 10, None)
+    method = _published(problem, variant, step_size, radius, max_points, max_iterations, capacity)
+    front = driver.run(
+        method, problem, key, mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback
+    )
+    warn_if_failed(front.status)
+    return front
+
+
+def _starts(problem: Problem, starts: Any) -> Array:
+    """Starting points as flat rows. A front's padding becomes NaN, which never enters the list."""
+    mask = starts.mask if isinstance(starts, Front) else None
+    given = inputs.arrays(starts.x if isinstance(starts, Front) else starts)
+    wanted = jax.tree.map(jnp.shape, problem.x0)
+    if jax.tree.map(jnp.shape, given) == wanted:
+        given = jax.tree.map(lambda a: a[None], given)
+    leaves = jax.tree.leaves(given)
+    if (
+        jax.tree.map(lambda a: a.shape[1:], given) != wanted
+        or len({a.shape[:1] for a in leaves}) != 1
+        or not leaves[0].size
+    ):
+        raise ValueError(
+            f"starts must be a Front, or points shaped like x0, {wanted}, stacked along a first "
+            f"axis; got shapes {jax.tree.map(jnp.shape, given)}."
+        )
+    rows = jnp.concatenate([a.reshape(len(a), -1) for a in leaves], axis=1)
+    rows = rows.astype(problem.lower.dtype)
+    return rows if mask is None else jnp.where(mask[:, None], rows, jnp.nan)
+
+
+def pareto_front(
+    problem: Problem,
+    key: Array,
+    capacity: int = 1500,
+    *,
+    starts: Any = None,
+    max_rounds: int = 1000,
+    tol: float | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    batch_size: int | None = None,
+    residual: bool = False,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Front], Any] | None = None,
+) -> Front:
+    """The whole Pareto front, evenly covered by up to `capacity` points, with no tuning.
+
+    It runs the loop of `pf_smg` with other parts, which docs/pareto-front.md explains, and stops
+    when the front stops improving. The result does not depend on the units of an objective or
+    of a bounded variable.
+
+    Args:
+        problem: The objectives and feasible set.
+        key: A JAX random key. The same key gives the same front.
+        capacity: The most points to keep.
+        starts: Points to begin with, stacked along a first axis, or an earlier `Front`.
+        max_rounds: The effort budget. A round evaluates about `capacity` / 3 points and moves
+            32 scouts. If it runs out first, `status` is `Status.BUDGET_SPENT`.
+        tol: Stop once five rounds improve the front by less, in units of its range. The default
+            is at most 2% of the spacing of its points; 0 spends the whole budget.
+        optimizer: An optax optimiser to move the scouts, in place of the quasi-Newton steps.
+            Reuse the same object between calls, since a new one compiles anew.
+        batch_size: Default: 128 rows of each group or draws of a sampler, or one draw of a
+            sampler that has a `value`.
+        residual: Also fill `front.residual`: at each point, the norm of the shortest convex
+            combination of the exact gradients, less what the constraints absorb.
+        mesh: A `jax.sharding.Mesh` whose devices share the candidates.
+        progress: Show a progress bar. It has no effect under `jax.jit`.
+        checkpoint: A file that keeps the run's state. If it exists the run resumes from it, and
+            ends bit for bit where it would have.
+        callback: Called with the front so far, a few times a second. Return True to stop. That,
+            or Ctrl-C, returns the front so far with `Status.INTERRUPTED`.
+
+    >>> import jax, smgjax
+    >>> front = smgjax.pareto_front(smgjax.problems.get("ZDT3"), jax.random.key(0))
+    >>> smgjax.metrics.igd(front, smgjax.problems.true_front("ZDT3")) < 5e-4, front.message
+    (True, 'Converged.')
+    """
+    check_problem(problem)
+    random.check_key(key)
+    capacity = checks.whole("capacity", capacity)
+    if capacity <= 2 * problem.num_objectives:
+        raise ValueError(
+            f"capacity {capacity} is too small to hold the ends of the front and a point between: "
+            f"give at least {2 * problem.num_objectives + 1}."
+        )
+    if not checks.traced(max_rounds):
+        checks.whole("max_rounds", max_rounds)
+    if tol is not None:
+        checks.positive("tol", tol, or_zero=True)
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
+    size = None if batch_size is None else checks.whole("batch_size", batch_size)
+    method = adaptive.defaults(problem, capacity, optimizer, size)
+    method = replace(method, rounds=max_rounds, tol=method.tol if tol is None else tol * 1.0)
+    starts = None if starts is None else _starts(problem, starts)
+    front = driver.run(
+        method,
+        problem,
+        key,
+        starts,
+        mesh=mesh,
+        progress=progress,
+        checkpoint=checkpoint,
+        callback=callback,
+    )
+    warn_if_failed(front.status)
+    return (
+        replace(front, residual=stationarity(problem, front.x, front.mask)) if residual else front
+    )

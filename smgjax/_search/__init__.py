@@ -1,0 +1,1 @@
+"""The search for a whole front. It asks for values and Jacobians, and calls no objective."""

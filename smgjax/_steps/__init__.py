@@ -1,1 +1,0 @@
-"""Problems, gradient estimators and the multi-gradient step."""

@@ -1,0 +1,74 @@
+import jax
+import jax.numpy as jnp
+import moocore
+import numpy as np
+import pytest
+from toys import KEY, bowls, cloud_rows, clouds, off_segment, two_bowls
+
+import smgjax
+from experiments import oracle
+from smgjax import Problem, Status
+from smgjax._problem.flat import Flat
+from smgjax._search import loop
+from smgjax._search.published import Published, largest_hole
+
+
+def test_a_round_agrees_with_the_oracle(x64):
+    problem = bowls(bounds=(-1, 0.8))
+    method = Published(jnp.array([0.1, 0.05]), 0.0, 1, 10, None, 100, 300)
+    before = loop.init(method, Flat(problem), KEY, None)
+    after = loop.advance(method, problem, before, 1, None).archive
+    points = list(np.asarray(before.archive.x[:30]))
+    for x in list(points):
+        for size in (0.1, 0.05):
+            x = oracle.step(x, np.array([2 * x, 2 * (x - 1)]), size, (-1, 0.8))
+        points.append(x)
+    values = np.array([[x @ x, (x - 1) @ (x - 1)] for x in points])
+    expected = values[oracle.survivors(values)]
+    np.testing.assert_allclose(after.f[: int(after.size)], expected[np.argsort(expected[:, 0])])
+
+
+@pytest.mark.parametrize("size", [1, 2, 17, 40])
+def test_the_largest_hole_agrees_with_the_oracle(size):
+    values = np.random.default_rng(size).normal(size=40).astype("float32")
+    values[size:] = np.inf
+    assert jax.jit(largest_hole)(values, size).tolist() == oracle.hole_ends(values[:size]).tolist()
+
+
+@pytest.mark.parametrize("solver", [smgjax.pf_smg, smgjax.pf_mg])
+def test_the_list_fills_with_non_dominated_points_near_the_pareto_set(solver):
+    front = solver(clouds(), KEY)
+    assert front.status == Status.LIST_FULL and front.iterations % 2 == 0
+    x, f = np.asarray(front.trim().x), np.asarray(front.trim().f)
+    assert len(f) >= 1500 and moocore.is_nondominated(f).all()
+    truth = [((rows - x[:, None]) ** 2).sum(axis=2).mean(axis=1) for rows in cloud_rows()]
+    np.testing.assert_allclose(f.T, truth, rtol=1e-5)
+    assert np.median(off_segment(x, *[rows.mean(axis=0) for rows in cloud_rows()])) < 0.05
+
+
+def test_pausing_for_a_progress_bar_changes_nothing():
+    plain = smgjax.pf_smg(clouds(), KEY)
+    np.testing.assert_array_equal(plain.x, smgjax.pf_smg(clouds(), KEY, progress=True).x)
+
+
+def test_three_objectives_and_the_iteration_limit():
+    corners = jnp.eye(3)
+    problem = Problem.from_function(lambda x: jnp.sum((x - corners) ** 2, axis=1), np.zeros(3))
+    front = smgjax.pf_mg(problem, KEY, max_iterations=6)
+    assert front.status == Status.BUDGET_SPENT and front.iterations == 6
+    assert moocore.is_nondominated(np.asarray(front.trim().f)).all()
+    assert np.median(np.abs(front.trim().x.sum(axis=1) - 1)) < 0.02
+
+
+def test_nan_regions_are_avoided_and_no_finite_point_is_reported():
+    def holed(edge, x):
+        return jnp.where(x[0] > edge, jnp.array([jnp.nan, -jnp.inf]), two_bowls(x))
+
+    def solve(edge):
+        return smgjax.pf_mg(Problem.from_function(jax.tree_util.Partial(holed, edge), [0, 0]), KEY)
+
+    front = solve(0.5).trim()
+    assert len(front.f) >= 1500 and np.isfinite(front.f).all() and (front.x[:, 0] <= 0.5).all()
+    with pytest.warns(RuntimeWarning, match="NaN or infinite at every point"):
+        front = solve(-100.0)
+    assert front.status == Status.NO_FINITE_POINT and not front.mask.any()

@@ -1,0 +1,41 @@
+"""What users pickled with an earlier release."""
+
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import smgjax
+
+FORMATS = Path(__file__).parent / "formats"
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_classifier_of_release_0_1_0_predicts_and_selects():
+    model = pickle.loads((FORMATS / "classifier-0.1.0.pickle").read_bytes())
+    X = np.random.default_rng(1).normal(size=(50, 3))
+    scores = X @ [1.55657392, -1.19782784, 1.8916333] - 0.11205497  # as that release printed them
+    np.testing.assert_allclose(model.decision_function(X), scores, atol=1e-6)
+    np.testing.assert_array_equal(model.predict(X), np.where(scores > 0, "yes", "no"))
+    assert model.select("minmax").index_ == model.front_.select("minmax").index == 4
+    assert model.select("knee").index_ == model.front_.select("knee").index
+
+
+def test_problems_results_and_optimiser_states_of_release_0_1_0():
+    stored = pickle.loads((FORMATS / "results-0.1.0.pickle").read_bytes())
+    assert stored["run"].steps == 3 and stored["status"] is smgjax.Status.STALLED
+    assert stored["bias"].noise_bias.tolist() == [0]
+    tx = smgjax.multi_gradient(stored["rule"], num_objectives=2)
+    assert tx.update(jnp.eye(2), stored["state"])[1].steps == 2
+    # Two bowls plus ½‖x‖₁, and the mean squared distances from 0 and from 1.
+    assert stored["problem"].value(jnp.array([3.0, -2.0])).tolist() == [15.5, 15.5]
+    assert stored["clouds"].jacobian(jnp.zeros(2)).tolist() == [[0, 0], [-2, -2]]
+
+
+def test_an_old_module_resolves_before_smgjax_is_imported():
+    script = "import pickle; pickle.loads(b'csmgjax._steps.transform\\nMultiGradientState\\n.')"
+    subprocess.run([sys.executable, "-c", script], check=True)
