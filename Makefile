@@ -4,6 +4,9 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile
 EXPERIMENTS = geometry bias corrections rates pooled logistic shapes comparison
 
+# Or every process that a test starts would compile its imports anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo reproduce bench test test-lowest lint
 
 demo: $(VENV)/.demo

@@ -76,15 +76,16 @@ def logistic(names: Any) -> Iterator[Case]:
 def rescaled(case: Case) -> Case:
     """The same case with its objectives multiplied by `UNITS`."""
 
-    def times(factor: Any, f: Callable[..., Array]) -> Partial:
-        return Partial(lambda *args: f(*args) * jnp.asarray(factor))
+    problem, source = case.problem, case.problem.source
 
-    source = case.problem.source
+    def times(factor: Any, f: Callable[..., Array]) -> Callable[..., Array]:
+        return lambda *args: f(*args) * jnp.asarray(factor)
+
     if source.rows:
-        source = replace(source, losses=tuple(map(times, UNITS, source.losses)))
+        source = source.of(list(map(times, UNITS, source.losses)), source.data, problem.x0)
     else:
-        source = replace(source, f=times(UNITS, source.f), ranking=times(UNITS, source.ranking))
-    return Case(case.name, replace(case.problem, source=source), case.truth * UNITS)
+        source = source.of(times(UNITS, source.f), times(UNITS, source.ranking), None, problem.x0)
+    return Case(case.name, replace(problem, source=source), case.truth * UNITS)
 
 
 def _quadratics(hessians: Array, centres: Array, x: Array) -> Array:

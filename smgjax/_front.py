@@ -13,7 +13,7 @@ from smgjax._host import storage
 from smgjax._maths import checks
 from smgjax._maths.status import Status
 
-FRONT, CHECKPOINT = ("smgjax front", 1), ("smgjax checkpoint", 1)  # formats and their versions
+FRONT, CHECKPOINT = ("smgjax front", 1), ("smgjax checkpoint", 2)  # formats and their versions
 
 
 class Point(NamedTuple):
@@ -26,6 +26,27 @@ class Point(NamedTuple):
 
 def _zero() -> Array:
     return jnp.int32(0)
+
+
+def scale_to_unit(f: Any, mask: Any) -> tuple[Any, Any, Any]:
+    """The objectives scaled to [0, 1] over the points, zero in the padding; and their ends."""
+    xp, live = checks.array_module((f, mask)), mask[:, None]
+    low = xp.min(xp.where(live, f, xp.inf), axis=0, initial=xp.inf)
+    high = xp.max(xp.where(live, f, -xp.inf), axis=0, initial=-xp.inf)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return xp.where(live, (f - low) / xp.where(high > low, high - low, 1), 0), low, high
+
+
+def knee_scores(f: Any, mask: Any) -> Any:
+    """The knee is the point with the least."""
+    return scale_to_unit(f, mask)[0].sum(axis=1)
+
+
+def _row(array: Any, index: Any) -> Any:
+    """`array[index]`, by way of NumPy where it can be, since JAX would compile the indexing."""
+    if checks.traced((array, index)) or jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return jnp.asarray(array)[index]
+    return jax.device_put(np.asarray(array)[index]) if isinstance(array, Array) else array[index]
 
 
 @jax.tree_util.register_dataclass
@@ -107,35 +128,37 @@ class Front:
         self._check_single()
         if rule not in (None, "knee", "minmax", "min-max") or (rule and weights is not None):
             raise ValueError(f'Give rule "knee" or "minmax", or weights alone; got rule {rule!r}.')
-        live = self.mask[:, None]
-        low = jnp.min(self.f, axis=0, where=live, initial=jnp.inf)
-        span = jnp.max(self.f, axis=0, where=live, initial=-jnp.inf) - low
-        scaled = (self.f - low) / jnp.where(span > 0, span, 1)
+        xp = checks.array_module((self, weights, limits))
+        f, mask = xp.asarray(self.f), xp.asarray(self.mask)
+        scaled, low, high = scale_to_unit(f, mask)
         if weights is not None:
             weights = self._per_objective("weights", weights)
             checks.positive("weights", weights, or_zero=True)
             checks.positive("The sum of the weights", weights.sum())
-            score = jnp.max(scaled * weights, axis=1)
+            score = (scaled * weights).max(axis=1)
         else:
-            score = scaled.sum(axis=1) if rule in (None, "knee") else self.f.max(axis=1)
-        allowed = self.mask
+            score = knee_scores(f, mask) if rule in (None, "knee") else f.max(axis=1)
+        allowed = mask
         if limits is not None:
-            allowed = allowed & (self.f <= self._per_objective("limits", limits)).all(axis=1)
+            allowed = allowed & (f <= self._per_objective("limits", limits)).all(axis=1)
         if not checks.traced(allowed) and not allowed.any():
-            if not self.mask.any():
+            if not mask.any():
                 raise ValueError(f"The front is empty. {self.message}")
             raise ValueError(
                 f"No point is within the limits {limits}: on this front the objectives run from "
-                f"{np.asarray(low)} to {np.asarray(low + span)}. Raise a limit."
+                f"{np.asarray(low)} to {np.asarray(high)}. Raise a limit."
             )
-        index = jnp.argmin(jnp.where(allowed, score, jnp.inf))
-        x = jax.tree.map(lambda a: a[index], self.x)
-        return Point(x, self.f[index], jnp.where(allowed.any(), index, -1))
+        index = xp.argmin(xp.where(allowed, score, xp.inf))
+        x, f = jax.tree.map(lambda a: _row(a, index), (self.x, self.f))
+        return Point(x=x, f=f, index=jax.device_put(xp.where(allowed.any(), index, -1)))
 
     def _per_objective(self, name: str, values: Any) -> Array:
         if isinstance(values, list | tuple):
             values = [np.inf if value is None else value for value in values]
-        values = jnp.asarray(values)
+        # In the front's own precision, so that a point is within the limits that are its values.
+        dtype = self.f.dtype if jnp.issubdtype(self.f.dtype, jnp.floating) else float
+        with np.errstate(over="ignore"):
+            values = checks.array_module(values).asarray(values, dtype)
         if values.shape != self.f.shape[1:]:
             raise ValueError(f"{name} needs one entry for each of {self.f.shape[1]} objectives.")
         return values

@@ -14,7 +14,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from smgjax._maths import checks, qp, random
-from smgjax._maths.aggregate import Evidence, Rule
+from smgjax._maths.aggregate import Evidence, Rule, Schedule
+from smgjax._problem.snapshot import snapshot
 
 __all__ = [
     "double_sampling",
@@ -40,13 +41,16 @@ def _rising(count: Array) -> Array:
     return 1 - _vanishing(count)
 
 
-def _share(name: str, value: Any) -> Partial:
-    """A number from 0 to 1, or a schedule, as a schedule that is a pytree."""
-    if callable(value):
-        return Partial(value)
-    if not checks.traced(value) and not 0 <= value <= 1:
+def _schedule(value: Any) -> Schedule:
+    """A number, or a schedule as it is now, as a schedule that is a pytree."""
+    return snapshot(value, np.int32(0)) if callable(value) else Partial(_constant, value)
+
+
+def _share(name: str, value: Any) -> Schedule:
+    """The same for a number from 0 to 1."""
+    if not callable(value) and not checks.traced(value) and not 0 <= value <= 1:
         raise ValueError(f"{name} must be from 0 to 1, or an optax schedule, not {value!r}.")
-    return Partial(_constant, value)
+    return _schedule(value)
 
 
 def _per_objective(name: str, values: Array, seen: Evidence) -> Array:
@@ -88,7 +92,7 @@ def fixed(weights: Any = None) -> Rule:
     return Rule(Partial(_fixed, weights))
 
 
-def _smoothed(alpha: Partial, seen: Evidence) -> Array:
+def _smoothed(alpha: Schedule, seen: Evidence) -> Array:
     kept = alpha(seen.steps)
     return kept * seen.previous + (1 - kept) * _min_norm(seen)
 
@@ -106,7 +110,7 @@ def smoothed(alpha: Any = _rising) -> Rule:
     return Rule(Partial(_smoothed, _share("alpha", alpha)))
 
 
-def _projected_step(gamma: Partial, rho: Any, seen: Evidence) -> Array:
+def _projected_step(gamma: Schedule, rho: Any, seen: Evidence) -> Array:
     slope, step = jnp.sum(seen.gram * seen.previous, axis=1), gamma(seen.steps)
     # Common shifts and the floor change nothing, and keep a huge step finite and accurate.
     moved = (1 - step * rho) * seen.previous - step * (
@@ -119,8 +123,7 @@ def _stepping(gamma: Any, rho: float) -> Partial:
     checks.positive("rho", rho, or_zero=True)
     if not callable(gamma):
         checks.positive("gamma", gamma)
-    schedule = Partial(gamma) if callable(gamma) else Partial(_constant, gamma)
-    return Partial(_projected_step, schedule, rho)
+    return Partial(_projected_step, _schedule(gamma), rho)
 
 
 def tracked(beta: Any = _vanishing, gamma: Any = 0.1, rho: float = 0.1) -> Rule:

@@ -12,8 +12,9 @@ import smgjax
 from experiments import cases, common
 from smgjax._maths import archive
 from smgjax._run import driver
-from smgjax._search.adaptive import Adaptive, defaults
-from smgjax._search.proposals import Mix
+from smgjax._search.adaptive import Adaptive, configure
+from smgjax._search.proposals import CURVE, Kind
+from smgjax._search.step_rules import QuasiNewton
 
 
 @jax.tree_util.register_dataclass
@@ -28,20 +29,20 @@ class Unthinned(Adaptive):
         return archive.take(x, f, index, kept, self.capacity)
 
 
-def descent(**changes: int) -> Callable[[Adaptive], Adaptive]:
+def descent(**changes: object) -> Callable[[Adaptive], Adaptive]:
     return lambda method: replace(method, descent=replace(method.descent, **changes))
 
 
-def without(kind: str) -> Callable[[Adaptive], Adaptive]:
-    return lambda method: replace(method, mix=Mix(**{kind: 1e-9}))
+def without(kind: Kind) -> Callable[[Adaptive], Adaptive]:
+    return lambda method: replace(method, mix=tuple(pair for pair in CURVE if pair[0] is not kind))
 
 
 VARIANTS = {
     "nothing": lambda method: method,
     "scouts": descent(trials=0),
-    "curvature (one pair kept)": descent(pairs=1),
-    "SVRG moves": descent(moves=1),
-    **{f"{kind} proposals": without(kind) for kind in Mix._fields},
+    "curvature (one pair kept)": descent(rule=QuasiNewton(pairs=1)),
+    "SVRG steps": descent(steps=1),
+    **{f"{kind.__name__} proposals": without(kind) for kind, _ in CURVE},
     "thinning by arc length": lambda method: Unthinned(**vars(method)),
     "stopping rule (30 rounds)": lambda method: replace(method, rounds=30, tol=0.0),
 }
@@ -58,9 +59,9 @@ def main(argv: list[str] | None = None) -> None:
     for part, change in variants.items():
         row, rounds = {"taken out": part}, []
         for name, problem, truth in problems:
-            method = change(defaults(problem, 1500))
+            method = change(configure(problem, capacity=1500, rounds=1000))
             keys = [jax.random.key(args.seed + i) for i in range(5)]
-            fronts = [driver.run(method, problem, key) for key in keys]
+            fronts = [driver.solve(method, problem, key, None, {}, driver.Host()) for key in keys]
             row[name] = 1e4 * np.mean([smgjax.metrics.igd(front, truth) for front in fronts])
             rounds.append(np.mean([front.iterations for front in fronts]))
         rows.append(row | {"rounds": gmean(rounds)})

@@ -5,9 +5,9 @@ from __future__ import annotations
 import csv
 import os
 import re
-import tempfile
 import warnings
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TextIO
 
@@ -73,19 +73,20 @@ def write(
     more: Mapping[str, Callable[[Path], object]] | None = None,
 ) -> None:
     """Write the front's files and any `more`, replacing earlier ones only when all are complete."""
+    from smgjax._host.storage import replacing
+
     names = [*FILES, *(more or {})]
     folder.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder, prefix=".smgjax-") as staging:
-        archive, table, picture = (Path(staging) / name for name in FILES)
+    with ExitStack() as stack:
+        drafts = {name: stack.enter_context(replacing(folder / name)) for name in names}
+        archive, table, picture = (drafts[name] for name in FILES)
         front.save(archive)
         save_csv(table, columns)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from")  # one for each letter
-            ax.figure.savefig(picture, dpi=150)
+            ax.figure.savefig(picture, format="png", dpi=150)
         for name, save in (more or {}).items():
-            save(Path(staging) / name)
-        for name in names:
-            (Path(staging) / name).replace(folder / name)
+            save(drafts[name])
     print(f"\nwrote {', '.join(names)} to {folder}")
 
 

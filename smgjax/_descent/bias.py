@@ -12,8 +12,9 @@ from jax.sharding import Mesh
 from smgjax._descent import estimators
 from smgjax._host import devices
 from smgjax._maths import checks, qp, random
+from smgjax._maths.qp import norm
 from smgjax._problem import inputs
-from smgjax._problem.flat import CHUNK_BYTES, Flat, norm
+from smgjax._problem.evaluator import CHUNK_BYTES, Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Groups
 
@@ -32,9 +33,13 @@ class Bias(NamedTuple):
     bound: Array
 
 
-def _lanes(flat: Flat, draws: int, replace: bool) -> int:
-    rows = sum(flat.source.rows or [1])
-    each = 64 * flat.m * flat.n + 4 * flat.point_bytes // rows + (0 if replace else 8 * rows)
+def _lanes(evaluator: Evaluator, draws: int, replace: bool) -> int:
+    rows, space = sum(evaluator.source.rows or [1]), evaluator.space
+    each = (
+        64 * space.m * space.n
+        + 4 * evaluator.source.point_bytes // rows
+        + (0 if replace else 8 * rows)
+    )
     most = max(1, min(LANES, CHUNK_BYTES // each))
     return -(-draws // -(-draws // most))
 
@@ -54,31 +59,31 @@ def _deal(deck: Array, j: Array, seed: Array) -> tuple[Array, Array]:
 
 
 def _errors(
-    flat: Flat, x: Array, exact: Array, sizes: Array, lanes: int, decks: Any, seed: Array
+    evaluator: Evaluator, x: Array, exact: Array, sizes: Array, lanes: int, decks: Any, seed: Array
 ) -> tuple[Array, Any]:
     """How far the Jacobians of `lanes` batches lie from the exact one, and the decks after."""
-    source = flat.source
+    source, space = evaluator.source, evaluator.space
 
     def add(j: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
         (total, decks), now = state, random.fold(seed, j)
         batch: Any
         if isinstance(source, Groups):
-            seeds = [random.fold(now, i) for i in range(flat.m)]
+            seeds = [random.fold(now, i) for i in range(space.m)]
             if decks is None:
                 rows = [random.integers(seeds[i], (lanes,), n) for i, n in enumerate(source.rows)]
             else:
-                decks, rows = map(list, zip(*map(_deal, decks, [j] * flat.m, seeds), strict=True))
+                decks, rows = map(list, zip(*map(_deal, decks, [j] * space.m, seeds), strict=True))
             batch = source.take(rows)
         else:
             batch = source.draw(now, lanes)
         singles = jax.tree.map(lambda a: a[:, None], batch)
-        each = jax.vmap(lambda one: flat.differentiate(x, one)[1], axis_size=lanes)(singles)
+        each = jax.vmap(lambda one: evaluator.differentiate(x, one)[1], axis_size=lanes)(singles)
         return total + jnp.where((j < sizes)[:, None], each - exact, 0), decks
 
-    blank = jnp.zeros((lanes, flat.m, flat.n), flat.dtype)
+    blank = jnp.zeros((lanes, space.m, space.n), space.dtype)
     total, decks = lax.fori_loop(0, sizes.max(), add, (blank, decks))
     whole = False if decks is None else (sizes == jnp.array(source.rows))[:, None]
-    return jnp.where(whole, 0, total / sizes[:, None].astype(flat.dtype)), decks
+    return jnp.where(whole, 0, total / sizes[:, None].astype(space.dtype)), decks
 
 
 def _terms(exact: Array, errors: Array, control_variate: bool) -> Array:
@@ -108,35 +113,39 @@ def _compiled(plan: _Plan, *arguments: Any) -> Bias:
     return devices.on_each(partial(_sweep, plan), plan.mesh)(*arguments)
 
 
-def _sweep(plan: _Plan, problem: Problem, x: Any, key: Array, given: Array) -> Bias:
-    (draws, replace, control_variate, mesh), flat, seed = plan, Flat(problem), random.seed(key)
+def _sweep(plan: _Plan, evaluator: Evaluator, x: Any, key: Array, given: Array) -> Bias:
+    (draws, replace, control_variate, mesh), space, seed = plan, evaluator.space, random.seed(key)
     axes, count, device = (
         ((), 1, 0)
         if mesh is None
         else (mesh.axis_names, mesh.size, lax.axis_index(mesh.axis_names))
     )
-    x, rows, lanes = flat.ravel(x), flat.source.rows, _lanes(flat, -(-draws // count), replace)
+    x, rows, lanes = (
+        space.ravel(x),
+        evaluator.source.rows,
+        _lanes(evaluator, -(-draws // count), replace),
+    )
     share = draws // count + (device < draws % count)
-    sizes = jnp.broadcast_to(given.reshape(len(given), -1), (len(given), flat.m))
+    sizes = jnp.broadcast_to(given.reshape(len(given), -1), (len(given), space.m))
     sizes = sizes if replace else jnp.minimum(sizes, jnp.array(rows))
     # All the rows, or as many samples as the largest batches take in all.
-    population = estimators.clip_sizes(flat, jnp.inf if rows else sizes.max() * float(draws))
-    exact, variance = estimators.moments(flat, x, random.fold(seed, 0), population, lanes)
-    variance = variance * (1 - 1 / population.astype(flat.dtype))
+    population = estimators.clip_sizes(evaluator, jnp.inf if rows else sizes.max() * float(draws))
+    exact, variance = estimators.moments(evaluator, x, random.fold(seed, 0), population, lanes)
+    variance = variance * (1 - 1 / population.astype(space.dtype))
 
     def measure(k: Array) -> tuple[Array, Array]:
         def chunk(i: Array, state: Any) -> Any:
             mean, squares, decks = state
             own = random.fold(random.fold(seed, 1 + k), i * count + device)
-            errors, decks = _errors(flat, x, exact, sizes[k], lanes, decks, own)
+            errors, decks = _errors(evaluator, x, exact, sizes[k], lanes, decks, own)
             terms = _terms(exact, errors, control_variate)
             used = (i * lanes + jnp.arange(lanes) < share)[:, None, None]
             shift = jnp.where(used, terms - mean, 0)
-            mean += shift.sum(axis=0) / jnp.minimum((i + 1) * lanes, share).astype(flat.dtype)
+            mean += shift.sum(axis=0) / jnp.minimum((i + 1) * lanes, share).astype(space.dtype)
             return mean, squares + jnp.sum(shift * (terms - mean), axis=(0, 2)), decks
 
         decks = [lax.broadcasted_iota(jnp.int32, (n, lanes), 0) for n in rows or ()]
-        blank = jnp.zeros((3, flat.n), flat.dtype)
+        blank = jnp.zeros((3, space.n), space.dtype)
         start = (blank, blank[:, 0], None if replace else decks)
         mean, squares, _ = lax.fori_loop(0, -(-share // lanes), chunk, start)
         overall = lax.psum(mean * (share / draws), axes)
@@ -146,10 +155,10 @@ def _sweep(plan: _Plan, problem: Problem, x: Any, key: Array, given: Array) -> B
     bias, error = lax.map(measure, jnp.arange(len(sizes)))
     linear = error[:, 2] < error[:, 1]  # where the weights have a kink, their slope does not help
     second = [jnp.where(linear, a[:, 2], a[:, 1]) for a in (bias, error)]
-    variance = variance / sizes.astype(flat.dtype)
+    variance = variance / sizes.astype(space.dtype)
     bound = jnp.sqrt(variance).sum(axis=1)
     if not replace:
-        variance *= ((population - sizes) / jnp.maximum(population - 1, 1)).astype(flat.dtype)
+        variance *= ((population - sizes) / jnp.maximum(population - 1, 1)).astype(space.dtype)
     return Bias(given, bias[:, 0], error[:, 0], second[0], second[1], variance, bound)
 
 
@@ -231,7 +240,7 @@ def bias_sweep(
         raise ValueError(f"Without replacement a batch has at most {max(rows)} rows.")
     if not checks.traced((problem, x)) and not np.isfinite(problem.value(x)).all():
         raise ValueError("The objectives or gradients are not finite here: check x and the data.")
-    arguments = devices.spread((problem, x, key, sizes.astype(jnp.int32)), mesh)
+    arguments = devices.spread((Evaluator.of(problem), x, key, sizes.astype(jnp.int32)), mesh)
     bias = devices.collect(
         _compiled(_Plan(draws, replace, control_variate, mesh), *arguments), mesh
     )

@@ -8,36 +8,40 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax._maths import checks, random
-from smgjax._problem.flat import Flat, norm
+from smgjax._maths.qp import norm
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
-from smgjax._problem.sources import Function, Groups
+from smgjax._problem.sources import SMALL_BATCH, Function, Groups
+from smgjax._problem.space import Space
 from smgjax.schedules import DynamicBatch, tabulate
 
 
 def fixed_size(problem: Problem, batch_size: Any) -> int:
     """The user's batch size, or the default: 32 rows of data, or one draw of a sampler."""
     if batch_size is None:
-        return 32 if isinstance(problem.source, Groups) else 1
+        return SMALL_BATCH if isinstance(problem.source, Groups) else 1
     return checks.whole("batch_size", batch_size)
 
 
-def clip_sizes(flat: Flat, sizes: Array | float) -> Array:
+def clip_sizes(evaluator: Evaluator, sizes: Array | float) -> Array:
     """One batch size per objective: at least one, and no more than its group's rows."""
-    most = jnp.asarray(flat.source.rows or 2**30)
-    return jnp.broadcast_to(jnp.clip(jnp.ceil(sizes), 1, most).astype(jnp.int32), (flat.m,))
+    most = jnp.asarray(evaluator.source.rows or 2**30)
+    return jnp.broadcast_to(
+        jnp.clip(jnp.ceil(sizes), 1, most).astype(jnp.int32), (evaluator.space.m,)
+    )
 
 
 def moments(
-    flat: Flat, x: Array, seed: Array, sizes: Array, chunk: int = 32
+    evaluator: Evaluator, x: Array, seed: Array, sizes: Array, chunk: int = 32
 ) -> tuple[Array, Array]:
     """The mean Jacobian over traced batch sizes, and the total variance of one sample's gradient.
 
     The loop takes as many chunks as the largest batch needs, so growth recompiles nothing.
     A batch as large as its group takes each row once.
     """
-    source = flat.source
+    source, space = evaluator.source, evaluator.space
     if isinstance(source, Function):
-        return flat.differentiate(x)[1], jnp.zeros(flat.m, flat.dtype)
+        return evaluator.differentiate(x)[1], jnp.zeros(space.m, space.dtype)
 
     def add(i: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
         position = i * chunk + jnp.arange(chunk)
@@ -45,30 +49,30 @@ def moments(
         batch: Any
         if isinstance(source, Groups):
             rows = jnp.array(source.rows)[:, None]
-            drawn = random.integers(draws, (flat.m, chunk), rows)
+            drawn = random.integers(draws, (space.m, chunk), rows)
             batch = source.take(list(jnp.where(sizes[:, None] < rows, drawn, position % rows)))
         else:
             batch = source.draw(draws, chunk)
         singles = jax.tree.map(lambda a: a[:, None], batch)
-        gradients = jax.vmap(lambda one: flat.differentiate(x, one)[1])(singles)
+        gradients = jax.vmap(lambda one: evaluator.differentiate(x, one)[1])(singles)
         used = (position[:, None] < sizes)[..., None]
-        seen = jnp.minimum((i + 1) * chunk, sizes).astype(flat.dtype)[:, None]
+        seen = jnp.minimum((i + 1) * chunk, sizes).astype(space.dtype)[:, None]
         mean, squares = totals  # Welford's update, a chunk at a time
         shift = jnp.where(used, gradients - mean, 0)
         mean = mean + shift.sum(axis=0) / seen
         return mean, squares + jnp.sum(shift * (gradients - mean), axis=(0, 2))
 
-    blank = (jnp.zeros((flat.m, flat.n), flat.dtype), jnp.zeros(flat.m, flat.dtype))
+    blank = (jnp.zeros((space.m, space.n), space.dtype), jnp.zeros(space.m, space.dtype))
     mean, squares = lax.fori_loop(0, (sizes.max() + chunk - 1) // chunk, add, blank)
-    return mean, squares / jnp.maximum(sizes - 1, 1).astype(flat.dtype)
+    return mean, squares / jnp.maximum(sizes - 1, 1).astype(space.dtype)
 
 
-def svrg(flat: Flat, x: Array, batch: Any, snapshot: Array, exact: Array) -> Array:
+def svrg(evaluator: Evaluator, x: Array, batch: Any, snapshot: Array, exact: Array) -> Array:
     """The batch's Jacobian at `x`, less its error at a snapshot whose `exact` Jacobian is known.
 
     This is Johnson and Zhang's (2013) estimator: unbiased, and exact as `x` nears the snapshot.
     """
-    here, there = jax.vmap(lambda v: flat.differentiate(v, batch)[1])(jnp.stack([x, snapshot]))
+    here, there = jax.vmap(lambda v: evaluator.differentiate(v, batch)[1])(jnp.stack([x, snapshot]))
     return exact + (here - there)
 
 
@@ -84,19 +88,21 @@ class Fixed:
     every: Any
     size: int = field(metadata={"static": True})
 
-    def init(self, flat: Flat) -> Any:
-        return None if self.every is None else (flat.x0, jnp.zeros((flat.m, flat.n), flat.dtype))
+    def init(self, space: Space) -> Any:
+        return (
+            None if self.every is None else (space.x0, jnp.zeros((space.m, space.n), space.dtype))
+        )
 
     def estimate(
-        self, flat: Flat, x: Array, k: Array, step: Array, memory: Any, seed: Array
+        self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: Any, seed: Array
     ) -> Any:
-        batch, sizes = flat.source.draw(seed, self.size), clip_sizes(flat, self.size)
+        batch, sizes = evaluator.source.draw(seed, self.size), clip_sizes(evaluator, self.size)
         if self.every is None:
-            return flat.differentiate(x, batch)[1], sizes, None
+            return evaluator.differentiate(x, batch)[1], sizes, None
         memory = lax.cond(
-            k % self.every == 0, lambda: (x, flat.differentiate(x)[1]), lambda: memory
+            k % self.every == 0, lambda: (x, evaluator.differentiate(x)[1]), lambda: memory
         )
-        return svrg(flat, x, batch, *memory), sizes, memory
+        return svrg(evaluator, x, batch, *memory), sizes, memory
 
 
 @jax.tree_util.register_dataclass
@@ -106,20 +112,23 @@ class Growing:
     last Jacobian, and a running estimate of one sample's variance."""
 
     rule: Any
+    size = 1  # `moments` differentiates one sample at a time
 
-    def init(self, flat: Flat) -> Any:
-        return jnp.zeros((flat.m, flat.n), flat.dtype), jnp.zeros(flat.m, flat.dtype)
+    def init(self, space: Space) -> Any:
+        return jnp.zeros((space.m, space.n), space.dtype), jnp.zeros(space.m, space.dtype)
 
     def estimate(
-        self, flat: Flat, x: Array, k: Array, step: Array, memory: Any, seed: Array
+        self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: Any, seed: Array
     ) -> Any:
         (jacobian, variance), rule = memory, self.rule
         if isinstance(rule, DynamicBatch):
             allowed = step * (rule.absolute + rule.relative * norm(jacobian))
-            sizes = clip_sizes(flat, jnp.clip(jnp.nan_to_num(variance / allowed**2), 2, rule.limit))
+            sizes = clip_sizes(
+                evaluator, jnp.clip(jnp.nan_to_num(variance / allowed**2), 2, rule.limit)
+            )
         else:
-            sizes = clip_sizes(flat, rule[k])
-        jacobian, observed = moments(flat, x, seed, sizes)
+            sizes = clip_sizes(evaluator, rule[k])
+        jacobian, observed = moments(evaluator, x, seed, sizes)
         return (
             jacobian,
             sizes,

@@ -11,25 +11,29 @@ from smgjax import schedules
 from smgjax._descent.smg import History, Run, check_history, check_record, outcome
 from smgjax._descent.step import feasible_weights, step
 from smgjax._maths import checks, qp
+from smgjax._maths.qp import norm
 from smgjax._maths.status import Status, warn_if_failed
-from smgjax._problem.flat import Flat, norm
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
 
 _ARMIJO = 1e-4  # the share of the predicted decrease that every objective must show
 _HALVINGS = 60
 
 
-def _backtrack(flat: Flat, x: Array, f: Array, jacobian: Array, size: Array) -> tuple[Array, ...]:
+def _backtrack(
+    evaluator: Evaluator, x: Array, f: Array, jacobian: Array, size: Array
+) -> tuple[Array, ...]:
     """Halve the step until every objective falls enough: the point, weights, size and success."""
+    space = evaluator.space
 
     def attempt(state: Any) -> Any:
         size = state[2] / 2
-        if flat.problem.bounded or flat.euclidean:
-            weights = feasible_weights(flat, x, jacobian, size)[0]
+        if space.bounded or space.euclidean:
+            weights = feasible_weights(space, x, jacobian, size)[0]
         else:
             weights = qp.solve(jacobian).weights
-        trial = flat.project(x - size * qp.combine(weights, jacobian), size)
-        enough = flat.value(trial) <= f - _ARMIJO * jnp.sum((trial - x) ** 2) / size
+        trial = space.project(x - size * qp.combine(weights, jacobian), size)
+        enough = evaluator.value(trial) <= f - _ARMIJO * jnp.sum((trial - x) ** 2) / size
         return trial, weights, size, enough.all(), state[4] + 1
 
     start = (x, jnp.zeros_like(f), 4 * size, jnp.array(False), jnp.array(0))
@@ -38,20 +42,22 @@ def _backtrack(flat: Flat, x: Array, f: Array, jacobian: Array, size: Array) -> 
 
 @partial(jax.jit, static_argnames=("steps", "record"))
 def _run(
-    problem: Problem, sizes: Array | None, tol: float, steps: int, record: tuple[str, ...]
+    evaluator: Evaluator, sizes: Array | None, tol: float, steps: int, record: tuple[str, ...]
 ) -> Run:
-    flat = Flat(problem)
+    space = evaluator.space
 
     def advance(state: tuple[Any, ...], k: Array) -> tuple[Any, ...]:
         x, f, size, taken, *_ = state
-        jacobian = flat.differentiate(x)[1]
+        jacobian = evaluator.differentiate(x)[1]
         if sizes is None:
-            trial, weights, size, found = _backtrack(flat, x, f, jacobian, size)
+            trial, weights, size, found = _backtrack(evaluator, x, f, jacobian, size)
         else:
-            size, found = sizes[k].astype(flat.dtype), jnp.array(True)
-            trial, (weights, _, _) = step(flat, x, jacobian, size)
-        length = norm(flat.residual(x, qp.combine(weights, jacobian), jnp.where(size > 0, size, 1)))
-        value = flat.value(trial)
+            size, found = sizes[k].astype(space.dtype), jnp.array(True)
+            trial, (weights, _, _) = step(space, x, jacobian, size)
+        length = norm(
+            space.residual(x, qp.combine(weights, jacobian), jnp.where(size > 0, size, 1))
+        )
+        value = evaluator.value(trial)
         status = jnp.select(
             [
                 length <= tol,
@@ -68,18 +74,18 @@ def _run(
     def scan_step(state: tuple[Any, ...], k: Array) -> tuple[tuple[Any, ...], History]:
         state = lax.cond(state[4] == Status.BUDGET_SPENT, advance, lambda s, _: s, state, k)
         x, f, *_, weights, length = state
-        kept_x = flat.unravel(x) if "x" in record else None
+        kept_x = space.unravel(x) if "x" in record else None
         return state, History(f if "f" in record else None, weights, length, None, kept_x)
 
-    x = flat.project(flat.x0)
-    first, one = flat.value(x), jnp.ones((), flat.dtype)
+    x = space.project(space.x0)
+    first, one = evaluator.value(x), jnp.ones((), space.dtype)
     start = (x, first, one / 2, jnp.int32(0), jnp.int32(Status.BUDGET_SPENT), first, one)
     (x, f, _, taken, status, *_), history = lax.scan(scan_step, start, jnp.arange(steps))
     return Run(
-        flat.unravel(x),
+        space.unravel(x),
         f,
         history,
-        outcome(first, f, jnp.array(False), flat.blind(x), status),
+        outcome(first, f, jnp.array(False), evaluator.raw_jacobian(x), status),
         taken,
     )
 
@@ -111,6 +117,6 @@ def mg(
     check_history(problem, steps, record)
     checks.positive("tol", tol, or_zero=True)
     sizes = None if step_size is None else schedules.tabulate("step_size", step_size, steps)
-    run = _run(problem, sizes, tol, steps, check_record(record))
+    run = _run(Evaluator.of(problem), sizes, tol, steps, check_record(record))
     warn_if_failed(run.status)
     return run

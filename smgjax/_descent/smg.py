@@ -13,8 +13,9 @@ from smgjax._descent import estimators
 from smgjax._host import memory
 from smgjax._maths import aggregate, checks, random
 from smgjax._maths.aggregate import Rule, Weighing
+from smgjax._maths.qp import norm
 from smgjax._maths.status import Status, warn_if_failed
-from smgjax._problem.flat import Flat, norm
+from smgjax._problem.evaluator import Evaluator, is_undefined
 from smgjax._problem.problem import Problem, check_problem
 
 
@@ -49,9 +50,9 @@ class _State(NamedTuple):
     weighing: Weighing  # its steps stop when the run diverges
 
 
-def outcome(first: Array, last: Array, broke: Array, blind: Array, status: Array | int) -> Array:
+def outcome(first: Array, last: Array, broke: Array, jacobian: Array, status: Array | int) -> Array:
     """`status`, unless the run left the finite numbers, blew up, or had no gradient."""
-    status = jnp.where(blind, Status.NO_GRADIENT, status)
+    status = jnp.where(is_undefined(jacobian), Status.NO_GRADIENT, status)
     blew_up = jnp.all(last - first > 1e6 * (1 + jnp.abs(first)))
     finite = jnp.isfinite(last).all()
     status = jnp.where(broke | blew_up | ~finite, Status.DIVERGED, status)
@@ -61,14 +62,19 @@ def outcome(first: Array, last: Array, broke: Array, blind: Array, status: Array
 
 @partial(jax.jit, static_argnames="record")
 def _run(
-    problem: Problem, key: Array, sizes: Array, estimator: Any, rule: Rule, record: tuple[str, ...]
+    evaluator: Evaluator,
+    key: Array,
+    sizes: Array,
+    estimator: Any,
+    rule: Rule,
+    record: tuple[str, ...],
 ) -> Run:
-    flat, seed = Flat(problem), random.seed(key)
+    space, seed = evaluator.space, random.seed(key)
     evaluates = "f" in record or rule.needs == "value"
 
     def advance(state: _State, k: Array) -> tuple[_State, History]:
-        size, draws, second = sizes[k].astype(flat.dtype), random.fold(seed, k), None
-        estimate = partial(estimator.estimate, flat, state.x, k, size, state.sampling)
+        size, draws, second = sizes[k].astype(space.dtype), random.fold(seed, k), None
+        estimate = partial(estimator.estimate, evaluator, state.x, k, size, state.sampling)
         jacobian, batch, sampling = estimate(draws)
         if rule.needs == "second":
             second = estimate(random.fold(draws, 2**30))[0]
@@ -76,8 +82,8 @@ def _run(
         direction, weighing, sound = aggregate.aggregate(
             rule, state.weighing, jacobian, second=second, value=value
         )
-        x = flat.project(state.x - size * direction, size * weighing.weights.sum())
-        f = flat.value(x) if evaluates else jnp.zeros_like(state.f)
+        x = space.project(state.x - size * direction, size * weighing.weights.sum())
+        f = evaluator.value(x) if evaluates else jnp.zeros_like(state.f)
         sound &= (state.weighing.steps == k) & jnp.isfinite(x).all() & jnp.isfinite(f).all()
         state = jax.tree.map(partial(jnp.where, sound), _State(x, f, sampling, weighing), state)
         return state, History(
@@ -85,16 +91,17 @@ def _run(
             state.weighing.weights,
             norm(direction),
             batch,
-            flat.unravel(state.x) if "x" in record else None,
+            space.unravel(state.x) if "x" in record else None,
         )
 
-    x = flat.project(flat.x0)
-    first = flat.value(x)
-    start = _State(x, first, estimator.init(flat), aggregate.init(rule, flat.m, x))
+    x = space.project(space.x0)
+    first = evaluator.value(x)
+    start = _State(x, first, estimator.init(space), aggregate.init(rule, space.m, x))
     end, history = lax.scan(advance, start, jnp.arange(len(sizes)))
-    last, steps = end.f if evaluates else flat.value(end.x), end.weighing.steps
-    status = outcome(first, last, steps < len(sizes), flat.blind(end.x), Status.BUDGET_SPENT)
-    return Run(flat.unravel(end.x), last, history, status, steps)
+    last, steps = end.f if evaluates else evaluator.value(end.x), end.weighing.steps
+    jacobian = evaluator.raw_jacobian(end.x)
+    status = outcome(first, last, steps < len(sizes), jacobian, Status.BUDGET_SPENT)
+    return Run(space.unravel(end.x), last, history, status, steps)
 
 
 def check_record(record: Any) -> tuple[str, ...]:
@@ -156,6 +163,7 @@ def smg(
     rule = rules.min_norm() if weighting is None else weighting
     aggregate.check_rule(rule)
     estimator = estimators.choose(problem, batch_size, svrg, steps)
-    run = _run(problem, key, sizes, estimator, rule, check_record(record))
+    evaluator = Evaluator.of(problem, estimator.size)
+    run = _run(evaluator, key, sizes, estimator, rule, check_record(record))
     warn_if_failed(run.status)
     return run

@@ -7,17 +7,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax._maths import qp
-from smgjax._problem.flat import Flat, norm
-from smgjax._problem.problem import Problem
+from smgjax._maths.qp import norm
+from smgjax._problem.evaluator import Evaluator, is_undefined, repair
+from smgjax._problem.space import Space
 
 
-def step(flat: Flat, x: Array, jacobian: Array, size: Array) -> tuple[Array, qp.MinNorm]:
+def step(space: Space, x: Array, jacobian: Array, size: Array) -> tuple[Array, qp.MinNorm]:
     """Algorithm 1: x ← P(x − α Σ λᵢ gᵢ), with λ from the min-norm subproblem."""
     solution = qp.solve(jacobian)
-    return flat.project(x - size * solution.direction, size), solution
+    return space.project(x - size * solution.direction, size), solution
 
 
-def feasible_weights(flat: Flat, x: Array, jacobian: Array, size: Array) -> tuple[Array, Array]:
+def feasible_weights(space: Space, x: Array, jacobian: Array, size: Array) -> tuple[Array, Array]:
     """The weights whose direction is shortest once the constraints have acted, and that length.
 
     The length is zero at a Pareto-stationary point on the boundary too. Each pass solves the
@@ -25,7 +26,7 @@ def feasible_weights(flat: Flat, x: Array, jacobian: Array, size: Array) -> tupl
     """
 
     def residual(gradient: Array) -> Array:
-        return flat.residual(x, gradient, size)
+        return space.residual(x, gradient, size)
 
     def refine(weights: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         direction = qp.combine(weights, jacobian)
@@ -39,17 +40,17 @@ def feasible_weights(flat: Flat, x: Array, jacobian: Array, size: Array) -> tupl
 
 
 @jax.jit
-def stationarity(problem: Problem, x: Any, mask: Array) -> Array:
+def stationarity(evaluator: Evaluator, x: Any, mask: Array) -> Array:
     """How far each of the stacked points is from Pareto stationarity; zero in the padding."""
-    flat = Flat(problem)
+    space = evaluator.space
 
     def at(point: Any) -> Array:
-        point = flat.ravel(point)
-        jacobian = flat.differentiate(point)[1]
+        point = space.ravel(point)
+        raw = evaluator.raw_jacobian(point)
+        jacobian = repair(raw)
         # A step so short that only the constraints which the point touches take part.
-        size = 1e-3 * jnp.min(flat.scale) / jnp.maximum(norm(jacobian).min(), 1e-20)
-        return jnp.where(
-            flat.blind(point), jnp.inf, feasible_weights(flat, point, jacobian, size)[1]
-        )
+        size = 1e-3 * jnp.min(space.scale) / jnp.maximum(norm(jacobian).min(), 1e-20)
+        residual = feasible_weights(space, point, jacobian, size)[1]
+        return jnp.where(is_undefined(raw), jnp.inf, residual)
 
-    return jnp.where(mask, flat.map(at, x, len(mask), 256), 0)
+    return jnp.where(mask, evaluator.map(at, x), 0)

@@ -1,5 +1,6 @@
 """From a Jacobian to one direction, under any weighting rule."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,6 +10,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from smgjax._maths import qp
+
+Schedule = Callable[[Array], Array]  # of the step's number; a pytree too
 
 
 class Evidence(NamedTuple):
@@ -28,7 +31,7 @@ class Rule:
     Jacobian to use in its place, and `needs` names one more input, `"value"` or `"second"`."""
 
     weigh: Partial
-    tracking: Partial | None = None
+    tracking: Schedule | None = None
     needs: str | None = field(default=None, metadata={"static": True})
 
 
@@ -76,12 +79,12 @@ def aggregate(
     # With every use of a leaf reading one matrix, XLA lays it out once and not once for each.
     shaped = jacobian
     jacobian, second = jax.tree.map(lambda a: a.reshape(len(a), -1), (jacobian, second))
-    gram, lengths = qp.unit_gramian(jacobian)
     if rule.needs == "second":
-        other = qp.unit_gramian(second)[1]
-        lengths = (lengths + other) / 2
+        lengths = (qp.lengths(jacobian) + qp.lengths(second)) / 2
         gram = qp.scaled_products(jacobian, second, lengths)
         jacobian = jax.tree.map(lambda a, b: (qp.wide(a) + qp.wide(b)) / 2, jacobian, second)
+    else:
+        gram, lengths = qp.unit_gramian(jacobian)
     sound = jnp.isfinite(gram).all() & jnp.isfinite(lengths).all()
     factor, scale = jnp.ones_like(lengths), jnp.where(lengths.max() > 0, lengths.max(), 1)
     if normalize:

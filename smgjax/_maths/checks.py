@@ -4,11 +4,17 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 
 def traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(tree: Any) -> Any:
+    """NumPy, unless something is traced: outside `jit`, JAX compiles each operation on its own."""
+    return jnp if traced(tree) else np
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:

@@ -23,12 +23,29 @@ def wide(leaf: Array) -> Array:
     return leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32))
 
 
+def norm(vector: Array) -> Array:
+    """The Euclidean norm along the last axis, safe from overflow and underflow."""
+    largest = jnp.max(jnp.abs(vector), axis=-1, keepdims=True)
+    unit = vector / jnp.where(largest > 0, largest, 1)
+    return largest[..., 0] * jnp.sqrt(jnp.sum(unit * unit, axis=-1))
+
+
+def _largest_entries(jacobian: Any) -> Array:
+    """The largest magnitude in each gradient."""
+    rows = [abs(wide(leaf)).reshape(len(leaf), -1) for leaf in jax.tree.leaves(jacobian)]
+    return reduce(jnp.maximum, [jnp.max(row, axis=1, initial=0) for row in rows])
+
+
+def _divided(jacobian: Any, divisors: Array) -> Any:
+    """Each gradient over its own divisor, or all over one. A zero divisor counts as one."""
+    divisors = jnp.where(divisors > 0, divisors, 1)[..., None]
+    return jax.tree.map(lambda leaf: wide(leaf).reshape(len(leaf), -1) / divisors, jacobian)
+
+
 def gramian(jacobian: Any) -> Array:
     """J Jᵀ up to a positive factor, chosen so that nothing overflows or underflows."""
-    leaves = [wide(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(jacobian)]
-    largest = jnp.max(jnp.stack([jnp.max(jnp.abs(leaf), initial=0) for leaf in leaves]))
-    leaves = [leaf / jnp.where(largest > 0, largest, 1) for leaf in leaves]
-    return products(leaves, leaves)
+    scaled = _divided(jacobian, _largest_entries(jacobian).max())
+    return products(scaled, scaled)
 
 
 def products(left: Any, right: Any) -> Array:
@@ -62,6 +79,11 @@ def cosines(gram: Array) -> tuple[Array, Array]:
     return gram / lengths / lengths[:, None], lengths
 
 
+def _has_safe_squares(squares: Array) -> Array:
+    """Whether float32 holds these squared lengths, and the products that add up to them."""
+    return ((squares > 1e-24) & (squares < 1e36)).all()
+
+
 def unit_gramian(jacobian: Any) -> tuple[Array, Array]:
     """The cosines between the gradients, and their lengths, at any scale.
 
@@ -69,28 +91,34 @@ def unit_gramian(jacobian: Any) -> tuple[Array, Array]:
     """
 
     def rescaled() -> tuple[Array, Array]:
-        leaves = [wide(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(jacobian)]
-        largest = reduce(jnp.maximum, [jnp.max(jnp.abs(a), axis=1, initial=0) for a in leaves])
-        leaves = [leaf / jnp.where(largest > 0, largest, 1)[:, None] for leaf in leaves]
-        return products(leaves, leaves), largest
+        largest = _largest_entries(jacobian)
+        scaled = _divided(jacobian, largest)
+        return products(scaled, scaled), largest
 
     gram = products(jacobian, jacobian)
-    safe = ((jnp.diag(gram) > 1e-24) & (jnp.diag(gram) < 1e36)).all()
+    safe = _has_safe_squares(jnp.diag(gram))
     gram, factor = lax.cond(safe, lambda: (gram, jnp.ones_like(gram[0])), rescaled)
     return cosines(gram)[0], jnp.sqrt(jnp.diag(gram)) * factor
+
+
+def lengths(jacobian: Any) -> Array:
+    """The length of each gradient, at any scale, with no Gramian."""
+    rows = [wide(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(jacobian) if leaf.size]
+    squares = reduce(jnp.add, [jnp.sum(row * row, axis=1) for row in rows])
+    return lax.cond(
+        _has_safe_squares(squares),
+        lambda: jnp.sqrt(squares),
+        lambda: norm(jnp.stack([norm(row) for row in rows], axis=1)),
+    )
 
 
 def scaled_products(left: Any, right: Any, lengths: Array) -> Array:
     """`products` with row i of each Jacobian divided by `lengths[i]`, at any scale."""
     safe = jnp.where(lengths > 0, lengths, 1)
-
-    def divided(leaf: Array) -> Array:
-        return wide(leaf).reshape(len(leaf), -1) / safe[:, None]
-
     return lax.cond(
-        ((safe > 1e-12) & (safe < 1e18)).all(),
+        _has_safe_squares(safe**2),
         lambda: products(left, right) / safe / safe[:, None],
-        lambda: products(*jax.tree.map(divided, (left, right))),
+        lambda: products(_divided(left, safe), _divided(right, safe)),
     )
 
 

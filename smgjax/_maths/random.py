@@ -37,10 +37,14 @@ def check_key(key: Any) -> None:
         )
 
 
+def words(key: Array) -> Array:
+    """A JAX key as an old-style one."""
+    return jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
+
+
 def seed(key: Array) -> Array:
     """The two 32-bit words that stand for a JAX key."""
-    words = jax.random.key_data(key) if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else key
-    return _hash(words, jnp.arange(2, dtype=jnp.uint32) + np.uint32(0x7F000000))
+    return _hash(words(key), jnp.arange(2, dtype=jnp.uint32) + np.uint32(0x7F000000))
 
 
 def fold(seed: Array, index: Array | int) -> Array:
@@ -64,6 +68,6 @@ def integers(seed: Array, shape: tuple[int, ...], limit: Array | int) -> Array:
     return (bits(seed, shape) % jnp.asarray(limit).astype(jnp.uint32)).astype(jnp.int32)
 
 
-def as_key(words: Array) -> Array:
+def as_key(raw: Array) -> Array:
     """A JAX key for the user's sampler."""
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+    return jax.random.wrap_key_data(raw, impl="threefry2x32")

@@ -1,22 +1,33 @@
 """Check what a user gives to `Problem`, and bring it to one form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.tree_util import Partial
 
-from smgjax._maths.checks import traced
+from smgjax._maths.checks import array_module, traced
+from smgjax._problem.snapshot import Snapshot, snapshot
 
 
-def function(name: str, f: Any) -> Partial:
-    """`f` as a pytree. The arguments bound by a `jax.tree_util.Partial` stay leaves."""
+def function(name: str, f: Any, *args: Any, lift_numbers: bool = True) -> Snapshot:
+    """`f` as it is now, for arguments shaped like `args`."""
     if not callable(f):
         raise TypeError(f"{name} must be a function, not {type(f).__name__}.")
-    return f if isinstance(f, Partial) else Partial(f)
+    return snapshot(f, *args, lift_numbers=lift_numbers)
+
+
+def as_array(value: Any, dtype: Any = None) -> Array:
+    """`jnp.asarray`, converted by NumPy where it can be: JAX compiles each eager conversion."""
+    if traced(value) or (isinstance(value, Array) and dtype is None):
+        return jnp.asarray(value, dtype)
+    if dtype is None and isinstance(value, bool | int | float):
+        return jax.device_put(value)  # which keeps its type weak
+    with np.errstate(over="ignore"):  # a bound beyond the type's range is an infinite one
+        array = np.array(value, dtype)  # a copy, since the user may write to theirs later
+    return jax.device_put(array) if array.dtype.kind in "biufc" else jnp.asarray(value, dtype)
 
 
 def arrays(tree: Any) -> Any:
@@ -25,7 +36,7 @@ def arrays(tree: Any) -> Any:
     def numbers(node: Any) -> bool:
         return isinstance(node, list) and all(np.isscalar(item) for item in node)
 
-    return jax.tree.map(jnp.asarray, tree, is_leaf=numbers)
+    return jax.tree.map(as_array, tree, is_leaf=numbers)
 
 
 def start(x0: Any) -> Any:
@@ -40,7 +51,7 @@ def start(x0: Any) -> Any:
         raise ValueError("x0 holds NaN or infinity: give a finite starting point.")
     floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
     dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
-    return jax.tree.map(lambda leaf: leaf.astype(dtype), x0)
+    return jax.tree.map(lambda leaf: as_array(leaf, dtype), x0)
 
 
 def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
@@ -49,15 +60,17 @@ def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
         raise ValueError(f"{name} must be a pair (lower, upper), each a scalar or shaped like x0.")
 
     def flat(side: Any, missing: float) -> Array:
+        side = arrays(missing if side is None else side)
+        xp = array_module(side)
         try:
-            full = jax.tree.broadcast(arrays(missing if side is None else side), x0)
-            full = jax.tree.map(lambda a, x: jnp.broadcast_to(a, x.shape).astype(x.dtype), full, x0)
+            full = jax.tree.broadcast(side, x0)
+            full = jax.tree.map(lambda a, x: xp.broadcast_to(a, x.shape).ravel(), full, x0)
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"Each side of {name} must be a scalar or shaped like x0, "
                 f"which has shapes {jax.tree.map(jnp.shape, x0)}."
             ) from error
-        return jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(full)])
+        return as_array(xp.concatenate(jax.tree.leaves(full)), jax.tree.leaves(x0)[0].dtype)
 
     lower, upper = flat(pair[0], -np.inf), flat(pair[1], np.inf)
     if not traced((lower, upper)):
@@ -87,9 +100,9 @@ def groups(data: Sequence[Any]) -> tuple[Any, ...]:
     return converted
 
 
-def output_shape(f: Callable[..., Any], *args: Any) -> tuple[int, ...] | str:
-    """The shape that `f` returns, or a description if it is not one array. Compiles nothing."""
-    result = jax.eval_shape(lambda *given: f(*given), *args)
+def output_shape(f: Snapshot) -> tuple[int, ...] | str:
+    """The shape that `f` returns, or a description if it is not one array."""
+    result = f.shapes
     if isinstance(result, tuple | list):
         shapes = {getattr(item, "shape", None) for item in result}
         if shapes == {()}:
@@ -97,8 +110,8 @@ def output_shape(f: Callable[..., Any], *args: Any) -> tuple[int, ...] | str:
     return getattr(result, "shape", str(jax.tree.map(jnp.shape, result)))
 
 
-def count_objectives(name: str, f: Callable[..., Any], *args: Any) -> int:
-    shape = output_shape(f, *args)
+def count_objectives(name: str, f: Snapshot) -> int:
+    shape = output_shape(f)
     if isinstance(shape, str) or len(shape) != 1 or not shape[0]:
         raise ValueError(
             f"{name} must return shape (m,), one value per objective, but returned shape {shape}. "
@@ -107,24 +120,26 @@ def count_objectives(name: str, f: Callable[..., Any], *args: Any) -> int:
     return shape[0]
 
 
-def _map_of_x(name: str, project: Any, x0: Any, *args: Any) -> Partial:
-    project = function(name, project)
-    given = jax.tree.map(jnp.shape, x0)
-    returned = jax.tree.map(jnp.shape, jax.eval_shape(lambda x: project(x, *args), x0))
+def _map_of_x(name: str, f: Any, x0: Any, *args: Any) -> Snapshot:
+    f = function(name, f, x0, *args)
+    given, returned = jax.tree.map(jnp.shape, x0), jax.tree.map(jnp.shape, f.shapes)
     if returned != given:
         raise ValueError(f"{name} must return the shapes of x0, {given}, but returned {returned}.")
-    return project
+    return f
 
 
-def projections(project: Any, x0: Any) -> tuple[Partial, ...]:
+def projections(project: Any, x0: Any) -> tuple[Snapshot, ...]:
     given = project if isinstance(project, list | tuple) else [project]
     return tuple(_map_of_x("project", each, x0) for each in given if each is not None)
 
 
-def penalty(pair: Any, x0: Any) -> tuple[Partial, Partial]:
+def penalty(pair: Any, x0: Any) -> tuple[Snapshot, Snapshot] | None:
+    if pair is None:
+        return None
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError("penalty must be smgjax.l1(weight), or a pair (h(x), prox(x, step)).")
-    term = function("The penalty's h", pair[0])
-    if (shape := output_shape(term, x0)) != ():
+    term = function("The penalty's h", pair[0], x0)
+    if (shape := output_shape(term)) != ():
         raise ValueError(f"The penalty's h(x) must return a scalar, but returned shape {shape}.")
-    return term, _map_of_x("The penalty's prox", pair[1], x0, 1.0)
+    step = jax.ShapeDtypeStruct((), jax.tree.leaves(x0)[0].dtype)
+    return term, _map_of_x("The penalty's prox", pair[1], x0, step)

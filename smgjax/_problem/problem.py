@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from smgjax._maths import checks, random
 from smgjax._problem import inputs
-from smgjax._problem.sources import Function, Groups, Sampler, Source
+from smgjax._problem.snapshot import Snapshot
+from smgjax._problem.sources import Function, Groups, Loss, Sampler, Source
 
 Box = tuple[Any, Any]
 Map = Callable[..., Any]
@@ -26,8 +26,10 @@ class Problem:
     """Objectives to minimise together. Build one with `from_function`, `from_sampler` or
     `from_data`.
 
-    `x` is any pytree of arrays shaped like `x0`. Data, bounds and `x0` are leaves, so a problem
-    with the same functions and shapes reuses the compiled solvers. Every constructor takes:
+    `x` is any pytree of arrays shaped like `x0`. A problem means its functions as they were when it
+    was built: after changing a global, an array or a model that they read, build it again. Their
+    numbers, the data, the bounds and `x0` are leaves, so new ones compile nothing. Every
+    constructor takes:
 
     - `bounds`: `(lower, upper)`, each a scalar, a pytree like `x0`, or `None`.
     - `project`: maps `x` to the nearest point of a convex set, as those of `optax.projections` do.
@@ -48,8 +50,8 @@ class Problem:
     lower: Array
     upper: Array
     region: tuple[Array, Array] | None
-    project: tuple[Map, ...]
-    penalty: Penalty
+    project: tuple[Snapshot, ...]
+    penalty: tuple[Snapshot, Snapshot] | None
     num_objectives: int = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})
 
@@ -71,9 +73,8 @@ class Problem:
         >>> problem.value(problem.x0).tolist()
         [1.0, 4.0]
         """
-        x0, f = inputs.start(x0), inputs.function("f", f)
-        count = inputs.count_objectives("f(x)", f, x0)
-        return _build(Function(f), count, x0, bounds, project, region, penalty)
+        x0 = inputs.start(x0)
+        return _build(Function.of(f, x0), x0, bounds, project, region, penalty)
 
     @staticmethod
     def from_sampler(
@@ -99,19 +100,13 @@ class Problem:
         >>> smgjax.Problem.from_sampler(f, 1.0).value(1.0).round().tolist()
         [1.0, 1.0]
         """
-        x0, f = inputs.start(x0), inputs.function("f", f)
-        key = jax.eval_shape(lambda: random.as_key(jnp.zeros(2, jnp.uint32)))
-        count = inputs.count_objectives("f(x, key)", f, x0, key)
+        x0, sample = inputs.start(x0), None
         if value is None:
             shape = (checks.whole("samples", samples), 2)
-            sample = np.random.RandomState(0).randint(2**32, size=shape, dtype=np.uint32)
-            return _build(
-                Sampler(f, None, jnp.asarray(sample)), count, x0, bounds, project, region, penalty
+            sample = inputs.as_array(
+                np.random.RandomState(0).randint(2**32, size=shape, dtype="u4")
             )
-        value = inputs.function("value", value)
-        if (ranked := inputs.count_objectives("value(x)", value, x0)) != count:
-            raise ValueError(f"value(x) returns {ranked} objectives but f(x, key) has {count}.")
-        return _build(Sampler(f, value, None), count, x0, bounds, project, region, penalty)
+        return _build(Sampler.of(f, value, sample, x0), x0, bounds, project, region, penalty)
 
     @staticmethod
     def from_data(
@@ -135,21 +130,8 @@ class Problem:
         >>> problem.value(0.5).tolist()
         [0.25, 2.25]
         """
-        x0, groups = inputs.start(x0), inputs.groups(data)
-        given = loss if isinstance(loss, list | tuple) else [loss] * len(groups)
-        losses = tuple(inputs.function("loss", each) for each in given)
-        if len(losses) != len(groups):
-            raise ValueError(
-                f"There are {len(losses)} losses for {len(groups)} groups: "
-                "give one loss, or one per group."
-            )
-        for i, (each, group) in enumerate(zip(losses, groups, strict=True)):
-            if (shape := inputs.output_shape(each, x0, group)) != ():
-                raise ValueError(
-                    f"loss(x, batch) must return a scalar, but returned shape {shape} for "
-                    f"data[{i}]. Return the mean over the batch."
-                )
-        return _build(Groups(losses, groups), len(groups), x0, bounds, project, region, penalty)
+        x0 = inputs.start(x0)
+        return _build(Groups.of(loss, data, x0), x0, bounds, project, region, penalty)
 
     @property
     def num_variables(self) -> int:
@@ -169,16 +151,29 @@ class Problem:
         is left out of both.
         """
         flat, unravel = ravel_pytree(inputs.start(x))
-        batch = None
+        source, batch = self.source, None
         if key is not None:
             random.check_key(key)
-            batch = self.source.draw(random.seed(key), checks.whole("batch_size", batch_size))
-        return jax.vmap(unravel)(self.source.differentiate(flat, unravel, batch)[1])
+            size = checks.whole("batch_size", batch_size)
+            source = source.for_batches(self.x0, size)
+            batch = source.draw(random.seed(key), size)
+        return jax.vmap(unravel)(source.differentiate(flat, unravel, batch)[1])
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of release 0.1.0 holds plain functions, of which this takes snapshots."""
+        source, x0 = state["source"], state["x0"]
+        function = source.losses[0] if isinstance(source, Groups) else source.f
+        if not isinstance(function, Snapshot | Loss):
+            state = state | {
+                "source": type(source).of(**vars(source), x0=x0),
+                "project": inputs.projections(state["project"], x0),
+                "penalty": inputs.penalty(state["penalty"], x0),
+            }
+        vars(self).update(state)
 
 
 def _build(
     source: Source,
-    count: int,
     x0: Any,
     bounds: Box | None,
     project: Sets,
@@ -191,8 +186,8 @@ def _build(
         *inputs.box("bounds", (None, None) if bounds is None else bounds, x0),
         region=None if region is None else inputs.box("region", region, x0),
         project=inputs.projections(project, x0),
-        penalty=None if penalty is None else inputs.penalty(penalty, x0),
-        num_objectives=count,
+        penalty=inputs.penalty(penalty, x0),
+        num_objectives=source.count,
         bounded=bounds is not None,
     )
 

@@ -1,12 +1,16 @@
-"""A run's state on disk, with enough about the run to tell it from any other."""
+"""A run's state on disk. docs/formats.md describes the file.
+
+A file from another problem or other options is refused. One from the very same code goes on bit
+for bit. Any other, such as one from another release, goes on from the front that it holds.
+"""
 
 import os
-import zlib
+import warnings
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,91 +18,188 @@ from smgjax._front import CHECKPOINT, Front
 from smgjax._host import storage
 from smgjax._maths import random
 from smgjax._maths.status import Status
-from smgjax._problem.flat import Flat
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
+from smgjax._run import identity
 from smgjax._search import loop
+from smgjax._search.runner import Stepwise
+from smgjax._version import __version__
 
-_PROBES = 8  # stored points that are evaluated again, to recognise the objectives
-
-
-def _digest(tree: Any) -> str:
-    """Checksums of the arrays, in an order that does not depend on their containers."""
-
-    def checksum(leaf: Any) -> str:
-        is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
-        return f"{zlib.crc32(array.reshape(-1).view(np.uint8).data):08x}"
-
-    return " ".join(sorted(map(checksum, jax.tree.leaves(tree))))
+RELEASE = f"smgjax {__version__} on jax {jax.__version__}"
 
 
-@jax.jit
-def _outline(problem: Problem) -> Array:
-    """Where the projections send some fixed points, near and far: this tells sets apart."""
-    flat = Flat(problem)
-    offsets = random.uniform(jnp.zeros(2, jnp.uint32), (_PROBES, flat.n), flat.dtype) - 0.5
-    reach = np.geomspace(0.1, 100, _PROBES, dtype=flat.dtype)[:, None]
-    return jax.vmap(flat.project)(flat.x0 + reach * flat.scale * offsets) / flat.scale / reach
+@dataclass(frozen=True)
+class Derived:
+    """The checkpoint of a problem that the library made from a user's `inputs`. Those identify the
+    run, and the file keeps the `derivation`, since a second one may round otherwise."""
+
+    path: Any
+    inputs: str
+    derivation: Any = None
+
+    def recall(self) -> Any:
+        """The derivation that an earlier run made from the same inputs, or `None`."""
+        stored = _load(Path(self.path)) if Path(self.path).is_file() else {}
+        is_ours = stored.get("identity", {}).get("problem") == self.inputs
+        return stored.get("derivation") if is_ours else None
+
+
+def _load(path: Path) -> dict[str, Any]:
+    stored = storage.load(path, *CHECKPOINT)
+    if not isinstance(stored, dict) or not {"identity", "front", "state"} <= stored.keys():
+        raise ValueError(f"{path} lacks part of a checkpoint: restore it, or name a new file.")
+    return stored
+
+
+def _by_name(state: loop.State) -> dict[str, Array]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in leaves}
+
+
+def _points(front: Front) -> tuple[np.ndarray, np.ndarray]:
+    """The live rows, with the variables in one vector."""
+    live = np.asarray(front.mask)
+    x = np.hstack([np.reshape(np.asarray(a), (len(live), -1)) for a in jax.tree.leaves(front.x)])
+    return x[live], np.asarray(front.f)[live]
+
+
+def _probes(rows: np.ndarray) -> np.ndarray:
+    return rows[np.linspace(0, len(rows) - 1, identity.PROBES).astype(int)]
 
 
 class Checkpoint:
-    """The file of one run, which begins at the state `first`."""
+    """The file of one run. `options` are the user's own, by the name that a refusal gives them."""
 
     def __init__(
-        self, path: Any, method: loop.Method, problem: Problem, first: loop.State, starts: Any
+        self,
+        target: Any,
+        method: loop.Method,
+        problem: Problem,
+        key: Array,
+        starts: Array | None,
+        options: dict[str, Any],
     ) -> None:
-        self.path, self.method, self.problem, self.first = Path(path), method, problem, first
-        if self.path.is_dir() or not os.access(self.path.parent, os.W_OK):
-            raise ValueError(f"checkpoint must name a file in a writable folder, not {path}.")
-        kind = type(problem.source).__name__, problem.num_objectives, len(problem.project)
-        self.outline = _outline(problem) if problem.project else None
+        self.derived = target if isinstance(target, Derived) else None
+        self.path = Path(target if self.derived is None else self.derived.path)
+        if self.path.is_dir() or not os.access(storage.resolve(self.path).parent, os.W_OK):
+            raise ValueError(f"checkpoint must name a file in a writable folder, not {self.path}.")
+        self.method, self.key = method, key
+        self.evaluator = Evaluator.of(problem, method.batch_size or 1)
         self.identity = {
-            "problem": " ".join(map(str, kind)) + " " + _digest(problem),
-            "key": _digest(first.seed),
-            "set of starts": _digest(starts),
-            **{name: _digest(value) for name, value in method.settings().items()},
+            "problem": identity.of_problem(problem) if self.derived is None else target.inputs,
+            "key": identity.checksums(key),
+            "set of starts": identity.checksums(starts if self.derived is None else None),
+            **options,
         }
+        self.code = identity.of_code((problem, method.functions))
+        space = self.evaluator.space
+        self.projected = identity.projected_probes(space) if space.projections else None
+
+    def _values(self, x: np.ndarray) -> Array:
+        return loop.values(Stepwise(), self.evaluator, jax.device_put(x))
 
     def save(self, state: loop.State, front: Front) -> None:
-        tree: dict[str, Any] = {
+        x = _points(front)[0]
+        tree = {
+            "release": RELEASE,
             "identity": self.identity,
-            "state": jax.tree.leaves(state),
+            "code": self.code,
+            "probe_values": self._values(_probes(x)) if len(x) else None,
+            "projected_probes": self.projected,
+            "derivation": None if self.derived is None else self.derived.derivation,
+            "state": _by_name(state),
             "front": vars(front),
         }
-        tree["outline"] = self.outline
         storage.remove_drafts(self.path)
         storage.save(self.path, *CHECKPOINT, tree)
 
-    def _refuse(self, what: str) -> ValueError:
-        return ValueError(
-            f"The checkpoint {self.path} is from a run with another {what}. Repeat that run's "
-            "call to resume it, or name a new file. Front.load opens the front that it holds."
-        )
-
-    def resume(self) -> loop.State:
-        """The stored state, or the first one if there is no file yet."""
+    def resume(self, first: loop.State) -> loop.State:
+        """The state to go on from, which is `first` if there is no file yet."""
         if not self.path.exists():
-            return self.first
-        stored = storage.load(self.path, *CHECKPOINT)
-        for name, digest in self.identity.items():
-            if stored["identity"].get(name) != digest:
-                raise self._refuse(name)
-        leaves, structure = jax.tree.flatten(self.first)
-        if [(a.shape, a.dtype) for a in stored["state"]] != [(a.shape, a.dtype) for a in leaves]:
-            raise self._refuse("problem or optimizer")
-        if self.outline is not None and not np.allclose(
-            stored["outline"], self.outline, 1e-4, 1e-6, equal_nan=True
-        ):
-            raise self._refuse("feasible set")
-        state = jax.tree.unflatten(structure, stored["state"])
-        x, f, size = jax.device_get(state.archive)
-        if size:
-            rows = np.linspace(0, size - 1, _PROBES).astype(int)
-            slack = 1e-4 * np.abs(f[:size]).max(axis=0)
-            if not (
-                np.abs(np.asarray(loop.values(self.problem, x[rows])) - f[rows]) <= slack
-            ).all():
-                raise self._refuse("problem")
-        if state.status == Status.BUDGET_SPENT and state.round < self.method.rounds:
-            state = state._replace(status=self.first.status)
-        return state
+            return first
+        stored = _load(self.path)
+        if "release" not in stored:
+            stored = self._from_format_1(stored)
+        front = Front(**stored["front"])
+        if difference := self._other_run(stored, front):
+            raise ValueError(
+                f"The checkpoint {self.path} is from a run with another {difference}. Repeat that "
+                "run's call to resume it, or name a new file. Front.load opens the front that it "
+                "holds."
+            )
+        if difference := self._other_code(stored, first):
+            warnings.warn(
+                f"The checkpoint {self.path} was written by {difference}, so the run resumes from "
+                f"the front that it holds, {np.sum(np.asarray(front.mask)):,} points, and not bit "
+                "for bit.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+            return self._from_front(front, first)
+        leaves = [stored["state"][name] for name in _by_name(first)]
+        state = jax.tree.unflatten(jax.tree.structure(first), leaves)
+        has_more = (
+            int(state.status) == Status.BUDGET_SPENT and int(state.round) < self.method.rounds
+        )
+        return state._replace(status=first.status) if has_more else state
+
+    def _other_run(self, stored: dict[str, Any], front: Front) -> str | None:
+        """What the user has changed since, if anything."""
+        for name, given in self.identity.items():
+            if name in stored["identity"] and not identity.same_option(
+                stored["identity"][name], given
+            ):
+                return name
+        (x, f), space = _points(front), self.evaluator.space
+        if x.shape[1:] + f.shape[1:] != (space.n, space.m) or x.dtype != space.dtype:
+            return "problem"
+        if space.projections and not identity.same_set(stored["projected_probes"], self.projected):
+            return "feasible set"
+        if len(x) and not identity.same_values(stored["probe_values"], self._values(_probes(x)), f):
+            return "problem"
+        return None
+
+    def _other_code(self, stored: dict[str, Any], first: loop.State) -> str | None:
+        """Why the stored state cannot be used as it is, if it cannot."""
+
+        def shapes(state: dict[str, Array]) -> dict[str, Any]:
+            return {name: (a.shape, a.dtype) for name, a in state.items()}
+
+        if stored["release"] != RELEASE:
+            return f"another release, {stored['release']}"
+        if stored["code"] != self.code:
+            return "a run whose objectives or optimizer differ in some detail"
+        return None if shapes(stored["state"]) == shapes(_by_name(first)) else "another release"
+
+    def _from_front(self, front: Front, first: loop.State) -> loop.State:
+        """The stored points are valued anew, as the candidates of the last round that was run."""
+        x = _points(front)[0]
+        if not len(x):
+            return first
+        last_round = np.int32(int(front.iterations) // self.method.iterations_per_round - 1)
+        state = first._replace(
+            round=jax.device_put(last_round),
+            evaluations=front.evaluations,
+            gradients=front.gradients,
+        )
+        return loop.adopt(Stepwise(), self.method, self.evaluator, state, jax.device_put(x))
+
+    def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
+        """Format 1 mixed the user's inputs with resolved defaults and derived arrays, and kept only
+        checksums. Of its identity, this keeps what shows that an input of the user's differs."""
+        old, front = stored["identity"], Front(**stored["front"])
+        seed = random.fold(random.seed(self.key), 1)
+        agrees = {
+            "key": old["key"] == identity.checksums(seed),
+            "solver or capacity": len(front.f) == self.method.capacity,
+        }
+        if self.derived is None:
+            agrees["problem"] = set(self.identity["problem"].split()) <= set(old["problem"].split())
+            agrees["set of starts"] = old["set of starts"] == self.identity["set of starts"]
+        f = _points(front)[1]
+        return stored | {
+            "release": "smgjax 0.1.0",
+            "identity": {name: "another" for name, same in agrees.items() if not same},
+            "probe_values": _probes(f) if len(f) else None,
+            "projected_probes": stored["outline"],
+        }

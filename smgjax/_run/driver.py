@@ -1,4 +1,5 @@
-"""The host's side of a front solver: run the compiled loop in chunks, and act between them."""
+"""Run a front solver: as one program under the caller's `jit`, and otherwise from the host, in
+chunks of rounds, with progress, callbacks, checkpoints and Ctrl-C between them."""
 
 import signal
 import threading
@@ -7,7 +8,8 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,45 +20,61 @@ from jax.sharding import Mesh
 
 from smgjax._front import Front
 from smgjax._host import devices, memory
-from smgjax._maths import checks
+from smgjax._maths import checks, random
 from smgjax._maths.status import Status
-from smgjax._problem.flat import Flat
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
+from smgjax._problem.space import Space
 from smgjax._run.checkpoint import Checkpoint
 from smgjax._search import loop
+from smgjax._search.runner import Inline, Runner, Stepwise
 
-_CHUNK_SECONDS = 1.0  # each chunk allocates its workspace anew, which large runs feel
-_SAVE_SECONDS = 1.0  # between checkpoints, or 20 times as long as writing one takes
+_CHUNK_SECONDS = 0.25  # the longest wait for a callback or for Ctrl-C, unless one round is longer
+_CHUNK_GROWTH = 4  # from one round, so that even a short run reports a few times
+_SAVE_SECONDS = 1.0  # between checkpoints,
+_SAVE_SHARE = 0.05  # or longer, if writing them would take more than this share of the time
 _NO_PAUSE = 2**31 - 1
-# In jax 0.10 the older CPU code generator compiles the loop in little over half the time. Later
-# versions lack the option, and only an outermost jit may carry one.
-_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
-_chunk = jax.jit(loop.advance, static_argnames="mesh", compiler_options=_OPTIONS)
 
 
-@jax.jit
-def _begin(method: loop.Method, problem: Problem, key: Array, starts: Array | None) -> loop.State:
-    flat = Flat(problem)  # this runs when tracing, so the check is made once for each shape
-    evaluation = {
-        "Use fewer rows, or a smaller model: one evaluation is too large.": flat.point_bytes
-    }
-    memory.require(method.memory(flat) | evaluation)
-    return loop.init(method, flat, key, starts)
+class Host(NamedTuple):
+    """The arguments that all front solvers share."""
+
+    mesh: Mesh | None = None
+    progress: bool = False
+    checkpoint: Any = None
+    callback: Callable[[Front], Any] | None = None
 
 
-@jax.jit
-def _front(method: loop.Method, problem: Problem, state: loop.State) -> Front:
-    x, f, _ = state.archive
+def _begin(
+    run: Runner, method: loop.Method, evaluator: Evaluator, key: Array, starts: Array | None
+) -> loop.State:
+    state = method.begin(run, evaluator, key)
+    return state if starts is None else loop.add_starts(run, method, evaluator, state, starts)
+
+
+def _front(method: loop.Method, space: Space, state: loop.State) -> Front:
     mask = state.archive.mask
     return Front(
-        jax.vmap(Flat(problem).unravel)(jnp.where(mask[:, None], x, 0)),
-        f,
-        mask,
-        loop.outcome(method, Flat(problem), state),
-        state.round * method.iterations_per_round,
-        state.evaluations,
-        state.gradients,
+        x=jax.vmap(space.unravel)(jnp.where(mask[:, None], state.archive.x, 0)),
+        f=state.archive.f,
+        mask=mask,
+        status=loop.outcome(method, space, state),
+        iterations=state.round * method.iterations_per_round,
+        evaluations=state.evaluations,
+        gradients=state.gradients,
     )
+
+
+@partial(jax.jit, static_argnames="mesh")
+def _as_one_program(
+    method: loop.Method, evaluator: Evaluator, key: Array, starts: Array | None, mesh: Mesh | None
+) -> Front:
+    def to_the_end(method: loop.Method, evaluator: Evaluator, state: loop.State) -> loop.State:
+        return loop.advance(Inline(), method, replace(evaluator, mesh=mesh), state, _NO_PAUSE)
+
+    state = _begin(Inline(), method, evaluator, key, starts)
+    state = devices.on_each(to_the_end, mesh)(method, evaluator, state)
+    return _front(method, evaluator.space, state)
 
 
 @contextmanager
@@ -103,60 +121,80 @@ def _progress_bar(total: Any, shown: bool) -> Iterator[Callable[[loop.State], No
         yield show
 
 
-def run(
+def _check_memory(method: loop.Method, evaluator: Evaluator) -> None:
+    advice = "Use fewer rows, or a smaller model: one evaluation is too large."
+    memory.require(method.bytes_needed(evaluator.space) | {advice: evaluator.source.point_bytes})
+
+
+def solve(
     method: loop.Method,
     problem: Problem,
     key: Array,
-    starts: Array | None = None,
-    *,
-    mesh: Mesh | None = None,
-    progress: bool = False,
-    checkpoint: Any = None,
-    callback: Callable[[Front], Any] | None = None,
+    starts: Array | None,
+    options: dict[str, Any],
+    host: Host,
 ) -> Front:
-    devices.check_mesh(mesh)
-    if callback is not None and not callable(callback):
+    """`options` are those of the user's that a resumed run must share with the first."""
+    devices.check_mesh(host.mesh)
+    if host.callback is not None and not callable(host.callback):
         raise TypeError("callback must be a function of the front so far.")
-    state = _begin(method, problem, key, starts)
-    if checks.traced((state, method, problem)):
-        if checkpoint is not None or callback is not None:
+    evaluator = Evaluator.of(problem, method.batch_size or 1)
+    _check_memory(method, evaluator)
+    key = jax.device_put(random.words(key))  # under `jit` this is traced, even if the key is not
+    if checks.traced((key, starts, method, evaluator)):
+        if host.checkpoint is not None or host.callback is not None:
             raise ValueError("checkpoint and callback act on the host: call outside jit and vmap.")
-        return _front(method, problem, loop.advance(method, problem, state, _NO_PAUSE, mesh))
+        return _as_one_program(method, evaluator, key, starts, host.mesh)
 
-    file = None if checkpoint is None else Checkpoint(checkpoint, method, problem, state, starts)
-    state = state if file is None else file.resume()
-    if np.ptp(_from_all(mesh, int(state.round), int(state.seed[0]) >> 1), axis=0).any():
+    state, file = _begin(Stepwise(), method, evaluator, key, starts), None
+    if host.checkpoint is not None:
+        file = Checkpoint(host.checkpoint, method, problem, key, starts, options)
+        state = file.resume(state)
+    return _in_chunks(method, evaluator, state, file, host)
+
+
+def _in_chunks(
+    method: loop.Method,
+    evaluator: Evaluator,
+    state: loop.State,
+    file: Checkpoint | None,
+    host: Host,
+) -> Front:
+    mesh, callback = host.mesh, host.callback
+    if np.ptp(_from_all(mesh, int(state.round), np.asarray(state.seed)[0] >> 1), axis=0).any():
         raise ValueError("Every process needs the same key, and must see the same checkpoint file.")
     leader = mesh is None or not mesh.is_multi_process or jax.process_index() == 0
-    shared, state = devices.spread((method, problem), mesh), devices.spread(state, mesh)
+    method_on_mesh, on_mesh = devices.spread((method, replace(evaluator, mesh=mesh)), mesh)
+    state = devices.spread(state, mesh)
 
     def so_far() -> Front:
-        return _front(method, problem, devices.collect(state, mesh))
+        return Stepwise()(_front, method, evaluator.space, devices.collect(state, mesh))
 
     rounds, stop, save_at = 1, False, 0.0
-    growth, seconds = (4, _CHUNK_SECONDS / 4) if progress or callback else (8, _CHUNK_SECONDS)
     with (
         _deferred_interrupt() as pressed,
-        _progress_bar(method.rounds, progress and leader) as show,
+        _progress_bar(method.rounds, host.progress and leader) as show,
     ):
         while not stop and int(state.status) == Status.RUNNING:
             started = time.perf_counter()
-            state = _chunk(*shared, state, int(state.round) + rounds, mesh)
+            until = int(state.round) + rounds
+            state = loop.advance(Stepwise(mesh), method_on_mesh, on_mesh, state, until)
             stop, now = int(state.status) != Status.RUNNING, time.perf_counter()
             show(state)
             if leader and callback is not None:
                 stop |= bool(callback(so_far()))
-            rounds = max(1, int(rounds * min(growth, seconds / (now - started))))
+            rounds = max(1, int(rounds * min(_CHUNK_GROWTH, _CHUNK_SECONDS / (now - started))))
             wishes = _from_all(mesh, rounds, stop or pressed.is_set())
             rounds, stop = int(wishes[:, 0].min()), bool(wishes[:, 1].any())
             if leader and file is not None and (stop or now >= save_at):
                 started = time.perf_counter()
                 file.save(state, so_far())
-                save_at = started + max(_SAVE_SECONDS, 20 * (time.perf_counter() - started))
+                writing = time.perf_counter() - started
+                save_at = started + max(_SAVE_SECONDS, writing / _SAVE_SHARE)
     if int(state.status) != Status.RUNNING:
         if pressed.is_set():  # too late to stop this run, but the user must not be ignored
-            warnings.warn("Interrupted as the run ended; the front is complete.", RuntimeWarning, 3)
+            warnings.warn("Interrupted as the run ended; the front is complete.", RuntimeWarning, 4)
         return so_far()
     if pressed.is_set() and leader:
-        warnings.warn(Status.INTERRUPTED.message, RuntimeWarning, stacklevel=3)
+        warnings.warn(Status.INTERRUPTED.message, RuntimeWarning, stacklevel=4)
     return replace(so_far(), status=jnp.int32(Status.INTERRUPTED))

@@ -18,22 +18,27 @@ from smgjax._front import Front
 from smgjax._maths import checks, random
 from smgjax._maths.status import warn_if_failed
 from smgjax._problem import inputs
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
 from smgjax._run import driver
-from smgjax._search import adaptive
+from smgjax._search import adaptive, loop
 from smgjax._search.published import STARTS, STEPS, Published
+from smgjax._search.runner import Stepwise
+
+PF_SMG, PF_MG = (2, 5), (1, 10)  # the paper's p and r for each
 
 
 def _published(
     problem: Problem,
-    variant: tuple[int, int, int | None],
+    repeats: int,
+    perturbed: int,
+    batch_size: int | None,
     step_size: Any,
     radius: float,
     max_points: int,
     max_iterations: int,
     capacity: int | None,
 ) -> Published:
-    repeats, perturbed, batch_size = variant
     max_points = checks.whole("max_points", max_points, STARTS + 1)
     max_iterations = checks.whole("max_iterations", max_iterations, STEPS)
     checks.positive("radius", radius)
@@ -45,7 +50,24 @@ def _published(
         )
     schedule = step_size if callable(step_size) else schedules.halving(step_size)
     sizes = schedules.tabulate("step_size", schedule, max_iterations)
-    return Published(sizes, radius, repeats, perturbed, batch_size, max_points, capacity or needed)
+    return Published(
+        step_sizes=sizes,
+        radius=radius,
+        repeats=repeats,
+        perturbed=perturbed,
+        batch_size=batch_size,
+        max_points=max_points,
+        capacity=capacity or needed,
+    )
+
+
+def _published_options(name: str, method: Published, capacity: Any, size: Any) -> dict[str, Any]:
+    return {
+        "solver or capacity": f"{name} {method.max_points} {capacity}",
+        "step_size or max_iterations": method.step_sizes,
+        "radius": method.radius,
+        "batch_size": str(size),
+    }
 
 
 def pf_smg(
@@ -89,11 +111,11 @@ def pf_smg(
     """
     check_problem(problem)
     random.check_key(key)
-    variant = (2, 5, estimators.fixed_size(problem, batch_size))
-    method = _published(problem, variant, step_size, radius, max_points, max_iterations, capacity)
-    front = driver.run(
-        method, problem, key, mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback
-    )
+    variant = (*PF_SMG, estimators.fixed_size(problem, batch_size))
+    method = _published(problem, *variant, step_size, radius, max_points, max_iterations, capacity)
+    options = _published_options("pf_smg", method, capacity, batch_size)
+    host = driver.Host(mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback)
+    front = driver.solve(method, problem, key, None, options, host)
     warn_if_failed(front.status)
     return front
 
@@ -122,11 +144,11 @@ def pf_mg(
     """
     check_problem(problem)
     random.check_key(key)
-    variant = (1, 10, None)
-    method = _published(problem, variant, step_size, radius, max_points, max_iterations, capacity)
-    front = driver.run(
-        method, problem, key, mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback
-    )
+    variant = (*PF_MG, None)
+    method = _published(problem, *variant, step_size, radius, max_points, max_iterations, capacity)
+    options = _published_options("pf_mg", method, capacity, None)
+    host = driver.Host(mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback)
+    front = driver.solve(method, problem, key, None, options, host)
     warn_if_failed(front.status)
     return front
 
@@ -148,9 +170,15 @@ def _starts(problem: Problem, starts: Any) -> Array:
             f"starts must be a Front, or points shaped like x0, {wanted}, stacked along a first "
             f"axis; got shapes {jax.tree.map(jnp.shape, given)}."
         )
-    rows = jnp.concatenate([a.reshape(len(a), -1) for a in leaves], axis=1)
-    rows = rows.astype(problem.lower.dtype)
-    return rows if mask is None else jnp.where(mask[:, None], rows, jnp.nan)
+    xp = checks.array_module((given, mask))
+    rows = xp.concatenate([xp.asarray(a).reshape(len(a), -1) for a in leaves], axis=1)
+    rows = rows if mask is None else xp.where(xp.asarray(mask)[:, None], rows, xp.nan)
+    return inputs.as_array(rows, problem.lower.dtype)
+
+
+def values(problem: Problem, points: Any) -> Array:
+    """The objectives of points that are stacked as `starts` are. Not under `jit`."""
+    return loop.values(Stepwise(), Evaluator.of(problem), _starts(problem, points))
 
 
 def pareto_front(
@@ -185,15 +213,14 @@ def pareto_front(
         tol: Stop once five rounds improve the front by less, in units of its range. The default
             is at most 2% of the spacing of its points; 0 spends the whole budget.
         optimizer: An optax optimiser to move the scouts, in place of the quasi-Newton steps.
-            Reuse the same object between calls, since a new one compiles anew.
         batch_size: Default: 128 rows of each group or draws of a sampler, or one draw of a
             sampler that has a `value`.
         residual: Also fill `front.residual`: at each point, the norm of the shortest convex
             combination of the exact gradients, less what the constraints absorb.
         mesh: A `jax.sharding.Mesh` whose devices share the candidates.
         progress: Show a progress bar. It has no effect under `jax.jit`.
-        checkpoint: A file that keeps the run's state. If it exists the run resumes from it, and
-            ends bit for bit where it would have.
+        checkpoint: A file that keeps the run's state. If it exists the run resumes from it: bit
+            for bit, or from the front that it holds if another release wrote it.
         callback: Called with the front so far, a few times a second. Return True to stop. That,
             or Ctrl-C, returns the front so far with `Status.INTERRUPTED`.
 
@@ -217,20 +244,17 @@ def pareto_front(
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
     size = None if batch_size is None else checks.whole("batch_size", batch_size)
-    method = adaptive.defaults(problem, capacity, optimizer, size)
-    method = replace(method, rounds=max_rounds, tol=method.tol if tol is None else tol * 1.0)
+    method = adaptive.configure(problem, capacity, max_rounds, tol, optimizer, size)
+    options = {
+        "solver or capacity": f"pareto_front {capacity}",
+        "tol": tol,
+        "batch_size": str(size),
+        "optimizer": "given" if optimizer is not None else None,
+    }
     starts = None if starts is None else _starts(problem, starts)
-    front = driver.run(
-        method,
-        problem,
-        key,
-        starts,
-        mesh=mesh,
-        progress=progress,
-        checkpoint=checkpoint,
-        callback=callback,
-    )
+    host = driver.Host(mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback)
+    front = driver.solve(method, problem, key, starts, options, host)
     warn_if_failed(front.status)
-    return (
-        replace(front, residual=stationarity(problem, front.x, front.mask)) if residual else front
-    )
+    if not residual:
+        return front
+    return replace(front, residual=stationarity(Evaluator.of(problem), front.x, front.mask))

@@ -1,179 +1,196 @@
-"""The parts that make the loop `pareto_front`."""
+"""`pareto_front`: scouts find the front, proposals fill it, thinning keeps it even, and a lack of
+progress ends it."""
 
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
-from jax import Array, lax
+from jax import Array
 
 from smgjax._maths import archive as archives
-from smgjax._maths import random
 from smgjax._maths.archive import Archive
 from smgjax._maths.dominance import BLOCK
 from smgjax._maths.status import Status
-from smgjax._maths.thinning import RAYS, corner_objectives, corners, extent
-from smgjax._problem.flat import Flat
+from smgjax._maths.thinning import RAYS, extent
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
-from smgjax._problem.sources import Function
-from smgjax._search.loop import STATIC, Candidates, State
-from smgjax._search.proposals import SURFACE, Mix, Proposals, propose
-from smgjax._search.scouts import Anchor, Descent, Scout
-from smgjax._search.stopping import progress
+from smgjax._problem.sources import LARGE_BATCH, Function
+from smgjax._problem.space import Space
+from smgjax._search import stopping
+from smgjax._search.loop import STATIC, Candidates, State, first_state, values
+from smgjax._search.proposals import CURVE, SURFACE, Mix, propose
+from smgjax._search.runner import Runner
+from smgjax._search.scouts import Scout, idle, respawn
+from smgjax._search.step_rules import Optimizer, QuasiNewton
+from smgjax._search.trials import Descent, Gradients
 
-WINDOW = 5  # rounds between checks of progress
-STALL = 1e-5  # a scout whose merit changes by less in each trial of a round starts anew
-PATIENCE = 6  # checks without progress that each new basin earns
-GIVE_UP = 40  # rounds without a finite point
+SCOUTS = 32  # or twice the front's 2m corners: about as much work a round as the proposals
+PROPOSAL_SHARE = 3  # a round proposes a point for every so many that the list holds,
+LEAST_PROPOSALS = 96  # and at least this many, so that the rarest kind has a few
+TRIALS, SVRG_STEPS = 8, 3  # a round's trials, and on data the steps to each exact judgement
+OPTIMIZER_TRIALS, OPTIMIZER_STEPS = 4, 16  # an optimiser's steps are short, and need not all fall
+PAIRS = 8  # of limited-memory BFGS, which customarily keeps 5 to 10
+# The default `tol`, as a share of the spacing of the points. A surface's spacing is far wider.
+CURVE_TOL, SURFACE_TOL = 1 / 50, 1 / 300
 
 
 class Memory(NamedTuple):
     scouts: Scout
     scale: Array  # each objective's range over the front
-    checked_f: Array  # the front at the last check of progress
-    checked_size: Array
-    gained: Array  # the progress that it found
-    patience: Array  # how many more checks may find none
+    check: stopping.Check
+    age: Array  # in rounds; less than the run's if that went on from a stored front
+
+
+class Plan(NamedTuple):
+    """What a round will ask about, and what that will cost."""
+
+    proposals: Array
+    scouts: Scout
+    trials: Array
+    seed: Array
+    evaluations: Array
+    gradients: Array
+
+
+def _ranges(archive: Archive, candidates: Array, last: Array) -> Array:
+    """Each objective's range over the front, or failing that how far the candidates lie above."""
+    low, high = extent(archive.f, archive.size)
+    highest = extent(jnp.where(jnp.isfinite(candidates), candidates, low), len(candidates))[1]
+    scale = jnp.where(high > low, high, highest) - low
+    return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, last)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Adaptive:
-    """Scouts find the front, proposals fill it, thinning keeps it even, and progress ends it."""
+    """The `Method` of `pareto_front`."""
 
     descent: Descent
     rounds: Any
     tol: Any
     mix: Mix = field(metadata=STATIC)
     capacity: int = field(metadata=STATIC)
-    candidates: int = field(metadata=STATIC)
+    proposals: int = field(metadata=STATIC)
     scouts: int = field(metadata=STATIC)
     iterations_per_round = 1
 
-    def settings(self) -> dict[str, Any]:
-        descent = self.descent
+    @property
+    def batch_size(self) -> int:
+        return self.descent.batch_size
+
+    @property
+    def functions(self) -> QuasiNewton | Optimizer:
+        return self.descent.rule
+
+    def bytes_needed(self, space: Space) -> dict[str, int]:
+        copies, size = 3, space.dtype.itemsize  # before, during and after a stage
+        sorting = 24 if space.m == 2 else BLOCK * (RAYS + 4)  # numbers for each row, roughly
+        listed = (self.capacity + self.proposals) * (copies * space.n + sorting)
+        vectors = 2 * (self.descent.rule.pairs + space.m + 2)  # BFGS pairs, Jacobians and points
+        scouting = copies * self.scouts * vectors * space.n
         return {
-            "solver or capacity": self.capacity,
-            "tol": self.tol,
-            "batch_size": descent.batch_size,
-            "optimizer": descent.optimizer is None,
+            f"Lower capacity from {self.capacity:,}.": size * listed,
+            "Use fewer variables, or smg or multi_gradient for one point.": size * scouting,
         }
 
-    def memory(self, flat: Flat) -> dict[str, int]:
-        rows, size = self.capacity + self.candidates, flat.dtype.itemsize
-        sorting = 24 if flat.m == 2 else BLOCK * (RAYS + 4)
-        scouts = 3 * self.scouts * (2 * self.descent.pairs + 2 * flat.m + 4) * flat.n
-        return {
-            f"Lower capacity from {self.capacity:,}.": size * rows * (3 * flat.n + sorting),
-            "Use fewer variables, or smg or multi_gradient for one point.": size * scouts,
-        }
+    def begin(self, run: Runner, evaluator: Evaluator, key: Array) -> State:
+        return run(Adaptive._first_state, self, evaluator.space, key)
 
-    def init(self, flat: Flat, seed: Array) -> tuple[Archive, Memory, int]:
-        nothing = jnp.full((self.capacity, flat.m), jnp.inf, flat.dtype)
-        archive = Archive(jnp.zeros((self.capacity, flat.n), flat.dtype), nothing, jnp.int32(0))
-        one = jnp.ones(flat.m, flat.dtype)
-        idle = self.descent.idle(flat)
-        scouts = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.scouts, *a.shape)), idle)
-        patience = jnp.int32(1 if flat.m <= 2 else 4)  # a surface's progress is a noisy estimate
-        memory = Memory(scouts, one, archive.f, archive.size, one[0] * jnp.inf, patience)
-        return archive, memory, 0
-
-    def propose(self, flat: Flat, state: State, seed: Array) -> Proposals:
-        scale = state.memory.scale
-        return propose(flat, state.archive, scale, self.mix, self.scouts, self.candidates, seed)
-
-    def _respawn(self, flat: Flat, state: State, proposals: Proposals, seed: Array) -> Scout:
-        """Restart the scouts that have stalled, or whose anchors the front has outgrown."""
-        archive, scouts, scale = state.archive, state.memory.scouts, state.memory.scale
-        x, aim = proposals.x[: self.scouts], proposals.aim[: self.scouts]
-        sharpness, slack = random.uniform(seed, (2, self.scouts), flat.dtype)
-        tau = 0.2 * 0.05**sharpness
-        # Some scouts start at a corner of the front, and all but ignore the other objectives.
-        row = np.arange(self.scouts)
-        at_end, corner = row < 2 * flat.m, row % (2 * flat.m)
-        end = corners(archive.f / scale, archive.size)[corner]
-        ignored = (
-            ~corner_objectives(flat.m)[corner] * jnp.where(row < flat.m, 14, 3 + 9 * slack)[:, None]
+    def _first_state(self, space: Space, key: Array) -> State:
+        archive = Archive(
+            x=jnp.zeros((self.capacity, space.n), space.dtype),
+            f=jnp.full((self.capacity, space.m), jnp.inf, space.dtype),
+            size=jnp.int32(0),
         )
-        anchors = Anchor(
-            jnp.where(at_end[:, None], archive.f[end] + ignored * scale, aim),
-            jnp.broadcast_to(scale, aim.shape),
-            jnp.where(at_end, 1, tau),
+        scout = idle(space, self.descent.rule.init(space, space.x0))
+        memory = Memory(
+            scouts=jax.tree.map(lambda a: jnp.broadcast_to(a, (self.scouts, *a.shape)), scout),
+            scale=jnp.ones(space.m, space.dtype),
+            check=stopping.first_check(archive),
+            age=jnp.int32(0),
         )
-        x = jnp.where(at_end[:, None], archive.x[end], x)
-        drift = scouts.anchor.scale / scale
-        keep = (scouts.unrest > STALL) & ((drift < 3) & (drift > 1 / 3)).all(axis=1)
-        return jax.vmap(self.descent.restart)(scouts, x, anchors, keep)
+        return first_state(archive, memory, key, evaluations=0)
 
-    def descend(self, flat: Flat, state: State, proposals: Proposals, seed: Array) -> Candidates:
-        scouts = self._respawn(flat, state, proposals, random.fold(seed, 0))
+    def search(self, run: Runner, evaluator: Evaluator, state: State) -> Candidates:
+        plan = run(Adaptive._plan, self, evaluator.space, state)
+        f = values(run, evaluator, plan.proposals)
+        scouts = self.descent.descend(run, evaluator, plan.scouts, plan.trials, plan.seed)
+        return Candidates(
+            x=(scouts.best.x, plan.proposals),
+            f=(scouts.best.f, f),
+            memory=state.memory._replace(scouts=scouts),
+            evaluations=plan.evaluations,
+            gradients=plan.gradients,
+        )
+
+    def _plan(self, space: Space, state: State) -> Plan:
+        archive, memory = state.archive, state.memory
+        seeds = [state.round_seed(use) for use in range(3)]
+        proposals = propose(space, archive, memory.scale, self.mix, self.proposals, seeds[0])
         # Scouts wait for the first round to measure the objectives' scales.
-        ready = (state.round > 0) & (state.archive.size > 0)
-        trials = jnp.where(ready, self.descent.trials, 0)
-
-        def run(row: tuple[Scout, Array]) -> Scout:
-            # Exact gradients judge every trial, so one batch can serve all: a matrix product.
-            own = random.fold(seed, 1 if flat.source.exact else 1 + row[1])
-            return self.descent.run(flat, row[0], own, trials)
-
-        rows = (scouts, jnp.arange(self.scouts))
-        scouts = flat.map(run, rows, self.scouts, self.scouts)
-        x = proposals.x.at[: self.scouts].set(
-            jnp.where(ready, scouts.x, proposals.x[: self.scouts])
+        trials = jnp.where((memory.age > 0) & (archive.size > 0), self.descent.trials, 0)
+        return Plan(
+            proposals=proposals.x,
+            scouts=respawn(memory.scouts, archive, memory.scale, proposals, seeds[1]),
+            trials=trials,
+            seed=seeds[2],
+            evaluations=self.proposals + trials * self.scouts,
+            gradients=trials * self.scouts * self.descent.gradients_per_trial,
         )
-        judged = trials * self.scouts
-        extra = 2 * (self.descent.moves - 1) + (1 if flat.source.exact else 2)
-        return Candidates(x, len(x), state.memory._replace(scouts=scouts), judged, judged * extra)
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive:
         return archives.merge(archive, x, f, self.capacity)
 
-    def blind(self, state: State) -> Array:
-        level = (state.memory.scouts.jacobian == 0).all(axis=(0, 2))
-        varies = jnp.less(*extent(state.archive.f, state.archive.size))
-        return (level & varies).any() & (state.round > WINDOW)
-
     def review(self, state: State, f: Array) -> tuple[Memory, Array]:
-        archive, memory = state.archive, state.memory
-        low, high = extent(archive.f, archive.size)
-        # A front of one point has no range: then use how far the candidates lie above it.
-        highest = extent(jnp.where(jnp.isfinite(f), f, low), len(f))[1]
-        scale = jnp.where(high > low, high, highest) - low
-        scale = jnp.where(jnp.isfinite(scale) & (scale > 0), scale, memory.scale)
-        memory = memory._replace(scale=scale)
+        archive, memory, age = state.archive, state.memory, state.memory.age + 1
+        check, stops = stopping.check(memory.check, archive, age, self.tol)
+        memory = memory._replace(scale=_ranges(archive, f, memory.scale), check=check, age=age)
+        return memory, jnp.where(stops, Status.CONVERGED, Status.RUNNING)
 
-        def check() -> tuple[Memory, Array]:
-            gained = progress(memory.checked_f, memory.checked_size, archive.f, archive.size)
-            # Progress that leaps up again means a new basin was found, and there may be more.
-            leapt = (gained > 4 * memory.gained) & (gained > 100 * self.tol)
-            quiet = gained < self.tol
-            patience = memory.patience + jnp.where(leapt, PATIENCE, -quiet.astype(jnp.int32))
-            done = quiet & (patience <= 0) & (state.round > 2 * WINDOW)
-            done |= (archive.size == 0) & (state.round >= GIVE_UP)
-            return Memory(
-                memory.scouts, scale, archive.f, archive.size, gained, jnp.maximum(patience, 1)
-            ), done
-
-        memory, done = lax.cond(
-            state.round % WINDOW == 0, check, lambda: (memory, jnp.array(False))
-        )
-        return memory, jnp.where(done, Status.CONVERGED, Status.RUNNING)
+    def lacks_gradient(self, state: State) -> Array:
+        is_level = (state.memory.scouts.best.jacobian == 0).all(axis=(0, 2))
+        varies = jnp.less(*extent(state.archive.f, state.archive.size))
+        return (is_level & varies).any() & (state.memory.age > stopping.WINDOW)
 
 
-def defaults(
+def _descent(
+    problem: Problem, optimizer: optax.GradientTransformation | None, batch_size: int | None
+) -> Descent:
+    if isinstance(problem.source, Function):
+        gradients, steps, batch_size = Gradients.EXACT, 1, 1
+    elif problem.source.exact:
+        gradients, steps, batch_size = Gradients.SVRG, SVRG_STEPS, batch_size or LARGE_BATCH
+    else:
+        gradients, steps, batch_size = Gradients.SAMPLED, 1, batch_size or 1
+    rule: QuasiNewton | Optimizer
+    if optimizer is None:
+        rule, trials = QuasiNewton(pairs=min(PAIRS, 2 * problem.num_variables)), TRIALS
+    else:
+        rule, trials, steps = Optimizer.of(optimizer, problem.x0), OPTIMIZER_TRIALS, OPTIMIZER_STEPS
+    return Descent(rule, gradients, trials=trials, steps=steps, batch_size=batch_size)
+
+
+def configure(
     problem: Problem,
     capacity: int,
+    rounds: Any,
+    tol: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
 ) -> Adaptive:
-    """The settings for a problem, from its kind and sizes alone."""
-    m, source = problem.num_objectives, problem.source
-    finite_sum = source.exact and not isinstance(source, Function)
-    trials, moves = (8, 3 if finite_sum else 1) if optimizer is None else (4, 16)
-    pairs = min(8, 2 * problem.num_variables)
-    descent = Descent(trials, moves, pairs, batch_size or (128 if finite_sum else 1), optimizer)
-    spacing = capacity ** (-1 / max(1, m - 1))
-    tol, mix = (spacing / 50, Mix()) if m <= 2 else (spacing / 300, SURFACE)
-    return Adaptive(descent, 1000, tol, mix, capacity, max(capacity // 3, 96), max(32, 4 * m))
+    """The method for a problem. What is not given follows from its kind and sizes alone."""
+    m = problem.num_objectives
+    if tol is None:
+        spacing = capacity ** (-1 / max(1, m - 1))
+        tol = spacing * (CURVE_TOL if m <= 2 else SURFACE_TOL)
+    return Adaptive(
+        descent=_descent(problem, optimizer, batch_size),
+        rounds=rounds,
+        tol=tol * 1.0,
+        mix=CURVE if m == 2 else SURFACE,
+        capacity=capacity,
+        proposals=max(capacity // PROPOSAL_SHARE, LEAST_PROPOSALS),
+        scouts=max(SCOUTS, 4 * m),
+    )

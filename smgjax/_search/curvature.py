@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+LEAST_COSINE = 1e-5  # between s and y: below it the pair is rounding error, or shows no convexity
+
 
 class Curvature(NamedTuple):
     """Recent steps s and changes in gradient y, scaled to s·y = 1, in a ring.
@@ -25,19 +27,19 @@ class Curvature(NamedTuple):
 
 def blank(pairs: int, n: int, dtype: Any) -> Curvature:
     zeros = jnp.zeros((pairs, n), dtype)
-    return Curvature(zeros, zeros, jnp.int32(0), jnp.array(jnp.inf, dtype))
+    return Curvature(s=zeros, y=zeros, learnt=jnp.int32(0), gamma=jnp.array(jnp.inf, dtype))
 
 
 def learn(metric: Curvature, s: Array, y: Array) -> Curvature:
     ss, sy, yy = jnp.sum(jnp.stack([s * s, s * y, y * y]), axis=1)
-    convex = (sy > 1e-5 * jnp.sqrt(yy) * jnp.sqrt(ss)) & (yy > 0) & (yy < jnp.inf)
+    convex = (sy > LEAST_COSINE * jnp.sqrt(yy) * jnp.sqrt(ss)) & (yy > 0) & (yy < jnp.inf)
     s, y = (jnp.where(convex, v * lax.rsqrt(sy), 0) for v in (s, y))
     slot = convex & (jnp.arange(len(metric.s)) == lax.rem(metric.learnt, jnp.int32(len(metric.s))))
     return Curvature(
-        jnp.where(slot[:, None], s, metric.s - jnp.outer(metric.s @ y, s)),
-        jnp.where(slot[:, None], y, metric.y),
-        metric.learnt + convex,
-        jnp.where(convex, sy / yy, jnp.inf),
+        s=jnp.where(slot[:, None], s, metric.s - jnp.outer(metric.s @ y, s)),
+        y=jnp.where(slot[:, None], y, metric.y),
+        learnt=metric.learnt + convex,
+        gamma=jnp.where(convex, sy / yy, jnp.inf),
     )
 
 

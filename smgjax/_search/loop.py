@@ -1,22 +1,21 @@
-"""The one loop behind every front: propose → descend → evaluate → merge."""
+"""The one loop behind every front: a method finds candidates, and they are merged into the list."""
 
-from functools import partial
 from typing import Any, NamedTuple, Protocol
 
+import chex
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.sharding import Mesh
+from jax import Array
 
-from smgjax._host import devices
 from smgjax._maths import random
 from smgjax._maths.archive import Archive
 from smgjax._maths.status import Status
-from smgjax._problem.flat import Flat
-from smgjax._problem.problem import Problem
+from smgjax._problem.evaluator import Ask, Evaluator
+from smgjax._problem.space import Space
+from smgjax._search.runner import Runner
 
 STATIC = {"static": True}  # marks the fields of a method that fix shapes
-_FAR = 1e12  # times a variable's scale
+RUNAWAY = 1e12  # times its scale from x0, a variable has left for infinity
 
 
 class State(NamedTuple):
@@ -30,12 +29,16 @@ class State(NamedTuple):
     evaluations: Array
     gradients: Array
 
+    def round_seed(self, use: int) -> Array:
+        """Random numbers follow from the round's number, so a run can pause anywhere."""
+        return random.fold(random.fold(self.seed, self.round), use)
+
 
 class Candidates(NamedTuple):
-    """What descent hands on: points, how many are live, and what finding them cost."""
+    """What a round has found, in one or more blocks of rows, and what that cost."""
 
-    x: Array
-    count: Any
+    x: tuple[Array, ...]
+    f: tuple[Array, ...]
     memory: Any
     evaluations: Any
     gradients: Any
@@ -51,100 +54,110 @@ class Method(Protocol):
     @property
     def iterations_per_round(self) -> int: ...
 
-    def settings(self) -> dict[str, Any]:
-        """The options, by name, that a resumed run must share with the first."""
+    @property
+    def capacity(self) -> int: ...
 
-    def memory(self, flat: Flat) -> dict[str, int]:
-        """About how many bytes each part takes, under the advice that would shrink it."""
+    @property
+    def batch_size(self) -> int | None: ...
 
-    def init(self, flat: Flat, seed: Array) -> tuple[Archive, Any, int]:
-        """The first list, the first memory, and the evaluations spent on them."""
+    @property
+    def functions(self) -> Any:
+        """A pytree with any functions of the user's that it holds."""
 
-    def propose(self, flat: Flat, state: State, seed: Array) -> Any: ...
+    def bytes_needed(self, space: Space) -> dict[str, int]:
+        """About how much memory each part takes, under the advice that would shrink it."""
 
-    def descend(self, flat: Flat, state: State, proposals: Any, seed: Array) -> Candidates: ...
+    def begin(self, run: Runner, evaluator: Evaluator, key: Array) -> State: ...
+
+    def search(self, run: Runner, evaluator: Evaluator, state: State) -> Candidates:
+        """One round of asking and being told."""
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive: ...
-
-    def blind(self, state: State) -> Array | bool:
-        """Whether some objective has offered no gradient anywhere."""
 
     def review(self, state: State, f: Array) -> tuple[Any, Array]:
         """The memory and status after a round whose candidates scored `f`."""
 
-
-def evaluate(flat: Flat, x: Array, count: Array | int) -> Array:
-    """The objectives of the first `count` points, and infinity for the rest."""
-    if isinstance(count, int):
-        return flat.map(flat.value, x, count, min(count, 1024))
-    f = flat.map(flat.value, x, count, 64)  # small chunks, to stop soon after `count`
-    return jnp.where(jnp.arange(len(x))[:, None] < count, f, jnp.inf)
+    def lacks_gradient(self, state: State) -> Array | bool:
+        """Whether some objective has offered no gradient anywhere."""
 
 
-@jax.jit
-def values(problem: Problem, x: Array) -> Array:
-    """The objectives of flat points."""
-    return evaluate(Flat(problem), x, len(x))
-
-
-def _count(total: Array, more: Any) -> Array:
-    """The sum, which stops at the largest int32."""
-    return total + jnp.minimum(jnp.int32(more), 2**31 - 1 - total)
-
-
-def init(method: Method, flat: Flat, key: Array, starts: Array | None) -> State:
-    seed = random.seed(key)
-    archive, memory, spent = method.init(flat, random.fold(seed, 0))
-    if starts is not None:
-        x = jax.vmap(flat.project)(starts)
-        archive, spent = method.merge(archive, x, evaluate(flat, x, len(x))), spent + len(x)
-    zero = jnp.int32(0)
+def first_state(archive: Archive, memory: Any, key: Array, evaluations: int) -> State:
     state = State(
-        archive, memory, random.fold(seed, 1), zero, zero + Status.RUNNING, zero + spent, zero
+        archive=archive,
+        memory=memory,
+        seed=random.fold(random.seed(key), 1),
+        round=jnp.int32(0),
+        status=jnp.int32(Status.RUNNING),
+        evaluations=jnp.int32(evaluations),
+        gradients=jnp.int32(0),
     )
-    return jax.tree.map(lambda a: a.astype(a.dtype), state)  # no weak types: every chunk is alike
+    return jax.tree.map(lambda a: a.astype(a.dtype), state)  # a weak type would compile apart
 
 
-@partial(jax.jit, static_argnames="mesh")
-def advance(
-    method: Method, problem: Problem, state: State, until: Array | int, mesh: Mesh | None
-) -> State:
+def _saturating_add(total: Array, more: Any) -> Array:
+    return total + jnp.minimum(jnp.int32(more), jnp.iinfo(jnp.int32).max - total)
+
+
+def _admit(method: Method, state: State, found: Candidates) -> State:
+    x, f = jnp.concatenate(found.x), jnp.concatenate(found.f)
+    chex.assert_shape(x, (len(f), state.archive.x.shape[1]))
+    chex.assert_shape(f, (len(x), state.archive.f.shape[1]))
+    return state._replace(
+        archive=method.merge(state.archive, x, f),
+        memory=found.memory,
+        evaluations=_saturating_add(state.evaluations, found.evaluations),
+        gradients=_saturating_add(state.gradients, found.gradients),
+    )
+
+
+def _end_round(method: Method, state: State, found: Candidates) -> State:
+    state = _admit(method, state, found)._replace(round=state.round + 1)
+    memory, status = method.review(state, jnp.concatenate(found.f))
+    spent = (status == Status.RUNNING) & (state.round >= method.rounds)
+    status = jnp.where(spent, Status.BUDGET_SPENT, status)
+    empty = (status != Status.RUNNING) & (state.archive.size == 0)
+    status = jnp.where(empty, Status.NO_FINITE_POINT, status)
+    return state._replace(memory=memory, status=status.astype(jnp.int32))
+
+
+def _project(space: Space, x: Array) -> Array:
+    return jax.vmap(space.project)(x)
+
+
+def values(run: Runner, evaluator: Evaluator, x: Array, count: Array | None = None) -> Array:
+    return run(Evaluator.tell, evaluator, Ask(x, count, values=True)).f
+
+
+def _given(run: Runner, evaluator: Evaluator, state: State, x: Array) -> Candidates:
+    x = run(_project, evaluator.space, x)
+    f = values(run, evaluator, x)
+    return Candidates(x=(x,), f=(f,), memory=state.memory, evaluations=len(x), gradients=0)
+
+
+def add_starts(run: Runner, method: Method, evaluator: Evaluator, state: State, x: Array) -> State:
+    return run(_admit, method, state, _given(run, evaluator, state, x))
+
+
+def adopt(run: Runner, method: Method, evaluator: Evaluator, state: State, x: Array) -> State:
+    """One round whose candidates are the points `x`, in place of a search."""
+    return run(_end_round, method, state, _given(run, evaluator, state, x))
+
+
+def advance(run: Runner, method: Method, evaluator: Evaluator, state: State, until: Any) -> State:
     """Run rounds until the method stops or round `until`. Where it pauses changes no result."""
-    return devices.on_each(partial(_advance, mesh), mesh)(method, problem, state, until)
 
-
-def _advance(
-    mesh: Mesh | None, method: Method, problem: Problem, state: State, until: Array
-) -> State:
-    flat = Flat(problem, mesh)
+    def goes_on(state: State) -> Any:
+        return (run.read(state.status) == Status.RUNNING) & (run.read(state.round) < until)
 
     def one_round(state: State) -> State:
-        seed = random.fold(state.seed, state.round)
-        proposals = method.propose(flat, state, random.fold(seed, 0))
-        found = method.descend(flat, state, proposals, random.fold(seed, 1))
-        f = evaluate(flat, found.x, found.count)
-        state = state._replace(
-            archive=method.merge(state.archive, found.x, f),
-            memory=found.memory,
-            round=state.round + 1,
-            evaluations=_count(state.evaluations, found.evaluations + found.count),
-            gradients=_count(state.gradients, found.gradients),
-        )
-        memory, status = method.review(state, f)
-        spent = (status == Status.RUNNING) & (state.round >= method.rounds)
-        status = jnp.where(spent, Status.BUDGET_SPENT, status)
-        empty = (status != Status.RUNNING) & (state.archive.size == 0)
-        status = jnp.where(empty, Status.NO_FINITE_POINT, status)
-        return state._replace(memory=memory, status=status.astype(jnp.int32))
+        return run(_end_round, method, state, method.search(run, evaluator, state))
 
-    return lax.while_loop(
-        lambda s: (s.status == Status.RUNNING) & (s.round < until), one_round, state
-    )
+    return run.repeat_while(goes_on, one_round, state)
 
 
-def outcome(method: Method, flat: Flat, state: State) -> Array:
+def outcome(method: Method, space: Space, state: State) -> Array:
     """The status to report: that of the loop, unless the front cannot be trusted."""
-    far = state.archive.mask[:, None] & (jnp.abs(state.archive.x - flat.x0) > _FAR * flat.scale)
-    status = jnp.where(method.blind(state), Status.NO_GRADIENT, state.status)
-    status = jnp.where(far.any(), Status.UNBOUNDED, status)
+    far = jnp.abs(state.archive.x - space.x0) > RUNAWAY * space.scale
+    status = jnp.where(method.lacks_gradient(state), Status.NO_GRADIENT, state.status)
+    status = jnp.where((far & state.archive.mask[:, None]).any(), Status.UNBOUNDED, status)
     return jnp.where(state.status == Status.RUNNING, state.status, status).astype(jnp.int32)

@@ -1,36 +1,29 @@
-"""Where `pareto_front` looks next: new points made from those in the list."""
+"""Where `pareto_front` looks next: new points made from those in the list.
 
-from itertools import accumulate
+Each kind of proposal is one function, which makes a point for each of its sites. To add a kind,
+write such a function and give it a share in `CURVE` or `SURFACE`.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from smgjax._maths import random
 from smgjax._maths.archive import Archive
-from smgjax._maths.dominance import locate, running
 from smgjax._maths.fusion import once
-from smgjax._problem.flat import Flat
+from smgjax._problem.space import Space
+from smgjax._search.sites import STRETCHES, Sites, landmarks, on_curve, on_surface
 
-HOLE_CAP = 0.03  # no hole weighs more than this share of the range, so true gaps soak up little
-STRETCHES = 96  # the front is cut into this many, and the best point of each is a landmark
-
-
-class Mix(NamedTuple):
-    """The share of each kind of proposal."""
-
-    fill: float = 0.2  # between neighbours
-    bridge: float = 0.45  # between landmarks
-    extend: float = 0.1  # beyond a point, away from another
-    cross: float = 0.05  # some variables from another point
-    mutate: float = 0.15
-    restart: float = 0.05
-
-
-# A chord between two points of a surface lies far from it, so fewer proposals lie on one.
-SURFACE = Mix(fill=0.1, bridge=0.1, extend=0.3, cross=0.15, mutate=0.3)
+# No one length suits every problem, so lengths are drawn evenly in the logarithm between limits.
+LONGEST_BRIDGE = 32  # stretches: a third of the front
+LONGEST_BASELINE = 512  # points behind an extension: a long line averages out their errors
+EXTENSIONS = (8, 1 / 16)  # times that line: from leaping a gap to creeping past an end
+SMALLEST_JUMP = 1e-4  # of the box: about the spacing of a full list's points
 
 
 class Proposals(NamedTuple):
@@ -40,93 +33,145 @@ class Proposals(NamedTuple):
     aim: Array
 
 
-def _draw_holes(f: Array, size: Array, where: Array) -> Array:
-    """Holes drawn in proportion to their squared length, which is what they add to IGD.
-
-    Hole i lies between points i − 1 and i; beyond each end of the front lies one more.
-    """
-    lengths = jnp.sqrt(jnp.sum(jnp.diff(f, axis=0, prepend=f[:1], append=f[:1]) ** 2, axis=1))
-    hole = np.arange(len(lengths))
-    lengths = jnp.where((hole == 0) | (hole >= size), HOLE_CAP, jnp.fmin(lengths, HOLE_CAP))
-    lengths = jnp.where(hole <= size, lengths, 0)
-    edges = running(jnp.add, lengths**2, 0)
-    return jnp.minimum(locate(edges, where * edges[-1]), size)
+Kind = Callable[[Space, Archive, Sites, Array], Proposals]
+Mix = tuple[tuple[Kind, float], ...]
 
 
-def _landmarks(f: Array, size: Array) -> Array:
-    """In each stretch of the front, the point that lies farthest below the stretch's chord."""
-    width = -(-len(f) // STRETCHES)
-    position = (np.arange(STRETCHES)[:, None] + np.arange(width) / width) / STRETCHES
-    index = (position.astype(f.dtype) * size).astype(jnp.int32)
-    points = f[index]
-    chord = points[:, -1:] - points[:, :1]
-    height = points[..., 1] * chord[..., 0] - points[..., 0] * chord[..., 1]
-    return jnp.max(jnp.where(height <= height.min(axis=1, keepdims=True), index, 0), axis=1)
+def _geometric(first: float, last: float, share: Array) -> Array:
+    return first * jnp.exp(np.log(last / first).item() * share)
 
 
-def _neighbours(f: Array, size: Array, near: Array, seed: Array) -> Array:
-    """For each point, the nearest of a few others: close, but not always the same one."""
-    others = random.integers(seed, (len(near), 32), jnp.maximum(size, 1))
-    distance = sum((column[others] - column[near][:, None]) ** 2 for column in f.T)
-    distance = jnp.where(others == near[:, None], jnp.inf, distance)
-    return jnp.take_along_axis(others, jnp.argmin(distance, axis=1)[:, None], axis=1)[:, 0]
+def _row(archive: Archive, index: Array) -> Array:
+    return once(jnp.clip(index, 0, jnp.maximum(archive.size - 1, 0)))
+
+
+def _on_line(archive: Archive, first: Array, second: Array, along: Array) -> Proposals:
+    """Points on the lines through two rows: `along` is 0 at the first and 1 at the second."""
+    first, second, along = _row(archive, first), _row(archive, second), along[:, None]
+    x, f = archive.x, archive.f
+    return Proposals(
+        x=x[first] + along * (x[second] - x[first]),
+        aim=f[first] + jnp.maximum(along, 0) * (f[second] - f[first]),
+    )
+
+
+def _jumps(space: Space, count: int, seed: Array) -> Array:
+    """Random steps of every size up to the box's, and more often large than small."""
+    draws = random.uniform(seed, (count, 1 + space.n), space.dtype)
+    low, high = space.box()
+    radius = _geometric(1, SMALLEST_JUMP, draws[:, :1] ** 2)
+    return radius * (high - low) * (2 * draws[:, 1:] - 1)
+
+
+def _some_variables(space: Space, count: int, seed: Array) -> Array:
+    """A mask of one variable half of the time, all a sixth of it, and otherwise some between."""
+    draws = random.uniform(seed, (count, 2 + space.n), space.dtype)
+    one = np.arange(space.n) == (draws[:, :1] * space.n).astype(jnp.int32)
+    chance = 3 * (draws[:, 1:2] - 1 / 2)
+    return one | (draws[:, 2:] < chance)
+
+
+def fill(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposals:
+    """Between neighbours, which evens out the spacing."""
+    along = random.uniform(seed, sites.point.shape, space.dtype)
+    return _on_line(archive, sites.point, sites.neighbour, along)
+
+
+def bridge(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposals:
+    """Between the best points of two stretches of a curve, which improves the points between."""
+    length, offset, along = random.uniform(seed, (3, len(sites.point)), space.dtype)
+    span = _geometric(1, LONGEST_BRIDGE, length**2).astype(jnp.int32)
+    first = jnp.floor(STRETCHES * sites.share - offset * span).astype(jnp.int32)
+    best = landmarks(archive.f, archive.size)
+    ends = [best[jnp.clip(stretch, 0, STRETCHES - 1)] for stretch in (first, first + span)]
+    return _on_line(archive, ends[0], ends[1], along)
+
+
+def extend(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposals:
+    """Past a point on the line from another, which grows the front at its ends and gaps."""
+    baseline, reach = random.uniform(seed, (2, len(sites.point)), space.dtype)
+    behind = sites.neighbour
+    if space.m == 2:  # into the hole, from some way back along the curve
+        distance = _geometric(1, LONGEST_BASELINE, baseline).astype(jnp.int32)
+        behind = sites.point + (sites.point - sites.neighbour) * distance
+    return _on_line(archive, sites.point, behind, -_geometric(*EXTENSIONS, reach))
+
+
+def cross(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposals:
+    """Some variables from any other point, which spreads a better basin along the front."""
+    count = len(sites.point)
+    donor = random.integers(random.fold(seed, 0), (count,), jnp.maximum(archive.size, 1))
+    taken = _some_variables(space, count, seed)
+    x = jnp.where(taken, archive.x[donor], archive.x[sites.point])
+    return Proposals(x=x, aim=archive.f[sites.point])
+
+
+def mutate(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposals:
+    """A random step in some variables, which finds nearby basins."""
+    count = len(sites.point)
+    jumps = _jumps(space, count, random.fold(seed, 0))
+    x = archive.x[sites.point] + jnp.where(_some_variables(space, count, seed), jumps, 0)
+    return Proposals(x=x, aim=archive.f[sites.point])
+
+
+def restart(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposals:
+    """By turns anywhere in the box and near x0, which finds far basins."""
+    count, (low, high) = len(sites.point), space.box()
+    anywhere = low + (high - low) * random.uniform(seed, (count, space.n), space.dtype)
+    near_start = space.x0 + _jumps(space, count, seed)  # no row uses both, so one seed serves
+    x = jnp.where(np.arange(count)[:, None] % 2 == 0, anywhere, near_start)
+    return Proposals(x=x, aim=archive.f[sites.point])
+
+
+# The share of each kind, from the cautious to the bold. docs/pareto-front.md has what each buys.
+CURVE: Mix = (
+    (fill, 0.2),
+    (bridge, 0.45),
+    (extend, 0.1),
+    (cross, 0.05),
+    (mutate, 0.15),
+    (restart, 0.05),
+)
+# A chord between two points of a surface lies far from it, so fewer proposals lie on one.
+SURFACE: Mix = ((fill, 0.2), (extend, 0.3), (cross, 0.15), (mutate, 0.3), (restart, 0.05))
+
+
+def _blocks(mix: Mix, count: int) -> list[slice]:
+    """The rows of each kind, in proportion to its share."""
+    shares = np.cumsum([0, *(share for _, share in mix)])
+    edges = np.rint(count * shares / shares[-1]).astype(int).tolist()
+    return list(map(slice, edges[:-1], edges[1:]))
+
+
+def _spread(blocks: list[slice], seed: Array, space: Space) -> Array:
+    """Shares from 0 to 1, of which each block has one in every equal part."""
+    sizes = [block.stop - block.start for block in blocks]
+    part = np.concatenate([np.arange(size) for size in sizes]).astype(space.dtype)
+    parts = np.repeat(sizes, sizes).astype(space.dtype)
+    return (part + random.uniform(seed, part.shape, space.dtype)) / parts
 
 
 def propose(
-    flat: Flat, archive: Archive, scale: Array, mix: Mix, scouts: int, count: int, seed: Array
+    space: Space, archive: Archive, scale: Array, mix: Mix, count: int, seed: Array
 ) -> Proposals:
-    """`scouts` independent proposals, then `count` spread evenly over the front."""
-    total, size = scouts + count, archive.size
-    draws = random.uniform(random.fold(seed, 0), (7, total), flat.dtype)
-    kind, where, side, reach, breadth, which, other = draws
-    shares = list(accumulate(mix))
-    row = np.arange(total)
-    # Scouts lean to the later kinds, which are bolder: they have the steps to recover.
-    kind = jnp.where(
-        row < scouts, jnp.sqrt(kind), ((row - scouts + kind) / count).astype(flat.dtype)
-    )
-    kind = once(jnp.where(size == 0, 1, kind) * shares[-1])
-    filled, between, on_line, crossed, varied = (kind < share for share in shares[:5])
-    bridged, extended = between & ~filled, on_line & ~between
-    f = archive.f / scale
+    """`count` feasible points, in the order of their kinds. `scale` is each objective's range."""
+    blocks = _blocks(mix, count)
+    share_seed, site_seed, *kind_seeds = once(random.bits(seed, (2 + len(mix), 2)))
+    find_sites = on_curve if space.m == 2 else on_surface
+    shares = _spread(blocks, share_seed, space)
+    sites = find_sites(archive.f / scale, archive.size, shares, site_seed)
 
-    def rank(share: Array) -> Array:
-        return (share * size).astype(jnp.int32)
+    def from_list() -> Proposals:
+        made = [
+            kind(space, archive, Sites(*(column[block] for column in sites)), own_seed)
+            for (kind, _), block, own_seed in zip(mix, blocks, kind_seeds, strict=True)
+        ]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *made)
 
-    if flat.m == 2:
-        where = jnp.where(filled, kind / shares[0], where)  # one to each equal share of the holes
-        hole, along = _draw_holes(f, size, where), which
-        right = (hole == 0) | extended & (side < 0.5) & (hole < size)
-        near = hole - 1 + right
-        behind = near + jnp.where(right, 1, -1) * jnp.exp2(9 * other).astype(jnp.int32)
-        far = jnp.where(extended, behind, hole)
-        landmarks, span = _landmarks(f, size), jnp.exp2(5 * other**2).astype(jnp.int32)
-        first = jnp.floor(STRETCHES * where - side * span).astype(jnp.int32)
-        near = jnp.where(bridged, landmarks[jnp.clip(first, 0, STRETCHES - 1)], near)
-        far = jnp.where(bridged, landmarks[jnp.clip(first + span, 0, STRETCHES - 1)], far)
-    else:
-        near, along = rank(where), side
-        far = _neighbours(f, size, near, random.fold(seed, 1))
-    far = jnp.where(on_line, far, rank(other))
-    near, far = (once(jnp.clip(index, 0, jnp.maximum(size - 1, 0))) for index in (near, far))
-    x, towards = archive.x[near], archive.x[far]
+    def from_nothing() -> Proposals:
+        fresh = restart(space, archive, sites, kind_seeds[0])
+        return fresh._replace(x=fresh.x.at[0].set(space.x0))
 
-    noise, lots = random.uniform(random.fold(seed, 2), (2, total, flat.n), flat.dtype)
-    low, high = flat.box()
-    # Mutations come at every scale, and in one variable, in all, or in a few.
-    radius = jnp.exp(np.log(1e-4) * reach**2)[:, None]
-    chosen = (np.arange(flat.n) == (which * flat.n).astype(jnp.int32)[:, None]) | (
-        lots < (3 * breadth - 1.5)[:, None]
-    )
-    jump = radius * (high - low) * (2 * noise - 1)
-    stride = jnp.where(between, along, -jnp.exp2(3 - 7 * reach))
-    moved = x + stride[:, None] * (towards - x)
-    changed = jnp.where(chosen, jnp.where(crossed[:, None], towards, x + jump), x)
-    # Half of the fresh starts are anywhere in the box, and half are near x0.
-    fresh = jnp.where((side < 0.5)[:, None], low + (high - low) * noise, flat.x0 + jump)
-    fresh = jnp.where((size == 0) & (row == scouts)[:, None], flat.x0, fresh)
-    x = jnp.where(on_line[:, None], moved, jnp.where(varied[:, None], changed, fresh))
-
-    start = archive.f[near]
-    aim = start + jnp.where(between, along, 0)[:, None] * (archive.f[far] - start)
-    return Proposals(once(jax.vmap(flat.project)(x)), aim)
+    x, aim = lax.cond(archive.size > 0, from_list, from_nothing)
+    chex.assert_shape([x, aim], (count, {space.n, space.m}))
+    return Proposals(x=once(jax.vmap(space.project)(x)), aim=aim)

@@ -1,22 +1,25 @@
-"""The parts that make the loop Liu and Vicente's Algorithm 2, PF-SMG or PF-MG."""
+"""Liu and Vicente's Algorithm 2, PF-SMG or PF-MG."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from smgjax._descent.step import step
 from smgjax._maths import archive as archives
 from smgjax._maths import random
 from smgjax._maths.archive import Archive
+from smgjax._maths.chunks import map_rows
 from smgjax._maths.dominance import compact, sort
 from smgjax._maths.status import Status
-from smgjax._problem.flat import Flat
-from smgjax._search.loop import STATIC, Candidates, State, evaluate
+from smgjax._problem.evaluator import NARROW_CHUNK, Ask, Batch, Evaluator
+from smgjax._problem.space import Space
+from smgjax._search.loop import STATIC, Candidates, State, first_state, values
+from smgjax._search.runner import Runner
 
-STARTS = 30
+STARTS = 30  # the length of the paper's first list
 STEPS = 2  # the paper's q
 
 
@@ -26,6 +29,33 @@ def largest_hole(values: Array, size: Array) -> Array:
     gaps = jnp.where(jnp.arange(1, len(values)) < size, jnp.diff(ordered), -1)
     ends = jnp.minimum(jnp.argmax(gaps) + jnp.arange(2), size - 1)
     return jnp.argmax(values == ordered[ends][:, None], axis=1)
+
+
+def _random_starts(space: Space, key: Array) -> Array:
+    low, high = space.box()
+    shares = random.uniform(random.fold(random.seed(key), 0), (STARTS, space.n), space.dtype)
+    return jax.vmap(space.project)(low + (high - low) * shares)
+
+
+class Chains(NamedTuple):
+    """The SMG runs of one round."""
+
+    starts: Array  # the perturbed points, then the list
+    live: Array  # how many of those are points
+    ends: Array  # shape (starts, repeats, n)
+    step_sizes: Array
+    seed: Array
+
+
+def _step_each(space: Space, x: Array, jacobians: Array, count: Array, sizes: Array, k: Any) -> Any:
+    def one(row: tuple[Array, Array]) -> Array:
+        return step(space, *row, sizes[k])[0]
+
+    return map_rows(one, (x, jacobians), count, NARROW_CHUNK)
+
+
+def _record(ends: Array, repeat: Any, x: Array) -> Array:
+    return ends.at[:, repeat].set(x)
 
 
 @jax.tree_util.register_dataclass
@@ -41,79 +71,89 @@ class Published:
     max_points: int = field(metadata=STATIC)
     capacity: int = field(metadata=STATIC)
     iterations_per_round = STEPS
+    functions = None
 
     @property
     def rounds(self) -> int:
         return len(self.step_sizes) // STEPS
 
-    def settings(self) -> dict[str, Any]:
-        return {
-            "solver or capacity": (self.capacity, self.max_points, self.repeats),
-            "step_size or max_iterations": self.step_sizes,
-            "radius": self.radius,
-            "batch_size": self.batch_size,
-        }
+    def bytes_needed(self, space: Space) -> dict[str, int]:
+        copies_of_x, sorting = 4, 64  # numbers that each row of the list takes, roughly
+        numbers = self.capacity * (copies_of_x * space.n + sorting)
+        numbers += self.max_points * space.m * space.n  # the Jacobians
+        advice = f"Lower max_points from {self.max_points:,}, or capacity."
+        return {advice: numbers * space.dtype.itemsize}
 
-    def memory(self, flat: Flat) -> dict[str, int]:
-        each = flat.dtype.itemsize * (4 * flat.n + 64)
-        return {f"Lower max_points from {self.max_points:,}, or capacity.": self.capacity * each}
+    def begin(self, run: Runner, evaluator: Evaluator, key: Array) -> State:
+        x = run(_random_starts, evaluator.space, key)
+        return run(Published._first_list, self, x, values(run, evaluator, x), key)
+
+    def _first_list(self, x: Array, f: Array, key: Array) -> State:
+        finite = jnp.isfinite(f).all(axis=1) & jnp.isfinite(x).all(axis=1)
+        index = compact(finite, jnp.arange(STARTS))
+        archive = archives.take(x, f, index, finite.sum(dtype=jnp.int32), self.capacity)
+        return first_state(archive, memory=None, key=key, evaluations=STARTS)
+
+    def search(self, run: Runner, evaluator: Evaluator, state: State) -> Candidates:
+        chains = run(Published._plan, self, evaluator.space, state)
+        # On data all points share each batch, which turns their gradients into matrix products.
+        shared = evaluator.source.rows is not None
+
+        def one_repeat(repeat: Any, ends: Array) -> Array:
+            def one_step(k: Any, x: Array) -> Array:
+                batch = None
+                if self.batch_size is not None:
+                    batch = Batch(chains.seed, (repeat, k), size=self.batch_size, shared=shared)
+                ask = Ask(x, chains.live, jacobians=True, batch=batch)
+                told = run(Evaluator.tell, evaluator, ask).jacobian
+                return run(_step_each, evaluator.space, x, told, chains.live, chains.step_sizes, k)
+
+            return run(_record, ends, repeat, run.repeat(STEPS, one_step, chains.starts))
+
+        chains = chains._replace(ends=run.repeat(self.repeats, one_repeat, chains.ends))
+        x, count, gradients = run(Published._new_points, self, chains)
+        f = values(run, evaluator, x, count)
+        return Candidates(x=(x,), f=(f,), memory=None, evaluations=count, gradients=gradients)
 
     def _running(self, archive: Archive) -> Archive:
         """The rows that can be live in a run that has not stopped."""
         most = self.max_points - 1
         return Archive(archive.x[:most], archive.f[:most], archive.size)
 
-    def init(self, flat: Flat, seed: Array) -> tuple[Archive, None, int]:
-        low, high = flat.box()
-        x = low + (high - low) * random.uniform(seed, (STARTS, flat.n), flat.dtype)
-        x = jax.vmap(flat.project)(x)
-        f = evaluate(flat, x, STARTS)
-        finite = jnp.isfinite(f).all(axis=1) & jnp.isfinite(x).all(axis=1)
-        index = compact(finite, jnp.arange(STARTS))
-        return archives.take(x, f, index, finite.sum(dtype=jnp.int32), self.capacity), None, STARTS
+    def _perturb(self, space: Space, archive: Archive, seed: Array) -> Array:
+        """Points around both ends of the largest hole along each objective."""
+        ends = jax.vmap(largest_hole, (1, None))(archive.f, archive.size).ravel()
+        centres = jnp.repeat(archive.x[ends], self.perturbed, axis=0)
+        low, high = space.box()
+        noise = 2 * random.uniform(seed, centres.shape, space.dtype) - 1
+        offsets = (self.radius * (high - low) * noise).astype(space.dtype)
+        return jax.vmap(space.project)(centres + offsets)
 
-    def propose(self, flat: Flat, state: State, seed: Array) -> Array:
-        x, f, size = self._running(state.archive)
-        ends = jax.vmap(largest_hole, (1, None))(f, size).ravel()
-        centres = jnp.repeat(x[ends], self.perturbed, axis=0)
-        low, high = flat.box()
-        noise = 2 * random.uniform(seed, centres.shape, flat.dtype) - 1
-        return jax.vmap(flat.project)(
-            centres + (self.radius * (high - low) * noise).astype(flat.dtype)
+    def _plan(self, space: Space, state: State) -> Chains:
+        archive = self._running(state.archive)
+        perturbed = self._perturb(space, archive, state.round_seed(0))
+        starts = jnp.concatenate([perturbed, archive.x])
+        return Chains(
+            starts=starts,
+            live=len(perturbed) + archive.size,
+            ends=jnp.zeros((len(starts), self.repeats, space.n), space.dtype),
+            step_sizes=self.step_sizes[STEPS * state.round + jnp.arange(STEPS)].astype(space.dtype),
+            seed=state.round_seed(1),
         )
 
-    def descend(self, flat: Flat, state: State, proposals: Array, seed: Array) -> Candidates:
-        sizes = lax.dynamic_slice_in_dim(self.step_sizes, STEPS * state.round, STEPS)
-
-        def chain(x: Array, seed: Array) -> Array:
-            def one(k: Array, x: Array) -> Array:
-                batch = None
-                if self.batch_size is not None:
-                    batch = flat.source.draw(random.fold(seed, k), self.batch_size)
-                return step(flat, x, flat.differentiate(x, batch)[1], sizes[k].astype(x.dtype))[0]
-
-            return lax.fori_loop(0, STEPS, one, x)
-
-        def from_point(row: tuple[Array, Array]) -> Array:
-            # On data all points share each batch, which turns their gradients into matrix products.
-            own = seed if flat.source.rows else random.fold(seed, row[1])
-            return jax.vmap(lambda i: chain(row[0], random.fold(own, i)))(jnp.arange(self.repeats))
-
-        starts = jnp.concatenate([proposals, self._running(state.archive).x])
-        live = len(proposals) + state.archive.size
-        ends = flat.map(from_point, (starts, jnp.arange(len(starts))), live, 64)
-        x = jnp.concatenate([proposals, ends.reshape(-1, flat.n)])
-        chains = self.repeats * live
-        return Candidates(x, len(proposals) + chains, None, 0, STEPS * chains)
+    def _new_points(self, chains: Chains) -> tuple[Array, Array, Array]:
+        """The perturbed points and the chains' ends, their number, and the gradients spent."""
+        perturbed = chains.starts[: 1 - self.max_points]
+        x = jnp.concatenate([perturbed, chains.ends.reshape(-1, perturbed.shape[1])])
+        ended = self.repeats * chains.live
+        return x, len(perturbed) + ended, STEPS * ended
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive:
         return archives.merge(self._running(archive), x, f, self.capacity)
 
-    def blind(self, state: State) -> bool:
-        return False  # it keeps no gradients, and makes no claim to have converged
-
     def review(self, state: State, f: Array) -> tuple[None, Array]:
-        size = state.archive.size
-        return None, jnp.where(
-            (size >= self.max_points) | (size == 0), Status.LIST_FULL, Status.RUNNING
-        )
+        stops = (state.archive.size >= self.max_points) | (state.archive.size == 0)
+        return None, jnp.where(stops, Status.LIST_FULL, Status.RUNNING)
+
+    def lacks_gradient(self, state: State) -> bool:
+        return False  # it keeps no gradients, and makes no claim to have converged

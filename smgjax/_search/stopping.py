@@ -1,14 +1,23 @@
-"""How much better one front is than an earlier one, in units of its range."""
+"""When `pareto_front` stops: once the front is no better than it was a few rounds before."""
 
 from functools import reduce
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from smgjax._maths.archive import Archive
 from smgjax._maths.thinning import MARGIN, extent, scaled
 
-_RAYS = 2048
+WINDOW = 5  # rounds between checks of progress
+SURFACE_PATIENCE = 4  # checks without progress that end a surface, whose progress is an estimate
+# Progress that rises again, by this factor and to this many times `tol`, means that a new basin
+# was found. There may be more, so it earns further checks without progress.
+NEW_BASIN_RISE, NEW_BASIN_SIZE, NEW_BASIN_PATIENCE = 4, 100, 6
+GIVE_UP = 40  # rounds without a finite point
+_RAYS = 2048  # the same for both fronts, so that most of the estimates' errors cancel
+_BLOCK = 8  # points that all the rays are tested against at once
 _ENDS = 0.01  # the weight of a move of the ends, which the area hardly sees on a flat tail
 
 
@@ -28,17 +37,55 @@ def _depth(f: Array) -> Array:
         room = [(MARGIN - block[:, j, None]) * inverse[j] for j in range(m)]
         return jnp.maximum(depth, reduce(jnp.minimum, room)), None
 
-    blocks = jnp.pad(f, ((0, -len(f) % 8), (0, 0)), constant_values=jnp.inf).reshape(-1, 8, m)
-    depth = lax.scan(deepen, jnp.zeros((8, _RAYS), f.dtype), blocks)[0].max(axis=0)
+    blocks = jnp.pad(f, ((0, -len(f) % _BLOCK), (0, 0)), constant_values=jnp.inf)
+    depth = jnp.zeros((_BLOCK, _RAYS), f.dtype)
+    depth = lax.scan(deepen, depth, blocks.reshape(-1, _BLOCK, m))[0].max(axis=0)
     longest = jnp.maximum(depth.max(), 1e-30)
     return longest * jnp.mean((depth / longest) ** m) ** (1 / m)
 
 
 def progress(old: Array, old_size: Array, new: Array, new_size: Array) -> Array:
-    """The change in hypervolume: exact for two objectives, and estimated by rays for more."""
+    """The change in hypervolume, in units of the new front's range: exact for two objectives, and
+    estimated by rays for more."""
     ends = extent(new, new_size)
     old, new = scaled(old, *ends), scaled(new, *ends)
     if new.shape[1] != 2:
         return _depth(new) - _depth(old)
     moved = jnp.stack(extent(old, old_size)) - jnp.stack(extent(new, new_size))
     return jnp.abs(_area(new) - _area(old)) + _ENDS * jnp.abs(moved).max()
+
+
+class Check(NamedTuple):
+    """The last check of progress."""
+
+    f: Array  # the front then
+    size: Array
+    gain: Array  # the progress that it found
+    patience: Array  # how many more checks may find none
+
+
+def first_check(archive: Archive) -> Check:
+    return Check(
+        f=archive.f,
+        size=archive.size,
+        gain=jnp.array(jnp.inf, archive.f.dtype),
+        patience=jnp.int32(1 if archive.f.shape[1] <= 2 else SURFACE_PATIENCE),
+    )
+
+
+def check(last: Check, archive: Archive, age: Array, tol: Any) -> tuple[Check, Array]:
+    """The latest check after `age` rounds, and whether to stop."""
+
+    def measure() -> tuple[Check, Array]:
+        gain = progress(last.f, last.size, archive.f, archive.size)
+        found_basin = (gain > NEW_BASIN_RISE * last.gain) & (gain > NEW_BASIN_SIZE * tol)
+        stalled = gain < tol
+        earned = jnp.where(found_basin, NEW_BASIN_PATIENCE, -stalled.astype(jnp.int32))
+        patience = last.patience + earned
+        # However early the list settles, the scouts get three windows to find something better.
+        stops = stalled & (patience <= 0) & (age > 2 * WINDOW)
+        stops |= (archive.size == 0) & (age >= GIVE_UP)
+        now = Check(f=archive.f, size=archive.size, gain=gain, patience=jnp.maximum(patience, 1))
+        return now, stops
+
+    return lax.cond(age % WINDOW == 0, measure, lambda: (last, jnp.array(False)))

@@ -13,6 +13,7 @@ from sklearn.utils import Tags, check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from smgjax._front import knee_scores
 from smgjax._maths import checks
 from smgjax._maths.status import Status
 from smgjax._tables import MAX_FEATURES
@@ -135,9 +136,11 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31)
-        data = _training.whiten(X, positive, codes, self.l2)
+        table = _training.Table(X, positive, codes)
         options = {"capacity": self.capacity, **solver_options}
-        self.front_ = _training.train(data, self.criterion, self.method, int(seed), **options)
+        self.front_ = _training.train(
+            table, self.l2, self.criterion, self.method, int(seed), **options
+        )
         self.classes_, self.groups_, self._gap_rate = classes, groups, CRITERIA[self.criterion]
         models = self.front_.x
         self.rates_ = _rates.measure(models["w"], models["b"], X, positive, codes, len(groups))
@@ -179,7 +182,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         if rule is None and max_gap is None:
             rule = "minmax" if self._gap_rate == "accuracy" else "knee"
         if rule == "knee":
-            score = np.sum(f / np.where(np.ptp(f, axis=0) > 0, np.ptp(f, axis=0), 1), axis=1)
+            score = knee_scores(f, np.asarray(self.front_.mask))
         elif rule == "accuracy-gap":
             score = rates.gap("accuracy")
         elif rule is None:

@@ -44,6 +44,11 @@ def blocks(X: Any, rows: np.ndarray | None = None) -> Iterator[tuple[slice, np.n
         yield part, np.asarray(block.toarray() if sparse.issparse(block) else block, float)
 
 
+def logistic_loss(margins: np.ndarray) -> np.ndarray:
+    """log(1 + exp(−margins)) without overflow, and quicker than `np.logaddexp`."""
+    return np.maximum(-margins, 0) + np.log1p(np.exp(-np.abs(margins)))
+
+
 def measure(
     w: np.ndarray, b: np.ndarray, X: Any, positive: np.ndarray, codes: np.ndarray, groups: int
 ) -> Rates:
@@ -55,7 +60,7 @@ def measure(
         member = (cells[part, None] == np.arange(2 * groups)).astype(np.float32)
         margins = scores.astype(np.float32) * np.where(positive[part], 1, -1).astype(np.float32)
         chosen += (scores > 0) @ member
-        loss += (np.maximum(-margins, 0) + np.log1p(np.exp(-np.abs(margins)))) @ member
+        loss += logistic_loss(margins) @ member
     negatives, positives = np.bincount(cells, minlength=2 * groups).reshape(-1, 2).T
     false, true, rows = chosen[:, ::2], chosen[:, 1::2], negatives + positives
     with np.errstate(invalid="ignore"):

@@ -12,38 +12,54 @@ import jax.numpy as jnp
 import moocore
 import numpy as np
 from jax.tree_util import Partial
-from scipy import linalg, optimize, special
+from scipy import linalg, optimize, sparse, special
 
 from smgjax._front import Front
 from smgjax._host import memory
 from smgjax._problem.problem import Problem
-from smgjax._run.solvers import pareto_front, pf_mg, pf_smg
-from smgjax._search import loop
+from smgjax._run import identity
+from smgjax._run.checkpoint import Derived
+from smgjax._run.solvers import pareto_front, pf_mg, pf_smg, values
 from smgjax.fair import _objectives
-from smgjax.fair._rates import blocks
+from smgjax.fair._rates import blocks, logistic_loss
 
 METHODS = ("auto", "pf-smg", "pf-mg")
 _REACH = 10.0  # of the intercept: a group with one class would push it to infinity
 
 
+class Table(NamedTuple):
+    X: Any
+    positive: np.ndarray
+    codes: np.ndarray  # of the groups
+
+    def checksums(self) -> str:
+        X = (self.X.data, self.X.indices, self.X.indptr) if sparse.issparse(self.X) else self.X
+        return identity.checksums((X, self.positive, self.codes))
+
+
+class Whitening(NamedTuple):
+    """The inputs (X − mean) @ basis are white, and `ridge` is the penalty on each one's weight."""
+
+    mean: np.ndarray
+    basis: np.ndarray
+    ridge: np.ndarray
+
+
 class Whitened(NamedTuple):
-    """Rows (X − mean) @ basis in order of group, with their signs and the weights' penalties."""
+    """Whitened rows in order of group, with their signs and the weights' penalties."""
 
     rows: np.ndarray
     signs: np.ndarray
     codes: np.ndarray
     ridge: np.ndarray
-    mean: np.ndarray
-    basis: np.ndarray
 
     def groups(self) -> list[tuple[np.ndarray, np.ndarray]]:
         cuts = np.flatnonzero(np.diff(self.codes)) + 1
         return list(zip(np.split(self.rows, cuts), np.split(self.signs, cuts), strict=True))
 
 
-def whiten(X: Any, positive: np.ndarray, codes: np.ndarray, l2: float) -> Whitened:
+def _whitening(X: Any, l2: float) -> Whitening:
     count, width = X.shape
-    memory.require({"Use fewer rows or columns.": 8 * count * width + 64 * width**2})
     with np.errstate(over="ignore", invalid="ignore"):
         mean = sum(block.sum(axis=0) for _, block in blocks(X)) / count
         centred = (block - mean for _, block in blocks(X))
@@ -56,33 +72,47 @@ def whiten(X: Any, positive: np.ndarray, codes: np.ndarray, l2: float) -> Whiten
     basis = linalg.solve_triangular(factor, np.eye(width)) / size[:, None]
     basis[np.diag(curvature) <= 1e-26 * mean**2] = 0  # no weight for an unpenalised constant
     ridge, turn = linalg.eigh(l2 * basis.T @ basis)
-    basis, order, dtype = basis @ turn, np.argsort(codes, kind="stable"), jnp.result_type(float)
-    rows = np.empty((count, width), dtype)
-    for part, block in blocks(X, order):
-        rows[part] = (block - mean) @ basis
-    signs = np.where(positive[order], 1, -1).astype(dtype)
-    return Whitened(rows, signs, codes[order], ridge.clip(0).astype(dtype), mean, basis)
+    return Whitening(mean=mean, basis=basis @ turn, ridge=ridge.clip(0))
 
 
-def _landmark(data: Whitened, start: np.ndarray, softness: float | None) -> np.ndarray:
-    """The model, intercept last, of least pooled loss, or of least soft maximum over the groups."""
+def _whiten(table: Table, whitening: Whitening) -> Whitened:
+    order, dtype = np.argsort(table.codes, kind="stable"), jnp.result_type(float)
+    rows = np.empty(table.X.shape, dtype)
+    for part, block in blocks(table.X, order):
+        rows[part] = (block - whitening.mean) @ whitening.basis
+    signs = np.where(table.positive[order], 1, -1).astype(dtype)
+    return Whitened(rows, signs, codes=table.codes[order], ridge=whitening.ridge.astype(dtype))
+
+
+def _loss(x: np.ndarray, data: Whitened, softness: float | None) -> tuple[float, np.ndarray]:
+    """The pooled loss of a model, intercept last, or a soft maximum over the groups; and its
+    gradient."""
     sizes = np.bincount(data.codes)
+    margins = data.signs * (data.rows @ x[:-1].astype(data.rows.dtype) + x[-1])
+    losses = np.bincount(data.codes, logistic_loss(margins)) / sizes
+    if softness is None:
+        shares = sizes / sizes.sum()
+        value = shares @ losses
+    else:
+        shares = special.softmax(losses / softness)
+        value = softness * special.logsumexp(losses / softness)
+    pull = -data.signs * special.expit(-margins) * (shares / sizes)[data.codes]
+    slope = pull.astype(data.rows.dtype) @ data.rows + data.ridge * x[:-1]
+    return value + data.ridge @ x[:-1] ** 2 / 2, np.r_[slope, pull.sum()]
 
-    def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
-        margins = data.signs * (data.rows @ x[:-1].astype(data.rows.dtype) + x[-1])
-        losses = np.bincount(data.codes, np.logaddexp(0, -margins)) / sizes
-        if softness is None:
-            shares = sizes / sizes.sum()
-            value = shares @ losses
-        else:
-            shares = special.softmax(losses / softness)
-            value = softness * special.logsumexp(losses / softness)
-        pull = -data.signs * special.expit(-margins) * (shares / sizes)[data.codes]
-        slope = pull.astype(data.rows.dtype) @ data.rows + data.ridge * x[:-1]
-        return value + data.ridge @ x[:-1] ** 2 / 2, np.r_[slope, pull.sum()]
 
-    options = {"maxiter": 300, "gtol": 1e-6, "ftol": 1e-10}
-    return optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
+def _landmarks(data: Whitened, criterion: str) -> np.ndarray:
+    """The pooled model and, since a sample of a surface would miss it, the min-max model."""
+
+    def minimise(start: np.ndarray, softness: float | None) -> np.ndarray:
+        options = {"maxiter": 300, "gtol": 1e-6, "ftol": 1e-10}
+        given = (data, softness)
+        return optimize.minimize(_loss, start, given, "L-BFGS-B", jac=True, options=options).x
+
+    pooled = minimise(np.zeros(data.rows.shape[1] + 1), None)
+    if criterion != "group-loss" or data.codes[-1] < 2:
+        return pooled[None]
+    return np.stack([pooled, minimise(minimise(pooled, 1e-2), 1e-3)])
 
 
 def _centred_indicators(codes: np.ndarray) -> np.ndarray:
@@ -113,35 +143,41 @@ def _models(x: np.ndarray) -> dict[str, np.ndarray]:
     return {"w": x[..., :-1], "b": x[..., -1]}
 
 
-def train(data: Whitened, criterion: str, method: str, seed: int, **options: Any) -> Front:
-    """The trimmed front, with float64 models of the inputs as they were given."""
-    landmarks = [_landmark(data, np.zeros(data.rows.shape[1] + 1), None)]
-    groups, key = data.codes[-1] + 1, jax.random.key(seed)
-    if criterion == "group-loss" and groups > 2:  # a sample of a surface misses its min-max point
-        landmarks.append(_landmark(data, _landmark(data, landmarks[0], 1e-2), 1e-3))
-    starts = _models(np.array(landmarks, data.rows.dtype))
-    if groups == 1:
-        w, b = starts["w"], starts["b"]
-        loss = (
-            np.logaddexp(0, -data.signs * (data.rows @ w[0] + b)).mean()
-            + data.ridge @ w[0] ** 2 / 2
-        )
-        front = Front(starts, jax.device_put(np.array([[loss]])), jax.device_put(np.ones(1, bool)))
-    elif method != "auto":
+def _solve(
+    data: Whitened, landmarks: np.ndarray, criterion: str, method: str, seed: int, **options: Any
+) -> Front:
+    starts, key = _models(landmarks.astype(data.rows.dtype)), jax.random.key(seed)
+    if data.codes[-1] == 0:  # one group
+        loss = np.array([[_loss(landmarks[0], data, None)[0]]], data.rows.dtype)
+        return Front(starts, jax.device_put(loss), jax.device_put(np.ones(1, bool)))
+    problem = _problem(data, criterion, landmarks[0])
+    if method != "auto":
         solver = pf_smg if method == "pf-smg" else pf_mg
         options.setdefault("max_points", options.pop("capacity"))
-        front = solver(
-            _problem(data, criterion, landmarks[0]), key, step_size=0.1, **options
-        ).trim()
-    else:
-        problem = _problem(data, criterion, landmarks[0])
-        front = pareto_front(problem, key, starts=starts, **options).trim()
-        if len(landmarks) > 1:  # thinning may have dropped them
-            x, f = jax.tree.map(
-                lambda *a: np.concatenate(a),
-                (front.x, front.f),
-                (starts, loop.values(problem, np.c_[starts["b"], starts["w"]])),
-            )
-            front = replace(front, x=x, f=f, mask=moocore.is_nondominated(f)).trim()
-    w = np.asarray(front.x["w"], float) @ data.basis.T
-    return replace(front, x={"w": w, "b": np.asarray(front.x["b"], float) - w @ data.mean})
+        return solver(problem, key, step_size=0.1, **options).trim()
+    front = pareto_front(problem, key, starts=starts, **options).trim()
+    if len(landmarks) == 1:
+        return front
+    kept = (starts, values(problem, starts))  # thinning may have dropped them
+    x, f = jax.tree.map(lambda *a: np.concatenate(a), (front.x, front.f), kept)
+    return replace(front, x=x, f=f, mask=moocore.is_nondominated(f)).trim()
+
+
+def train(table: Table, l2: float, criterion: str, method: str, seed: int, **options: Any) -> Front:
+    """The trimmed front, with float64 models of the inputs as they were given."""
+    count, width = table.X.shape
+    memory.require({"Use fewer rows or columns.": 8 * count * width + 64 * width**2})
+    file, earlier = None, None
+    if options.get("checkpoint") is not None:
+        file = Derived(options["checkpoint"], f"{criterion} {float(l2)} {table.checksums()}")
+        earlier = jax.tree.map(np.asarray, file.recall())
+    # With another number of BLAS threads the basis may turn, and stored models would not fit it.
+    whitening = Whitening(*earlier["whitening"]) if earlier else _whitening(table.X, l2)
+    data = _whiten(table, whitening)
+    landmarks = earlier["landmarks"] if earlier else _landmarks(data, criterion)
+    if file is not None:
+        derivation = {"whitening": tuple(whitening), "landmarks": landmarks}
+        options["checkpoint"] = replace(file, derivation=derivation)
+    front = _solve(data, landmarks, criterion, method, seed, **options)
+    w = np.asarray(front.x["w"], float) @ whitening.basis.T
+    return replace(front, x={"w": w, "b": np.asarray(front.x["b"], float) - w @ whitening.mean})

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from difflib import get_close_matches
-from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -93,7 +92,6 @@ def _ranges(definition: _formulas.Definition) -> tuple[np.ndarray, np.ndarray]:
     return zeros + definition.lower, zeros + definition.upper
 
 
-@cache  # Compiled solvers are looked up by the identity of these functions.
 def _functions(name: str, objectives: int) -> tuple[Callable, Callable]:
     definition = _formulas.define(name, objectives)
 
@@ -104,7 +102,7 @@ def _functions(name: str, objectives: int) -> tuple[Callable, Callable]:
         lower, upper = (end.astype(x.dtype) for end in _ranges(definition))
         fixed = jax.lax.stop_gradient(x)
         uniform = random.uniform(random.seed(key), x.shape, x.dtype)
-        moved = fixed + (uniform - 0.5) * (upper - lower) / 10
+        moved = fixed + (uniform - 0.5) * ((upper - lower) * 0.1)
         if definition.bounded:
             moved = jnp.clip(moved, lower, upper)
         # x - fixed is zero with derivative one, so the clip cannot zero the gradient.

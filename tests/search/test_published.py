@@ -8,16 +8,17 @@ from toys import KEY, bowls, cloud_rows, clouds, off_segment, two_bowls
 import smgjax
 from experiments import oracle
 from smgjax import Problem, Status
-from smgjax._problem.flat import Flat
+from smgjax._problem.evaluator import Evaluator
 from smgjax._search import loop
 from smgjax._search.published import Published, largest_hole
+from smgjax._search.runner import Stepwise
 
 
 def test_a_round_agrees_with_the_oracle(x64):
     problem = bowls(bounds=(-1, 0.8))
     method = Published(jnp.array([0.1, 0.05]), 0.0, 1, 10, None, 100, 300)
-    before = loop.init(method, Flat(problem), KEY, None)
-    after = loop.advance(method, problem, before, 1, None).archive
+    before = method.begin(Stepwise(), Evaluator.of(problem), KEY)
+    after = loop.advance(Stepwise(), method, Evaluator.of(problem), before, 1).archive
     points = list(np.asarray(before.archive.x[:30]))
     for x in list(points):
         for size in (0.1, 0.05):

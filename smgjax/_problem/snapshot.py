@@ -1,0 +1,158 @@
+"""A user's function as it was at one moment, whatever happens later to the names that it reads."""
+
+import pickle
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial, PyTreeDef
+
+from smgjax._problem.program import Program, trace
+
+
+def _signature(tree: Any) -> tuple[PyTreeDef, tuple[jax.ShapeDtypeStruct, ...]]:
+    leaves, structure = jax.tree.flatten(tree)
+    types = (a if isinstance(a, jax.ShapeDtypeStruct) else jax.typeof(a) for a in leaves)
+    return structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types)
+
+
+def _equal(first: list[Any], second: list[Any]) -> bool:
+    """Whether these are known to be the same arrays. A tracer is known to equal only itself."""
+
+    def equal(a: Any, b: Any) -> bool:
+        try:
+            return a is b or (a.dtype == b.dtype and np.array_equal(np.asarray(a), np.asarray(b)))
+        except TypeError:
+            return False
+
+    return len(first) == len(second) and all(map(equal, first, second))
+
+
+@dataclass(frozen=True)
+class _Origin:
+    """The way back to the living function. It takes no part in comparisons, and so in none of
+    `jit`'s lookups."""
+
+    function: PyTreeDef = field(compare=False)  # of a `Partial`, without its bound arguments
+    lift_numbers: bool = field(compare=False)
+    retraced: dict[Any, Any] = field(compare=False, default_factory=dict)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Snapshot:
+    """A callable pytree: its leaves are the function's numbers, and its structure the operations.
+
+    Two snapshots of functions that differ only in their numbers share all compiled code.
+    """
+
+    bound: list[Any]  # the arguments that a `jax.tree_util.Partial` had bound
+    constants: list[Any]  # what the function closed over
+    program: Program = field(metadata={"static": True})
+    takes: Any = field(metadata={"static": True})
+    returns: Any = field(metadata={"static": True})
+    origin: _Origin = field(metadata={"static": True})
+
+    @property
+    def shapes(self) -> Any:
+        """What it returns, with a shape and a type in place of each array."""
+        return jax.tree.unflatten(*self.returns)
+
+    def accepts(self, *args: Any) -> bool:
+        return _signature(args) == self.takes
+
+    def __call__(self, *args: Any) -> Any:
+        if self.accepts(*args):
+            leaves = self.program.run(*jax.tree.leaves(args), *self.bound, *self.constants)
+            return jax.tree.unflatten(self.returns[0], leaves)
+        if (adapted := self.for_shapes(*args)) is not None:
+            return adapted(*args)
+        wanted = jax.tree.unflatten(*self.takes)
+        if jax.tree.map(jnp.shape, args) != jax.tree.map(lambda a: a.shape, wanted):
+            raise ValueError(
+                "The function has changed since the Problem was built, so it takes only the shapes "
+                f"that it took then, {jax.tree.map(lambda a: a.shape, wanted)}. Build it again."
+            )
+        return self(*jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), args, wanted))
+
+    def _retake(self, signature: Any) -> "Snapshot":
+        function = jax.tree.unflatten(self.origin.function, self.bound)
+        args = jax.tree.unflatten(*signature)
+        return snapshot(function, *args, lift_numbers=self.origin.lift_numbers)
+
+    def _living(self) -> "Snapshot | None":
+        """A new snapshot of the function, if its operations are still the same."""
+        try:
+            now = self._retake(self.takes)
+        except Exception:  # it once ran on these shapes, so it has changed
+            return None
+        return now if now.program is self.program else None
+
+    def for_shapes(self, *args: Any) -> "Snapshot | None":
+        """The same function for arguments of other shapes, or `None` if it can no longer be had.
+
+        Only the living function can be traced again, so it must not have changed in any way that
+        this snapshot's own constants do not undo.
+        """
+        signature, known = _signature(args), self.origin.retraced
+        if signature not in known:
+            if (now := self._living()) is None:
+                return None
+            other = replace(self._retake(signature), bound=[])
+            # Constants that follow the shapes, such as np.arange(len(batch)), cannot be swapped.
+            same = _equal(other.constants, now.constants)
+            known[signature] = other, None if same else now.constants
+        other, derived_from = known[signature]
+        if derived_from is None:
+            return replace(other, bound=self.bound, constants=self.constants)
+        return replace(other, bound=self.bound) if _equal(derived_from, self.constants) else None
+
+    def __deepcopy__(self, memo: Any) -> "Snapshot":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A trace cannot be pickled: the function is, with this snapshot's numbers."""
+        if self._living() is None:
+            raise pickle.PicklingError(
+                "The function has changed since the Problem was built: build it again to pickle it."
+            )
+        function = jax.tree.unflatten(self.origin.function, self.bound)
+        args = jax.tree.unflatten(*self.takes)
+        return _restore, (function, args, self.origin.lift_numbers, self.constants)
+
+
+def _restore(function: Any, args: Any, lift_numbers: bool, constants: list[Array]) -> Snapshot:
+    fresh = snapshot(function, *args, lift_numbers=lift_numbers)
+    fits = _signature(constants) == _signature(fresh.constants)
+    return replace(fresh, constants=constants) if fits else fresh
+
+
+def snapshot(function: Any, *args: Any, lift_numbers: bool = True) -> Snapshot:
+    """`function` as it is now, for arguments shaped like `args`. This traces, and compiles nothing.
+
+    With `lift_numbers`, another Python float in the function is no reason to compile again.
+    """
+    bound, structure = jax.tree.flatten(
+        function if isinstance(function, Partial) else Partial(function)
+    )
+    takes = _signature(args)
+
+    def call(*given: Any) -> Any:
+        return jax.tree.unflatten(structure, given[-1])(*given[:-1])
+
+    program, constants, returned = trace(
+        call, *jax.tree.unflatten(*takes), bound, lift_numbers=lift_numbers
+    )
+    with jax.ensure_compile_time_eval():
+        bound, constants = jax.tree.map(_on_device, (bound, constants))
+    origin = _Origin(structure, lift_numbers)
+    return Snapshot(bound, constants, program, takes, _signature(returned), origin)
+
+
+def _on_device(leaf: Any) -> Any:
+    if isinstance(leaf, Array):
+        return leaf
+    return jax.device_put(leaf.copy() if isinstance(leaf, np.ndarray) else leaf)

@@ -1,0 +1,121 @@
+"""A problem without its objectives: the variables in one vector, and where they may lie."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from smgjax._maths.dykstra import dykstra
+from smgjax._problem.problem import Problem
+from smgjax._problem.snapshot import Snapshot
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Space:
+    """All that a search knows of a problem. The fields are those of `Problem`."""
+
+    start: Any  # `x0` as the user's pytree
+    lower: Array
+    upper: Array
+    region: tuple[Array, Array] | None
+    projections: tuple[Snapshot, ...]
+    term: Snapshot | None  # the penalty h(x), which steps pass through by way of its `prox`
+    prox: Snapshot | None
+    m: int = field(metadata={"static": True})
+    bounded: bool = field(metadata={"static": True})
+
+    @staticmethod
+    def of(problem: Problem) -> "Space":
+        term, prox = problem.penalty or (None, None)
+        return Space(
+            start=problem.x0,
+            lower=problem.lower,
+            upper=problem.upper,
+            region=problem.region,
+            projections=problem.project,
+            term=term,
+            prox=prox,
+            m=problem.num_objectives,
+            bounded=problem.bounded,
+        )
+
+    @property
+    def n(self) -> int:
+        return len(self.lower)
+
+    @property
+    def dtype(self) -> Any:
+        return self.lower.dtype
+
+    @property
+    def x0(self) -> Array:
+        return self.ravel(self.start)
+
+    @property
+    def euclidean(self) -> bool:
+        """Whether steps pass through a user's map, which measures all variables alike."""
+        return bool(self.projections) or self.prox is not None
+
+    def ravel(self, tree: Any) -> Array:
+        return ravel_pytree(tree)[0].astype(self.dtype)
+
+    def unravel(self, x: Array) -> Any:
+        return ravel_pytree(self.start)[1](x)
+
+    def box(self) -> tuple[Array, Array]:
+        """Where random starts are drawn. Its sides are the variables' scales."""
+        if self.region is not None:
+            return self.clip(self.region[0]), self.clip(self.region[1])
+        centre = self.clip(self.x0)
+        reach = jnp.where(
+            jnp.isfinite(self.upper - self.lower), jnp.inf, jnp.maximum(1, abs(centre))
+        )
+        return self.clip(centre - reach), self.clip(centre + reach)
+
+    @property
+    def scale(self) -> Array:
+        """Each variable's size. A projection is Euclidean, so under one all have the same."""
+        low, high = self.box()
+        sides = jnp.where(high > low, high - low, 1)
+        return sides.mean() if self.euclidean else sides
+
+    def clip(self, x: Array) -> Array:
+        return jnp.clip(x, self.lower, self.upper) if self.bounded else x
+
+    def penalty(self, x: Array) -> Any:
+        return 0 if self.term is None else self.term(self.unravel(x))
+
+    def _onto(self, function: Callable[..., Any], *args: Any) -> Callable[[Array], Array]:
+        return lambda x: self.ravel(function(self.unravel(x), *args))
+
+    def _proximal(self, x: Array, step: Any) -> Array:
+        maps = [self._onto(each) for each in self.projections]
+        maps += [self.clip] * self.bounded
+        alone = len(maps) <= 1  # then the last map makes the point feasible, agreed or not
+        if self.prox is not None and step is not None:
+            maps.insert(0, self._onto(self.prox, jnp.asarray(step, self.dtype)))
+        x, met = dykstra(maps or [self.clip], x)
+        return x if alone else jnp.where(met, x, jnp.nan)
+
+    def project(self, x: Array, step: Any = None) -> Array:
+        """The nearest feasible point, or given a step its proximal point under the penalty. It is
+        NaN where the sets seem not to meet."""
+        x = self._proximal(x, step)
+        # From far away, rounding leaves a projection outside its set: once more from close by.
+        return self._proximal(x, None) if len(self.projections) == 1 and not self.bounded else x
+
+    def residual(self, x: Array, gradient: Array, step: Any, total: Any = 1) -> Array:
+        """(x − project(x − step · gradient)) / step: the part of the gradient that x can follow.
+
+        `total` is the sum of the gradient's weights, which is also the penalty's weight.
+        """
+        if self.euclidean:
+            return (x - self._proximal(x - step * gradient, step * total)) / step
+        if self.bounded:
+            return jnp.clip(gradient, (x - self.upper) / step, (x - self.lower) / step)
+        return gradient

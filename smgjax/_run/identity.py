@@ -1,0 +1,77 @@
+"""What tells one run from another, for its checkpoint."""
+
+import zlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smgjax._maths import random
+from smgjax._problem.problem import Problem
+from smgjax._problem.snapshot import Snapshot
+from smgjax._problem.space import Space
+
+PROBES = 8  # points at which the objectives, and the projections, are tried again
+_REACHES = (0.1, 100)  # of the probes of a projection, in boxes: from inside a set to far outside
+# Values agree to this share of the front's range, or to a long sum's rounding error in ulps.
+_SHARE_OF_RANGE, _ULPS = 1e-4, 32
+
+
+def checksums(tree: Any) -> str:
+    """One for each array, in an order that does not depend on their containers."""
+
+    def checksum(leaf: Any) -> str:
+        is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
+        return f"{zlib.crc32(array.reshape(-1).view(np.uint8).data):08x}"
+
+    return " ".join(sorted(map(checksum, jax.tree.leaves(tree))))
+
+
+def _is_snapshot(node: Any) -> bool:
+    return isinstance(node, Snapshot)
+
+
+def of_problem(problem: Problem) -> str:
+    """Its kind, and the arrays that the user gave it: x0, the boxes and the data."""
+    kind = f"{type(problem.source).__name__} {problem.num_objectives} {len(problem.project)}"
+    given = [a for a in jax.tree.leaves(problem, _is_snapshot) if not _is_snapshot(a)]
+    return f"{kind} {checksums(given)}"
+
+
+def of_code(tree: Any) -> str:
+    """The traced functions in a pytree, and all its numbers. Unlike the user's inputs, these may
+    change with the version of JAX or with the rounding of a library."""
+    functions = filter(_is_snapshot, jax.tree.leaves(tree, _is_snapshot))
+    text = "".join(function.program.text() for function in functions)
+    return f"{zlib.crc32(text.encode()):08x} {zlib.crc32(checksums(tree).encode()):08x}"
+
+
+@jax.jit
+def projected_probes(space: Space) -> Array:
+    """Where the projections send some fixed points, near and far: this tells sets apart."""
+    offsets = random.uniform(jnp.zeros(2, jnp.uint32), (PROBES, space.n), space.dtype) - 0.5
+    reach = np.geomspace(*_REACHES, PROBES, dtype=space.dtype)[:, None]
+    return jax.vmap(space.project)(space.x0 + reach * space.scale * offsets) / space.scale / reach
+
+
+def same_option(stored: Any, given: Any) -> bool:
+    """Text must be equal. Numbers, such as those of a schedule, may differ by rounding."""
+    if any(value is None or isinstance(value, str) for value in (stored, given)):
+        return type(stored) is type(given) and stored == given
+    alike = np.shape(stored) == np.shape(given)
+    return alike and np.allclose(stored, given, rtol=1e-5, atol=0)
+
+
+def same_set(stored: Any, given: Any) -> bool:
+    """Whether two results of `projected_probes` agree, as far as a projection is accurate."""
+    return np.allclose(stored, given, rtol=1e-4, atol=1e-6, equal_nan=True)
+
+
+def same_values(stored: Any, given: Any, front: np.ndarray) -> bool:
+    """Whether two sets of values agree, on the scale of a front and whatever its offset."""
+    rounding = _ULPS * np.finfo(front.dtype).eps
+    slack = _SHARE_OF_RANGE * np.ptp(front, axis=0)
+    return bool(np.isclose(given, stored, rtol=rounding, atol=slack, equal_nan=True).all())

@@ -1,0 +1,83 @@
+"""Two ways to run the same stages: as one program, or one by one from the host.
+
+A stage is a pure function of arrays. Code that takes a `Runner` only passes arrays from stage to
+stage, and computes nothing itself: on the host each such operation would compile on its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Protocol, TypeVar
+
+import jax
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from smgjax._host import devices
+
+T = TypeVar("T")
+
+# In jax 0.10 the older CPU code generator compiles in little over half the time. Later versions
+# lack the option, and only an outermost jit may carry one.
+COMPILER_OPTIONS = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
+)
+
+
+class Runner(Protocol):
+    def __call__(self, stage: Callable[..., T], *args: Any) -> T: ...
+
+    def read(self, scalar: Any) -> Any:
+        """The scalar, fit for the small sums and comparisons that steer a loop."""
+
+    def repeat(self, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
+        """As `lax.fori_loop` from zero."""
+
+    def repeat_while(self, holds: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+        """As `lax.while_loop`."""
+
+
+class Inline:
+    """Under the caller's `jit` or `vmap`, the stages join into one program."""
+
+    def __call__(self, stage: Callable[..., T], *args: Any) -> T:
+        return stage(*args)
+
+    def read(self, scalar: Any) -> Any:
+        return scalar
+
+    def repeat(self, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
+        return lax.fori_loop(0, count, body, carry)
+
+    def repeat_while(self, holds: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+        return lax.while_loop(holds, body, carry)
+
+
+@cache
+def _compiled(stage: Callable[..., T], mesh: Mesh | None) -> Callable[..., T]:
+    return jax.jit(devices.on_each(stage, mesh), compiler_options=COMPILER_OPTIONS)
+
+
+@dataclass(frozen=True)
+class Stepwise:
+    """On the host, each stage compiles apart. Those that are given no evaluator then serve every
+    problem of the same shapes. A stage must be a function of a module or class, not a closure."""
+
+    mesh: Mesh | None = None
+
+    def __call__(self, stage: Callable[..., T], *args: Any) -> T:
+        return _compiled(stage, self.mesh)(*args)
+
+    def read(self, scalar: Any) -> Any:
+        return np.asarray(scalar)
+
+    def repeat(self, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
+        for k in range(int(count)):
+            carry = body(k, carry)
+        return carry
+
+    def repeat_while(self, holds: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+        while holds(carry):
+            carry = body(carry)
+        return carry
