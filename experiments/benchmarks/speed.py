@@ -1,43 +1,43 @@
 """Time to IGD 5e-4 on the 13 test problems: `pareto_front` beside pygmo's and pymoo's NSGA-II."""
 
+import json
 import subprocess
 import sys
 from functools import partial
-from statistics import median
+from pathlib import Path
 
 import jax
+import pandas as pd
 from scipy.stats import gmean
 
 import smgjax
 from experiments import cases, common
 from experiments.benchmarks import peers
 
+ROOT = Path(__file__).parents[2]
 TARGET, SIZE, GENERATIONS = 5e-4, 1500, 300
-FIRST_CALL = """
-import sys, time, jax, smgjax
-jax.config.update("jax_enable_compilation_cache", False)
-get = smgjax.problems.get
-started = time.perf_counter()
-smgjax.pareto_front(get(sys.argv[1]), jax.random.key(0)).f.block_until_ready()
-print(time.perf_counter() - started)
-"""
+REPEATS = 15
+CALLS = ("first", "edit", "plain", "jit")
 
 
-def cold_seconds(name: str, repeats: int) -> float:
-    """The first call in a new process: tracing, compiling and running, but not importing."""
-    command = [sys.executable, "-c", FIRST_CALL, name]
-    return median(float(subprocess.check_output(command)) for _ in range(repeats))
+def first_calls(name: str, processes: int) -> dict[str, float]:
+    """Medians over new processes. They count building, tracing and compiling, but not importing."""
+    command = [sys.executable, "-m", "experiments.benchmarks.first_calls", name]
+    runs = [json.loads(subprocess.check_output(command, cwd=ROOT)) for _ in range(processes)]
+    return pd.DataFrame(runs).median().to_dict()
 
 
 def main(argv: list[str] | None = None) -> None:
     args = common.start(common.parser(__doc__), argv)
-    rows = []
+    rows, key, jitted = [], jax.random.key(args.seed), jax.jit(smgjax.pareto_front)
     for name, problem, truth in cases.synthetic(names=["MOP1"] if args.quick else None):
-        solve = partial(smgjax.pareto_front, problem, jax.random.key(args.seed))
-        solve()
-        front, warm = common.timed(solve, 7)
-        row = {"problem": name, "IGD": smgjax.metrics.igd(front, truth), "warm s": warm}
-        row["cold s"], fastest = cold_seconds(name, 1 if args.quick else 3), float("inf")
+        row = {"problem": name, **first_calls(name, 1 if args.quick else 3)}
+        for call, solver in (("plain", smgjax.pareto_front), ("jit", jitted)):
+            solve = partial(solver, problem, key)
+            row[f"{call} warm-up s"] = common.timed(solve)[1]
+            front, row[f"{call} s"] = common.timed(solve, REPEATS)
+            row[f"{call} IGD"] = smgjax.metrics.igd(front, truth)
+        fastest = float("inf")
         for peer, run in (("pygmo", peers.pygmo_nsga2), ("pymoo", peers.pymoo_nsga2)):
             # A peer that misses the target counts with the time that it spent.
             seconds, _, reached = peers.race(
@@ -45,7 +45,8 @@ def main(argv: list[str] | None = None) -> None:
             )
             row |= {f"{peer} s": seconds, f"{peer} reached": reached}
             fastest = min(fastest, seconds)
-        rows.append(row | {"warm ratio": fastest / warm, "cold ratio": fastest / row["cold s"]})
+        row |= {f"peer / {call}": fastest / row[f"{call} s"] for call in CALLS}
+        rows.append(row | {"first / edit": row["first s"] / row["edit s"]})
     frame = common.table(args, "speed", rows)
     common.table(args, "geometric_means", [frame.select_dtypes("float").apply(gmean)])
 

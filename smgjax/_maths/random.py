@@ -53,8 +53,18 @@ def fold(seed: Array, index: Array | int) -> Array:
     return once(_hash(seed, ~counter))
 
 
+def successor(seed: Array) -> Array:
+    """The next seed of a chain, independent of this one's draws and of its folds for any row."""
+    return fold(seed, 2**30 - 1)
+
+
 def bits(seed: Array, shape: tuple[int, ...]) -> Array:
     return _hash(seed, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
+
+
+def split(seed: Array, count: int) -> Array:
+    """So many independent seeds, in one kernel."""
+    return once(bits(seed, (count, 2)))
 
 
 def uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:

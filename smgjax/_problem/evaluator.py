@@ -29,12 +29,12 @@ NARROW_CHUNK = 64  # the same when only some rows are live, so that work stops s
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Batch:
-    """Which mini-batch to draw: the one that the numbers in `index` name in `seed`'s stream."""
+    """Which mini-batch to draw: `seed` decides, with any numbers in `index`."""
 
     seed: Array
-    index: tuple[Any, ...]
     size: int = field(metadata={"static": True})
     shared: bool = field(metadata={"static": True})  # by all points, or one drawn for each
+    index: tuple[Any, ...] = ()
 
 
 @jax.tree_util.register_dataclass

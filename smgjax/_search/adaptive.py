@@ -10,16 +10,18 @@ import optax
 from jax import Array
 
 from smgjax._maths import archive as archives
+from smgjax._maths import checks, random
 from smgjax._maths.archive import Archive
 from smgjax._maths.dominance import BLOCK
 from smgjax._maths.status import Status
 from smgjax._maths.thinning import RAYS, extent
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.inputs import as_array
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import LARGE_BATCH, Function
 from smgjax._problem.space import Space
 from smgjax._search import stopping
-from smgjax._search.loop import STATIC, Candidates, State, first_state, values
+from smgjax._search.loop import STATIC, Candidates, State, end_round, first_state, values
 from smgjax._search.proposals import CURVE, SURFACE, Mix, propose
 from smgjax._search.runner import Runner
 from smgjax._search.scouts import Scout, idle, respawn
@@ -48,7 +50,6 @@ class Plan(NamedTuple):
 
     proposals: Array
     scouts: Scout
-    trials: Array
     seed: Array
     evaluations: Array
     gradients: Array
@@ -113,31 +114,43 @@ class Adaptive:
         )
         return first_state(archive, memory, key, evaluations=0)
 
-    def search(self, run: Runner, evaluator: Evaluator, state: State) -> Candidates:
-        plan = run(Adaptive._plan, self, evaluator.space, state)
-        f = values(run, evaluator, plan.proposals)
-        scouts = self.descent.descend(run, evaluator, plan.scouts, plan.trials, plan.seed)
-        return Candidates(
-            x=(scouts.best.x, plan.proposals),
-            f=(scouts.best.f, f),
-            memory=state.memory._replace(scouts=scouts),
-            evaluations=plan.evaluations,
-            gradients=plan.gradients,
-        )
+    def _trials(self, age: Any, size: Any) -> Any:
+        """Scouts wait for a first list, which gives the objectives' scales."""
+        return self.descent.trials * ((age > 0) & (size > 0))
+
+    def advance(self, run: Runner, evaluator: Evaluator, state: State, most: Any) -> State:
+        age, size = run.read(state.memory.age), run.read(state.archive.size)
+        trials, xp = self._trials(age, size), checks.array_module((age, most))
+
+        def one_round(_: Any, state: State) -> State:
+            plan = run(Adaptive._plan, self, evaluator.space, state)
+            f = values(run, evaluator, plan.proposals)
+            scouts = self.descent.descend(run, evaluator, plan.scouts, trials, plan.seed)
+            found = Candidates(
+                x=(scouts.best.x, plan.proposals),
+                f=(scouts.best.f, f),
+                memory=state.memory._replace(scouts=scouts),
+                evaluations=plan.evaluations,
+                gradients=plan.gradients,
+            )
+            return run(end_round, self, state, found)
+
+        # Once the scouts are out, nothing that steers the loop changes before the next check.
+        to_next_check = stopping.WINDOW - age % stopping.WINDOW
+        rounds = xp.where(trials > 0, xp.clip(most, 1, to_next_check), 1)
+        return run.repeat(rounds, one_round, state)
 
     def _plan(self, space: Space, state: State) -> Plan:
         archive, memory = state.archive, state.memory
-        seeds = [state.round_seed(use) for use in range(3)]
+        seeds = random.split(random.fold(state.seed, state.round), 3)
         proposals = propose(space, archive, memory.scale, self.mix, self.proposals, seeds[0])
-        # Scouts wait for the first round to measure the objectives' scales.
-        trials = jnp.where((memory.age > 0) & (archive.size > 0), self.descent.trials, 0)
+        judged = self._trials(memory.age, archive.size) * self.scouts
         return Plan(
             proposals=proposals.x,
             scouts=respawn(memory.scouts, archive, memory.scale, proposals, seeds[1]),
-            trials=trials,
             seed=seeds[2],
-            evaluations=self.proposals + trials * self.scouts,
-            gradients=trials * self.scouts * self.descent.gradients_per_trial,
+            evaluations=self.proposals + judged,
+            gradients=judged * self.descent.gradients_per_trial,
         )
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive:
@@ -187,8 +200,8 @@ def configure(
         tol = spacing * (CURVE_TOL if m <= 2 else SURFACE_TOL)
     return Adaptive(
         descent=_descent(problem, optimizer, batch_size),
-        rounds=rounds,
-        tol=tol * 1.0,
+        rounds=as_array(rounds if checks.traced(rounds) else min(rounds, 2**31 - 1), jnp.int32),
+        tol=as_array(tol, problem.lower.dtype),
         mix=CURVE if m == 2 else SURFACE,
         capacity=capacity,
         proposals=max(capacity // PROPOSAL_SHARE, LEAST_PROPOSALS),

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smgjax._maths import random
+from smgjax._maths import checks, random
 from smgjax._maths.archive import Archive
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Ask, Evaluator
@@ -19,7 +19,10 @@ RUNAWAY = 1e12  # times its scale from x0, a variable has left for infinity
 
 
 class State(NamedTuple):
-    """All that a run carries from round to round. `memory` belongs to the method."""
+    """All that a run carries from round to round. `memory` belongs to the method.
+
+    A round's random numbers follow from `seed` and its number, so a run can pause anywhere.
+    """
 
     archive: Archive
     memory: Any
@@ -28,10 +31,6 @@ class State(NamedTuple):
     status: Array
     evaluations: Array
     gradients: Array
-
-    def round_seed(self, use: int) -> Array:
-        """Random numbers follow from the round's number, so a run can pause anywhere."""
-        return random.fold(random.fold(self.seed, self.round), use)
 
 
 class Candidates(NamedTuple):
@@ -69,8 +68,8 @@ class Method(Protocol):
 
     def begin(self, run: Runner, evaluator: Evaluator, key: Array) -> State: ...
 
-    def search(self, run: Runner, evaluator: Evaluator, state: State) -> Candidates:
-        """One round of asking and being told."""
+    def advance(self, run: Runner, evaluator: Evaluator, state: State, most: Any) -> State:
+        """From one to `most` rounds, each of which asks, is told, and passes on to `end_round`."""
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive: ...
 
@@ -110,7 +109,8 @@ def _admit(method: Method, state: State, found: Candidates) -> State:
     )
 
 
-def _end_round(method: Method, state: State, found: Candidates) -> State:
+def end_round(method: Method, state: State, found: Candidates) -> State:
+    """Merge the candidates into the list, and decide whether to go on."""
     state = _admit(method, state, found)._replace(round=state.round + 1)
     memory, status = method.review(state, jnp.concatenate(found.f))
     spent = (status == Status.RUNNING) & (state.round >= method.rounds)
@@ -140,19 +140,20 @@ def add_starts(run: Runner, method: Method, evaluator: Evaluator, state: State, 
 
 def adopt(run: Runner, method: Method, evaluator: Evaluator, state: State, x: Array) -> State:
     """One round whose candidates are the points `x`, in place of a search."""
-    return run(_end_round, method, state, _given(run, evaluator, state, x))
+    return run(end_round, method, state, _given(run, evaluator, state, x))
 
 
 def advance(run: Runner, method: Method, evaluator: Evaluator, state: State, until: Any) -> State:
     """Run rounds until the method stops or round `until`. Where it pauses changes no result."""
+    last = checks.array_module((until, method.rounds)).minimum(until, run.read(method.rounds))
 
     def goes_on(state: State) -> Any:
         return (run.read(state.status) == Status.RUNNING) & (run.read(state.round) < until)
 
-    def one_round(state: State) -> State:
-        return run(_end_round, method, state, method.search(run, evaluator, state))
+    def some_rounds(state: State) -> State:
+        return method.advance(run, evaluator, state, last - run.read(state.round))
 
-    return run.repeat_while(goes_on, one_round, state)
+    return run.repeat_while(goes_on, some_rounds, state)
 
 
 def outcome(method: Method, space: Space, state: State) -> Array:

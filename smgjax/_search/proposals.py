@@ -156,7 +156,7 @@ def propose(
 ) -> Proposals:
     """`count` feasible points, in the order of their kinds. `scale` is each objective's range."""
     blocks = _blocks(mix, count)
-    share_seed, site_seed, *kind_seeds = once(random.bits(seed, (2 + len(mix), 2)))
+    share_seed, site_seed, *kind_seeds = random.split(seed, 2 + len(mix))
     find_sites = on_curve if space.m == 2 else on_surface
     shares = _spread(blocks, share_seed, space)
     sites = find_sites(archive.f / scale, archive.size, shares, site_seed)

@@ -16,7 +16,7 @@ from smgjax._maths.dominance import compact, sort
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import NARROW_CHUNK, Ask, Batch, Evaluator
 from smgjax._problem.space import Space
-from smgjax._search.loop import STATIC, Candidates, State, first_state, values
+from smgjax._search.loop import STATIC, Candidates, State, end_round, first_state, values
 from smgjax._search.runner import Runner
 
 STARTS = 30  # the length of the paper's first list
@@ -94,7 +94,7 @@ class Published:
         archive = archives.take(x, f, index, finite.sum(dtype=jnp.int32), self.capacity)
         return first_state(archive, memory=None, key=key, evaluations=STARTS)
 
-    def search(self, run: Runner, evaluator: Evaluator, state: State) -> Candidates:
+    def advance(self, run: Runner, evaluator: Evaluator, state: State, most: Any) -> State:
         chains = run(Published._plan, self, evaluator.space, state)
         # On data all points share each batch, which turns their gradients into matrix products.
         shared = evaluator.source.rows is not None
@@ -103,7 +103,7 @@ class Published:
             def one_step(k: Any, x: Array) -> Array:
                 batch = None
                 if self.batch_size is not None:
-                    batch = Batch(chains.seed, (repeat, k), size=self.batch_size, shared=shared)
+                    batch = Batch(chains.seed, self.batch_size, shared, index=(repeat, k))
                 ask = Ask(x, chains.live, jacobians=True, batch=batch)
                 told = run(Evaluator.tell, evaluator, ask).jacobian
                 return run(_step_each, evaluator.space, x, told, chains.live, chains.step_sizes, k)
@@ -113,7 +113,8 @@ class Published:
         chains = chains._replace(ends=run.repeat(self.repeats, one_repeat, chains.ends))
         x, count, gradients = run(Published._new_points, self, chains)
         f = values(run, evaluator, x, count)
-        return Candidates(x=(x,), f=(f,), memory=None, evaluations=count, gradients=gradients)
+        found = Candidates(x=(x,), f=(f,), memory=None, evaluations=count, gradients=gradients)
+        return run(end_round, self, state, found)
 
     def _running(self, archive: Archive) -> Archive:
         """The rows that can be live in a run that has not stopped."""
@@ -130,15 +131,15 @@ class Published:
         return jax.vmap(space.project)(centres + offsets)
 
     def _plan(self, space: Space, state: State) -> Chains:
-        archive = self._running(state.archive)
-        perturbed = self._perturb(space, archive, state.round_seed(0))
+        archive, seed = self._running(state.archive), random.fold(state.seed, state.round)
+        perturbed = self._perturb(space, archive, random.fold(seed, 0))
         starts = jnp.concatenate([perturbed, archive.x])
         return Chains(
             starts=starts,
             live=len(perturbed) + archive.size,
             ends=jnp.zeros((len(starts), self.repeats, space.n), space.dtype),
             step_sizes=self.step_sizes[STEPS * state.round + jnp.arange(STEPS)].astype(space.dtype),
-            seed=state.round_seed(1),
+            seed=random.fold(seed, 1),
         )
 
     def _new_points(self, chains: Chains) -> tuple[Array, Array, Array]:

@@ -10,7 +10,6 @@ from functools import cache
 from typing import Any, Protocol, TypeVar
 
 import jax
-import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
@@ -29,7 +28,8 @@ class Runner(Protocol):
     def __call__(self, stage: Callable[..., T], *args: Any) -> T: ...
 
     def read(self, scalar: Any) -> Any:
-        """The scalar, fit for the small sums and comparisons that steer a loop."""
+        """An integer, fit for the sums and comparisons that steer a loop. On the host this waits
+        for all stages so far, where otherwise the next ones are queued while they run."""
 
     def repeat(self, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
         """As `lax.fori_loop` from zero."""
@@ -70,10 +70,10 @@ class Stepwise:
         return _compiled(stage, self.mesh)(*args)
 
     def read(self, scalar: Any) -> Any:
-        return np.asarray(scalar)
+        return int(scalar)
 
     def repeat(self, count: Any, body: Callable[[Any, T], T], carry: T) -> T:
-        for k in range(int(count)):
+        for k in range(count):
             carry = body(k, carry)
         return carry
 

@@ -3,13 +3,13 @@ trial that raises the merit is undone, and shrinks the scout's trust region."""
 
 import enum
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smgjax._maths import random
 from smgjax._problem.evaluator import Answer, Ask, Batch, Evaluator
 from smgjax._problem.space import Space
 from smgjax._search.loop import STATIC
@@ -50,32 +50,49 @@ class Descent:
     ) -> Scout:
         """A scout comes with the first step of its next trial taken, and leaves so."""
         space = evaluator.space
-        # Where exact gradients judge every trial, one batch can serve all: a matrix product.
-        batch = partial(Batch, seed, size=self.batch_size, shared=self.gradients is Gradients.SVRG)
 
-        def one_trial(k: Any, scouts: Scout) -> Scout:
-            def one_step(j: Any, scouts: Scout) -> Scout:
-                ask = self._ask_to_step(scouts, batch((k, j)))
-                return run(_step_all, self, space, scouts, run(Evaluator.tell, evaluator, ask))
+        def one_step(_: Any, carry: tuple[Scout, Array]) -> tuple[Scout, Array]:
+            told = run(Evaluator.tell, evaluator, self._ask_to_step(*carry))
+            return run(Descent._step_all, self, space, *carry, told)
 
+        def one_trial(_: Any, carry: tuple[Scout, Array]) -> tuple[Scout, Array]:
             if self.steps > 1:
-                scouts = run.repeat(self.steps - 1, one_step, scouts)
-            ask = self._ask_to_judge(scouts, batch((k,)))
-            return run(_judge_all, self, space, scouts, run(Evaluator.tell, evaluator, ask))
+                carry = run.repeat(self.steps - 1, one_step, carry)
+            told = run(Evaluator.tell, evaluator, self._ask_to_judge(*carry))
+            return run(Descent._judge_all, self, space, *carry, told)
 
-        return run.repeat(trials, one_trial, scouts)
+        return run.repeat(trials, one_trial, (scouts, seed))[0]
 
-    def _ask_to_step(self, scouts: Scout, batch: Batch) -> Ask:
+    def _ask_to_step(self, scouts: Scout, seed: Array) -> Ask:
         if self.gradients is Gradients.EXACT:
             return Ask(scouts.trial, values=True, jacobians=True)
-        reference = scouts.best.x if self.gradients is Gradients.SVRG else None
-        return Ask(scouts.trial, jacobians=True, batch=batch, reference=reference)
+        if self.gradients is Gradients.SAMPLED:
+            return Ask(
+                scouts.trial, jacobians=True, batch=Batch(seed, self.batch_size, shared=False)
+            )
+        # Exact gradients judge every trial, so one batch can serve all: a matrix product.
+        batch = Batch(seed, self.batch_size, shared=True)
+        return Ask(scouts.trial, jacobians=True, batch=batch, reference=scouts.best.x)
 
-    def _ask_to_judge(self, scouts: Scout, batch: Batch) -> Ask:
+    def _ask_to_judge(self, scouts: Scout, seed: Array) -> Ask:
         if self.gradients is not Gradients.SAMPLED:
             return Ask(scouts.trial, values=True, jacobians=True)
         # One draw at both ends, so that the change in gradient is curvature and not noise.
+        batch = Batch(seed, self.batch_size, shared=False)
         return Ask(scouts.trial, values=True, jacobians=True, batch=batch, reference=scouts.best.x)
+
+    def _step_all(self, space: Space, scouts: Scout, seed: Array, told: Answer) -> Any:
+        def one(scout: Scout, told: Answer) -> Scout:
+            return self._step(space, scout, self._estimate_gradient(space, scout, told))
+
+        return jax.vmap(one)(scouts, told), random.successor(seed)
+
+    def _judge_all(self, space: Space, scouts: Scout, seed: Array, told: Answer) -> Any:
+        def one(scout: Scout, told: Answer) -> Scout:
+            scout = self._judge(space, scout, told)
+            return self._step(space, scout, scout.best.gradient)
+
+        return jax.vmap(one)(scouts, told), random.successor(seed)
 
     def _step(self, space: Space, scout: Scout, gradient: Array) -> Scout:
         step = self.rule.step(space, scout, gradient)
@@ -125,18 +142,3 @@ class Descent:
             model=model,
             largest_change=jnp.where(scout.is_new, 0, change),
         )
-
-
-def _step_all(descent: Descent, space: Space, scouts: Scout, told: Answer) -> Scout:
-    def one(scout: Scout, told: Answer) -> Scout:
-        return descent._step(space, scout, descent._estimate_gradient(space, scout, told))
-
-    return jax.vmap(one)(scouts, told)
-
-
-def _judge_all(descent: Descent, space: Space, scouts: Scout, told: Answer) -> Scout:
-    def one(scout: Scout, told: Answer) -> Scout:
-        scout = descent._judge(space, scout, told)
-        return descent._step(space, scout, scout.best.gradient)
-
-    return jax.vmap(one)(scouts, told)
