@@ -58,7 +58,10 @@ def corners(f: Array, size: Array) -> Array:
     """The index of the point at each corner. The other objectives break near ties."""
     weights = (corner_objectives(f.shape[1]) + 1e-4).astype(f.dtype)
     scores = reduce(jnp.add, [weights[:, j, None] * f[:, j] for j in range(f.shape[1])])
-    return jnp.argmin(jnp.where(jnp.arange(len(f)) < size, scores, jnp.inf), axis=1)
+    place = jnp.arange(len(f), dtype=jnp.int32)
+    scores = once(jnp.where(place < size, scores, jnp.inf))
+    # Two plain minima run several times faster on a CPU than one argmin.
+    return jnp.where(scores == scores.min(axis=1, keepdims=True), place, len(f) - 1).min(axis=1)
 
 
 def _rays(m: int) -> np.ndarray:

@@ -109,36 +109,35 @@ class Evaluator:
         live = len(jax.tree.leaves(rows)[0]) if count is None else count
         return share_rows(function, rows, live, chunk, self.mesh)
 
-    def _draw(self, batch: Batch, row: Array) -> Any:
-        index = batch.index if batch.shared else (row, *batch.index)
-        return self.source.draw(reduce(random.fold, index, batch.seed), batch.size)
+    def _on_batches(self, ask: Ask, batch: Batch) -> tuple[Array, Array | None]:
+        """The Jacobians at the points and at their references, in one pass."""
 
-    def _answer(self, ask: Ask, row: Array, x: Array, reference: Array | None) -> Answer:
-        """The answer for one point."""
-        f = jacobian = at_reference = None
-        if ask.batch is not None:
-            drawn = self._draw(ask.batch, row)
-            points = jnp.stack([x] if reference is None else [x, reference])
-            both = jax.vmap(lambda point: self.differentiate(point, drawn)[1])(points)
-            jacobian, at_reference = both[0], None if reference is None else both[1]
-        elif ask.jacobians:
-            f, jacobian = self.differentiate(x)
-        if ask.values and f is None:
-            f = self.value(x)
-        return Answer(
-            f=f if ask.values else None, jacobian=jacobian, reference_jacobian=at_reference
-        )
+        def jacobian(point: tuple[Array, Array]) -> Array:
+            row, x = point
+            index = batch.index if batch.shared else (row, *batch.index)
+            drawn = self.source.draw(reduce(random.fold, index, batch.seed), batch.size)
+            return self.differentiate(x, drawn)[1]
+
+        rows = jnp.arange(len(ask.x))
+        if ask.reference is None:
+            return self.map(jacobian, (rows, ask.x), ask.count), None
+        both = self.map(jacobian, (jnp.tile(rows, 2), jnp.concatenate([ask.x, ask.reference])))
+        return both[: len(rows)], both[len(rows) :]
 
     def tell(self, ask: Ask) -> Answer:
         rows, m, n = len(ask.x), self.space.m, self.space.n
         chex.assert_shape(ask.x, (rows, n))
-        points = jnp.arange(rows), ask.x, ask.reference
-        answer = self.map(lambda point: self._answer(ask, *point), points, ask.count)
+        f = jacobian = at_reference = None
+        if ask.batch is not None:
+            jacobian, at_reference = self._on_batches(ask, ask.batch)
+        elif ask.jacobians:
+            f, jacobian = self.map(self.differentiate, ask.x, ask.count)
         if ask.jacobians:
-            chex.assert_shape(answer.jacobian, (rows, m, n))
-        if ask.values:
-            chex.assert_shape(answer.f, (rows, m))
-        if ask.values and ask.count is not None:
-            live = jnp.arange(rows)[:, None] < ask.count
-            answer = answer._replace(f=jnp.where(live, answer.f, jnp.inf))
-        return answer
+            chex.assert_shape(jacobian, (rows, m, n))
+        if not ask.values:
+            return Answer(jacobian=jacobian, reference_jacobian=at_reference)
+        f = self.map(self.value, ask.x, ask.count) if f is None else f
+        chex.assert_shape(f, (rows, m))
+        if ask.count is not None:
+            f = jnp.where(jnp.arange(rows)[:, None] < ask.count, f, jnp.inf)
+        return Answer(f=f, jacobian=jacobian, reference_jacobian=at_reference)

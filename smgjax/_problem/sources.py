@@ -115,7 +115,7 @@ class Sampler:
         return self.mean(x, None) if self.ranking is None else _vector(self.ranking(x))
 
     def draw(self, seed: Array, size: int) -> Array:
-        return random.bits(seed, (size, 2))
+        return random.split(seed, size)
 
     def differentiate(self, flat: Array, unravel: Unravel, batch: Any) -> tuple[Array, Array]:
         if batch is None:
