@@ -6,23 +6,38 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from smgjax._maths import checks
 from smgjax._maths.dykstra import dykstra
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
 
 
+def _box(problem: Problem) -> tuple[Array, Array]:
+    """The region, or else the bounds, or else x0 ± max(1, |x0|); always within the bounds."""
+    given = problem.x0, problem.lower, problem.upper, problem.region
+    xp = checks.array_module(given)
+    x0, lower, upper, region = jax.tree.map(xp.asarray, given)
+    if region is None:
+        centre = xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x0)]).clip(lower, upper)
+        reach = xp.where(xp.isfinite(upper - lower), xp.inf, xp.maximum(1, abs(centre)))
+        region = centre - reach, centre + reach
+    return region[0].clip(lower, upper), region[1].clip(lower, upper)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Space:
-    """All that a search knows of a problem. The fields are those of `Problem`."""
+    """All that a search knows of a problem. Most fields are those of `Problem`."""
 
     start: Any  # `x0` as the user's pytree
     lower: Array
     upper: Array
-    region: tuple[Array, Array] | None
+    box: tuple[Array, Array]  # where random starts are drawn
+    scale: Array  # each variable's size: a side of the box
     projections: tuple[Snapshot, ...]
     term: Snapshot | None  # the penalty h(x), which steps pass through by way of its `prox`
     prox: Snapshot | None
@@ -30,13 +45,18 @@ class Space:
     bounded: bool = field(metadata={"static": True})
 
     @staticmethod
+    @np.errstate(over="ignore")  # bounds too far apart for their type count as infinite
     def of(problem: Problem) -> "Space":
         term, prox = problem.penalty or (None, None)
+        low, high = _box(problem)
+        # A projection is Euclidean, so under one all variables have the same size.
+        sides = checks.array_module((low, high)).where(high > low, high - low, 1)
         return Space(
             start=problem.x0,
             lower=problem.lower,
             upper=problem.upper,
-            region=problem.region,
+            box=jax.device_put((low, high)),
+            scale=jax.device_put(sides.mean() if problem.project or problem.penalty else sides),
             projections=problem.project,
             term=term,
             prox=prox,
@@ -66,23 +86,6 @@ class Space:
 
     def unravel(self, x: Array) -> Any:
         return ravel_pytree(self.start)[1](x)
-
-    def box(self) -> tuple[Array, Array]:
-        """Where random starts are drawn. Its sides are the variables' scales."""
-        if self.region is not None:
-            return self.clip(self.region[0]), self.clip(self.region[1])
-        centre = self.clip(self.x0)
-        reach = jnp.where(
-            jnp.isfinite(self.upper - self.lower), jnp.inf, jnp.maximum(1, abs(centre))
-        )
-        return self.clip(centre - reach), self.clip(centre + reach)
-
-    @property
-    def scale(self) -> Array:
-        """Each variable's size. A projection is Euclidean, so under one all have the same."""
-        low, high = self.box()
-        sides = jnp.where(high > low, high - low, 1)
-        return sides.mean() if self.euclidean else sides
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x

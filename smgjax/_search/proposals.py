@@ -58,7 +58,7 @@ def _on_line(archive: Archive, first: Array, second: Array, along: Array) -> Pro
 def _jumps(space: Space, count: int, seed: Array) -> Array:
     """Random steps of every size up to the box's, and more often large than small."""
     draws = random.uniform(seed, (count, 1 + space.n), space.dtype)
-    low, high = space.box()
+    low, high = space.box
     radius = _geometric(1, SMALLEST_JUMP, draws[:, :1] ** 2)
     return radius * (high - low) * (2 * draws[:, 1:] - 1)
 
@@ -116,7 +116,7 @@ def mutate(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposa
 
 def restart(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposals:
     """By turns anywhere in the box and near x0, which finds far basins."""
-    count, (low, high) = len(sites.point), space.box()
+    count, (low, high) = len(sites.point), space.box
     anywhere = low + (high - low) * random.uniform(seed, (count, space.n), space.dtype)
     near_start = space.x0 + _jumps(space, count, seed)  # no row uses both, so one seed serves
     x = jnp.where(np.arange(count)[:, None] % 2 == 0, anywhere, near_start)

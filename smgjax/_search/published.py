@@ -32,7 +32,7 @@ def largest_hole(values: Array, size: Array) -> Array:
 
 
 def _random_starts(space: Space, key: Array) -> Array:
-    low, high = space.box()
+    low, high = space.box
     shares = random.uniform(random.fold(random.seed(key), 0), (STARTS, space.n), space.dtype)
     return jax.vmap(space.project)(low + (high - low) * shares)
 
@@ -125,7 +125,7 @@ class Published:
         """Points around both ends of the largest hole along each objective."""
         ends = jax.vmap(largest_hole, (1, None))(archive.f, archive.size).ravel()
         centres = jnp.repeat(archive.x[ends], self.perturbed, axis=0)
-        low, high = space.box()
+        low, high = space.box
         noise = 2 * random.uniform(seed, centres.shape, space.dtype) - 1
         offsets = (self.radius * (high - low) * noise).astype(space.dtype)
         return jax.vmap(space.project)(centres + offsets)
