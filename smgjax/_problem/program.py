@@ -92,6 +92,24 @@ def _closes_over_arrays(equation: Any) -> bool:
     return bool(inner.consts) or any(map(_closes_over_arrays, inner.jaxpr.eqns))
 
 
+def _with_own_arrays(item: Any) -> Any:
+    """An equation's options, with copies of the NumPy arrays that a jitted function keeps inside a
+    loop or a branch. Those cannot be lifted out, and the user may write to them later."""
+    if type(item) is dict:
+        return {name: _with_own_arrays(option) for name, option in item.items()}
+    if type(item) is tuple:
+        return tuple(map(_with_own_arrays, item))
+    if not isinstance(item, Jaxpr | ClosedJaxpr):
+        return item
+    closed: Any = item
+    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    if not consts and not any(map(_closes_over_arrays, _equations(jaxpr))):
+        return item
+    jaxpr = jaxpr.replace(eqns=[e.replace(params=_with_own_arrays(e.params)) for e in jaxpr.eqns])
+    consts = [np.array(c) if isinstance(c, np.ndarray) else c for c in consts]
+    return ClosedJaxpr(jaxpr, consts) if isinstance(item, ClosedJaxpr) else jaxpr
+
+
 def _lift_constants(closed: ClosedJaxpr, lift_numbers: bool) -> tuple[Jaxpr, list[Any]]:
     """The same computation with its constants as further inputs, and their values."""
     lift_numbers &= sum(_is_float(a) for e in closed.jaxpr.eqns for a in e.invars) <= MOST_NUMBERS
@@ -121,7 +139,8 @@ def _lift_constants(closed: ClosedJaxpr, lift_numbers: bool) -> tuple[Jaxpr, lis
                 results = copy(equation.params["jaxpr"], operands, lift_numbers=False)
             else:
                 results = [Var(variable.aval) for variable in equation.outvars]
-                equations.append(equation.replace(invars=operands, outvars=results))
+                options = _with_own_arrays(equation.params)
+                equations.append(equation.replace(invars=operands, outvars=results, params=options))
             renamed.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
