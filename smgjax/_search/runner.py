@@ -67,7 +67,9 @@ class Stepwise:
     mesh: Mesh | None = None
 
     def __call__(self, stage: Callable[..., T], *args: Any) -> T:
-        return _compiled(stage, self.mesh)(*args)
+        result = _compiled(stage, self.mesh)(*args)
+        # Queued stages that exchange rows can deadlock the threads which stand for CPU devices.
+        return result if self.mesh is None else jax.block_until_ready(result)
 
     def read(self, scalar: Any) -> Any:
         return int(scalar)
