@@ -114,7 +114,8 @@ def _starts(
 ) -> tuple[Array, Anchor]:
     """A start and an anchor for each scout: the corners of the front, then proposals."""
     m, row = len(scale), np.arange(count)
-    pick, sharpness, tail = random.uniform(seed, (3, count), scale.dtype)
+    shifts, sharpness, tail = random.uniform(seed, (3, count), scale.dtype)
+    pick = ((row / count).astype(scale.dtype) + shifts[0]) % 1  # evenly spaced, so none is shared
     # The root leans to the later kinds of proposal, which are bolder: a scout can recover.
     picked = (jnp.sqrt(pick) * len(proposals.x)).astype(jnp.int32)
     tau = SMOOTHEST * (SHARPEST / SMOOTHEST) ** sharpness
