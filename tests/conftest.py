@@ -5,7 +5,13 @@ import jax
 import matplotlib
 import pytest
 
+from smgjax._search.runner import COMPILER_OPTIONS
+
 matplotlib.use("Agg")
+# The tests mostly wait for XLA. This gives their own programs the quick compiler of the stages.
+os.environ.setdefault(
+    "XLA_FLAGS", " ".join(f"--{name}={on}".lower() for name, on in COMPILER_OPTIONS.items())
+)
 
 
 @pytest.fixture(scope="session")
