@@ -97,3 +97,29 @@ def test_a_failed_write_keeps_the_earlier_file(tmp_path):
         sample(np.array([object()] * 6)).save(tmp_path / "f.npz")
     assert_same(Front.load(tmp_path / "f.npz"), sample())
     assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_bfloat16_and_keys_come_back_as_they_were(tmp_path):
+    x = {"half": jnp.array([1.5, -3e30], jnp.bfloat16), "key": jax.random.split(jax.random.key(3))}
+    Front(x, jnp.eye(2), jnp.ones(2, bool)).save(tmp_path / "front.npz")
+    loaded = Front.load(tmp_path / "front.npz").x
+    for name, array in x.items():
+        assert loaded[name].dtype == array.dtype and (loaded[name] == array).all()
+
+
+def test_saving_again_keeps_the_permissions_and_follows_a_link(tmp_path):
+    (tmp_path / "elsewhere").mkdir()
+    link, target = tmp_path / "link.npz", tmp_path / "elsewhere" / "front.npz"
+    link.symlink_to("elsewhere/front.npz")
+    for number, mode in enumerate((0o600, 0o664, 0o640)):
+        front = Front(jnp.full(2, number), jnp.eye(2), jnp.ones(2, bool))
+        front.save(link)  # the first time, the link leads to no file yet
+        target.chmod(mode)
+        front.save(link)
+        assert link.is_symlink() and target.stat().st_mode & 0o777 == mode
+        assert Front.load(target).x.tolist() == [number] * 2
+    assert sorted(path.name for path in tmp_path.rglob("*")) == [
+        "elsewhere",
+        "front.npz",
+        "link.npz",
+    ]

@@ -1,12 +1,25 @@
 """Small problems with known answers. Sharing them lets tests share compiled programs."""
 
+from contextlib import contextmanager
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
+import smgjax
 from smgjax import Problem
 
 KEY = jax.random.key(0)
+SOLVERS = {
+    "smg": partial(smgjax.smg, steps=300),
+    "mg": partial(smgjax.mg, steps=50),
+    "pf_smg": partial(smgjax.pf_smg, max_points=100),
+    "pf_mg": partial(smgjax.pf_mg, max_points=100),
+    "pareto_front": partial(smgjax.pareto_front, capacity=100),
+}
+every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 
 
 def two_bowls(x):
@@ -40,3 +53,28 @@ def clouds(seed=0):
 def off_segment(x, a, b):
     t = np.clip((np.asarray(x) - a) @ (b - a) / np.sum((b - a) ** 2), 0, 1)
     return np.linalg.norm(x - (a + t[..., None] * (b - a)), axis=-1)
+
+
+def after(rounds):
+    """A callback that stops a run."""
+    return lambda front: front.iterations >= rounds
+
+
+def assert_same(a, b):
+    jax.tree.map(np.testing.assert_array_equal, a, b)
+
+
+@contextmanager
+def compilations():
+    """The names of the programs that are handed to XLA meanwhile."""
+    names = []
+
+    def note(event, seconds, fun_name=None, **_):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(note)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(note)

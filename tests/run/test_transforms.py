@@ -3,24 +3,13 @@
 import re
 import subprocess
 import sys
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
-from toys import KEY, cloud_rows, clouds, off_segment, squared_error
+from toys import KEY, cloud_rows, clouds, every_solver, off_segment, squared_error
 
 import smgjax
-
-SOLVERS = {
-    "smg": partial(smgjax.smg, steps=300),
-    "mg": partial(smgjax.mg, steps=50),
-    "pf_smg": partial(smgjax.pf_smg, max_points=100),
-    "pf_mg": partial(smgjax.pf_mg, max_points=100),
-    "pareto_front": partial(smgjax.pareto_front, capacity=100),
-}
-every_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 
 
 @every_solver

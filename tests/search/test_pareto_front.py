@@ -215,6 +215,13 @@ def test_an_earlier_front_is_continued_and_its_padding_is_ignored():
     assert igd(solve(starts=half, max_rounds=1), PARABOLAS) > 5 * EVEN
 
 
+def distance_after_two_rounds(optimizer):
+    """From the Pareto set. One key's front is still mostly luck by then, so this takes ten."""
+    keys = map(jax.random.key, range(10))
+    fronts = [solve(key=key, optimizer=optimizer, max_rounds=2).trim() for key in keys]
+    return np.median([np.median(off_segment(joined(f.x), np.zeros(3), np.ones(3))) for f in fronts])
+
+
 def test_an_optax_optimizer_moves_the_scouts():
     steps = []
     adam = optax.adam(3e-2)
@@ -227,8 +234,7 @@ def test_an_optax_optimizer_moves_the_scouts():
     assert igd(solve(optimizer=optimizer), PARABOLAS) < 1.3 * EVEN
     assert steps[0] == ({"a": (), "b": (2,)},) * 2
     # Two rounds are too few for the proposals: only descent comes this close.
-    early = solve(optimizer=optimizer, max_rounds=2).trim()
-    assert np.median(off_segment(joined(early.x), np.zeros(3), np.ones(3))) < 0.05
+    assert distance_after_two_rounds(optimizer) < 0.05 < distance_after_two_rounds(optax.adam(0.0))
 
 
 def test_a_sampler_with_no_value_gives_the_front_of_its_fixed_sample():
