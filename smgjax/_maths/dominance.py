@@ -24,7 +24,8 @@ def sort(values: Array) -> Array:
     def flip(raw: Array) -> Array:
         return jnp.where(raw < 0, raw ^ jnp.iinfo(kind).max, raw)
 
-    keys = lax.sort(flip(lax.bitcast_convert_type(values, kind)), is_stable=False)
+    # The stable sort is the quicker one on a list that is mostly in order already.
+    keys = lax.sort(flip(lax.bitcast_convert_type(values, kind)), is_stable=True)
     return lax.bitcast_convert_type(flip(keys), values.dtype)
 
 
@@ -52,9 +53,9 @@ def running(combine: Callable[[Array, Array], Array], values: Array, neutral: fl
 
 
 def compact(keep: Array, values: Array) -> Array:
-    """The kept integers moved to the front in their order, and junk after them."""
-    place = jnp.arange(len(keep), dtype=jnp.int32)
-    return values[lax.sort(jnp.where(keep, place, len(keep) - 1), is_stable=False)]
+    """The kept values moved to the front in their order, and zeros after them."""
+    place = running(jnp.add, keep.astype(jnp.int32), 0) - 1
+    return jnp.zeros_like(values).at[jnp.where(keep, place, len(keep))].set(values, mode="drop")
 
 
 def _sweep(f: Array) -> tuple[Array, Array]:
