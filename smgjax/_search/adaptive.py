@@ -24,7 +24,7 @@ from smgjax._search import stopping
 from smgjax._search.loop import STATIC, Candidates, State, end_round, first_state, values
 from smgjax._search.proposals import CURVE, SURFACE, Mix, propose
 from smgjax._search.runner import Runner
-from smgjax._search.scouts import Scout, idle, respawn
+from smgjax._search.scouts import Anchor, Scout, idle, respawn
 from smgjax._search.step_rules import Optimizer, QuasiNewton
 from smgjax._search.trials import Descent, Gradients
 
@@ -40,6 +40,7 @@ CURVE_TOL, SURFACE_TOL = 1 / 50, 1 / 300
 
 class Memory(NamedTuple):
     scouts: Scout
+    anchors: Anchor
     scale: Array  # each objective's range over the front
     check: stopping.Check
     age: Array  # in rounds; less than the run's if that went on from a stored front
@@ -50,6 +51,7 @@ class Plan(NamedTuple):
 
     proposals: Array
     scouts: Scout
+    anchors: Anchor
     seed: Array
     evaluations: Array
     gradients: Array
@@ -105,9 +107,11 @@ class Adaptive:
             f=jnp.full((self.capacity, space.m), jnp.inf, space.dtype),
             size=jnp.int32(0),
         )
-        scout = idle(space, self.descent.rule.init(space, space.x0))
+        one = idle(space, self.descent.rule.init(space, space.x0))
+        scouts, anchors = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.scouts, *a.shape)), one)
         memory = Memory(
-            scouts=jax.tree.map(lambda a: jnp.broadcast_to(a, (self.scouts, *a.shape)), scout),
+            scouts=scouts,
+            anchors=anchors,
             scale=jnp.ones(space.m, space.dtype),
             check=stopping.first_check(archive),
             age=jnp.int32(0),
@@ -125,15 +129,17 @@ class Adaptive:
         def one_round(_: Any, state: State) -> State:
             plan = run(Adaptive._plan, self, evaluator.space, state)
             f = values(run, evaluator, plan.proposals)
-            scouts = self.descent.descend(run, evaluator, plan.scouts, trials, plan.seed)
+            scouts = self.descent.descend(
+                run, evaluator, plan.scouts, plan.anchors, trials, plan.seed
+            )
             found = Candidates(
                 x=(scouts.best.x, plan.proposals),
                 f=(scouts.best.f, f),
-                memory=state.memory._replace(scouts=scouts),
                 evaluations=plan.evaluations,
                 gradients=plan.gradients,
             )
-            return run(end_round, self, state, found)
+            memory = state.memory._replace(scouts=scouts, anchors=plan.anchors)
+            return run(end_round, self, state._replace(memory=memory), found)
 
         # Once the scouts are out, nothing that steers the loop changes before the next check.
         to_next_check = stopping.WINDOW - age % stopping.WINDOW
@@ -144,10 +150,14 @@ class Adaptive:
         archive, memory = state.archive, state.memory
         seeds = random.split(random.fold(state.seed, state.round), 3)
         proposals = propose(space, archive, memory.scale, self.mix, self.proposals, seeds[0])
+        scouts, anchors = respawn(
+            memory.scouts, memory.anchors, archive, memory.scale, proposals, seeds[1]
+        )
         judged = self._trials(memory.age, archive.size) * self.scouts
         return Plan(
             proposals=proposals.x,
-            scouts=respawn(memory.scouts, archive, memory.scale, proposals, seeds[1]),
+            scouts=scouts,
+            anchors=anchors,
             seed=seeds[2],
             evaluations=self.proposals + judged,
             gradients=judged * self.descent.gradients_per_trial,

@@ -38,7 +38,6 @@ class Candidates(NamedTuple):
 
     x: tuple[Array, ...]
     f: tuple[Array, ...]
-    memory: Any
     evaluations: Any
     gradients: Any
 
@@ -103,7 +102,6 @@ def _admit(method: Method, state: State, found: Candidates) -> State:
     chex.assert_shape(f, (len(x), state.archive.f.shape[1]))
     return state._replace(
         archive=method.merge(state.archive, x, f),
-        memory=found.memory,
         evaluations=_saturating_add(state.evaluations, found.evaluations),
         gradients=_saturating_add(state.gradients, found.gradients),
     )
@@ -131,7 +129,7 @@ def values(run: Runner, evaluator: Evaluator, x: Array, count: Array | None = No
 def _given(run: Runner, evaluator: Evaluator, state: State, x: Array) -> Candidates:
     x = run(_project, evaluator.space, x)
     f = values(run, evaluator, x)
-    return Candidates(x=(x,), f=(f,), memory=state.memory, evaluations=len(x), gradients=0)
+    return Candidates(x=(x,), f=(f,), evaluations=len(x), gradients=0)
 
 
 def add_starts(run: Runner, method: Method, evaluator: Evaluator, state: State, x: Array) -> State:

@@ -113,7 +113,7 @@ class Published:
         chains = chains._replace(ends=run.repeat(self.repeats, one_repeat, chains.ends))
         x, count, gradients = run(Published._new_points, self, chains)
         f = values(run, evaluator, x, count)
-        found = Candidates(x=(x,), f=(f,), memory=None, evaluations=count, gradients=gradients)
+        found = Candidates(x=(x,), f=(f,), evaluations=count, gradients=gradients)
         return run(end_round, self, state, found)
 
     def _running(self, archive: Archive) -> Archive:

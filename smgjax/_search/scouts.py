@@ -36,6 +36,8 @@ SCALE_DRIFT = 3  # once a range has grown or shrunk by this factor, an anchor is
 
 
 class Anchor(NamedTuple):
+    """What a scout aims at. It stays the same until the scout starts again."""
+
     z: Array
     scale: Array
     tau: Array
@@ -75,7 +77,6 @@ class Iterate(NamedTuple):
 class Scout(NamedTuple):
     """Lengths are in variables divided by their scales."""
 
-    anchor: Anchor
     best: Iterate  # the last point that it accepted
     trial: Array  # the point that it will ask about next
     step_length: Array  # of the longest step on the way from `best` to `trial`
@@ -89,11 +90,10 @@ class Scout(NamedTuple):
         return self.best.merit == jnp.inf
 
 
-def idle(space: Space, model: Any) -> Scout:
-    """A scout that has not started."""
+def idle(space: Space, model: Any) -> tuple[Scout, Anchor]:
+    """A scout that has not started, and an anchor to be replaced when it does."""
     full = partial(jnp.full, dtype=space.dtype)
-    return Scout(
-        anchor=Anchor(z=full(space.m, 0), scale=full(space.m, 1), tau=full((), 1)),
+    scout = Scout(
         best=Iterate(
             x=space.x0,
             f=full(space.m, jnp.inf),
@@ -107,6 +107,7 @@ def idle(space: Space, model: Any) -> Scout:
         model=model,
         largest_change=full((), 0),
     )
+    return scout, Anchor(z=full(space.m, 0), scale=full(space.m, 1), tau=full((), 1))
 
 
 def _starts(
@@ -135,12 +136,17 @@ def _starts(
 
 
 def respawn(
-    scouts: Scout, archive: Archive, scale: Array, proposals: Proposals, seed: Array
-) -> Scout:
+    scouts: Scout,
+    anchors: Anchor,
+    archive: Archive,
+    scale: Array,
+    proposals: Proposals,
+    seed: Array,
+) -> tuple[Scout, Anchor]:
     """Restart the scouts that have stalled, or whose anchors the front has outgrown."""
 
-    def one(scout: Scout, x: Array, anchor: Anchor) -> Scout:
-        drift = scout.anchor.scale / scale
+    def one(scout: Scout, anchor: Anchor, x: Array, fresh: Anchor) -> tuple[Scout, Anchor]:
+        drift = anchor.scale / scale
         is_current = ((drift < SCALE_DRIFT) & (drift > 1 / SCALE_DRIFT)).all()
         stays = (scout.largest_change > STALL) & is_current
         best = scout.best._replace(
@@ -148,11 +154,12 @@ def respawn(
             f=jnp.where(stays, scout.best.f, jnp.inf),
             merit=jnp.where(stays, scout.best.merit, jnp.inf),
         )
-        return scout._replace(
-            anchor=choose(stays, scout.anchor, anchor),
+        scout = scout._replace(
             best=best,
             trial=jnp.where(stays, scout.trial, x),
             largest_change=jnp.zeros_like(scout.largest_change),
         )
+        return scout, choose(stays, anchor, fresh)
 
-    return jax.vmap(one)(scouts, *_starts(archive, scale, proposals, len(scouts.trial), seed))
+    starts, fresh = _starts(archive, scale, proposals, len(scouts.trial), seed)
+    return jax.vmap(one)(scouts, anchors, starts, fresh)

@@ -14,7 +14,7 @@ from smgjax._problem.evaluator import Answer, Ask, Batch, Evaluator
 from smgjax._problem.space import Space
 from smgjax._search.loop import STATIC
 from smgjax._search.runner import Runner
-from smgjax._search.scouts import Iterate, Scout, choose, multi_gradient
+from smgjax._search.scouts import Anchor, Iterate, Scout, choose, multi_gradient
 from smgjax._search.step_rules import Optimizer, QuasiNewton, Trial
 
 # The next radius, in lengths of a step that was accepted, and of one that was not.
@@ -46,20 +46,26 @@ class Descent:
         return per_step * (self.steps - 1) + per_judgement
 
     def descend(
-        self, run: Runner, evaluator: Evaluator, scouts: Scout, trials: Any, seed: Array
+        self,
+        run: Runner,
+        evaluator: Evaluator,
+        scouts: Scout,
+        anchors: Anchor,
+        trials: Any,
+        seed: Array,
     ) -> Scout:
         """A scout comes with the first step of its next trial taken, and leaves so."""
         space = evaluator.space
 
         def one_step(_: Any, carry: tuple[Scout, Array]) -> tuple[Scout, Array]:
             told = run(Evaluator.tell, evaluator, self._ask_to_step(*carry))
-            return run(Descent._step_all, self, space, *carry, told)
+            return run(Descent._step_all, self, space, anchors, *carry, told)
 
         def one_trial(_: Any, carry: tuple[Scout, Array]) -> tuple[Scout, Array]:
             if self.steps > 1:
                 carry = run.repeat(self.steps - 1, one_step, carry)
             told = run(Evaluator.tell, evaluator, self._ask_to_judge(*carry))
-            return run(Descent._judge_all, self, space, *carry, told)
+            return run(Descent._judge_all, self, space, anchors, *carry, told)
 
         return run.repeat(trials, one_trial, (scouts, seed))[0]
 
@@ -81,18 +87,22 @@ class Descent:
         batch = Batch(seed, self.batch_size, shared=False)
         return Ask(scouts.trial, values=True, jacobians=True, batch=batch, reference=scouts.best.x)
 
-    def _step_all(self, space: Space, scouts: Scout, seed: Array, told: Answer) -> Any:
-        def one(scout: Scout, told: Answer) -> Scout:
-            return self._step(space, scout, self._estimate_gradient(space, scout, told))
+    def _step_all(
+        self, space: Space, anchors: Anchor, scouts: Scout, seed: Array, told: Answer
+    ) -> tuple[Scout, Array]:
+        def one(anchor: Anchor, scout: Scout, told: Answer) -> Scout:
+            return self._step(space, scout, self._estimate_gradient(space, anchor, scout, told))
 
-        return jax.vmap(one)(scouts, told), random.successor(seed)
+        return jax.vmap(one)(anchors, scouts, told), random.successor(seed)
 
-    def _judge_all(self, space: Space, scouts: Scout, seed: Array, told: Answer) -> Any:
-        def one(scout: Scout, told: Answer) -> Scout:
-            scout = self._judge(space, scout, told)
+    def _judge_all(
+        self, space: Space, anchors: Anchor, scouts: Scout, seed: Array, told: Answer
+    ) -> tuple[Scout, Array]:
+        def one(anchor: Anchor, scout: Scout, told: Answer) -> Scout:
+            scout = self._judge(space, anchor, scout, told)
             return self._step(space, scout, scout.best.gradient)
 
-        return jax.vmap(one)(scouts, told), random.successor(seed)
+        return jax.vmap(one)(anchors, scouts, told), random.successor(seed)
 
     def _step(self, space: Space, scout: Scout, gradient: Array) -> Scout:
         step = self.rule.step(space, scout, gradient)
@@ -102,7 +112,7 @@ class Descent:
             model=step.model,
         )
 
-    def _estimate_gradient(self, space: Space, scout: Scout, told: Answer) -> Array:
+    def _estimate_gradient(self, space: Space, anchor: Anchor, scout: Scout, told: Answer) -> Array:
         """The merit's gradient at the trial point, from what `_ask_to_step` was told."""
         best, f, jacobian = scout.best, told.f, told.jacobian
         if self.gradients is Gradients.SVRG:  # Johnson and Zhang (2013)
@@ -110,14 +120,14 @@ class Descent:
         if f is None:  # by the trapezoidal rule
             f = best.f + jnp.sum((best.jacobian + jacobian) * (scout.trial - best.x), axis=1) / 2
             f += space.penalty(scout.trial) - space.penalty(best.x)
-        return multi_gradient(scout.anchor.merit(f)[1], jacobian)
+        return multi_gradient(anchor.merit(f)[1], jacobian)
 
-    def _judge(self, space: Space, scout: Scout, told: Answer) -> Scout:
+    def _judge(self, space: Space, anchor: Anchor, scout: Scout, told: Answer) -> Scout:
         """Accept the trial point or return to the best one, and learn from it either way."""
         before, is_noisy = scout.best, self.gradients is Gradients.SAMPLED
         if is_noisy:
             before = before._replace(jacobian=told.reference_jacobian)
-        merit, weights = scout.anchor.merit(told.f)
+        merit, weights = anchor.merit(told.f)
         after = Iterate(
             x=scout.trial, f=told.f, jacobian=told.jacobian, merit=merit, weights=weights
         )
@@ -134,7 +144,6 @@ class Descent:
         best = choose(accepted, after, before)
         change = jnp.fmax(scout.largest_change, jnp.abs(reduction))
         return Scout(
-            anchor=scout.anchor,
             best=best,
             trial=best.x,
             step_length=jnp.zeros_like(radius),
