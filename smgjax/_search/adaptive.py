@@ -57,6 +57,10 @@ class Plan(NamedTuple):
     gradients: Array
 
 
+def _with_scouts(state: State, scouts: Scout | None, anchors: Anchor | None) -> State:
+    return state._replace(memory=state.memory._replace(scouts=scouts, anchors=anchors))
+
+
 def _ranges(archive: Archive, candidates: Array, last: Array) -> Array:
     """Each objective's range over the front, or failing that how far the candidates lie above."""
     low, high = extent(archive.f, archive.size)
@@ -138,8 +142,9 @@ class Adaptive:
                 evaluations=plan.evaluations,
                 gradients=plan.gradients,
             )
-            memory = state.memory._replace(scouts=scouts, anchors=plan.anchors)
-            return run(end_round, self, state._replace(memory=memory), found)
+            # The scouts go around this stage: on the host, each array that it returns takes time.
+            state = run(end_round, self, _with_scouts(state, None, None), found)
+            return _with_scouts(state, scouts, plan.anchors)
 
         # Once the scouts are out, nothing that steers the loop changes before the next check.
         to_next_check = stopping.WINDOW - age % stopping.WINDOW

@@ -17,11 +17,11 @@ from smgjax._host import devices
 
 T = TypeVar("T")
 
-# In jax 0.10 the older CPU code generator compiles in little over half the time. Later versions
-# lack the option, and only an outermost jit may carry one.
-COMPILER_OPTIONS = (
-    {"xla_cpu_use_fusion_emitters": False} if jax.__version__.startswith("0.10.") else {}
-)
+# In jax 0.10 the older CPU code generator compiles in little over half the time, and LLVM's -O2
+# saves a little more for code as fast. Later versions lack the first option. Only an outermost jit
+# may carry any.
+_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
+COMPILER_OPTIONS = _QUICK_COMPILING if jax.__version__.startswith("0.10.") else {}
 
 
 class Runner(Protocol):
