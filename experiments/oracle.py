@@ -1,7 +1,7 @@
 """Algorithms 1 and 2 in plain NumPy, point by point, for two objectives.
 
 It shares no code with the package: the tests hold the compiled step and merge against it, and
-`bench_published.py` times it.
+`benchmarks/published.py` times it.
 """
 
 from collections.abc import Callable

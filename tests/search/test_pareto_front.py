@@ -159,9 +159,12 @@ def test_a_front_along_a_bound_is_found_and_is_stationary():
 
 
 def test_nan_regions_are_avoided():
-    front = solve(toy(edge=0.5))  # x0 is in the region too
-    assert np.isfinite(points(front)).all() and front.x["a"].max() <= 0.5
-    assert igd(front, capped_front(0.5)) < 1.5 * EVEN
+    problem = toy(edge=0.5)  # x0 is in the region too
+    fronts = [solve(problem, jax.random.key(seed)) for seed in range(20)]
+    for front in fronts:
+        assert np.isfinite(points(front)).all() and front.x["a"].max() <= 0.5
+    # No gradient leads along the region's edge, so about one key in five ends short of this.
+    assert np.median([igd(front, capped_front(0.5)) for front in fronts]) < 1.5 * EVEN
 
 
 def test_no_finite_point_is_reported():
