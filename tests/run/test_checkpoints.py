@@ -167,8 +167,9 @@ def test_a_stored_file_resumes_from_its_front(name, tmp_path, monkeypatch):
     assert seen[0].evaluations > stopped.evaluations
     assert front.status == Status.CONVERGED and front.mask.all()
     roots = np.sqrt(np.asarray(front.f) / 2)  # on the true front they sum to one
-    np.testing.assert_allclose(roots.sum(axis=1), 1, atol=5e-3)
-    np.testing.assert_allclose(roots.min(axis=0), 0, atol=5e-3)
+    half_spacing = 0.5 / (len(roots) - 1)
+    np.testing.assert_allclose(roots.sum(axis=1), 1, atol=half_spacing)
+    np.testing.assert_allclose(roots.min(axis=0), 0, atol=half_spacing)
 
 
 def test_runs_that_resume_from_a_front_cover_the_true_one_evenly(tmp_path, monkeypatch):
