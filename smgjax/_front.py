@@ -13,7 +13,7 @@ from smgjax._host import storage
 from smgjax._maths import checks
 from smgjax._maths.status import Status
 
-FRONT, CHECKPOINT = ("smgjax front", 1), ("smgjax checkpoint", 2)  # formats and their versions
+FRONT, CHECKPOINT = ("smgjax front", 2), ("smgjax checkpoint", 3)  # formats and their versions
 
 
 class Point(NamedTuple):
@@ -63,6 +63,8 @@ class Front:
         evaluations: How often the objectives were evaluated at a point.
         gradients: How many Jacobians were computed, exact or on a mini-batch.
         residual: Each point's Pareto-stationarity residual, if it was asked for.
+        error: The standard errors of `f`, shaped like it, where it estimates a sampler's expected
+            values; otherwise `None`.
 
     >>> import jax.numpy as jnp, smgjax
     >>> f = jnp.array([[0.0, 4.0], [1.0, 1.0], [4.0, 0.0], [jnp.inf, jnp.inf]])
@@ -81,6 +83,7 @@ class Front:
     evaluations: Array = field(default_factory=_zero)
     gradients: Array = field(default_factory=_zero)
     residual: Array | None = None
+    error: Array | None = None
 
     @property
     def message(self) -> str:
@@ -106,11 +109,11 @@ class Front:
         self._check_single()
         rows = np.flatnonzero(self.mask)
         rows = rows[np.argsort(np.asarray(self.f)[rows, 0], kind="stable")]
-        x, f, mask, residual = jax.tree.map(  # NumPy, since JAX would compile for each length
+        x, f, mask, residual, error = jax.tree.map(  # NumPy, since JAX would compile for each length
             lambda a: jax.device_put(np.asarray(a)[rows]),
-            (self.x, self.f, self.mask, self.residual),
+            (self.x, self.f, self.mask, self.residual, self.error),
         )
-        return replace(self, x=x, f=f, mask=mask, residual=residual)
+        return replace(self, x=x, f=f, mask=mask, residual=residual, error=error)
 
     def select(self, rule: str | None = None, *, weights: Any = None, limits: Any = None) -> Point:
         """One point: its `x`, `f` and `index`.

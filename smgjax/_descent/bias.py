@@ -16,7 +16,7 @@ from smgjax._maths.qp import norm
 from smgjax._problem import inputs
 from smgjax._problem.evaluator import CHUNK_BYTES, Evaluator
 from smgjax._problem.problem import Problem
-from smgjax._problem.sources import Groups
+from smgjax._problem.sources import Rows
 
 LANES = 2**13  # the most batches that are drawn side by side
 
@@ -67,12 +67,12 @@ def _errors(
     def add(j: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
         (total, decks), now = state, random.fold(seed, j)
         batch: Any
-        if isinstance(source, Groups):
-            seeds = [random.fold(now, i) for i in range(space.m)]
+        if isinstance(source, Rows):
+            seeds = [random.fold(now, i) for i in range(len(source.rows))]
             if decks is None:
                 rows = [random.integers(seeds[i], (lanes,), n) for i, n in enumerate(source.rows)]
             else:
-                decks, rows = map(list, zip(*map(_deal, decks, [j] * space.m, seeds), strict=True))
+                decks, rows = map(list, zip(*map(_deal, decks, [j] * len(seeds), seeds), strict=True))
             batch = source.take(rows)
         else:
             batch = source.draw(now, lanes)

@@ -10,8 +10,9 @@ from jax import Array, lax
 from smgjax._maths import checks, random
 from smgjax._maths.qp import norm
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.loss import SMALL_BATCH
 from smgjax._problem.problem import Problem
-from smgjax._problem.sources import SMALL_BATCH, Function, Groups
+from smgjax._problem.sources import Dataset, Function, Rows
 from smgjax._problem.space import Space
 from smgjax.schedules import DynamicBatch, tabulate
 
@@ -19,13 +20,15 @@ from smgjax.schedules import DynamicBatch, tabulate
 def fixed_size(problem: Problem, batch_size: Any) -> int:
     """The user's batch size, or the default: 32 rows of data, or one draw of a sampler."""
     if batch_size is None:
-        return SMALL_BATCH if isinstance(problem.source, Groups) else 1
+        return SMALL_BATCH if isinstance(problem.source, Rows) else 1
     return checks.whole("batch_size", batch_size)
 
 
 def clip_sizes(evaluator: Evaluator, sizes: Array | float) -> Array:
-    """One batch size per objective: at least one, and no more than its group's rows."""
+    """One batch size per objective: at least one, and no more than its group's rows. Losses on one
+    data set share the largest."""
     most = jnp.asarray(evaluator.source.rows or 2**30)
+    sizes = jnp.max(sizes) if isinstance(evaluator.source, Dataset) else sizes
     return jnp.broadcast_to(
         jnp.clip(jnp.ceil(sizes), 1, most).astype(jnp.int32), (evaluator.space.m,)
     )
@@ -47,10 +50,11 @@ def moments(
         position = i * chunk + jnp.arange(chunk)
         draws = random.fold(seed, i)
         batch: Any
-        if isinstance(source, Groups):
+        if isinstance(source, Rows):
             rows = jnp.array(source.rows)[:, None]
-            drawn = random.integers(draws, (space.m, chunk), rows)
-            batch = source.take(list(jnp.where(sizes[:, None] < rows, drawn, position % rows)))
+            drawn = random.integers(draws, (len(rows), chunk), rows)
+            is_sampled = sizes[: len(rows), None] < rows
+            batch = source.take(list(jnp.where(is_sampled, drawn, position % rows)))
         else:
             batch = source.draw(draws, chunk)
         singles = jax.tree.map(lambda a: a[:, None], batch)
@@ -140,8 +144,10 @@ def choose(problem: Problem, batch_size: Any, every: Any, steps: int) -> Fixed |
     """The estimator that the arguments of `smg` ask for."""
     grows = callable(batch_size) or isinstance(batch_size, DynamicBatch)
     if every is not None:
-        if grows or not isinstance(problem.source, Groups):
-            raise ValueError("svrg needs a problem made by from_data, and a fixed batch_size.")
+        if grows or not isinstance(problem.source, Rows):
+            raise ValueError(
+                "svrg needs a problem made by from_data or from_dataset, and a fixed batch_size."
+            )
         every = every if checks.traced(every) else checks.whole("svrg", every)
     if not grows:
         return Fixed(every, fixed_size(problem, batch_size))

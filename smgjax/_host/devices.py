@@ -1,13 +1,15 @@
-"""Work on a mesh: every device holds the whole state, and takes a share of the rows."""
+"""Work on a mesh. Every device holds the whole state, and takes a share of the work: some of the
+rows if there is data, and otherwise some of the points."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from smgjax._maths import checks
 from smgjax._maths.chunks import map_rows
@@ -42,12 +44,13 @@ def share_rows(
 
 
 def spread(tree: Any, mesh: Mesh | None) -> Any:
-    """A copy of the arrays on every device. Each process gives its own, equal, arrays."""
+    """A copy on every device of the arrays that lie on one. Each process gives its own, equal,
+    arrays."""
     if mesh is None or checks.traced(tree):
         return tree
 
     def copy(a: Any) -> Any:
-        if not isinstance(a, Array) or not a.is_fully_addressable:
+        if not isinstance(a, Array) or len(a.devices()) > 1:
             return a
         copies = [jax.device_put(a, device) for device in mesh.local_devices]
         return jax.make_array_from_single_device_arrays(
@@ -62,3 +65,74 @@ def collect(tree: Any, mesh: Mesh | None) -> Any:
     if mesh is None or checks.traced(tree):
         return tree
     return jax.tree.map(lambda a: jax.device_put(np.asarray(a)), tree)
+
+
+def _with_auto_axes(mesh: Mesh) -> Mesh:
+    """On such axes XLA itself divides a user's loss among the devices, whatever it computes."""
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def _is_on_mesh(a: Any) -> bool:
+    return not checks.traced(a) and isinstance(a.sharding, NamedSharding)
+
+
+def on_auto_axes(a: Array) -> Array:
+    """The same array, with its pieces where they are."""
+    if not _is_on_mesh(a):
+        return a
+    old: Any = a.sharding
+    pieces = [shard.data for shard in a.addressable_shards]
+    sharding = NamedSharding(_with_auto_axes(old.mesh), old.spec)
+    return jax.make_array_from_single_device_arrays(a.shape, sharding, pieces)
+
+
+def mesh_for(data: Any, given: Mesh | None) -> Mesh | None:
+    """The mesh on which to split the data: the one that holds it, or else the given one."""
+    meshes = [a.sharding.mesh for a in jax.tree.leaves(data) if _is_on_mesh(a) and len(a.devices()) > 1]
+    meshes += [] if given is None else [given]
+    if len({tuple(mesh.devices.flat) for mesh in meshes}) > 1:
+        raise ValueError(
+            "The data is sharded over other devices than those of mesh, or in another order. "
+            "Shard all of it over one mesh, and leave the mesh argument out."
+        )
+    return _with_auto_axes(meshes[0]) if meshes else None
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Padded:
+    """The first `rows` rows of an array. JAX stores only equal pieces, though XLA computes with
+    unequal ones."""
+
+    array: Array
+    rows: int = field(metadata={"static": True})
+
+
+def split_rows(data: Any, mesh: Mesh) -> Any:
+    """Each array's rows, split among the devices. One that is already split stays as it is."""
+    by_rows = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+    def split(a: Array) -> Any:
+        if len(a) < mesh.size or (_is_on_mesh(a) and not a.is_fully_replicated):
+            return a
+        if checks.traced(a):
+            return lax.with_sharding_constraint(a, by_rows)
+        whole, each = np.asarray(a), -(-len(a) // mesh.size)
+
+        def piece(index: Any) -> np.ndarray:
+            own = whole[index]
+            return np.pad(own, [(0, each - len(own))] + [(0, 0)] * (a.ndim - 1))
+
+        shape = (each * mesh.size, *a.shape[1:])
+        return Padded(jax.make_array_from_callback(shape, by_rows, piece), len(a))
+
+    return jax.tree.map(split, data)
+
+
+def unpadded(tree: Any) -> Any:
+    """Inside a program, the true rows of what `split_rows` returned. No row changes device."""
+
+    def is_padded(node: Any) -> bool:
+        return isinstance(node, Padded)
+
+    return jax.tree.map(lambda a: a.array[: a.rows] if is_padded(a) else a, tree, is_leaf=is_padded)

@@ -22,6 +22,10 @@ class Archive(NamedTuple):
         return jnp.arange(len(self.f)) < self.size
 
 
+def empty(like: Archive) -> Archive:
+    return Archive(like.x, jnp.full_like(like.f, jnp.inf), jnp.zeros_like(like.size))
+
+
 def take(x: Array, f: Array, index: Array, size: Array, capacity: int) -> Archive:
     """The list of the rows named by the first `size` indices."""
     index = jnp.pad(index, (0, max(0, capacity - len(index))))[:capacity]

@@ -149,6 +149,18 @@ def scaled(f: Array, low: Array, high: Array) -> Array:
     return (f / 16 - low / 16) / jnp.where(span > 0, span, 1)
 
 
+def far_apart(f: Array, size: Array, first: Array, count: int) -> Array:
+    """`count` indices among the first `size` rows: those in `first`, and then again and again the
+    row that is farthest from all so far. If the rows run out, they repeat."""
+
+    def pick(distance: Array, k: Array) -> tuple[Array, Array]:
+        row = jnp.where(k < len(first), first[jnp.minimum(k, len(first) - 1)], distance.argmax())
+        return jnp.fmin(distance, jnp.sum((f - f[row]) ** 2, axis=1)), row
+
+    unreached = jnp.where(jnp.arange(len(f)) < size, jnp.inf, -1).astype(f.dtype)
+    return lax.scan(pick, unreached, jnp.arange(count))[1]
+
+
 def thin(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
     """The indices, in order, and the number of the points that stay, out of the first `size`."""
     spread = _along_curve if f.shape[1] == 2 else _over_surface

@@ -5,8 +5,8 @@ points are valued (in which chunks, on which devices, on which draws) is decided
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import reduce
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import chex
@@ -15,10 +15,11 @@ import jax.numpy as jnp
 from jax import Array
 from jax.sharding import Mesh
 
-from smgjax._host.devices import share_rows
+from smgjax._host import devices
 from smgjax._maths import random
 from smgjax._problem.problem import Problem
-from smgjax._problem.sources import Source
+from smgjax._problem.sample import Sample
+from smgjax._problem.sources import Rows, Sampler, Source
 from smgjax._problem.space import Space
 
 CHUNK_BYTES = 2**28  # for the intermediate arrays of the points that are evaluated together
@@ -46,6 +47,7 @@ class Ask:
     count: Array | None = None  # how many of the first rows matter; by default all
     values: bool = field(default=False, metadata={"static": True})
     jacobians: bool = field(default=False, metadata={"static": True})
+    errors: bool = field(default=False, metadata={"static": True})  # of a sampler's values
     batch: Batch | None = None  # for the Jacobians; without one they are exact
     reference: Array | None = None  # for each row another point, differentiated on the same batch
 
@@ -56,6 +58,7 @@ class Answer(NamedTuple):
     f: Any = None  # always the values that rank points, and infinite past `count`
     jacobian: Any = None
     reference_jacobian: Any = None
+    error: Any = None
 
 
 def is_undefined(jacobian: Array) -> Array:
@@ -79,35 +82,82 @@ class Evaluator:
 
     source: Source
     space: Space
-    mesh: Mesh | None = field(metadata={"static": True})
+    mesh: Mesh | None = field(default=None, metadata={"static": True})
+    sample: Sample | None = None  # if given, `tell` answers from it, and not from everything
 
     @staticmethod
-    def of(problem: Problem, batch_size: int = 1, mesh: Mesh | None = None) -> "Evaluator":
-        """An evaluator that is ready for mini-batches of `batch_size`, and of one."""
-        source = problem.source.for_batches(problem.x0, batch_size)
-        return Evaluator(source=source, space=Space.of(problem), mesh=mesh)
+    def of(problem: Problem, *batch_sizes: int) -> "Evaluator":
+        """An evaluator that is ready for mini-batches of these sizes, and of one."""
+        source = problem.source.for_batches(problem.x0, *batch_sizes)
+        return Evaluator(source=source, space=Space.of(problem))
+
+    def on(self, sample: Sample) -> "Evaluator":
+        return replace(self, sample=sample)
+
+    @property
+    def splits_rows(self) -> bool:
+        """A mesh's devices each take some rows of the data, or else some of the points."""
+        return self.mesh is not None and isinstance(self.source, Rows)
+
+    def on_mesh(self, mesh: Mesh | None) -> "Evaluator":
+        """By default the mesh is the one that holds the data, if any does."""
+        if not isinstance(self.source, Rows):
+            return replace(self, mesh=mesh)
+        if (mesh := devices.mesh_for(self.source.data, mesh)) is None:
+            return self
+        source = replace(self.source, data=devices.split_rows(self.source.data, mesh))
+        return replace(self, source=source, mesh=mesh)
+
+    @property
+    def point_bytes(self) -> int:
+        """About what the evaluation of one point takes on one device."""
+        if self.sample is not None:
+            return self._sampled.batch_bytes(self.sample.block_size)
+        return self.source.point_bytes // (self.mesh.size if self.mesh and self.splits_rows else 1)
+
+    @property
+    def _sampled(self) -> Sampler | Rows:
+        assert isinstance(self.source, Sampler | Rows)
+        return self.source
 
     def _penalised(self, values: Array, x: Array) -> Array:
         return (values + self.space.penalty(x)).astype(self.space.dtype)
 
     def value(self, x: Array) -> Array:
-        return self._penalised(self.source.value(self.space.unravel(x)), x)
+        point = self.space.unravel(x)
+        if self.sample is None:
+            return self._penalised(self.source.value(point), x)
+        source = self._sampled
+        return self._penalised(self.sample.mean(source, partial(source.mean, point)), x)
+
+    def _value_and_error(self, x: Array) -> tuple[Array, Array]:
+        assert self.sample is not None and isinstance(self.source, Sampler)
+        mean, error = self.sample.mean_and_error(self.source, self.space.unravel(x))
+        return self._penalised(mean, x), error.astype(self.space.dtype)
 
     def raw_jacobian(self, x: Array) -> Array:
         """The exact Jacobian, before `repair`."""
         return self.source.differentiate(x, self.space.unravel, None)[1]
 
     def differentiate(self, x: Array, batch: Any = None) -> tuple[Array, Array]:
-        """Values and Jacobian on a batch, or on everything. The Jacobian is always finite."""
-        values, jacobian = self.source.differentiate(x, self.space.unravel, batch)
-        return self._penalised(values, x), repair(jacobian)
+        """Values and Jacobian on a batch, or else on the sample or on everything. The Jacobian is
+        always finite."""
+
+        def on(batch: Any) -> tuple[Array, Array]:
+            values, jacobian = self.source.differentiate(x, self.space.unravel, batch)
+            return self._penalised(values, x), repair(jacobian)
+
+        if batch is None and self.sample is not None:
+            return self.sample.mean(self._sampled, on)
+        return on(batch)
 
     def map(self, function: Callable[[Any], Any], rows: Any, count: Array | None = None) -> Any:
         """`function` of at least the first `count` rows, on all devices, in chunks that fit."""
         most = WIDE_CHUNK if count is None else NARROW_CHUNK
-        chunk = max(1, min(most, CHUNK_BYTES // max(1, self.source.point_bytes)))
+        chunk = max(1, min(most, CHUNK_BYTES // max(1, self.point_bytes)))
         live = len(jax.tree.leaves(rows)[0]) if count is None else count
-        return share_rows(function, rows, live, chunk, self.mesh)
+        mesh = None if self.splits_rows else self.mesh
+        return devices.share_rows(function, rows, live, chunk, mesh)
 
     def _on_batches(self, ask: Ask, batch: Batch) -> tuple[Array, Array | None]:
         """The Jacobians at the points and at their references, in one pass."""
@@ -127,17 +177,29 @@ class Evaluator:
     def tell(self, ask: Ask) -> Answer:
         rows, m, n = len(ask.x), self.space.m, self.space.n
         chex.assert_shape(ask.x, (rows, n))
-        f = jacobian = at_reference = None
+        told = replace(self, source=devices.unpadded(self.source))._uncorrected(ask)
+        if self.sample is not None and self.sample.correction is not None:
+            shift, slope = self.sample.correction.at(ask.x, self.space.scale)
+            told = told._replace(f=told.f + shift if ask.values else None)
+            if ask.jacobians and ask.batch is None:
+                told = told._replace(jacobian=told.jacobian + slope)
+        if ask.jacobians:
+            chex.assert_shape(told.jacobian, (rows, m, n))
+        if not ask.values:
+            return told._replace(f=None)
+        chex.assert_shape(told.f, (rows, m))
+        if ask.count is None:
+            return told
+        return told._replace(f=jnp.where(jnp.arange(rows)[:, None] < ask.count, told.f, jnp.inf))
+
+    def _uncorrected(self, ask: Ask) -> Answer:
+        f = jacobian = at_reference = error = None
         if ask.batch is not None:
             jacobian, at_reference = self._on_batches(ask, ask.batch)
         elif ask.jacobians:
             f, jacobian = self.map(self.differentiate, ask.x, ask.count)
-        if ask.jacobians:
-            chex.assert_shape(jacobian, (rows, m, n))
-        if not ask.values:
-            return Answer(jacobian=jacobian, reference_jacobian=at_reference)
-        f = self.map(self.value, ask.x, ask.count) if f is None else f
-        chex.assert_shape(f, (rows, m))
-        if ask.count is not None:
-            f = jnp.where(jnp.arange(rows)[:, None] < ask.count, f, jnp.inf)
-        return Answer(f=f, jacobian=jacobian, reference_jacobian=at_reference)
+        if ask.errors:
+            f, error = self.map(self._value_and_error, ask.x, ask.count)
+        elif ask.values and f is None:
+            f = self.map(self.value, ask.x, ask.count)
+        return Answer(f=f, jacobian=jacobian, reference_jacobian=at_reference, error=error)

@@ -1,5 +1,6 @@
 """Check what a user gives to `Problem`, and bring it to one form."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smgjax._host import devices
 from smgjax._maths.checks import array_module, traced
 from smgjax._problem.snapshot import Snapshot, snapshot
 
@@ -85,19 +87,44 @@ def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
     return lower, upper
 
 
+def rows(name: str, data: Any) -> Any:
+    """A pytree of arrays that have the same rows. A sharded array stays where it is."""
+    converted = jax.tree.map(devices.on_auto_axes, arrays(data))
+    shapes = [leaf.shape for leaf in jax.tree.leaves(converted)]
+    if () in shapes or len({shape[0] for shape in shapes}) > 1:
+        raise ValueError(
+            f"The arrays of {name} must have the same number of rows; got shapes {shapes}."
+        )
+    if not shapes or not shapes[0][0]:
+        raise ValueError(f"{name} is an empty group: give it rows, or leave it out.")
+    return converted
+
+
 def groups(data: Sequence[Any]) -> tuple[Any, ...]:
     if not isinstance(data, list | tuple) or not data:
-        raise ValueError("data must be a list with one pytree of rows per objective.")
-    converted = tuple(arrays(group) for group in data)
-    for i, group in enumerate(converted):
-        shapes = [leaf.shape for leaf in jax.tree.leaves(group)]
-        if () in shapes or len({shape[0] for shape in shapes}) > 1:
-            raise ValueError(
-                f"The arrays of data[{i}] must have the same number of rows; got shapes {shapes}."
-            )
-        if not shapes or not shapes[0][0]:
-            raise ValueError(f"data[{i}] is an empty group: give it rows, or leave it out.")
-    return converted
+        raise ValueError(
+            "data must be a list with one pytree of rows per objective. For several losses on the "
+            "same rows, use Problem.from_dataset."
+        )
+    return tuple(rows(f"data[{i}]", group) for i, group in enumerate(data))
+
+
+def warn_if_one_dataset(losses: Any, data: Any) -> None:
+    """Groups are alike in their columns, while the X and y of one data set have the same rows."""
+    if not isinstance(data, list | tuple) or len(data) < 2:
+        return
+    shapes = [getattr(group, "shape", ()) for group in data]
+    if () in shapes or len({shape[0] for shape in shapes}) > 1:
+        return
+    has_several_losses = isinstance(losses, list | tuple) and len(set(map(id, losses))) > 1
+    if len(set(shapes)) > 1 or (has_several_losses and isinstance(data, tuple)):
+        warnings.warn(
+            f"from_data takes these arrays, of shapes {shapes}, as {len(data)} groups, and gives "
+            "each loss only its own. If they are the inputs and labels of one data set, use "
+            "Problem.from_dataset(losses, (X, y), x0). If they are groups, wrap each in a tuple or "
+            "a dictionary, and this warning goes.",
+            stacklevel=3,
+        )
 
 
 def output_shape(f: Snapshot) -> tuple[int, ...] | str:

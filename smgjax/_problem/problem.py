@@ -1,7 +1,7 @@
 """A multi-objective problem: objectives, a starting point and a feasible set, as one pytree."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -11,20 +11,22 @@ from jax.flatten_util import ravel_pytree
 
 from smgjax._maths import checks, random
 from smgjax._problem import inputs
+from smgjax._problem.loss import Loss
 from smgjax._problem.snapshot import Snapshot
-from smgjax._problem.sources import Function, Groups, Loss, Sampler, Source
+from smgjax._problem.sources import Dataset, Function, Groups, Rows, Sampler, Source
 
 Box = tuple[Any, Any]
 Map = Callable[..., Any]
 Sets = Map | Sequence[Map] | None
 Penalty = tuple[Map, Map] | None
+FIXED_SAMPLE = 512  # keys behind a sampler's `value`, unless `samples` says otherwise
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Objectives to minimise together. Build one with `from_function`, `from_sampler` or
-    `from_data`.
+    """Objectives to minimise together. Build one with `from_function`, `from_sampler`,
+    `from_data` or `from_dataset`.
 
     `x` is any pytree of arrays shaped like `x0`. A problem means its functions as they were when it
     was built: after changing a global, an array or a model that they read, build it again. Their
@@ -86,13 +88,17 @@ class Problem:
         project: Sets = None,
         region: Box | None = None,
         penalty: Penalty = None,
-        samples: int = 512,
+        samples: int | None = None,
     ) -> "Problem":
         """Noisy objectives: `f(x, key)` returns one random draw of shape (m,).
 
-        The solvers differentiate `f` alone. They rank points by `value(x)` when it is given, and
-        otherwise by the mean of `f` over one fixed sample of `samples` keys, the same for every
-        point and every run. A fresh draw never ranks a point: a lucky one would stay for ever.
+        By default `pareto_front` finds the front of the expected values: it takes fresh draws for
+        as long as noise limits the front, and gives standard errors in `front.error`. The other
+        solvers, and the method `value`, rank points by the mean over 512 fixed keys.
+
+        With `samples`, the objectives are the mean of `f` over one fixed sample of so many keys,
+        the same for every point and every run. With `value`, points are ranked by `value(x)`, and
+        only the gradients come from `f`.
 
         >>> import jax, jax.numpy as jnp, smgjax
         >>> def f(x, key):
@@ -102,11 +108,13 @@ class Problem:
         """
         x0, sample = inputs.start(x0), None
         if value is None:
-            shape = (checks.whole("samples", samples), 2)
+            shape = (FIXED_SAMPLE if samples is None else checks.whole("samples", samples), 2)
             sample = inputs.as_array(
                 np.random.RandomState(0).randint(2**32, size=shape, dtype="u4")
             )
-        return _build(Sampler.of(f, value, sample, x0), x0, bounds, project, region, penalty)
+        source = Sampler.of(f, value, sample, x0)
+        source = replace(source, expectations=value is None and samples is None)
+        return _build(source, x0, bounds, project, region, penalty)
 
     @staticmethod
     def from_data(
@@ -130,8 +138,36 @@ class Problem:
         >>> problem.value(0.5).tolist()
         [0.25, 2.25]
         """
+        inputs.warn_if_one_dataset(loss, data)
         x0 = inputs.start(x0)
         return _build(Groups.of(loss, data, x0), x0, bounds, project, region, penalty)
+
+    @staticmethod
+    def from_dataset(
+        losses: Map | Sequence[Map],
+        data: Any,
+        x0: Any,
+        *,
+        bounds: Box | None = None,
+        project: Sets = None,
+        region: Box | None = None,
+        penalty: Penalty = None,
+    ) -> "Problem":
+        """Several losses on one data set: `losses(x, batch)` returns their means, shape (m,).
+
+        `data` is one pytree of rows, such as `(X, y)`. The objectives share each batch, and
+        whatever `losses` computes once, such as a forward pass. A list of scalar losses serves too.
+
+        >>> import jax.numpy as jnp, smgjax
+        >>> def losses(w, batch):
+        ...     errors = batch[0] @ w - batch[1]
+        ...     return jnp.stack([jnp.mean(errors**2), jnp.mean(jnp.abs(errors))])
+        >>> X, y = jnp.eye(2), jnp.array([1.0, 3.0])
+        >>> smgjax.Problem.from_dataset(losses, (X, y), jnp.zeros(2)).value(jnp.zeros(2)).tolist()
+        [5.0, 2.0]
+        """
+        x0 = inputs.start(x0)
+        return _build(Dataset.of(losses, data, x0), x0, bounds, project, region, penalty)
 
     @property
     def num_variables(self) -> int:
@@ -162,7 +198,7 @@ class Problem:
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of release 0.1.0 holds plain functions, of which this takes snapshots."""
         source, x0 = state["source"], state["x0"]
-        function = source.losses[0] if isinstance(source, Groups) else source.f
+        function = source.losses[0] if isinstance(source, Rows) else source.f
         if not isinstance(function, Snapshot | Loss):
             state = state | {
                 "source": type(source).of(**vars(source), x0=x0),
@@ -196,5 +232,5 @@ def check_problem(problem: Any) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
             f"Expected a Problem, not {type(problem).__name__}: "
-            "build one with Problem.from_function, from_sampler or from_data."
+            "build one with Problem.from_function, from_sampler, from_data or from_dataset."
         )

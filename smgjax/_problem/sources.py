@@ -1,12 +1,12 @@
-"""The three kinds of objectives. Each gives values, mini-batches, and Jacobians on a batch.
+"""The kinds of objectives. Each gives values, mini-batches, and Jacobians on a batch.
 
 `x` is the user's pytree, `flat` the same as one vector, and a batch of `None` means all the data.
 A source is `exact` if the gradient of its `value` may be taken, and not only estimated.
 """
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -15,15 +15,16 @@ from jax import Array
 
 from smgjax._maths import random
 from smgjax._problem import inputs
+from smgjax._problem.loss import Loss, length, snapshots
 from smgjax._problem.snapshot import Snapshot
 
 Unravel = Callable[[Array], Any]
-# The default batches: for the published methods' many short steps, and for a scout's long ones.
-SMALL_BATCH, LARGE_BATCH = 32, 128
 
 
 def _with_jacobian(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
     values, pull_back = jax.vjp(function, flat)
+    if not values.shape:
+        return values, pull_back(jnp.ones_like(values))[0]
     return values, jax.vmap(pull_back)(jnp.eye(len(values), dtype=values.dtype))[0]
 
 
@@ -53,7 +54,7 @@ class Function:
     def point_bytes(self) -> int:
         return self.f.program.point_bytes
 
-    def for_batches(self, x0: Any, size: int) -> Self:
+    def for_batches(self, x0: Any, *sizes: int) -> Self:
         return self
 
     def value(self, x: Any) -> Array:
@@ -71,12 +72,14 @@ class Function:
 class Sampler:
     """Objectives seen through random draws. A batch is an array of raw keys.
 
-    Without `ranking`, the objectives are the mean over the fixed `sample` of keys.
+    Without `ranking`, `value` is the mean over the fixed `sample` of keys. If the problem is one of
+    `expectations`, `pareto_front` leaves that sample aside and takes fresh draws.
     """
 
     f: Snapshot
     ranking: Snapshot | None
     sample: Any
+    expectations: bool = field(default=False, metadata={"static": True})
     rows = None
 
     @staticmethod
@@ -104,12 +107,19 @@ class Sampler:
             return self.f.program.point_bytes * len(self.sample)
         return self.ranking.program.point_bytes
 
-    def for_batches(self, x0: Any, size: int) -> Self:
+    def batch_bytes(self, size: int) -> int:
+        return self.f.program.point_bytes * size
+
+    def for_batches(self, x0: Any, *sizes: int) -> Self:
         return self
 
-    def mean(self, x: Any, batch: Any) -> Array:
+    def each(self, x: Any, batch: Any) -> Array:
+        """The objectives on each draw, shape (m, draws)."""
         keys = random.as_key(jnp.asarray(self.sample if batch is None else batch))
-        return jax.vmap(lambda key: _vector(self.f(x, key)))(keys).mean(axis=0)
+        return jax.vmap(lambda key: _vector(self.f(x, key)), out_axes=1)(keys)
+
+    def mean(self, x: Any, batch: Any) -> Array:
+        return self.each(x, batch).mean(axis=1)
 
     def value(self, x: Any) -> Array:
         return self.mean(x, None) if self.ranking is None else _vector(self.ranking(x))
@@ -123,114 +133,42 @@ class Sampler:
         return _with_jacobian(lambda v: self.mean(unravel(v), batch), flat)
 
 
-def _length(rows: Any) -> int:
-    return len(jax.tree.leaves(rows)[0])
-
-
-def _shaped(rows: Any, length: int) -> Any:
-    return jax.tree.map(lambda a: jax.ShapeDtypeStruct((length, *a.shape[1:]), a.dtype), rows)
-
-
-@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Loss:
-    """One group's loss. A snapshot is for one shape, so there is one for each size of batch."""
-
-    on_all: Snapshot
-    on_batches: dict[int, Snapshot]
-
-    def __call__(self, x: Any, batch: Any) -> Array:
-        on_batch, on_one = self.on_batches.get(_length(batch)), self.on_batches.get(1)
-        if on_batch is not None:
-            return on_batch(x, batch)
-        if (
-            on_one is None
-            or self.on_all.accepts(x, batch)
-            or not on_one.accepts(x, _shaped(batch, 1))
-        ):
-            return self.on_all(x, batch)
-        # The function changed before this size was asked for. A loss is a mean over its rows.
-        singles = jax.tree.map(lambda a: a[:, None], batch)
-        return jax.vmap(on_one.__call__, (None, 0))(x, singles).mean()
-
-    def for_batches(self, x0: Any, rows: Any, size: int) -> "Loss":
-        """Ready for batches of this size and of one, and for no other."""
-        kept = {each: loss for each, loss in self.on_batches.items() if each in (1, size)}
-        if size not in kept and 1 < size < _length(rows):
-            adapted = self.on_all.for_shapes(x0, _shaped(rows, size))
-            kept |= {} if adapted is None else {size: adapted}
-        return replace(self, on_batches=kept)
-
-
-def _snapshots(losses: Sequence[Any], data: Sequence[Any], x0: Any) -> tuple[Loss, ...]:
-    """Each loss on its whole group, and on batches of the sizes that the solvers default to."""
-    taken: dict[Any, Snapshot] = {}  # groups with one function share its batches' snapshots
-
-    def take(loss: Any, rows: Any, size: int) -> Snapshot:
-        batch = _shaped(rows, size)
-        name = id(loss), jax.tree.structure(batch), *jax.tree.leaves(batch)
-        if name not in taken:
-            # A float may stand for the number of rows, as in a mean: no other size could reuse it.
-            taken[name] = inputs.function("loss", loss, x0, batch, lift_numbers=False)
-        return taken[name]
-
-    def of(loss: Any, rows: Any) -> Loss:
-        on_all, on_batches = take(loss, rows, _length(rows)), {}
-        for size in (1, SMALL_BATCH, LARGE_BATCH):
-            if size < _length(rows):
-                with suppress(Exception):  # if this size is ever needed, the error comes again
-                    on_batches[size] = take(loss, rows, size)
-        return Loss(on_all=on_all, on_batches=on_batches)
-
-    return tuple(map(of, losses, data))
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Groups:
-    """One mean loss per group of rows. A batch is one pytree of rows per group."""
+class Rows:
+    """Losses on rows of data: each of `losses` reads one of `data`. A batch is one pytree of rows
+    for each."""
 
     losses: tuple[Loss, ...]
     data: tuple[Any, ...]
     exact = True
 
-    @staticmethod
-    def of(losses: Any, data: Sequence[Any], x0: Any) -> "Groups":
-        data = inputs.groups(data)
-        losses = losses if isinstance(losses, list | tuple) else [losses] * len(data)
-        if len(losses) != len(data):
-            raise ValueError(
-                f"There are {len(losses)} losses for {len(data)} groups: "
-                "give one loss, or one per group."
-            )
-        losses = _snapshots(losses, data, x0)
-        for i, loss in enumerate(losses):
-            if (shape := inputs.output_shape(loss.on_all)) != ():
-                raise ValueError(
-                    f"loss(x, batch) must return a scalar, but returned shape {shape} for "
-                    f"data[{i}]. Return the mean over the batch."
-                )
-        return Groups(losses=losses, data=data)
+    @property
+    def rows(self) -> tuple[int, ...]:
+        return tuple(map(length, self.data))
 
     @property
     def count(self) -> int:
-        return len(self.data)
-
-    @property
-    def rows(self) -> tuple[int, ...]:
-        return tuple(map(_length, self.data))
+        return sum(a.size for loss in self.losses for a in jax.tree.leaves(loss.on_all.shapes))
 
     @property
     def point_bytes(self) -> int:
         return sum(loss.on_all.program.point_bytes for loss in self.losses)
 
-    def for_batches(self, x0: Any, size: int) -> Self:
+    def batch_bytes(self, size: int) -> int:
+        """As `point_bytes`, on a batch."""
+        pairs = zip(self.losses, self.rows, strict=True)
+        return sum(loss.on_all.program.point_bytes * min(size, n) // n for loss, n in pairs)
+
+    def for_batches(self, x0: Any, *sizes: int) -> Self:
         pairs = zip(self.losses, self.data, strict=True)
-        return replace(self, losses=tuple(loss.for_batches(x0, rows, size) for loss, rows in pairs))
+        return replace(self, losses=tuple(f.for_batches(x0, rows, sizes) for f, rows in pairs))
+
+    def mean(self, x: Any, batch: Any) -> Array:
+        pairs = zip(self.losses, self.data if batch is None else batch, strict=True)
+        return jnp.hstack([_vector(loss(x, rows)) for loss, rows in pairs])
 
     def value(self, x: Any) -> Array:
-        pairs = zip(self.losses, self.data, strict=True)
-        return _vector([loss(x, group) for loss, group in pairs])
+        return self.mean(x, None)
 
     def take(self, indices: list[Array]) -> tuple[Any, ...]:
         pairs = zip(self.data, indices, strict=True)
@@ -246,12 +184,56 @@ class Groups:
         )
 
     def differentiate(self, flat: Array, unravel: Unravel, batch: Any) -> tuple[Array, Array]:
-        # One backward pass per group, over that group alone: jacrev would pass over all m times.
-        def on(loss: Loss, group: Any) -> tuple[Array, Array]:
-            return jax.value_and_grad(lambda v: _vector(loss(unravel(v), group)))(flat)
+        # Each loss has backward passes over its own rows alone: jacrev would pass over all m times.
+        def on(loss: Loss, rows: Any) -> tuple[Array, Array]:
+            return _with_jacobian(lambda v: _vector(loss(unravel(v), rows)), flat)
 
         pairs = list(map(on, self.losses, self.data if batch is None else batch))
-        return jnp.stack([v for v, _ in pairs]), jnp.stack([g for _, g in pairs])
+        return jnp.hstack([v for v, _ in pairs]), jnp.vstack([g for _, g in pairs])
 
 
-Source = Function | Sampler | Groups
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Groups(Rows):
+    """One mean loss per group of rows."""
+
+    @staticmethod
+    def of(losses: Any, data: Sequence[Any], x0: Any) -> "Groups":
+        data = inputs.groups(data)
+        losses = losses if isinstance(losses, list | tuple) else [losses] * len(data)
+        if len(losses) != len(data):
+            raise ValueError(
+                f"There are {len(losses)} losses for {len(data)} groups: give one loss, or one per "
+                "group. For several losses on the same rows, use Problem.from_dataset."
+            )
+        losses = snapshots(losses, data, x0)
+        for i, loss in enumerate(losses):
+            if (shape := inputs.output_shape(loss.on_all)) != ():
+                raise ValueError(
+                    f"loss(x, batch) must return a scalar, but returned shape {shape} for "
+                    f"data[{i}]. Return the mean over the batch. For several losses on the same "
+                    "rows, use Problem.from_dataset."
+                )
+        return Groups(losses=losses, data=data)
+
+
+def _each_of(losses: Sequence[Any], x: Any, batch: Any) -> Array:
+    return jnp.stack([loss(x, batch) for loss in losses])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Dataset(Rows):
+    """One function that gives every objective, on one set of rows."""
+
+    @staticmethod
+    def of(losses: Any, data: Any, x0: Any) -> "Dataset":
+        if isinstance(losses, list | tuple) and losses and all(map(callable, losses)):
+            losses = partial(_each_of, losses)
+        rows = inputs.rows("data", data)
+        (loss,) = snapshots([losses], [rows], x0)
+        inputs.count_objectives("losses(x, batch)", loss.on_all)
+        return Dataset(losses=(loss,), data=(rows,))
+
+
+Source = Function | Sampler | Rows

@@ -20,6 +20,7 @@ from smgjax._maths import random
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
+from smgjax._problem.space import Space
 from smgjax._run import identity
 from smgjax._search import loop
 from smgjax._search.runner import Stepwise
@@ -73,7 +74,9 @@ class Checkpoint:
     def __init__(
         self,
         target: Any,
+        run: Stepwise,
         method: loop.Method,
+        evaluator: Evaluator,
         problem: Problem,
         key: Array,
         starts: Array | None,
@@ -83,8 +86,7 @@ class Checkpoint:
         self.path = Path(target if self.derived is None else self.derived.path)
         if self.path.is_dir() or not os.access(storage.resolve(self.path).parent, os.W_OK):
             raise ValueError(f"checkpoint must name a file in a writable folder, not {self.path}.")
-        self.method, self.key = method, key
-        self.evaluator = Evaluator.of(problem, method.batch_size or 1)
+        self.run, self.method, self.evaluator, self.key = run, method, evaluator, key
         self.identity = {
             "problem": identity.of_problem(problem) if self.derived is None else target.inputs,
             "key": identity.checksums(key),
@@ -92,13 +94,14 @@ class Checkpoint:
             **options,
         }
         self.code = identity.of_code((problem, method.functions))
-        space = self.evaluator.space
+        space = Space.of(problem)
         self.projected = identity.projected_probes(space) if space.projections else None
 
     def _values(self, x: np.ndarray) -> Array:
-        return loop.values(Stepwise(), self.evaluator, jax.device_put(x))
+        return loop.values(self.run, self.evaluator, jax.device_put(x))
 
-    def save(self, state: loop.State, front: Front) -> None:
+    def save(self, state: loop.State, front: Front, writes: bool) -> None:
+        """Every process takes part in valuing the probes, and one writes."""
         x = _points(front)[0]
         tree = {
             "release": RELEASE,
@@ -110,8 +113,9 @@ class Checkpoint:
             "state": _by_name(state),
             "front": vars(front),
         }
-        storage.remove_drafts(self.path)
-        storage.save(self.path, *CHECKPOINT, tree)
+        if writes:
+            storage.remove_drafts(self.path)
+            storage.save(self.path, *CHECKPOINT, tree)
 
     def resume(self, first: loop.State) -> loop.State:
         """The state to go on from, which is `first` if there is no file yet."""
@@ -138,9 +142,7 @@ class Checkpoint:
             return self._from_front(front, first)
         leaves = [stored["state"][name] for name in _by_name(first)]
         state = jax.tree.unflatten(jax.tree.structure(first), leaves)
-        has_more = (
-            int(state.status) == Status.BUDGET_SPENT and int(state.round) < self.method.rounds
-        )
+        has_more = int(state.status) == Status.BUDGET_SPENT and not self.method.is_spent(state)
         return state._replace(status=first.status) if has_more else state
 
     def _other_run(self, stored: dict[str, Any], front: Front) -> str | None:
@@ -182,7 +184,7 @@ class Checkpoint:
             evaluations=front.evaluations,
             gradients=front.gradients,
         )
-        return loop.adopt(Stepwise(), self.method, self.evaluator, state, jax.device_put(x))
+        return loop.adopt(self.run, self.method, self.evaluator, state, jax.device_put(x))
 
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
         """Format 1 mixed the user's inputs with resolved defaults and derived arrays, and kept only

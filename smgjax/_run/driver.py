@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -52,8 +51,8 @@ def _begin(
     return state if starts is None else loop.add_starts(run, method, evaluator, state, starts)
 
 
-def _front(method: loop.Method, space: Space, state: loop.State) -> Front:
-    mask = state.archive.mask
+def _front(method: loop.Method, space: Space, shown: loop.Appraisal) -> Front:
+    state, mask = shown.state, shown.state.archive.mask
     return Front(
         x=jax.vmap(space.unravel)(jnp.where(mask[:, None], state.archive.x, 0)),
         f=state.archive.f,
@@ -62,19 +61,22 @@ def _front(method: loop.Method, space: Space, state: loop.State) -> Front:
         iterations=state.round * method.iterations_per_round,
         evaluations=state.evaluations,
         gradients=state.gradients,
+        error=shown.error,
     )
 
 
-@partial(jax.jit, static_argnames="mesh")
+@jax.jit
 def _as_one_program(
-    method: loop.Method, evaluator: Evaluator, key: Array, starts: Array | None, mesh: Mesh | None
+    method: loop.Method, evaluator: Evaluator, key: Array, starts: Array | None
 ) -> Front:
-    def to_the_end(method: loop.Method, evaluator: Evaluator, state: loop.State) -> loop.State:
-        return loop.advance(Inline(), method, replace(evaluator, mesh=mesh), state, _NO_PAUSE)
+    def to_the_end(method: loop.Method, evaluator: Evaluator, key: Array, starts: Any) -> Any:
+        state = _begin(Inline(), method, evaluator, key, starts)
+        state = loop.advance(Inline(), method, evaluator, state, _NO_PAUSE)
+        return method.appraise(Inline(), evaluator, state, briefly=False)
 
-    state = _begin(Inline(), method, evaluator, key, starts)
-    state = devices.on_each(to_the_end, mesh)(method, evaluator, state)
-    return _front(method, evaluator.space, state)
+    sharing = None if evaluator.splits_rows else evaluator.mesh
+    shown = devices.on_each(to_the_end, sharing)(method, evaluator, key, starts)
+    return _front(method, evaluator.space, shown)
 
 
 @contextmanager
@@ -123,7 +125,7 @@ def _progress_bar(total: Any, shown: bool) -> Iterator[Callable[[loop.State], No
 
 def _check_memory(method: loop.Method, evaluator: Evaluator) -> None:
     advice = "Use fewer rows, or a smaller model: one evaluation is too large."
-    memory.require(method.bytes_needed(evaluator.space) | {advice: evaluator.source.point_bytes})
+    memory.require(method.bytes_needed(evaluator.space) | {advice: evaluator.point_bytes})
 
 
 def solve(
@@ -138,63 +140,83 @@ def solve(
     devices.check_mesh(host.mesh)
     if host.callback is not None and not callable(host.callback):
         raise TypeError("callback must be a function of the front so far.")
-    evaluator = Evaluator.of(problem, method.batch_size or 1)
+    evaluator = Evaluator.of(problem, *method.batch_sizes).on_mesh(host.mesh)
     _check_memory(method, evaluator)
     key = jax.device_put(random.words(key))  # under `jit` this is traced, even if the key is not
     if checks.traced((key, starts, method, evaluator)):
         if host.checkpoint is not None or host.callback is not None:
             raise ValueError("checkpoint and callback act on the host: call outside jit and vmap.")
-        return _as_one_program(method, evaluator, key, starts, host.mesh)
+        return _as_one_program(method, evaluator, key, starts)
 
-    state, file = _begin(Stepwise(), method, evaluator, key, starts), None
+    mesh, file = evaluator.mesh, None
+    run = Stepwise(mesh, evaluator.splits_rows)
+    method, evaluator = devices.spread((method, evaluator), mesh)
     if host.checkpoint is not None:
-        file = Checkpoint(host.checkpoint, method, problem, key, starts, options)
-        state = file.resume(state)
-    return _in_chunks(method, evaluator, state, file, host)
+        file = Checkpoint(host.checkpoint, run, method, evaluator, problem, key, starts, options)
+    _require_agreement(mesh, np.asarray(random.seed(key))[0] >> 1 if mesh else 0, file and file.path.exists())
+    state = _begin(run, method, evaluator, *devices.spread((key, starts), mesh))
+    if file is not None:
+        state = devices.spread(file.resume(state), mesh)
+        _require_agreement(mesh, int(state.round))
+    return _in_chunks(run, method, evaluator, state, file, host)
+
+
+def _require_agreement(mesh: Mesh | None, *numbers: Any) -> None:
+    if np.ptp(_from_all(mesh, *(number or 0 for number in numbers)), axis=0).any():
+        raise ValueError("Every process needs the same key, and must see the same checkpoint file.")
 
 
 def _in_chunks(
+    run: Stepwise,
     method: loop.Method,
     evaluator: Evaluator,
     state: loop.State,
     file: Checkpoint | None,
     host: Host,
 ) -> Front:
-    mesh, callback = host.mesh, host.callback
-    if np.ptp(_from_all(mesh, int(state.round), np.asarray(state.seed)[0] >> 1), axis=0).any():
-        raise ValueError("Every process needs the same key, and must see the same checkpoint file.")
+    """Valuing a front may take every device, so all processes do so whenever the leader must."""
+    mesh = run.mesh
     leader = mesh is None or not mesh.is_multi_process or jax.process_index() == 0
-    method_on_mesh, on_mesh = devices.spread((method, replace(evaluator, mesh=mesh)), mesh)
-    state = devices.spread(state, mesh)
+    is_watched = bool(_from_all(mesh, host.callback is not None)[0, 0])
 
-    def so_far() -> Front:
-        return Stepwise()(_front, method, evaluator.space, devices.collect(state, mesh))
+    def show_list(briefly: bool) -> tuple[loop.Appraisal, Front]:
+        shown = method.appraise(run, evaluator, state, briefly)
+        return shown, devices.collect(run(_front, method, evaluator.space, shown), mesh)
 
     rounds, stop, save_at = 1, False, 0.0
     with (
         _deferred_interrupt() as pressed,
-        _progress_bar(method.rounds, host.progress and leader) as show,
+        _progress_bar(method.rounds, host.progress and leader) as show_progress,
     ):
         while not stop and int(state.status) == Status.RUNNING:
             started = time.perf_counter()
-            until = int(state.round) + rounds
-            state = loop.advance(Stepwise(mesh), method_on_mesh, on_mesh, state, until)
+            state = loop.advance(run, method, evaluator, state, int(state.round) + rounds)
             stop, now = int(state.status) != Status.RUNNING, time.perf_counter()
-            show(state)
-            if leader and callback is not None:
-                stop |= bool(callback(so_far()))
+            show_progress(state)
+            if is_watched and not stop:
+                so_far = show_list(briefly=True)[1]
+                stop = bool(leader and host.callback is not None and host.callback(so_far))
             rounds = max(1, int(rounds * min(_CHUNK_GROWTH, _CHUNK_SECONDS / (now - started))))
-            wishes = _from_all(mesh, rounds, stop or pressed.is_set())
+            wishes = _from_all(mesh, rounds, stop or pressed.is_set(), now >= save_at)
             rounds, stop = int(wishes[:, 0].min()), bool(wishes[:, 1].any())
-            if leader and file is not None and (stop or now >= save_at):
+            if file is not None and wishes[0, 2] and not stop:
                 started = time.perf_counter()
-                file.save(state, so_far())
+                file.save(state, show_list(briefly=True)[1], writes=leader)
                 writing = time.perf_counter() - started
                 save_at = started + max(_SAVE_SECONDS, writing / _SAVE_SHARE)
-    if int(state.status) != Status.RUNNING:
-        if pressed.is_set():  # too late to stop this run, but the user must not be ignored
-            warnings.warn("Interrupted as the run ended; the front is complete.", RuntimeWarning, 4)
-        return so_far()
-    if pressed.is_set() and leader:
-        warnings.warn(Status.INTERRUPTED.message, RuntimeWarning, stacklevel=4)
-    return replace(so_far(), status=jnp.int32(Status.INTERRUPTED))
+        shown, front = show_list(briefly=False)
+        has_ended = int(state.status) != Status.RUNNING
+        if file is not None:
+            file.save(state, front, writes=leader)
+        if has_ended and leader and host.callback is not None:
+            host.callback(front)
+    if not has_ended:
+        if pressed.is_set() and leader:
+            warnings.warn(Status.INTERRUPTED.message, RuntimeWarning, stacklevel=4)
+        return replace(front, status=jnp.int32(Status.INTERRUPTED))
+    if pressed.is_set():  # too late to stop this run, but the user must not be ignored
+        warnings.warn("Interrupted as the run ended; the front is complete.", RuntimeWarning, 4)
+    is_spent = int(front.status) == Status.BUDGET_SPENT
+    if is_spent and (shortfall := method.shortfall(run, evaluator, shown, state)):
+        warnings.warn(shortfall, RuntimeWarning, stacklevel=4)
+    return front

@@ -21,7 +21,7 @@ from smgjax._problem import inputs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
 from smgjax._run import driver
-from smgjax._search import adaptive, loop
+from smgjax._search import growing, loop
 from smgjax._search.published import STARTS, STEPS, Published
 from smgjax._search.runner import Stepwise
 
@@ -244,7 +244,7 @@ def pareto_front(
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
     size = None if batch_size is None else checks.whole("batch_size", batch_size)
-    method = adaptive.configure(problem, capacity, max_rounds, tol, optimizer, size)
+    method = growing.configure(problem, capacity, max_rounds, tol, optimizer, size)
     options = {
         "solver or capacity": f"pareto_front {capacity}",
         "tol": tol,

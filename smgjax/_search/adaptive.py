@@ -17,11 +17,12 @@ from smgjax._maths.status import Status
 from smgjax._maths.thinning import RAYS, extent
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.inputs import as_array
+from smgjax._problem.loss import LARGE_BATCH
 from smgjax._problem.problem import Problem
-from smgjax._problem.sources import LARGE_BATCH, Function
+from smgjax._problem.sources import Function
 from smgjax._problem.space import Space
 from smgjax._search import stopping
-from smgjax._search.loop import STATIC, Candidates, State, end_round, first_state, values
+from smgjax._search.loop import STATIC, Candidates, OnTrueValues, State, end_round, first_state, values
 from smgjax._search.proposals import CURVE, SURFACE, Mix, propose
 from smgjax._search.runner import Runner
 from smgjax._search.scouts import Anchor, Scout, idle, respawn
@@ -31,7 +32,7 @@ from smgjax._search.trials import Descent, Gradients
 SCOUTS = 32  # or twice the front's 2m corners: about as much work a round as the proposals
 PROPOSAL_SHARE = 3  # a round proposes a point for every so many that the list holds,
 LEAST_PROPOSALS = 96  # and at least this many, so that the rarest kind has a few
-TRIALS, SVRG_STEPS = 8, 3  # a round's trials, and on data the steps to each exact judgement
+TRIALS = 8  # of each scout in a round
 OPTIMIZER_TRIALS, OPTIMIZER_STEPS = 4, 16  # an optimiser's steps are short, and need not all fall
 PAIRS = 8  # of limited-memory BFGS, which customarily keeps 5 to 10
 # The default `tol`, as a share of the spacing of the points. A surface's spacing is far wider.
@@ -71,7 +72,7 @@ def _ranges(archive: Archive, candidates: Array, last: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Adaptive:
+class Adaptive(OnTrueValues):
     """The `Method` of `pareto_front`."""
 
     descent: Descent
@@ -84,8 +85,8 @@ class Adaptive:
     iterations_per_round = 1
 
     @property
-    def batch_size(self) -> int:
-        return self.descent.batch_size
+    def batch_sizes(self) -> tuple[int, ...]:
+        return (self.descent.batch_size,)
 
     @property
     def functions(self) -> QuasiNewton | Optimizer:
@@ -177,27 +178,42 @@ class Adaptive:
         memory = memory._replace(scale=_ranges(archive, f, memory.scale), check=check, age=age)
         return memory, jnp.where(stops, Status.CONVERGED, Status.RUNNING)
 
+    def begin_again(self, state: State, f: Array) -> Memory:
+        """The memory for a list that was valued anew, from candidates that scored `f`. The scouts
+        start afresh, and the next check of progress is a whole window away."""
+        memory = state.memory
+        scouts = memory.scouts._replace(largest_change=jnp.zeros_like(memory.scouts.radius))
+        return memory._replace(
+            scouts=scouts,
+            scale=_ranges(state.archive, f, memory.scale),
+            check=stopping.first_check(state.archive)._replace(patience=memory.check.patience),
+            age=jnp.maximum(memory.age // stopping.WINDOW, 1) * stopping.WINDOW,
+        )
+
     def lacks_gradient(self, state: State) -> Array:
         is_level = (state.memory.scouts.best.jacobian == 0).all(axis=(0, 2))
         varies = jnp.less(*extent(state.archive.f, state.archive.size))
         return (is_level & varies).any() & (state.memory.age > stopping.WINDOW)
 
 
+def quasi_newton(problem: Problem, gradients: Gradients = Gradients.EXACT, size: int = 1) -> Descent:
+    rule = QuasiNewton(pairs=min(PAIRS, 2 * problem.num_variables))
+    return Descent(rule, gradients, trials=TRIALS, steps=1, batch_size=size)
+
+
 def _descent(
     problem: Problem, optimizer: optax.GradientTransformation | None, batch_size: int | None
 ) -> Descent:
-    if isinstance(problem.source, Function):
-        gradients, steps, batch_size = Gradients.EXACT, 1, 1
-    elif problem.source.exact:
-        gradients, steps, batch_size = Gradients.SVRG, SVRG_STEPS, batch_size or LARGE_BATCH
+    if not problem.source.exact:
+        gradients, batch_size = Gradients.SAMPLED, batch_size or 1
+    elif optimizer is None or isinstance(problem.source, Function):
+        gradients, batch_size = Gradients.EXACT, 1
     else:
-        gradients, steps, batch_size = Gradients.SAMPLED, 1, batch_size or 1
-    rule: QuasiNewton | Optimizer
+        gradients, batch_size = Gradients.SVRG, batch_size or LARGE_BATCH
     if optimizer is None:
-        rule, trials = QuasiNewton(pairs=min(PAIRS, 2 * problem.num_variables)), TRIALS
-    else:
-        rule, trials, steps = Optimizer.of(optimizer, problem.x0), OPTIMIZER_TRIALS, OPTIMIZER_STEPS
-    return Descent(rule, gradients, trials=trials, steps=steps, batch_size=batch_size)
+        return quasi_newton(problem, gradients, batch_size)
+    rule = Optimizer.of(optimizer, problem.x0)
+    return Descent(rule, gradients, OPTIMIZER_TRIALS, steps=OPTIMIZER_STEPS, batch_size=batch_size)
 
 
 def configure(

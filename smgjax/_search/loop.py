@@ -42,6 +42,16 @@ class Candidates(NamedTuple):
     gradients: Any
 
 
+Intake = tuple[State, Candidates]
+
+
+class Appraisal(NamedTuple):
+    """A list as it is shown to the user."""
+
+    state: State
+    error: Array | None = None  # the standard errors of its values, if they are estimates
+
+
 class Method(Protocol):
     """The parts of a solver. It is a pytree: shapes are static and other settings traced."""
 
@@ -56,7 +66,8 @@ class Method(Protocol):
     def capacity(self) -> int: ...
 
     @property
-    def batch_size(self) -> int | None: ...
+    def batch_sizes(self) -> tuple[int, ...]:
+        """Those for which the evaluator must be ready."""
 
     @property
     def functions(self) -> Any:
@@ -67,8 +78,20 @@ class Method(Protocol):
 
     def begin(self, run: Runner, evaluator: Evaluator, key: Array) -> State: ...
 
+    def take_in(self, run: Runner, evaluator: Evaluator, state: State, x: Array) -> Intake:
+        """Points from outside the search as candidates, and the state that is ready for them."""
+
     def advance(self, run: Runner, evaluator: Evaluator, state: State, most: Any) -> State:
         """From one to `most` rounds, each of which asks, is told, and passes on to `end_round`."""
+
+    def is_spent(self, state: State) -> Any:
+        """Whether the budget allows no further round."""
+
+    def appraise(self, run: Runner, evaluator: Evaluator, state: State, briefly: bool) -> Appraisal:
+        """The list with its true values. If that is costly, `briefly` allows a part of it."""
+
+    def shortfall(self, run: Runner, evaluator: Evaluator, shown: Appraisal, state: State) -> str | None:
+        """A warning, if a run that spent its budget owes the user one."""
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive: ...
 
@@ -96,22 +119,26 @@ def _saturating_add(total: Array, more: Any) -> Array:
     return total + jnp.minimum(jnp.int32(more), jnp.iinfo(jnp.int32).max - total)
 
 
-def _admit(method: Method, state: State, found: Candidates) -> State:
+def count_work(state: State, evaluations: Any, gradients: Any) -> State:
+    return state._replace(
+        evaluations=_saturating_add(state.evaluations, evaluations),
+        gradients=_saturating_add(state.gradients, gradients),
+    )
+
+
+def admit(method: Method, state: State, found: Candidates) -> State:
     x, f = jnp.concatenate(found.x), jnp.concatenate(found.f)
     chex.assert_shape(x, (len(f), state.archive.x.shape[1]))
     chex.assert_shape(f, (len(x), state.archive.f.shape[1]))
-    return state._replace(
-        archive=method.merge(state.archive, x, f),
-        evaluations=_saturating_add(state.evaluations, found.evaluations),
-        gradients=_saturating_add(state.gradients, found.gradients),
-    )
+    state = count_work(state, found.evaluations, found.gradients)
+    return state._replace(archive=method.merge(state.archive, x, f))
 
 
 def end_round(method: Method, state: State, found: Candidates) -> State:
     """Merge the candidates into the list, and decide whether to go on."""
-    state = _admit(method, state, found)._replace(round=state.round + 1)
+    state = admit(method, state, found)._replace(round=state.round + 1)
     memory, status = method.review(state, jnp.concatenate(found.f))
-    spent = (status == Status.RUNNING) & (state.round >= method.rounds)
+    spent = (status == Status.RUNNING) & method.is_spent(state)
     status = jnp.where(spent, Status.BUDGET_SPENT, status)
     empty = (status != Status.RUNNING) & (state.archive.size == 0)
     status = jnp.where(empty, Status.NO_FINITE_POINT, status)
@@ -126,19 +153,35 @@ def values(run: Runner, evaluator: Evaluator, x: Array, count: Array | None = No
     return run(Evaluator.tell, evaluator, Ask(x, count, values=True)).f
 
 
-def _given(run: Runner, evaluator: Evaluator, state: State, x: Array) -> Candidates:
+def given(run: Runner, evaluator: Evaluator, x: Array) -> Candidates:
     x = run(_project, evaluator.space, x)
     f = values(run, evaluator, x)
     return Candidates(x=(x,), f=(f,), evaluations=len(x), gradients=0)
 
 
+class OnTrueValues:
+    """The parts that are the same for all methods whose list holds the objectives' own values."""
+
+    def take_in(self, run: Runner, evaluator: Evaluator, state: State, x: Array) -> Intake:
+        return state, given(run, evaluator, x)
+
+    def is_spent(self: Any, state: State) -> Any:
+        return state.round >= self.rounds
+
+    def appraise(self, run: Runner, evaluator: Evaluator, state: State, briefly: bool) -> Appraisal:
+        return Appraisal(state)
+
+    def shortfall(self, run: Runner, evaluator: Evaluator, shown: Appraisal, state: State) -> str | None:
+        return None
+
+
 def add_starts(run: Runner, method: Method, evaluator: Evaluator, state: State, x: Array) -> State:
-    return run(_admit, method, state, _given(run, evaluator, state, x))
+    return run(admit, method, *method.take_in(run, evaluator, state, x))
 
 
 def adopt(run: Runner, method: Method, evaluator: Evaluator, state: State, x: Array) -> State:
     """One round whose candidates are the points `x`, in place of a search."""
-    return run(end_round, method, state, _given(run, evaluator, state, x))
+    return run(end_round, method, *method.take_in(run, evaluator, state, x))
 
 
 def advance(run: Runner, method: Method, evaluator: Evaluator, state: State, until: Any) -> State:

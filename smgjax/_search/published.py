@@ -16,7 +16,7 @@ from smgjax._maths.dominance import compact, sort
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import NARROW_CHUNK, Ask, Batch, Evaluator
 from smgjax._problem.space import Space
-from smgjax._search.loop import STATIC, Candidates, State, end_round, first_state, values
+from smgjax._search.loop import STATIC, Candidates, OnTrueValues, State, end_round, first_state, values
 from smgjax._search.runner import Runner
 
 STARTS = 30  # the length of the paper's first list
@@ -60,7 +60,7 @@ def _record(ends: Array, repeat: Any, x: Array) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Published:
+class Published(OnTrueValues):
     """Perturb the ends of the largest holes, then take `STEPS` steps from every point."""
 
     step_sizes: Array  # one per iteration
@@ -76,6 +76,10 @@ class Published:
     @property
     def rounds(self) -> int:
         return len(self.step_sizes) // STEPS
+
+    @property
+    def batch_sizes(self) -> tuple[int, ...]:
+        return (self.batch_size or 1,)
 
     def bytes_needed(self, space: Space) -> dict[str, int]:
         copies_of_x, sorting = 4, 64  # numbers that each row of the list takes, roughly

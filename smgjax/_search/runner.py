@@ -11,7 +11,7 @@ from typing import Any, Protocol, TypeVar
 
 import jax
 from jax import lax
-from jax.sharding import Mesh
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from smgjax._host import devices
 
@@ -55,7 +55,10 @@ class Inline:
 
 
 @cache
-def _compiled(stage: Callable[..., T], mesh: Mesh | None) -> Callable[..., T]:
+def _compiled(stage: Callable[..., T], mesh: Mesh | None, splits_rows: bool) -> Callable[..., T]:
+    if mesh is not None and splits_rows:
+        on_all = NamedSharding(mesh, PartitionSpec())
+        return jax.jit(stage, out_shardings=on_all, compiler_options=COMPILER_OPTIONS)
     return jax.jit(devices.on_each(stage, mesh), compiler_options=COMPILER_OPTIONS)
 
 
@@ -65,9 +68,10 @@ class Stepwise:
     problem of the same shapes. A stage must be a function of a module or class, not a closure."""
 
     mesh: Mesh | None = None
+    splits_rows: bool = False  # as the evaluator does
 
     def __call__(self, stage: Callable[..., T], *args: Any) -> T:
-        result = _compiled(stage, self.mesh)(*args)
+        result = _compiled(stage, self.mesh, self.splits_rows)(*args)
         # Queued stages that exchange rows can deadlock the threads which stand for CPU devices.
         return result if self.mesh is None else jax.block_until_ready(result)
 

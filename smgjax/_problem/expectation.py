@@ -1,0 +1,62 @@
+"""A sampler's expected values at given points, from draws that had no part in choosing them."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax._maths import random
+from smgjax._problem.evaluator import Ask, Evaluator
+from smgjax._problem.sample import Sample
+
+BLOCK_SIZE = 256  # draws
+TOL = 2e-3  # the default precision of a sampler's front, in units of its range
+# The standard errors may be so many times `tol`. They fall as 1 / √N, while the points' own distance
+# from the true front falls as 1 / N.
+ERROR_IN_TOLS = 5
+PILOT_BLOCKS = 4  # show how many draws are needed
+LEAST_BLOCKS = 16  # or the mean of a skewed objective would be far from normal
+DRAWS_PER_ROUND = 1024  # of `max_rounds`: the budget for any one sample
+
+
+class Estimate(NamedTuple):
+    f: Array
+    error: Array
+    is_precise: Array  # whether the budget was enough
+
+
+def most_blocks(rounds: Any) -> Array:
+    rounds = jnp.minimum(rounds, 2**30 // DRAWS_PER_ROUND)  # or the count of draws would overflow
+    return jnp.maximum(rounds * (DRAWS_PER_ROUND // BLOCK_SIZE), LEAST_BLOCKS).astype(jnp.int32)
+
+
+def relative_error(f: Array, error: Array) -> Array:
+    """The mean standard error over the points, in units of the range; of the worst objective."""
+    is_point = jnp.isfinite(f)
+    high = jnp.max(f, axis=0, where=is_point, initial=-jnp.inf)
+    span = high - jnp.min(f, axis=0, where=is_point, initial=jnp.inf)
+    return jnp.max(jnp.where(span > 0, jnp.mean(error, axis=0, where=is_point) / span, 0))
+
+
+def _pilot(seed: Array) -> Sample:
+    return Sample(random.fold(seed, 0), jnp.int32(PILOT_BLOCKS), None, BLOCK_SIZE)
+
+
+def _enough(f: Array, error: Array, seed: Array, tol: Any, most: Array) -> tuple[Sample, Array]:
+    needed = PILOT_BLOCKS * (relative_error(f, error) / (ERROR_IN_TOLS * tol)) ** 2
+    needed = jnp.fmax(jnp.ceil(needed), LEAST_BLOCKS)
+    blocks = jnp.minimum(needed, most).astype(jnp.int32)
+    return Sample(random.fold(seed, 1), blocks, None, BLOCK_SIZE), needed <= most
+
+
+def estimate(
+    run: Callable[..., Any], evaluator: Evaluator, x: Array, seed: Array, tol: Any, most: Any
+) -> Estimate:
+    """At the rows of `x`, on as many fresh draws as `tol` asks for, up to `most` blocks. A pilot
+    decides how many, so that the draws themselves do not."""
+    ask = Ask(x, values=True, errors=True)
+    pilot = run(Evaluator.tell, evaluator.on(run(_pilot, seed)), ask)
+    sample, is_precise = run(_enough, pilot.f, pilot.error, seed, tol, most)
+    told = run(Evaluator.tell, evaluator.on(sample), ask)
+    return Estimate(f=told.f, error=told.error, is_precise=is_precise)
