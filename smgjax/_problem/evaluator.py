@@ -22,7 +22,9 @@ from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Rows, Sampler, Source
 from smgjax._problem.space import Space
 
-CHUNK_BYTES = 2**28  # for the intermediate arrays of the points that are evaluated together
+CHUNK_BYTES = 2**29  # for the intermediate arrays of the points that are evaluated together, at most
+# A chunk that stays near the processor's cache is quicker, if its points still fill a matrix product.
+QUICK_BYTES, FULL_PRODUCT = 2**26, 64
 WIDE_CHUNK = 1024  # points evaluated together, at most
 NARROW_CHUNK = 64  # the same when only some rows are live, so that work stops soon after them
 
@@ -154,7 +156,8 @@ class Evaluator:
     def map(self, function: Callable[[Any], Any], rows: Any, count: Array | None = None) -> Any:
         """`function` of at least the first `count` rows, on all devices, in chunks that fit."""
         most = WIDE_CHUNK if count is None else NARROW_CHUNK
-        chunk = max(1, min(most, CHUNK_BYTES // max(1, self.point_bytes)))
+        each = max(1, self.point_bytes)
+        chunk = max(1, min(most, max(QUICK_BYTES // each, FULL_PRODUCT), CHUNK_BYTES // each))
         live = len(jax.tree.leaves(rows)[0]) if count is None else count
         mesh = None if self.splits_rows else self.mesh
         return devices.share_rows(function, rows, live, chunk, mesh)

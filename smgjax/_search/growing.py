@@ -35,7 +35,7 @@ from smgjax._search.trials import Descent
 # n / N of the list's error. The first sample has this many for each variable, within limits.
 PER_VARIABLE, FIRST_SAMPLE = 16, (256, 16_384)
 LEAST_SAVING = 6  # data is sampled if it has this many times the rows of the first sample
-ROUGH = 1e-3  # progress below which the first survey is due: the sample's own error is larger
+ROUGH = 1e-2  # progress below which the first survey is due: the sample's own error is larger
 SURVEY_TOL = 5  # on data, in `tol`s: a tenth of the spacing, which IGD hardly sees
 SEARCH_SHARE = 0.1  # of a sampler's `tol`: the progress below which the search has settled
 NEAR = 3  # a survey that gains less than so many tolerances leaves less than one

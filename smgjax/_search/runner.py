@@ -5,15 +5,15 @@ stage, and computes nothing itself: on the host each such operation would compil
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cache
-from typing import Any, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import jax
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from smgjax._host import devices
+from smgjax._problem.evaluator import Evaluator
 
 T = TypeVar("T")
 
@@ -22,6 +22,9 @@ T = TypeVar("T")
 # may carry any.
 _QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
 COMPILER_OPTIONS = _QUICK_COMPILING if jax.__version__.startswith("0.10.") else {}
+# The older generator's logarithms are several times slower, which tells once the evaluation of one
+# point fills arrays of this many bytes.
+COSTLY_POINT = 4096
 
 
 class Runner(Protocol):
@@ -55,15 +58,15 @@ class Inline:
 
 
 @cache
-def _compiled(stage: Callable[..., T], mesh: Mesh | None, splits_rows: bool) -> Callable[..., T]:
-    if mesh is not None and splits_rows:
-        on_all = NamedSharding(mesh, PartitionSpec())
-        return jax.jit(stage, out_shardings=on_all, compiler_options=COMPILER_OPTIONS)
-    return jax.jit(devices.on_each(stage, mesh), compiler_options=COMPILER_OPTIONS)
+def _compiled(stage: Callable[..., T], on: "Stepwise", is_costly: bool) -> Callable[..., T]:
+    options = {} if is_costly else COMPILER_OPTIONS
+    if on.mesh is not None and on.splits_rows:
+        on_all = NamedSharding(on.mesh, PartitionSpec())
+        return jax.jit(stage, out_shardings=on_all, compiler_options=options)
+    return jax.jit(devices.on_each(stage, on.mesh), compiler_options=options)
 
 
-@dataclass(frozen=True)
-class Stepwise:
+class Stepwise(NamedTuple):
     """On the host, each stage compiles apart. Those that are given no evaluator then serve every
     problem of the same shapes. A stage must be a function of a module or class, not a closure."""
 
@@ -71,7 +74,8 @@ class Stepwise:
     splits_rows: bool = False  # as the evaluator does
 
     def __call__(self, stage: Callable[..., T], *args: Any) -> T:
-        result = _compiled(stage, self.mesh, self.splits_rows)(*args)
+        is_costly = stage is Evaluator.tell and args[0].source.point_bytes > COSTLY_POINT
+        result = _compiled(stage, self, is_costly)(*args)
         # Queued stages that exchange rows can deadlock the threads which stand for CPU devices.
         return result if self.mesh is None else jax.block_until_ready(result)
 
