@@ -1,6 +1,7 @@
 """The result of a front solver."""
 
 import os
+import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -9,9 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smgjax._host import storage
-from smgjax._maths import checks
+from smgjax._host import devices, storage
+from smgjax._maths import checks, random
 from smgjax._maths.status import Status
+from smgjax._problem import expectation, inputs
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.problem import Problem, check_problem
 
 FRONT, CHECKPOINT = ("smgjax front", 2), ("smgjax checkpoint", 3)  # formats and their versions
 
@@ -165,6 +169,43 @@ class Front:
         if values.shape != self.f.shape[1:]:
             raise ValueError(f"{name} needs one entry for each of {self.f.shape[1]} objectives.")
         return values
+
+    def evaluate(self, problem: Problem, key: Array | None = None) -> "Front":
+        """The same points, row for row, valued on another problem such as held-out rows.
+
+        None is dropped, so some may now be dominated. A sampler's expected values come from fresh
+        draws, which `key` decides, and `error` has their standard errors.
+
+        >>> import jax.numpy as jnp, smgjax
+        >>> front = smgjax.Front(jnp.arange(2.0), jnp.eye(2), jnp.ones(2, bool))
+        >>> other = smgjax.Problem.from_function(lambda x: jnp.stack([x, (x - 3) ** 2]), 0.0)
+        >>> front.evaluate(other).f.tolist()
+        [[0.0, 9.0], [1.0, 4.0]]
+        """
+        self._check_single()
+        check_problem(problem)
+        key = np.zeros(2, np.uint32) if key is None else key
+        random.check_key(key)
+        if not checks.traced(self.mask) and not np.any(self.mask):
+            raise ValueError(f"The front is empty. {self.message}")
+        rows = inputs.points(self.x, problem.x0)
+        if rows is None or len(rows) != len(self.mask):
+            own = jax.tree.map(lambda a: a.shape[1:], self.x)
+            raise ValueError(
+                f"The front's points have shapes {own}, but the problem's x0 has "
+                f"{jax.tree.map(jnp.shape, problem.x0)}. Build the problem with the same variables."
+            )
+        evaluator, x = Evaluator.of(problem).on_mesh(None), inputs.as_array(rows, problem.lower.dtype)
+        told = expectation.true_values(evaluator, x, self.mask, key)
+        f, error = devices.collect(told, evaluator.mesh)
+        if not checks.traced(f) and (bad := ~np.isfinite(np.asarray(f)[np.asarray(self.mask)])).any():
+            warnings.warn(
+                f"The objectives are NaN or infinite at {bad.any(axis=1).sum():,} of the points. "
+                "Check the problem's data.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        return replace(self, f=f, error=error, residual=None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact."""

@@ -19,6 +19,7 @@ __all__ = ["front", "performance_profile"]
 
 # Okabe and Ito's palette, which stays distinct under the common kinds of colour blindness.
 _COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00")
+_BARS = 24  # points with error bars: more would hide the front
 _DASHES = ("-", "--", "-.", ":")
 
 # The fronts drawn so far, with their scales: a later one takes a new colour and the same scale.
@@ -36,6 +37,8 @@ def front(
     **style: Any,
 ) -> Axes:
     """Draw a front: a scatter plot for two or three objectives, parallel coordinates for more.
+
+    A front that has an `error` gets bars of two standard errors, on some of its points.
 
     Args:
         front: A `Front` or a (points, objectives) array.
@@ -94,6 +97,8 @@ def front(
     if {"lw", "linewidths"} & set(style):
         defaults.pop("linewidth", None)
     _drawn[draw(f, label=label, **defaults | style)] = low, span
+    if isinstance(front, Front) and front.error is not None:
+        _draw_errors(ax, front.trim(), low, span)
     if len(marked):
         ring = {"facecolor": "none", "edgecolor": "black", "linewidth": 1.5}
         draw(marked, label="selected", zorder=3, **ring | look(90, 2))
@@ -152,6 +157,19 @@ def _select(front: metrics.Points, selected: ArrayLike | None) -> np.ndarray:
     if isinstance(front, Front) and not np.asarray(front.mask)[index].all():
         raise ValueError("selected points at padding: index rows where front.mask is true.")
     return f[index]
+
+
+def _draw_errors(ax: Axes, front: Front, low: np.ndarray, span: np.ndarray) -> None:
+    m, count = front.f.shape[1], len(front.f)
+    rows = np.linspace(0, count - 1, min(count, _BARS if m <= 3 else _BARS // 4)).astype(int)
+    f, reach = np.asarray(front.f, float)[rows], 2 * np.asarray(front.error, float)[rows]
+    look: dict[str, Any] = {"fmt": "none", "ecolor": "0.15", "elinewidth": 0.8, "zorder": 2.5}
+    look["label"] = "± 2 standard errors"
+    if m <= 3:
+        ax.errorbar(*f.T, **dict(zip(("xerr", "yerr", "zerr"), reach.T, strict=False)), **look)
+    else:
+        places, heights = np.tile(np.arange(m), len(f)), (f - low) / span
+        ax.errorbar(places, heights.ravel(), (reach / span).ravel(), capsize=4, **look)
 
 
 def _label_axes(ax: Axes, names: Sequence[str], low: np.ndarray, span: np.ndarray) -> None:

@@ -76,9 +76,21 @@ def _is_on_mesh(a: Any) -> bool:
     return not checks.traced(a) and isinstance(a.sharding, NamedSharding)
 
 
+def _is_split(a: Any) -> bool:
+    return _is_on_mesh(a) and not a.is_fully_replicated
+
+
+def _refuse_explicit_context() -> None:
+    if AxisType.Explicit in jax.sharding.get_abstract_mesh().axis_types:
+        raise ValueError(
+            "Rows cannot be split among devices inside jax.set_mesh with Explicit axes. Build and "
+            "solve the problem outside that context: sharded data keeps its mesh."
+        )
+
+
 def on_auto_axes(a: Array) -> Array:
     """The same array, with its pieces where they are."""
-    if not _is_on_mesh(a):
+    if not _is_on_mesh(a) or not (_is_split(a) or jax.sharding.get_abstract_mesh().empty):
         return a
     old: Any = a.sharding
     pieces = [shard.data for shard in a.addressable_shards]
@@ -88,14 +100,17 @@ def on_auto_axes(a: Array) -> Array:
 
 def mesh_for(data: Any, given: Mesh | None) -> Mesh | None:
     """The mesh on which to split the data: the one that holds it, or else the given one."""
-    meshes = [a.sharding.mesh for a in jax.tree.leaves(data) if _is_on_mesh(a) and len(a.devices()) > 1]
+    meshes = [a.sharding.mesh for a in jax.tree.leaves(data) if _is_split(a)]
     meshes += [] if given is None else [given]
     if len({tuple(mesh.devices.flat) for mesh in meshes}) > 1:
         raise ValueError(
             "The data is sharded over other devices than those of mesh, or in another order. "
             "Shard all of it over one mesh, and leave the mesh argument out."
         )
-    return _with_auto_axes(meshes[0]) if meshes else None
+    if not meshes:
+        return None
+    _refuse_explicit_context()
+    return _with_auto_axes(meshes[0])
 
 
 @jax.tree_util.register_dataclass
@@ -113,7 +128,7 @@ def split_rows(data: Any, mesh: Mesh) -> Any:
     by_rows = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
     def split(a: Array) -> Any:
-        if len(a) < mesh.size or (_is_on_mesh(a) and not a.is_fully_replicated):
+        if len(a) < mesh.size or _is_split(a):
             return a
         if checks.traced(a):
             return lax.with_sharding_constraint(a, by_rows)

@@ -138,8 +138,12 @@ class Evaluator:
         return self._penalised(mean, x), error.astype(self.space.dtype)
 
     def raw_jacobian(self, x: Array) -> Array:
-        """The exact Jacobian, before `repair`."""
-        return self.source.differentiate(x, self.space.unravel, None)[1]
+        """The Jacobian on the sample or on everything, before `repair`."""
+
+        def on(batch: Any) -> Array:
+            return devices.unpadded(self.source).differentiate(x, self.space.unravel, batch)[1]
+
+        return on(None) if self.sample is None else self.sample.mean(self._sampled, on)
 
     def differentiate(self, x: Array, batch: Any = None) -> tuple[Array, Array]:
         """Values and Jacobian on a batch, or else on the sample or on everything. The Jacobian is

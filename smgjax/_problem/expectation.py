@@ -3,12 +3,14 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from smgjax._maths import random
 from smgjax._problem.evaluator import Ask, Evaluator
 from smgjax._problem.sample import Sample
+from smgjax._problem.sources import Sampler
 
 BLOCK_SIZE = 256  # draws
 TOL = 2e-3  # the default precision of a sampler's front, in units of its range
@@ -17,6 +19,8 @@ TOL = 2e-3  # the default precision of a sampler's front, in units of its range
 ERROR_IN_TOLS = 5
 PILOT_BLOCKS = 4  # show how many draws are needed
 LEAST_BLOCKS = 16  # or the mean of a skewed objective would be far from normal
+RESIDUAL_BLOCKS = 64  # for the gradients behind `front.residual`
+MAX_ROUNDS = 1000  # the default
 DRAWS_PER_ROUND = 1024  # of `max_rounds`: the budget for any one sample
 
 
@@ -60,3 +64,19 @@ def estimate(
     sample, is_precise = run(_enough, pilot.f, pilot.error, seed, tol, most)
     told = run(Evaluator.tell, evaluator.on(sample), ask)
     return Estimate(f=told.f, error=told.error, is_precise=is_precise)
+
+
+def for_residuals(seed: Array) -> Sample:
+    return Sample(random.successor(seed), jnp.int32(RESIDUAL_BLOCKS), None, BLOCK_SIZE)
+
+
+@jax.jit
+def true_values(evaluator: Evaluator, x: Array, mask: Array, key: Array) -> tuple[Array, Any]:
+    """The objectives at the live rows of `x`, and if those are estimates, their standard errors."""
+    live = mask[:, None]
+    x = jnp.where(live, x, x[mask.argmax()])  # or the padding would count towards the precision
+    if not (isinstance(evaluator.source, Sampler) and evaluator.source.expectations):
+        return jnp.where(live, evaluator.tell(Ask(x, values=True)).f, jnp.inf), None
+    seed, most = random.fold(random.seed(key), 2), most_blocks(MAX_ROUNDS)
+    f, error, _ = estimate(lambda stage, *args: stage(*args), evaluator, x, seed, TOL, most)
+    return jnp.where(live, f, jnp.inf), jnp.where(live, error, 0)

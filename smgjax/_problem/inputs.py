@@ -56,6 +56,21 @@ def start(x0: Any) -> Any:
     return jax.tree.map(lambda leaf: as_array(leaf, dtype), x0)
 
 
+def points(stacked: Any, x0: Any) -> Any:
+    """One or more points as flat rows, or `None` if they are not shaped like `x0`."""
+    given, wanted = arrays(stacked), jax.tree.map(jnp.shape, x0)
+    if jax.tree.map(jnp.shape, given) == wanted:
+        given = jax.tree.map(lambda a: a[None], given)
+    leaves, xp = jax.tree.leaves(given), array_module(given)
+    if (
+        jax.tree.map(lambda a: a.shape[1:], given) != wanted
+        or len({a.shape[:1] for a in leaves}) != 1
+        or not leaves[0].size
+    ):
+        return None
+    return xp.concatenate([xp.asarray(a).reshape(len(a), -1) for a in leaves], axis=1)
+
+
 def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
     """`(lower, upper)` as two flat vectors; `None` is no limit."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:

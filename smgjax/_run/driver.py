@@ -74,6 +74,7 @@ def _as_one_program(
         state = loop.advance(Inline(), method, evaluator, state, _NO_PAUSE)
         return method.appraise(Inline(), evaluator, state, briefly=False)
 
+    evaluator = evaluator.on_mesh(evaluator.mesh)  # `jit` forgets how closed-over data was split
     sharing = None if evaluator.splits_rows else evaluator.mesh
     shown = devices.on_each(to_the_end, sharing)(method, evaluator, key, starts)
     return _front(method, evaluator.space, shown)

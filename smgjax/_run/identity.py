@@ -19,10 +19,20 @@ _REACHES = (0.1, 100)  # of the probes of a projection, in boxes: from inside a 
 _SHARE_OF_RANGE, _ULPS = 1e-4, 32
 
 
+@jax.jit
+def _hash_in_place(array: Array) -> Array:
+    """For an array of which no process holds all: the sum of its words, weighted by position."""
+    words = jax.lax.bitcast_convert_type(array.astype(jnp.float32), jnp.uint32)
+    weights = random.bits(jnp.zeros(2, jnp.uint32), array.shape) | 1
+    return jnp.sum((words ^ (words >> 16)) * weights, dtype=jnp.uint32)
+
+
 def checksums(tree: Any) -> str:
     """One for each array, in an order that does not depend on their containers."""
 
     def checksum(leaf: Any) -> str:
+        if isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
+            return f"{int(_hash_in_place(leaf)):08x}"
         is_key = isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
         array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
         return f"{zlib.crc32(array.reshape(-1).view(np.uint8).data):08x}"

@@ -15,9 +15,10 @@ from smgjax import schedules
 from smgjax._descent import estimators
 from smgjax._descent.step import stationarity
 from smgjax._front import Front
+from smgjax._host import devices
 from smgjax._maths import checks, random
 from smgjax._maths.status import warn_if_failed
-from smgjax._problem import inputs
+from smgjax._problem import expectation, inputs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
 from smgjax._run import driver
@@ -156,22 +157,15 @@ def pf_mg(
 def _starts(problem: Problem, starts: Any) -> Array:
     """Starting points as flat rows. A front's padding becomes NaN, which never enters the list."""
     mask = starts.mask if isinstance(starts, Front) else None
-    given = inputs.arrays(starts.x if isinstance(starts, Front) else starts)
-    wanted = jax.tree.map(jnp.shape, problem.x0)
-    if jax.tree.map(jnp.shape, given) == wanted:
-        given = jax.tree.map(lambda a: a[None], given)
-    leaves = jax.tree.leaves(given)
-    if (
-        jax.tree.map(lambda a: a.shape[1:], given) != wanted
-        or len({a.shape[:1] for a in leaves}) != 1
-        or not leaves[0].size
-    ):
+    points = starts.x if isinstance(starts, Front) else starts
+    rows = inputs.points(points, problem.x0)
+    if rows is None:
+        given = jax.tree.map(jnp.shape, inputs.arrays(points))
         raise ValueError(
-            f"starts must be a Front, or points shaped like x0, {wanted}, stacked along a first "
-            f"axis; got shapes {jax.tree.map(jnp.shape, given)}."
+            f"starts must be a Front, or points shaped like x0, {jax.tree.map(jnp.shape, problem.x0)}, "
+            f"stacked along a first axis; got shapes {given}."
         )
-    xp = checks.array_module((given, mask))
-    rows = xp.concatenate([xp.asarray(a).reshape(len(a), -1) for a in leaves], axis=1)
+    xp = checks.array_module((rows, mask))
     rows = rows if mask is None else xp.where(xp.asarray(mask)[:, None], rows, xp.nan)
     return inputs.as_array(rows, problem.lower.dtype)
 
@@ -187,7 +181,7 @@ def pareto_front(
     capacity: int = 1500,
     *,
     starts: Any = None,
-    max_rounds: int = 1000,
+    max_rounds: int = expectation.MAX_ROUNDS,
     tol: float | None = None,
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
@@ -201,7 +195,9 @@ def pareto_front(
 
     It runs the loop of `pf_smg` with other parts, which docs/pareto-front.md explains, and stops
     when the front stops improving. The result does not depend on the units of an objective or
-    of a bounded variable.
+    of a bounded variable. On a sampler or on large data it searches on samples that grow
+    (docs/sampling.md). `front.f` is exact on all the rows; for a sampler it comes from fresh draws,
+    with standard errors in `front.error`.
 
     Args:
         problem: The objectives and feasible set.
@@ -209,15 +205,19 @@ def pareto_front(
         capacity: The most points to keep.
         starts: Points to begin with, stacked along a first axis, or an earlier `Front`.
         max_rounds: The effort budget. A round evaluates about `capacity` / 3 points and moves
-            32 scouts. If it runs out first, `status` is `Status.BUDGET_SPENT`.
+            32 scouts. A sampler's samples grow to at most 1,024 times as many draws. If it runs out
+            first, `status` is `Status.BUDGET_SPENT`.
         tol: Stop once five rounds improve the front by less, in units of its range. The default
-            is at most 2% of the spacing of its points; 0 spends the whole budget.
+            is at most 2% of the spacing of its points; 0 spends the whole budget. For a sampler's
+            expected values it is the precision, by default 0.002: fresh draws move the front by
+            less, and its standard errors are about five times it at most.
         optimizer: An optax optimiser to move the scouts, in place of the quasi-Newton steps.
-        batch_size: Default: 128 rows of each group or draws of a sampler, or one draw of a
-            sampler that has a `value`.
+        batch_size: For the steps that take mini-batches: those of an `optimizer`, by default 128
+            rows of each group or draws, and those on a sampler with a `value`, by default one draw.
         residual: Also fill `front.residual`: at each point, the norm of the shortest convex
             combination of the exact gradients, less what the constraints absorb.
-        mesh: A `jax.sharding.Mesh` whose devices share the candidates.
+        mesh: A `jax.sharding.Mesh` whose devices share the rows of the data, or else the
+            candidates. Default: the mesh that the data is sharded over, if it is.
         progress: Show a progress bar. It has no effect under `jax.jit`.
         checkpoint: A file that keeps the run's state. If it exists the run resumes from it: bit
             for bit, or from the front that it holds if another release wrote it.
@@ -257,4 +257,8 @@ def pareto_front(
     warn_if_failed(front.status)
     if not residual:
         return front
-    return replace(front, residual=stationarity(Evaluator.of(problem), front.x, front.mask))
+    evaluator = Evaluator.of(problem).on_mesh(None)
+    if front.error is not None:
+        evaluator = evaluator.on(expectation.for_residuals(random.seed(key)))
+    distances = stationarity(evaluator, front.x, front.mask)
+    return replace(front, residual=devices.collect(distances, evaluator.mesh))

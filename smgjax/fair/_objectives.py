@@ -1,14 +1,9 @@
 """Objectives that set groups of rows against each other."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 
@@ -16,7 +11,6 @@ from smgjax._problem.problem import Problem
 
 DEFAULT_L2 = 1e-3
 SHARPNESS = 8.0  # of the smoothed min(0, s)
-BLOCK = 2048  # rows
 
 Model = dict[str, Array]
 
@@ -82,13 +76,10 @@ def _score(x: Model, rows: Array) -> Array:
     return jnp.matmul(rows, x["w"], precision="highest") + x["b"]
 
 
-def _losses(x: Model, rows: Array, signs: Array) -> Array:
-    return _logistic(signs * _score(x, rows))
-
-
 def regularised_loss(l2: Array, x: Model, batch: tuple[Array, Array]) -> Array:
     """The mean logistic loss of (rows, signs), plus a penalty of weight `l2`, or one per input."""
-    return _mean(_losses, x, batch) + jnp.sum(l2 * x["w"] ** 2) / 2
+    rows, signs = batch
+    return jnp.mean(_logistic(signs * _score(x, rows))) + jnp.sum(l2 * x["w"] ** 2) / 2
 
 
 def _largest_square(values: Array) -> Array:
@@ -105,53 +96,15 @@ def parity(x: Model, batch: Array) -> Array:
     return _largest_square(jnp.matmul(batch[0], x["w"], precision="highest"))
 
 
-def _shortfalls(x: Model, rows: Array, centred: Array) -> Array:
-    return centred * (_logistic(SHARPNESS * _score(x, rows)) / -SHARPNESS)[:, None]
-
-
 def opportunity(x: Model, batch: tuple[Array, Array]) -> Array:
     """The squared covariance of a smoothed min(0, score) and group, over the positive rows.
 
-    `batch` holds all of them, and their centred group indicators, as its one row: the gradient of
-    a squared mean would be biased on a sample.
+    `batch` holds all of them, and their centred group indicators, as its one row: on a sample, a
+    squared mean has a biased gradient and the wrong curvature.
     """
-    return _largest_square(_mean(_shortfalls, x, (batch[0][0], batch[1][0])))
-
-
-def _mean(terms: Callable[..., Array], x: Model, data: tuple[Array, ...]) -> Array:
-    """The mean over the rows of `terms(x, *data)`.
-
-    Many rows are taken a block at a time, derivative included, so that a block stays in the
-    processor's cache while many models are scored on it.
-    """
-    count = len(data[0])
-    if count <= 2 * BLOCK:
-        return terms(x, *data).mean(axis=0)
-    blocks = -(-count // BLOCK)
-    size = -(-count // blocks)
-
-    def share(x: Model, data: Any, k: Array) -> Array:
-        start = jnp.minimum(k * size, count - size)  # the last block overlaps the one before
-        block = terms(x, *(lax.dynamic_slice_in_dim(a, start, size) for a in data))
-        return jnp.sum(jnp.where(start + jnp.arange(size) >= k * size, block.T, 0), -1) / count
-
-    def total(part: Callable[..., Any], x: Model, data: Any) -> Any:
-        parts = lax.map(lambda k: part(x, data, k), jnp.arange(blocks))
-        return jax.tree.map(lambda a: a.sum(axis=0), parts)
-
-    mean = jax.custom_jvp(partial(total, share))
-
-    @partial(mean.defjvp, symbolic_zeros=True)
-    def derivative(primals: Any, tangents: Any) -> tuple[Array, Any]:
-        if not all(isinstance(t, SymbolicZero) for t in tangents[1]):
-            raise NotImplementedError("This loss has derivatives in the model, not in the data.")
-        slopes, value = total(jax.jacrev(lambda *a: (share(*a),) * 2, has_aux=True), *primals)
-        moved = {k: t for k, t in tangents[0].items() if not isinstance(t, SymbolicZero)}
-        return value, sum(
-            jnp.tensordot(slopes[k], t, t.ndim, precision="highest") for k, t in moved.items()
-        )
-
-    return mean(x, data)
+    rows, centred = batch[0][0], batch[1][0]
+    shortfalls = _logistic(SHARPNESS * _score(x, rows)) / -SHARPNESS
+    return _largest_square(jnp.matmul(shortfalls, centred, precision="highest") / len(rows))
 
 
 @jax.custom_jvp
