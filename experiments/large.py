@@ -67,7 +67,10 @@ def _exact_front(link: Link, data: list[tuple[np.ndarray, ...]]) -> np.ndarray:
         while np.abs(step).max() > 1e-6:
             terms = [(X, *link.derivatives(X @ x, y)) for X, y in data]
             slope = sum(s * d1 @ X / len(X) for s, (X, _, d1, _) in zip(shares, terms, strict=True))
-            hessians = [(X[:50_000].T * d2[:50_000]) @ X[:50_000] / len(d2[:50_000]) for X, _, _, d2 in terms]
+            hessians = [
+                (X[:50_000].T * d2[:50_000]) @ X[:50_000] / len(d2[:50_000])
+                for X, _, _, d2 in terms
+            ]
             step = np.linalg.solve(np.tensordot(shares, hessians, 1), slope)
             x = x - step
         values.append([each.mean() for _, each, _, _ in terms])

@@ -63,7 +63,10 @@ def portfolio(n: int = 10, tail: float = 0.05) -> Noisy:
 
     w, values = np.full(n, 1 / n), []
     for target in np.linspace(gain[0], gain[-1], 300):
-        limits = optimize.LinearConstraint(np.ones(n), 1, 1), optimize.LinearConstraint(gain, target)
+        limits = (
+            optimize.LinearConstraint(np.ones(n), 1, 1),
+            optimize.LinearConstraint(gain, target),
+        )
         w = optimize.minimize(cvar, w, bounds=[(0, 1)] * n, constraints=limits, tol=1e-13).x
         values.append([-gain @ w, cvar(w)])
     problem = Problem.from_sampler(f, np.r_[np.full(n, 1 / n), 0], project=project)
@@ -97,10 +100,14 @@ def concave(n: int = 4, noise: float = 0.2) -> Noisy:
         return 1 - jnp.exp(-jnp.sum((seen - centres) ** 2, axis=1))
 
     def expected(x: np.ndarray) -> np.ndarray:
-        return 1 - np.exp(-np.sum((x[:, None] - centres) ** 2, axis=2) / widening) / widening ** (n / 2)
+        return 1 - np.exp(-np.sum((x[:, None] - centres) ** 2, axis=2) / widening) / widening ** (
+            n / 2
+        )
 
     truth = evenly(expected((2 * T[:, None] - 1) * centres[0]))
-    return Noisy("concave", Problem.from_sampler(f, jnp.full(n, 0.5), bounds=(-2, 2)), expected, truth)
+    return Noisy(
+        "concave", Problem.from_sampler(f, jnp.full(n, 0.5), bounds=(-2, 2)), expected, truth
+    )
 
 
 def broken(n: int = 5, noise: float = 0.3) -> Noisy:
@@ -111,7 +118,9 @@ def broken(n: int = 5, noise: float = 0.3) -> Noisy:
 
     def f(x: Array, key: Array) -> Array:
         z = noise * jax.random.normal(key, (n,))
-        return jnp.stack([x[0] * (1 + z[0]), ridge(x[0]) + jnp.sum((x[1:] - x[0] / 2 - z[1:]) ** 2)])
+        return jnp.stack(
+            [x[0] * (1 + z[0]), ridge(x[0]) + jnp.sum((x[1:] - x[0] / 2 - z[1:]) ** 2)]
+        )
 
     def expected(x: np.ndarray) -> np.ndarray:
         bowl = np.sum((x[:, 1:] - x[:, :1] / 2) ** 2, axis=1) + (n - 1) * noise**2
@@ -119,7 +128,9 @@ def broken(n: int = 5, noise: float = 0.3) -> Noisy:
 
     truth = evenly(expected(np.linspace(0, 1, 20_001)[:, None] * np.r_[1, np.full(n - 1, 0.5)]))
     bounds = np.r_[0, np.full(n - 1, -2)], np.r_[1, np.full(n - 1, 2)]
-    return Noisy("broken", Problem.from_sampler(f, jnp.full(n, 0.5), bounds=bounds), expected, truth)
+    return Noisy(
+        "broken", Problem.from_sampler(f, jnp.full(n, 0.5), bounds=bounds), expected, truth
+    )
 
 
 def skewed(n: int = 10, rare: float = 0.05) -> Noisy:

@@ -113,9 +113,11 @@ class Front:
         self._check_single()
         rows = np.flatnonzero(self.mask)
         rows = rows[np.argsort(np.asarray(self.f)[rows, 0], kind="stable")]
-        x, f, mask, residual, error = jax.tree.map(  # NumPy, since JAX would compile for each length
-            lambda a: jax.device_put(np.asarray(a)[rows]),
-            (self.x, self.f, self.mask, self.residual, self.error),
+        x, f, mask, residual, error = (
+            jax.tree.map(  # NumPy, since JAX would compile for each length
+                lambda a: jax.device_put(np.asarray(a)[rows]),
+                (self.x, self.f, self.mask, self.residual, self.error),
+            )
         )
         return replace(self, x=x, f=f, mask=mask, residual=residual, error=error)
 
@@ -195,10 +197,16 @@ class Front:
                 f"The front's points have shapes {own}, but the problem's x0 has "
                 f"{jax.tree.map(jnp.shape, problem.x0)}. Build the problem with the same variables."
             )
-        evaluator, x = Evaluator.of(problem).on_mesh(None), inputs.as_array(rows, problem.lower.dtype)
+        evaluator, x = (
+            Evaluator.of(problem).on_mesh(None),
+            inputs.as_array(rows, problem.lower.dtype),
+        )
         told = expectation.true_values(evaluator, x, self.mask, key)
         f, error = devices.collect(told, evaluator.mesh)
-        if not checks.traced(f) and (bad := ~np.isfinite(np.asarray(f)[np.asarray(self.mask)])).any():
+        if (
+            not checks.traced(f)
+            and (bad := ~np.isfinite(np.asarray(f)[np.asarray(self.mask)])).any()
+        ):
             warnings.warn(
                 f"The objectives are NaN or infinite at {bad.any(axis=1).sum():,} of the points. "
                 "Check the problem's data.",

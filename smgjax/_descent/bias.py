@@ -72,7 +72,9 @@ def _errors(
             if decks is None:
                 rows = [random.integers(seeds[i], (lanes,), n) for i, n in enumerate(source.rows)]
             else:
-                decks, rows = map(list, zip(*map(_deal, decks, [j] * len(seeds), seeds), strict=True))
+                decks, rows = map(
+                    list, zip(*map(_deal, decks, [j] * len(seeds), seeds), strict=True)
+                )
             batch = source.take(rows)
         else:
             batch = source.draw(now, lanes)

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from smgjax._maths.dominance import BLOCK, compact, least_over, sort
 from smgjax._maths.fusion import once
+from smgjax._maths.knee import Lens
 
 RAYS = 16
 MARGIN = 1.1  # the reference point of hypervolumes, in units of the front's range
@@ -26,7 +27,7 @@ def _along_curve(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
     A second term credits a point for lying below the chord between its neighbours, so that a
     well-placed but unconverged point does not replace a converged one.
     """
-    place = jnp.arange(len(f), dtype=jnp.int32)
+    place, f = jnp.arange(len(f), dtype=jnp.int32), Lens.of(f, size, capacity).view(f)
 
     def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, size = state

@@ -22,7 +22,9 @@ from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Rows, Sampler, Source
 from smgjax._problem.space import Space
 
-CHUNK_BYTES = 2**29  # for the intermediate arrays of the points that are evaluated together, at most
+CHUNK_BYTES = (
+    2**29
+)  # for the intermediate arrays of the points that are evaluated together, at most
 # A chunk that stays near the processor's cache is quicker, if its points still fill a matrix product.
 QUICK_BYTES, FULL_PRODUCT = 2**26, 64
 WIDE_CHUNK = 1024  # points evaluated together, at most

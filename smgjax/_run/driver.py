@@ -154,7 +154,9 @@ def solve(
     method, evaluator = devices.spread((method, evaluator), mesh)
     if host.checkpoint is not None:
         file = Checkpoint(host.checkpoint, run, method, evaluator, problem, key, starts, options)
-    _require_agreement(mesh, np.asarray(random.seed(key))[0] >> 1 if mesh else 0, file and file.path.exists())
+    _require_agreement(
+        mesh, np.asarray(random.seed(key))[0] >> 1 if mesh else 0, file and file.path.exists()
+    )
     state = _begin(run, method, evaluator, *devices.spread((key, starts), mesh))
     if file is not None:
         state = devices.spread(file.resume(state), mesh)

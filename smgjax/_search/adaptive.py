@@ -22,7 +22,15 @@ from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Function
 from smgjax._problem.space import Space
 from smgjax._search import stopping
-from smgjax._search.loop import STATIC, Candidates, OnTrueValues, State, end_round, first_state, values
+from smgjax._search.loop import (
+    STATIC,
+    Candidates,
+    OnTrueValues,
+    State,
+    end_round,
+    first_state,
+    values,
+)
 from smgjax._search.proposals import CURVE, SURFACE, Mix, propose
 from smgjax._search.runner import Runner
 from smgjax._search.scouts import Anchor, Scout, idle, respawn
@@ -196,7 +204,9 @@ class Adaptive(OnTrueValues):
         return (is_level & varies).any() & (state.memory.age > stopping.WINDOW)
 
 
-def quasi_newton(problem: Problem, gradients: Gradients = Gradients.EXACT, size: int = 1) -> Descent:
+def quasi_newton(
+    problem: Problem, gradients: Gradients = Gradients.EXACT, size: int = 1
+) -> Descent:
     rule = QuasiNewton(pairs=min(PAIRS, 2 * problem.num_variables))
     return Descent(rule, gradients, trials=TRIALS, steps=1, batch_size=size)
 

@@ -23,7 +23,9 @@ def _points(state: State, most: int) -> Array:
     archive = state.archive
     share = jnp.arange(most, dtype=archive.f.dtype) / (most - 1)
     rows = jnp.rint(share * (archive.size - 1)).astype(jnp.int32)
-    return archive.x[jnp.where(archive.size > most, rows, jnp.minimum(jnp.arange(most), archive.size - 1))]
+    return archive.x[
+        jnp.where(archive.size > most, rows, jnp.minimum(jnp.arange(most), archive.size - 1))
+    ]
 
 
 def _glimpse(state: State) -> Array:

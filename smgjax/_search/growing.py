@@ -227,7 +227,9 @@ class Growing:
 
         def value_exactly(_: Any, state: State) -> State:
             x = state.archive.x
-            return run(Growing._replace_list, self, state, sample, (x,), (loop.values(run, evaluator, x),))
+            return run(
+                Growing._replace_list, self, state, sample, (x,), (loop.values(run, evaluator, x),)
+            )
 
         state = run.repeat(1 * (goes_on & on_sample), carry, state)
         if self.rows is None:
@@ -288,7 +290,9 @@ class Growing:
             return appraisal.on_all_rows(run, evaluator, state, briefly)
         return appraisal.on_fresh_draws(run, evaluator, state, briefly, self.tol, self.rounds)
 
-    def shortfall(self, run: Runner, evaluator: Evaluator, shown: Appraisal, state: State) -> str | None:
+    def shortfall(
+        self, run: Runner, evaluator: Evaluator, shown: Appraisal, state: State
+    ) -> str | None:
         if shown.error is None:
             return None
         gain = float(self._survey(run, evaluator, state).gain)
@@ -325,11 +329,15 @@ def configure(
     size = int(np.clip(PER_VARIABLE * problem.num_variables, *FIRST_SAMPLE))
     if isinstance(source, Sampler) and source.expectations:
         tol = expectation.TOL if tol is None else tol
-        search = adaptive.configure(problem, capacity, rounds, SEARCH_SHARE * tol, optimizer, batch_size)
+        search = adaptive.configure(
+            problem, capacity, rounds, SEARCH_SHARE * tol, optimizer, batch_size
+        )
         block_size, rows = expectation.BLOCK_SIZE, None
     else:
         search = adaptive.configure(problem, capacity, rounds, tol, optimizer, batch_size)
-        if not source.rows or sum(source.rows) < LEAST_SAVING * sum(min(size, n) for n in source.rows):
+        if not source.rows or sum(source.rows) < LEAST_SAVING * sum(
+            min(size, n) for n in source.rows
+        ):
             return search
         tol = SURVEY_TOL * checks.array_module(search.tol).asarray(search.tol)
         block_size, rows = size, max(source.rows)

@@ -90,7 +90,9 @@ class Method(Protocol):
     def appraise(self, run: Runner, evaluator: Evaluator, state: State, briefly: bool) -> Appraisal:
         """The list with its true values. If that is costly, `briefly` allows a part of it."""
 
-    def shortfall(self, run: Runner, evaluator: Evaluator, shown: Appraisal, state: State) -> str | None:
+    def shortfall(
+        self, run: Runner, evaluator: Evaluator, shown: Appraisal, state: State
+    ) -> str | None:
         """A warning, if a run that spent its budget owes the user one."""
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive: ...
@@ -171,7 +173,9 @@ class OnTrueValues:
     def appraise(self, run: Runner, evaluator: Evaluator, state: State, briefly: bool) -> Appraisal:
         return Appraisal(state)
 
-    def shortfall(self, run: Runner, evaluator: Evaluator, shown: Appraisal, state: State) -> str | None:
+    def shortfall(
+        self, run: Runner, evaluator: Evaluator, shown: Appraisal, state: State
+    ) -> str | None:
         return None
 
 

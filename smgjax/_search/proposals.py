@@ -16,6 +16,7 @@ from jax import Array, lax
 from smgjax._maths import random
 from smgjax._maths.archive import Archive
 from smgjax._maths.fusion import once
+from smgjax._maths.thinning import extent
 from smgjax._problem.space import Space
 from smgjax._search.sites import STRETCHES, Sites, landmarks, on_curve, on_surface
 
@@ -159,7 +160,9 @@ def propose(
     share_seed, site_seed, *kind_seeds = random.split(seed, 2 + len(mix))
     find_sites = on_curve if space.m == 2 else on_surface
     shares = _spread(blocks, share_seed, space)
-    sites = find_sites(archive.f / scale, archive.size, shares, site_seed)
+    sites = find_sites(
+        (archive.f - extent(archive.f, archive.size)[0]) / scale, archive.size, shares, site_seed
+    )
 
     def from_list() -> Proposals:
         made = [

@@ -16,7 +16,15 @@ from smgjax._maths.dominance import compact, sort
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import NARROW_CHUNK, Ask, Batch, Evaluator
 from smgjax._problem.space import Space
-from smgjax._search.loop import STATIC, Candidates, OnTrueValues, State, end_round, first_state, values
+from smgjax._search.loop import (
+    STATIC,
+    Candidates,
+    OnTrueValues,
+    State,
+    end_round,
+    first_state,
+    values,
+)
 from smgjax._search.runner import Runner
 
 STARTS = 30  # the length of the paper's first list

@@ -20,7 +20,8 @@ from jax import Array
 from smgjax._maths import random
 from smgjax._maths.archive import Archive
 from smgjax._maths.dominance import finite
-from smgjax._maths.thinning import corner_objectives, corners
+from smgjax._maths.knee import Lens
+from smgjax._maths.thinning import corner_objectives, corners, extent
 from smgjax._problem.space import Space
 from smgjax._search.proposals import Proposals
 
@@ -145,8 +146,17 @@ def respawn(
 ) -> tuple[Scout, Anchor]:
     """Restart the scouts that have stalled, or whose anchors the front has outgrown."""
 
+    ideal = extent(archive.f, archive.size)[0]
+    lens = Lens.of((archive.f - ideal) / scale, archive.size)
+
+    def scale_at(z: Array, tau: Array) -> Array:
+        """The range, or near a sharp knee less. A corner's anchor does not lie on the front."""
+        closer = (tau < 1) & lens.is_on
+        return jnp.where(closer, scale / lens.magnification((z - ideal) / scale), scale)
+
     def one(scout: Scout, anchor: Anchor, x: Array, fresh: Anchor) -> tuple[Scout, Anchor]:
-        drift = anchor.scale / scale
+        fresh = fresh._replace(scale=scale_at(fresh.z, fresh.tau))
+        drift = anchor.scale / scale_at(anchor.z, anchor.tau)
         is_current = ((drift < SCALE_DRIFT) & (drift > 1 / SCALE_DRIFT)).all()
         stays = (scout.largest_change > STALL) & is_current
         best = scout.best._replace(

@@ -8,8 +8,10 @@ from jax import Array
 
 from smgjax._maths import random
 from smgjax._maths.dominance import locate, running
+from smgjax._maths.knee import Lens
 
 HOLE_CAP = 0.03  # no hole weighs more than this share of the range, so true gaps soak up little
+HOLE_SPACINGS = 3  # in a short list the cap is so many spacings, or all holes would weigh the same
 STRETCHES = 96  # a curve is cut into this many, and the best point of each is a landmark
 SAMPLED_NEIGHBOURS = 32  # enough to find a close one, and too few to find the same one each time
 
@@ -30,9 +32,11 @@ def on_curve(f: Array, size: Array, share: Array, seed: Array) -> Sites:
 
     Hole i lies between points i − 1 and i; beyond each end of the front lies one more.
     """
+    cap = max(HOLE_CAP, HOLE_SPACINGS * 2 / len(f))  # a curve is at most 2 long
+    f = Lens.of(f, size).view(f)
     lengths = jnp.sqrt(jnp.sum(jnp.diff(f, axis=0, prepend=f[:1], append=f[:1]) ** 2, axis=1))
     holes = np.arange(len(lengths))
-    lengths = jnp.where((holes == 0) | (holes >= size), HOLE_CAP, jnp.fmin(lengths, HOLE_CAP))
+    lengths = jnp.where((holes == 0) | (holes >= size), HOLE_CAP, jnp.fmin(lengths, cap))
     edges = running(jnp.add, jnp.where(holes <= size, lengths, 0) ** 2, 0)
     hole = jnp.minimum(locate(edges, share * edges[-1]), size)
     takes_right = (hole == 0) | (random.integers(seed, share.shape, 2) == 1) & (hole < size)

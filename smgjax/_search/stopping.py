@@ -8,10 +8,12 @@ import numpy as np
 from jax import Array, lax
 
 from smgjax._maths.archive import Archive
+from smgjax._maths.knee import Lens
 from smgjax._maths.thinning import MARGIN, extent, scaled
 
 WINDOW = 5  # rounds between checks of progress
 SURFACE_PATIENCE = 4  # checks without progress that end a surface, whose progress is an estimate
+KNEE_PATIENCE = 4  # checks in a row at a sharp knee, where the few scouts gain by fits and starts
 # Progress that rises again, by this factor and to this many times `tol`, means that a new basin
 # was found. There may be more, so it earns further checks without progress.
 NEW_BASIN_RISE, NEW_BASIN_SIZE, NEW_BASIN_PATIENCE = 4, 100, 6
@@ -51,6 +53,7 @@ def progress(old: Array, old_size: Array, new: Array, new_size: Array) -> Array:
     old, new = scaled(old, *ends), scaled(new, *ends)
     if new.shape[1] != 2:
         return _depth(new) - _depth(old)
+    old, new = map(Lens.of(new, new_size).view, (old, new))
     moved = jnp.stack(extent(old, old_size)) - jnp.stack(extent(new, new_size))
     return jnp.abs(_area(new) - _area(old)) + _ENDS * jnp.abs(moved).max()
 
@@ -82,6 +85,8 @@ def check(last: Check, archive: Archive, age: Array, tol: Any) -> tuple[Check, A
         stalled = gain < tol
         earned = jnp.where(found_basin, NEW_BASIN_PATIENCE, -stalled.astype(jnp.int32))
         patience = last.patience + earned
+        is_sharp = Lens.of(scaled(archive.f, *extent(archive.f, archive.size)), archive.size).is_on
+        patience = jnp.where(is_sharp & ~stalled, jnp.maximum(patience, KNEE_PATIENCE), patience)
         # However early the list settles, the scouts get three windows to find something better.
         stops = stalled & (patience <= 0) & (age > 2 * WINDOW)
         stops |= (archive.size == 0) & (age >= GIVE_UP)

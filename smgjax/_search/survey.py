@@ -66,7 +66,9 @@ def spread(archive: Archive, scale: Array, count: int, seed: Array) -> Array:
     return jnp.where(archive.size > 0, far_apart(f, archive.size, first, count), 0)
 
 
-def _party(descent: Descent, space: Space, x: Array, f: Array, anchors: Anchor, scale: Array) -> Party:
+def _party(
+    descent: Descent, space: Space, x: Array, f: Array, anchors: Anchor, scale: Array
+) -> Party:
     def one(x: Array) -> Scout:
         scout = idle(space, descent.rule.init(space, x))[0]
         return scout._replace(best=scout.best._replace(x=x), trial=x)
@@ -107,7 +109,12 @@ def _take_stock(party: Party, least_gain: Array) -> Party:
 
 
 def _descend(
-    run: Runner, descent: Descent, evaluator: Evaluator, party: Party, least_gain: Array, seed: Array
+    run: Runner,
+    descent: Descent,
+    evaluator: Evaluator,
+    party: Party,
+    least_gain: Array,
+    seed: Array,
 ) -> Party:
     def one_round(party: Party) -> Party:
         scouts = descent.descend(run, evaluator, party.scouts, party.anchors, descent.trials, seed)
