@@ -186,7 +186,7 @@ class Front:
         """
         self._check_single()
         check_problem(problem)
-        key = np.zeros(2, np.uint32) if key is None else key
+        key = jnp.zeros(2, jnp.uint32) if key is None else key
         random.check_key(key)
         if not checks.traced(self.mask) and not np.any(self.mask):
             raise ValueError(f"The front is empty. {self.message}")
@@ -197,16 +197,12 @@ class Front:
                 f"The front's points have shapes {own}, but the problem's x0 has "
                 f"{jax.tree.map(jnp.shape, problem.x0)}. Build the problem with the same variables."
             )
-        evaluator, x = (
-            Evaluator.of(problem).on_mesh(None),
-            inputs.as_array(rows, problem.lower.dtype),
-        )
+        evaluator = Evaluator.of(problem).on_mesh(None)
+        x = inputs.as_array(rows, problem.lower.dtype)
         told = expectation.true_values(evaluator, x, self.mask, key)
         f, error = devices.collect(told, evaluator.mesh)
-        if (
-            not checks.traced(f)
-            and (bad := ~np.isfinite(np.asarray(f)[np.asarray(self.mask)])).any()
-        ):
+        bad = None if checks.traced(f) else ~np.isfinite(np.asarray(f)[np.asarray(self.mask)])
+        if bad is not None and bad.any():
             warnings.warn(
                 f"The objectives are NaN or infinite at {bad.any(axis=1).sum():,} of the points. "
                 "Check the problem's data.",

@@ -166,7 +166,9 @@ def _draw_errors(ax: Axes, front: Front, low: np.ndarray, span: np.ndarray) -> N
     look: dict[str, Any] = {"fmt": "none", "ecolor": "0.15", "elinewidth": 0.8, "zorder": 2.5}
     look["label"] = "± 2 standard errors"
     if m <= 3:
-        ax.errorbar(*f.T, **dict(zip(("xerr", "yerr", "zerr"), reach.T, strict=False)), **look)
+        for name, values, half in zip("xyz", f.T, reach.T, strict=False):
+            look |= {name: values, f"{name}err": half}
+        ax.errorbar(**look)
     else:
         places, heights = np.tile(np.arange(m), len(f)), (f - low) / span
         ax.errorbar(places, heights.ravel(), (reach / span).ravel(), capsize=4, **look)

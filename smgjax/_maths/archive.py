@@ -5,9 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from smgjax._maths.dominance import nondominated
+from smgjax._maths.dominance import compact, nondominated
 from smgjax._maths.fusion import once
-from smgjax._maths.thinning import thin
+from smgjax._maths.thinning import extent, thin
+
+# A stray wins in one objective by at most so many units in the last place, and loses in another by
+# more than this share of the range.
+STRAY_ROUNDING, STRAY_LOSS = 16, 0.05
 
 
 class Archive(NamedTuple):
@@ -42,3 +46,18 @@ def merge(archive: Archive, x: Array, f: Array, capacity: int) -> Archive:
         kept, size = thin(f[index], size, capacity)
         index = once(index[kept])
     return take(x, f, index, size, capacity)
+
+
+def without_strays(archive: Archive) -> Archive:
+    """The list less any end that only a rounding error keeps from being dominated."""
+    x, f, size = archive
+    low, high = extent(f, size)
+    rounding = STRAY_ROUNDING * jnp.finfo(f.dtype).eps * jnp.maximum(abs(low), abs(high))
+    ends = jnp.argmin(f, axis=0)
+    behind = f[ends][:, None] - f  # each end, from each point
+    is_beaten = (behind >= -rounding).all(axis=2) & (behind > STRAY_LOSS * (high - low)).any(axis=2)
+    is_beaten &= (behind > rounding).any(axis=2)
+    rows = jnp.arange(len(f), dtype=jnp.int32)
+    is_stray = ((rows == ends[:, None]) & is_beaten.any(axis=1, keepdims=True)).any(axis=0)
+    stays = archive.mask & ~is_stray
+    return take(x, f, compact(stays, rows), stays.sum(dtype=jnp.int32), len(f))

@@ -1,8 +1,8 @@
 """A lens for a curve whose knee is too sharp for its list.
 
 Where two tasks can both be learnt, the front is an L: long arms on which one task is given up, and
-a knee that is a hundredth of their length. Measured by its range alone, the knee would get one or two
-points, and progress there would not count. So each objective, scaled to [0, 1], is measured as
+a knee that is a hundredth of their length. Measured by its range alone, the knee would get one or
+two points, and progress there would not count. So each objective, scaled to [0, 1], is measured as
 
     u = f + α f / (f + κ),   where κ is the knee's distance from the ideal point.
 

@@ -25,7 +25,7 @@ from smgjax._problem.space import Space
 CHUNK_BYTES = (
     2**29
 )  # for the intermediate arrays of the points that are evaluated together, at most
-# A chunk that stays near the processor's cache is quicker, if its points still fill a matrix product.
+# A chunk that stays near the cache is quicker, if its points still fill a matrix product.
 QUICK_BYTES, FULL_PRODUCT = 2**26, 64
 WIDE_CHUNK = 1024  # points evaluated together, at most
 NARROW_CHUNK = 64  # the same when only some rows are live, so that work stops soon after them

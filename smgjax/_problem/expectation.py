@@ -14,8 +14,8 @@ from smgjax._problem.sources import Sampler
 
 BLOCK_SIZE = 256  # draws
 TOL = 2e-3  # the default precision of a sampler's front, in units of its range
-# The standard errors may be so many times `tol`. They fall as 1 / √N, while the points' own distance
-# from the true front falls as 1 / N.
+# The standard errors may be so many times `tol`. They fall as 1 / √N, while the points' own
+# distance from the true front falls as 1 / N.
 ERROR_IN_TOLS = 5
 PILOT_BLOCKS = 4  # show how many draws are needed
 LEAST_BLOCKS = 16  # or the mean of a skewed objective would be far from normal

@@ -128,8 +128,8 @@ def warn_if_one_dataset(losses: Any, data: Any) -> None:
     """Groups are alike in their columns, while the X and y of one data set have the same rows."""
     if not isinstance(data, list | tuple) or len(data) < 2:
         return
-    shapes = [getattr(group, "shape", ()) for group in data]
-    if () in shapes or len({shape[0] for shape in shapes}) > 1:
+    shapes: list[tuple[int, ...]] = [getattr(group, "shape", ()) for group in data]
+    if not all(shapes) or len({shape[0] for shape in shapes}) > 1:
         return
     has_several_losses = isinstance(losses, list | tuple) and len(set(map(id, losses))) > 1
     if len(set(shapes)) > 1 or (has_several_losses and isinstance(data, tuple)):

@@ -21,13 +21,13 @@ from smgjax._maths import random
 from smgjax._problem.sources import Rows, Sampler
 from smgjax._problem.space import Space
 
-# Far from its reference a linear term would take a bounded loss to −∞. On the way from the sample's
-# optimum to the true one it falls by about as much as e itself, so it is cut off at twice that.
+# Far from its reference a linear term would take a bounded loss to −∞. On the way from the
+# sample's optimum to the true one it falls by about as much as e, so it is cut off at twice that.
 DEEPEST_FALL = 2
 
 
 def nearest(references: Array, x: Array, scale: Array) -> Array:
-    """For each row of `x`, the index of the nearest reference, with variables in units of `scale`."""
+    """For each row of `x`, the index of the nearest reference, in units of `scale`."""
     references, x = (references - references[0]) / scale, (x - references[0]) / scale
     products = jnp.matmul(x, references.T, precision="highest")
     return jnp.argmin(jnp.sum(references**2, axis=1) - 2 * products, axis=1)

@@ -187,6 +187,7 @@ def _in_chunks(
         return shown, devices.collect(run(_front, method, evaluator.space, shown), mesh)
 
     rounds, stop, save_at = 1, False, 0.0
+    was_running = int(state.status) == Status.RUNNING
     with (
         _deferred_interrupt() as pressed,
         _progress_bar(method.rounds, host.progress and leader) as show_progress,
@@ -209,9 +210,9 @@ def _in_chunks(
                 save_at = started + max(_SAVE_SECONDS, writing / _SAVE_SHARE)
         shown, front = show_list(briefly=False)
         has_ended = int(state.status) != Status.RUNNING
-        if file is not None:
+        if was_running and file is not None:
             file.save(state, front, writes=leader)
-        if has_ended and leader and host.callback is not None:
+        if was_running and has_ended and leader and host.callback is not None:
             host.callback(front)
     if not has_ended:
         if pressed.is_set() and leader:

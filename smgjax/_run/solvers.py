@@ -162,8 +162,9 @@ def _starts(problem: Problem, starts: Any) -> Array:
     if rows is None:
         given = jax.tree.map(jnp.shape, inputs.arrays(points))
         raise ValueError(
-            f"starts must be a Front, or points shaped like x0, {jax.tree.map(jnp.shape, problem.x0)}, "
-            f"stacked along a first axis; got shapes {given}."
+            "starts must be a Front, or points shaped like x0, "
+            f"{jax.tree.map(jnp.shape, problem.x0)}, stacked along a first axis; got shapes "
+            f"{given}."
         )
     xp = checks.array_module((rows, mask))
     rows = rows if mask is None else xp.where(xp.asarray(mask)[:, None], rows, xp.nan)

@@ -24,7 +24,7 @@ def _points(state: State, most: int) -> Array:
     share = jnp.arange(most, dtype=archive.f.dtype) / (most - 1)
     rows = jnp.rint(share * (archive.size - 1)).astype(jnp.int32)
     return archive.x[
-        jnp.where(archive.size > most, rows, jnp.minimum(jnp.arange(most), archive.size - 1))
+        jnp.where(archive.size > most, rows, jnp.arange(most) % jnp.maximum(archive.size, 1))
     ]
 
 

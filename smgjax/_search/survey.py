@@ -10,7 +10,7 @@ Scouts keep their Chebyshev anchors throughout, so concave parts and separate pi
 """
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -100,7 +100,7 @@ def _take_stock(party: Party, least_gain: Array) -> Party:
     rounding = ROUNDING * jnp.finfo(merit.dtype).eps * jnp.sum(best.weights * abs(best.f), axis=1)
     gains = (merit - best.merit - rounding) / jnp.sum(best.weights * party.scale, axis=1)
     gain = jnp.mean(jnp.where(jnp.isfinite(gains), jnp.maximum(gains, 0), 0))
-    # An end may gain little and yet move far along a flat tail. A missing length ℓ adds ℓ² / 2 to IGD.
+    # An end may gain little and yet move far along a flat tail. A missing ℓ adds ℓ² / 2 to IGD.
     moves = ((best.f - party.start) / party.scale)[: len(party.scale)]
     gain += jnp.sum(jnp.where(jnp.isfinite(moves), moves, 0) ** 2) / 2
     is_gaining = gain - party.gain > LEAST_SHARE * jnp.maximum(gain, least_gain)

@@ -66,7 +66,7 @@ def test_an_optimizer_whose_state_has_bfloat16_and_a_key(path):
 
 
 def test_the_file_names_its_state_and_its_release(stored):
-    file = storage.load(stored, "smgjax checkpoint", 2)
+    file = storage.load(stored, "smgjax checkpoint", 3)
     assert f"smgjax {smgjax.__version__} " in file["release"]
     assert file["state"]["round"] == 1 and file["state"]["memory.scouts.radius"].shape == (32,)
 
@@ -166,9 +166,9 @@ def test_a_stored_file_resumes_from_its_front(name, tmp_path, monkeypatch):
     assert seen[0].iterations == stopped.iterations + 1 == 4
     assert seen[0].evaluations > stopped.evaluations
     assert front.status == Status.CONVERGED and front.mask.all()
-    roots = np.sqrt(np.asarray(front.f) / 2)  # on the true front they sum to one
-    half_spacing = 0.5 / (len(roots) - 1)
-    np.testing.assert_allclose(roots.sum(axis=1), 1, atol=half_spacing)
+    roots, half_spacing = np.sqrt(np.asarray(front.f) / 2), 0.5 / (len(front.f) - 1)
+    distances = np.linalg.norm(np.asarray(front.f)[:, None] - bowls_front(), axis=2) / 2
+    assert distances.min(axis=1).max() < half_spacing
     np.testing.assert_allclose(roots.min(axis=0), 0, atol=half_spacing)
 
 
@@ -213,8 +213,8 @@ def test_damaged_newer_and_foreign_files(stored):
     front = Front.load(stored)
     for spoil, message in [
         (lambda: stored.write_bytes(stored.read_bytes()[:-200]), "truncated"),
-        (lambda: storage.save(stored, "smgjax checkpoint", 3, {}), "upgrade smgjax"),
-        (lambda: storage.save(stored, "smgjax checkpoint", 2, {}), "lacks part"),
+        (lambda: storage.save(stored, "smgjax checkpoint", 4, {}), "upgrade smgjax"),
+        (lambda: storage.save(stored, "smgjax checkpoint", 3, {}), "lacks part"),
         (lambda: front.save(stored), "not an smgjax checkpoint"),
     ]:
         spoil()

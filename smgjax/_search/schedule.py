@@ -1,0 +1,130 @@
+"""When a search on samples is surveyed, how its samples grow, and when it has converged."""
+
+import enum
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax._maths.status import Status
+from smgjax._problem import expectation
+from smgjax._search.loop import STATIC, State
+from smgjax._search.survey import Survey
+
+ROUGH = 1e-2  # progress below which the first survey is due: the sample's own error is larger
+NEAR = 3  # a survey that gains less than so many tolerances leaves less than one
+GROWTH = 4  # of a sampler's fresh draws, from one survey to the next
+POOR_CONTRACTION = 0.5  # if a survey's gain is above this share of the last, the sample doubles
+FRESH_PER_SAMPLE = 64  # at most, so that the sample has the curvature of rare events too
+NEVER = 2**31 - 1
+
+
+class Phase(enum.IntEnum):
+    SEARCH = 0  # on the corrected sample
+    SURVEY = 1
+    ALL_ROWS = 2  # the sample grew so large that it saves nothing
+
+
+class Schedule(NamedTuple):
+    phase: Array
+    due: Array  # the round after which the next survey comes, unless the search settles first
+    is_settled: Array  # whether it did
+    gain: Array  # of the last survey
+    blocks: Array  # of the sample that the next survey corrects
+    fresh_blocks: Array  # with which it corrects that, for a sampler
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Scheduler:
+    rounds: Any
+    tol: Any  # for a survey's gain
+    block_size: int = field(metadata=STATIC)
+    first_blocks: int = field(metadata=STATIC)
+    rows: int | None = field(metadata=STATIC)  # of the largest group; `None` for a sampler
+
+    @property
+    def first_fresh_blocks(self) -> int:
+        return max(GROWTH * self.first_blocks, expectation.LEAST_BLOCKS)
+
+    @property
+    def most_blocks(self) -> Array:
+        """A sampler's budget for one survey."""
+        return jnp.maximum(expectation.most_blocks(self.rounds), self.first_fresh_blocks)
+
+    def first(self) -> Schedule:
+        return Schedule(
+            phase=jnp.int32(Phase.SEARCH),
+            due=jnp.maximum(self.rounds // 3, 2),  # so that a small budget has its surveys too
+            is_settled=jnp.array(False),
+            gain=jnp.full_like(self.tol, jnp.inf),
+            blocks=jnp.int32(self.first_blocks),
+            fresh_blocks=jnp.int32(self.first_fresh_blocks),
+        )
+
+    def is_spent(self, schedule: Schedule, round: Array) -> Array:
+        return (round >= self.rounds) | self._lacks_draws(schedule)
+
+    def _lacks_draws(self, schedule: Schedule) -> Array:
+        """After two surveys that used the whole budget of draws."""
+        return (schedule.fresh_blocks // 2 > self.most_blocks) & (self.rows is None)
+
+    def keeps_list(self, state: State) -> Array:
+        """Whether a survey was the last, of a list that had settled. Moving it would tear holes."""
+        is_last = (state.status == Status.CONVERGED) | self._lacks_draws(state.memory.schedule)
+        return is_last.astype(jnp.int32)
+
+    def after_search(self, last: Schedule, after: State) -> tuple[Array, Schedule]:
+        """The status and the schedule. Where the search on a sample would stop, a survey is due."""
+        status, round, progress = after.status, after.round, after.memory.check.gain
+        is_settled = status == Status.CONVERGED
+        is_rough = (last.gain == jnp.inf) & (progress < ROUGH)
+        is_due = (is_settled | is_rough | (round >= last.due)) & (after.archive.size > 0)
+        phase = jnp.where(is_due, Phase.SURVEY, Phase.SEARCH)
+        on_sample = last.phase == Phase.SEARCH
+        if self.rows is not None:  # a loss may be undefined on a sample alone
+            is_empty = on_sample & (status == Status.NO_FINITE_POINT) & (round < self.rounds)
+            phase = jnp.where(is_empty, Phase.ALL_ROWS, phase)
+            status = jnp.where(is_empty, Status.RUNNING, status)
+        goes_on = jnp.where(round < self.rounds, Status.RUNNING, Status.BUDGET_SPENT)
+        status = jnp.where(on_sample & is_settled, goes_on, status).astype(jnp.int32)
+        phase = jnp.where(on_sample, phase, last.phase).astype(jnp.int32)
+        return status, last._replace(phase=phase, is_settled=is_settled)
+
+    def after_survey(self, last: Schedule, result: Survey, round: Array) -> tuple[Array, Schedule]:
+        """Stop, or choose the next samples' sizes and when the next survey comes."""
+        gain = result.gain
+        is_within, is_near = gain < self.tol, gain < NEAR * self.tol
+        is_poor = ~is_within & (gain > POOR_CONTRACTION * last.gain)
+        blocks = last.blocks * jnp.where(is_poor, 2, 1)
+        fresh, phase = last.fresh_blocks, jnp.int32(Phase.SEARCH)
+        if self.rows is None:
+            factor = jnp.where(is_within, 1, jnp.where(is_near, 2, GROWTH))
+            fresh = self._more_draws(fresh, factor)
+            blocks = jnp.clip(blocks, fresh // FRESH_PER_SAMPLE, fresh // GROWTH)
+            is_near |= fresh > self.most_blocks
+        else:
+            is_within &= result.is_finite
+            saves_nothing = blocks > self.rows // (2 * self.block_size)
+            phase = jnp.where(saves_nothing | ~result.is_finite, Phase.ALL_ROWS, phase)
+        schedule = Schedule(
+            phase=phase.astype(jnp.int32),
+            due=jnp.where(is_near, NEVER, round + 1),
+            is_settled=jnp.array(False),
+            gain=gain,
+            blocks=blocks,
+            fresh_blocks=fresh,
+        )
+        status = jnp.where(self.is_spent(schedule, round), Status.BUDGET_SPENT, Status.RUNNING)
+        # The first survey only corrects: two small samples may agree by chance.
+        is_confirmed = last.is_settled & is_within & (last.gain < jnp.inf)
+        return jnp.where(is_confirmed, Status.CONVERGED, status).astype(jnp.int32), schedule
+
+    def _more_draws(self, blocks: Array, factor: Array) -> Array:
+        """Past the budget, the count goes on only to tell how often that was used in full."""
+        most = self.most_blocks
+        return jnp.where(
+            blocks < most, jnp.minimum(factor * blocks, most), jnp.minimum(factor, 2) * blocks
+        )
