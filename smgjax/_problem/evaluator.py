@@ -52,6 +52,7 @@ class Ask:
     values: bool = field(default=False, metadata={"static": True})
     jacobians: bool = field(default=False, metadata={"static": True})
     errors: bool = field(default=False, metadata={"static": True})  # of a sampler's values
+    is_mean: bool = field(default=False, metadata={"static": True})  # the losses, on a sample
     batch: Batch | None = None  # for the Jacobians; without one they are exact
     reference: Array | None = None  # for each row another point, differentiated on the same batch
 
@@ -63,6 +64,7 @@ class Answer(NamedTuple):
     jacobian: Any = None
     reference_jacobian: Any = None
     error: Any = None
+    is_mean: Any = None
 
 
 def is_undefined(jacobian: Array) -> Array:
@@ -139,6 +141,11 @@ class Evaluator:
         mean, error = self.sample.mean_and_error(self.source, self.space.unravel(x))
         return self._penalised(mean, x), error.astype(self.space.dtype)
 
+    def _is_mean(self, x: Array) -> Array:
+        assert self.sample is not None and isinstance(self.source, Rows)
+        batch = self.source.draw(self.sample.seed, self.sample.block_size)
+        return self.source.is_mean(self.space.unravel(x), batch)
+
     def raw_jacobian(self, x: Array) -> Array:
         """The Jacobian on the sample or on everything, before `repair`."""
 
@@ -211,4 +218,5 @@ class Evaluator:
             f, error = self.map(self._value_and_error, ask.x, ask.count)
         elif ask.values and f is None:
             f = self.map(self.value, ask.x, ask.count)
-        return Answer(f=f, jacobian=jacobian, reference_jacobian=at_reference, error=error)
+        is_mean = self.map(self._is_mean, ask.x) if ask.is_mean else None
+        return Answer(f, jacobian, reference_jacobian=at_reference, error=error, is_mean=is_mean)

@@ -14,6 +14,9 @@ from smgjax._problem.snapshot import Snapshot
 
 # The default batches: for the published methods' many short steps, and for an optimiser's.
 SMALL_BATCH, LARGE_BATCH = 32, 128
+# Two ways to take a mean may differ by so many units in the last place, and, where products are
+# rounded as on a GPU, by this share of the rows' standard deviation.
+MEAN_ROUNDING, MEAN_NOISE = 100, 1e-3
 
 
 def length(rows: Any) -> int:
@@ -43,8 +46,24 @@ class Loss:
         ):
             return self.on_all(x, batch)
         # The function changed before this size was asked for. A loss is a mean over its rows.
+        return self._row_by_row(x, batch).mean(axis=0)
+
+    def _row_by_row(self, x: Any, batch: Any) -> Array:
         singles = jax.tree.map(lambda a: a[:, None], batch)
-        return jax.vmap(lambda one: jnp.asarray(on_one(x, one)))(singles).mean(axis=0)
+        return jax.vmap(lambda one: jnp.asarray(self.on_batches[1](x, one)))(singles)
+
+    @property
+    def takes_batches(self) -> bool:
+        """Some losses can be called on all their rows alone."""
+        return {1, LARGE_BATCH} <= self.on_batches.keys()
+
+    def is_mean(self, x: Any, batch: Any) -> Array:
+        """Whether at `x` it is the mean of its rows' losses, as a sum or a ratio is not."""
+        whole, each = jnp.asarray(self(x, batch)), self._row_by_row(x, batch)
+        rounding = (
+            MEAN_ROUNDING * jnp.finfo(jnp.result_type(each, 0.0)).eps * abs(each).mean(axis=0)
+        )
+        return (abs(whole - each.mean(axis=0)) <= rounding + MEAN_NOISE * each.std(axis=0)).all()
 
     def for_batches(self, x0: Any, rows: Any, sizes: Sequence[int]) -> "Loss":
         """Ready for batches of these sizes and of one, and for no other."""

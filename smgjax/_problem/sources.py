@@ -170,6 +170,11 @@ class Rows:
     def value(self, x: Any) -> Array:
         return self.mean(x, None)
 
+    def is_mean(self, x: Any, batch: Any) -> Array:
+        """Whether each loss is a plain mean over its batch, or has all its rows there."""
+        parts = zip(self.losses, batch, self.rows, strict=True)
+        return jnp.array([f.is_mean(x, rows) for f, rows, n in parts if length(rows) < n]).all()
+
     def take(self, indices: list[Array]) -> tuple[Any, ...]:
         pairs = zip(self.data, indices, strict=True)
         return tuple(jax.tree.map(lambda a, i=index: a[i], group) for group, index in pairs)

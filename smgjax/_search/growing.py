@@ -22,7 +22,7 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.inputs import as_array
 from smgjax._problem.problem import Problem
 from smgjax._problem.sample import Correction, Sample
-from smgjax._problem.sources import Sampler
+from smgjax._problem.sources import Rows, Sampler
 from smgjax._problem.space import Space
 from smgjax._search import adaptive, appraisal, loop, survey
 from smgjax._search.adaptive import Adaptive
@@ -230,12 +230,14 @@ class Growing:
             return None
         gain = float(self._survey(run, evaluator, state).gain)
         error = float(run(expectation.relative_error, shown.state.archive.f, shown.error))
+        is_settled = float(state.memory.search.check.gain) < float(self.search.tol)
+        unsettled = "" if is_settled else " The search had not settled, so parts may be missing."
         return (
             f"The budget ended before the front reached tol={float(self.scheduler.tol):.2g}. The "
             "precision reached, in units of the front's range: fresh draws would still move it by "
-            f"{gain:.2g}, and its values have standard errors of {error:.2g} (see front.error). "
-            f"Raise max_rounds from {int(self.rounds):,}, which also allows more draws, or raise "
-            "tol."
+            f"{gain:.2g}, and its values have standard errors of {error:.2g} (see front.error)."
+            f"{unsettled} Raise max_rounds from {int(self.rounds):,}, which also allows more "
+            "draws, or raise tol."
         )
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive:
@@ -248,6 +250,12 @@ class Growing:
 
     def lacks_gradient(self, state: State) -> Array:
         return self.search.lacks_gradient(_inner(state))
+
+
+def _is_worth_sampling(source: Rows, size: int) -> bool:
+    sampled = [loss for loss, n in zip(source.losses, source.rows, strict=True) if n > size]
+    saves = sum(source.rows) >= LEAST_SAVING * sum(min(size, n) for n in source.rows)
+    return saves and all(loss.takes_batches for loss in sampled)
 
 
 def configure(
@@ -269,9 +277,7 @@ def configure(
         block_size, rows = expectation.BLOCK_SIZE, None
     else:
         search = adaptive.configure(problem, capacity, rounds, tol, optimizer, batch_size)
-        if not source.rows or sum(source.rows) < LEAST_SAVING * sum(
-            min(size, n) for n in source.rows
-        ):
+        if not (isinstance(source, Rows) and _is_worth_sampling(source, size)):
             return search
         tol = SURVEY_TOL * checks.array_module(search.tol).asarray(search.tol)
         block_size, rows = size, max(source.rows)

@@ -24,7 +24,7 @@ NEVER = 2**31 - 1
 class Phase(enum.IntEnum):
     SEARCH = 0  # on the corrected sample
     SURVEY = 1
-    ALL_ROWS = 2  # the sample grew so large that it saves nothing
+    ALL_ROWS = 2  # a sample cannot stand for these losses, or grew too large to save work
 
 
 class Schedule(NamedTuple):
@@ -106,9 +106,9 @@ class Scheduler:
             blocks = jnp.clip(blocks, fresh // FRESH_PER_SAMPLE, fresh // GROWTH)
             is_near |= fresh > self.most_blocks
         else:
-            is_within &= result.is_finite
+            is_within &= result.is_sound
             saves_nothing = blocks > self.rows // (2 * self.block_size)
-            phase = jnp.where(saves_nothing | ~result.is_finite, Phase.ALL_ROWS, phase)
+            phase = jnp.where(saves_nothing | ~result.is_sound, Phase.ALL_ROWS, phase)
         schedule = Schedule(
             phase=phase.astype(jnp.int32),
             due=jnp.where(is_near, NEVER, round + 1),

@@ -23,6 +23,7 @@ from smgjax._maths.dominance import finite
 from smgjax._maths.thinning import corners, extent, far_apart
 from smgjax._problem.evaluator import Answer, Ask, Evaluator
 from smgjax._problem.sample import Correction, Sample, nearest
+from smgjax._problem.sources import Rows
 from smgjax._problem.space import Space
 from smgjax._search.runner import Runner
 from smgjax._search.scouts import END_OFFSET, Anchor, Scout, idle
@@ -54,7 +55,7 @@ class Survey(NamedTuple):
     found: Array  # the scouts' points
     found_f: Array
     gain: Array
-    is_finite: Array  # whether the true values were, at every reference
+    is_sound: Array  # at every reference the true values are finite, and on data plain means
     rounds: Array  # that the scouts took in all
 
 
@@ -151,12 +152,14 @@ def _set_out_again(descent: Descent, space: Space, party: Party, f: Array) -> Pa
     return _party(descent, space, best.x, f, anchors, party.scale)
 
 
-def _conclude(space: Space, archive: Archive, before: Party, after: Party) -> tuple[Array, ...]:
+def _conclude(
+    space: Space, archive: Archive, before: Party, after: Party, is_mean: Array
+) -> tuple[Array, ...]:
     references = before.scouts.best.x
     moves = after.scouts.best.x - references
     carried = archive.x + moves[nearest(references, archive.x, space.scale)]
     carried = jnp.where(archive.mask[:, None], jax.vmap(space.project)(carried), jnp.nan)
-    return carried, finite(after.start).all(), before.rounds + after.rounds
+    return carried, (finite(after.start) & is_mean).all(), before.rounds + after.rounds
 
 
 def survey(
@@ -179,13 +182,16 @@ def survey(
     party = run(_set_out_again, descent, space, settled, f)
     corrected = now.on(replace(sample, correction=paired))
     party = _descend(run, descent, corrected, party, least_gain, seed)
-    carried, is_finite, rounds = run(_conclude, space, archive, settled, party)
+    is_mean = np.ones(len(rows), bool)
+    if isinstance(now.source, Rows):
+        is_mean = run(Evaluator.tell, now, Ask(settled.scouts.best.x, is_mean=True)).is_mean
+    carried, is_sound, rounds = run(_conclude, space, archive, settled, party, is_mean)
     return Survey(
         sample=replace(sample, correction=correction),
         carried=carried,
         found=party.scouts.best.x,
         found_f=party.scouts.best.f,
         gain=party.gain,
-        is_finite=is_finite,
+        is_sound=is_sound,
         rounds=rounds,
     )
