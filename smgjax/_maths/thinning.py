@@ -11,6 +11,7 @@ from smgjax._maths.fusion import once
 from smgjax._maths.knee import Lens
 
 RAYS = 16
+BREAK = 3  # even spacings: a longer gap parts two pieces of a curve, which is at most 2 long
 MARGIN = 1.1  # the reference point of hypervolumes, in units of the front's range
 
 
@@ -25,7 +26,8 @@ def _along_curve(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
     Dropping a point between gaps a and b adds 2ab to the sum of squared gaps, which IGD follows.
     The ends of the front, and of each of its pieces, have a large gap on one side and so stay.
     A second term credits a point for lying below the chord between its neighbours, so that a
-    well-placed but unconverged point does not replace a converged one.
+    well-placed but unconverged point does not replace a converged one. A chord across a break says
+    nothing of that, and would wear away the steep end of a piece.
     """
     place, f = jnp.arange(len(f), dtype=jnp.int32), Lens.of(f, size, capacity).view(f)
 
@@ -34,6 +36,8 @@ def _along_curve(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
         points = f[index]
         back, ahead = points - jnp.roll(points, 1, 0), jnp.roll(points, -1, 0) - points
         below = back[:, 0] * ahead[:, 1] - back[:, 1] * ahead[:, 0]
+        gap = jnp.maximum(back[:, 0] - back[:, 1], ahead[:, 0] - ahead[:, 1])
+        below = jnp.where(gap > BREAK * 2 / capacity, abs(below), below)
         cost = back[:, 0] * ahead[:, 0] + back[:, 1] * ahead[:, 1] + below
         cost = jnp.where((place > 0) & (place < size - 1), cost * _jitter(place, f), jnp.inf)
         # No two neighbours go in one pass: a point must cost less than both of its own.

@@ -1,0 +1,41 @@
+"""What a short list keeps: a sharp knee, the steep ends of pieces, and no end that only rounding
+favours."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from toys import KEY, bowls_front
+
+import smgjax
+from smgjax._maths.archive import Archive, empty, merge, without_strays
+from smgjax._maths.knee import Lens
+
+
+def test_the_lens_leaves_an_ordinary_front_alone():
+    f = jnp.asarray(bowls_front(40) / 2)
+    np.testing.assert_array_equal(Lens.of(f, 40).view(f), f)
+
+
+def test_a_short_list_still_resolves_a_sharp_knee():
+    def hyperbola(x):
+        return jnp.stack([jnp.exp(x[0]), jnp.exp(-x[0])]) + x[1] ** 2
+
+    problem = smgjax.Problem.from_function(hyperbola, jnp.ones(2), bounds=(-7, 7))
+    f = np.asarray(smgjax.pareto_front(problem, KEY, 40).trim().f)
+    knee = f[(f < 10).all(axis=1)]  # a hundredth of the curve
+    assert len(knee) >= 10 and f.max(axis=0) == pytest.approx(np.exp(7), rel=0.05)
+    np.testing.assert_allclose(knee.prod(axis=1), 1, atol=0.05)
+
+
+@pytest.mark.parametrize("lead, stays", [(1e-7, False), (1e-4, True)])
+def test_an_end_stays_only_if_it_wins_by_more_than_rounding(lead, stays):
+    f = jnp.array([[1 - lead, 50], [1, 1], [2, 0], [np.inf, np.inf]])
+    kept = without_strays(Archive(jnp.arange(4.0)[:, None], f, jnp.int32(3)))
+    assert kept.x[kept.mask, 0].tolist() == [0, 1, 2][1 - stays :]
+
+
+def test_thinning_keeps_the_steep_end_of_each_piece():
+    t = np.linspace(0, 1, 300)
+    f = jnp.asarray(np.r_[np.c_[0.4 * t, 1 - 0.2 * t], np.c_[0.9 + 0.1 * t, 0.79 * (1 - t)]])
+    kept = merge(empty(Archive(f[:40], f[:40], jnp.int32(0))), f, f, 40)
+    assert all((kept.f == f[end]).all(axis=1).any() for end in (0, 299, 300, 599))
