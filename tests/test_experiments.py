@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression
+from toys import KEY
 
 import smgjax
 
@@ -107,3 +108,20 @@ def test_the_largest_hole_of_sk1_is_the_papers(run):
     assert 24 < holes["PF-SMG"] < 36  # its list fills before it has reached the hole's edges
     assert (two["points"] >= 1500).all() and (two["purity"] > 0.9).all()
     assert three.set_index("method")["IGD"].idxmin() == "pareto_front"
+
+
+def test_sampled_fronts_are_ahead_at_equal_draws(run):
+    accuracy, draws = run("sampling", "accuracy", "draws", package="experiments.benchmarks")
+    assert accuracy["worst IGD"][0] < 5e-3 and accuracy["coverage, revalued"][0] > 0.8
+    best = draws.groupby("method")["true IGD"].min()
+    assert best.idxmin() == "pareto_front"
+
+
+def test_a_network_front_has_many_points_where_both_tasks_are_learnt():
+    from experiments.benchmarks import networks
+
+    task = networks.regression(KEY)
+    f = smgjax.pareto_front(task.problem, KEY, 48, max_rounds=250).trim().f
+    adam = networks.sweep(task, KEY, 2e-2, 1000)
+    assert (f < task.learnt).all(axis=1).sum() >= 10
+    assert networks.scores(f, task.learnt)[0] < networks.scores(adam, task.learnt)[0]

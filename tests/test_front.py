@@ -1,3 +1,4 @@
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -63,6 +64,14 @@ def test_round_trip_and_the_stored_version_1(tmp_path):
     sample().save(tmp_path / "front")
     assert_same(Front.load(tmp_path / "front"), sample())
     assert_same(Front.load(Path(__file__).parent / "formats" / "front-1.npz"), sample())
+
+
+def test_standard_errors_are_trimmed_and_stored_as_version_2(tmp_path):
+    front = replace(sample(), error=jnp.arange(12.0).reshape(6, 2))
+    assert (front.trim().error == front.trim().x["w"]).all()
+    front.save(tmp_path / "front")
+    assert_same(Front.load(tmp_path / "front"), front)
+    assert_same(Front.load(Path(__file__).parent / "formats" / "front-2.npz"), front)
 
 
 def test_custom_containers_and_float64_come_back_whole(tmp_path):

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -34,6 +35,17 @@ def test_problems_results_and_optimiser_states_of_release_0_1_0():
     # Two bowls plus ½‖x‖₁, and the mean squared distances from 0 and from 1.
     assert stored["problem"].value(jnp.array([3.0, -2.0])).tolist() == [15.5, 15.5]
     assert stored["clouds"].jacobian(jnp.zeros(2)).tolist() == [[0, 0], [-2, -2]]
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_classifier_a_front_and_a_problem_of_release_0_2_0():
+    stored = pickle.loads((FORMATS / "results-0.2.0.pickle").read_bytes())
+    scores = np.array([-0.13439714, 0.70252224, 0.01172742]) + 0.05552037  # as it printed them
+    np.testing.assert_allclose(stored["classifier"].decision_function(np.eye(3)), scores, atol=1e-6)
+    front, problem = stored["front"].trim(), stored["logistic"]
+    assert front.error is None and front.f[2].tolist() == pytest.approx([0.34433851, 0.68460715])
+    np.testing.assert_allclose(problem.value(problem.x0), np.log(2), rtol=1e-6)
+    assert smgjax.pareto_front(problem, jax.random.key(0), 40).status == smgjax.Status.CONVERGED
 
 
 def test_an_old_module_resolves_before_smgjax_is_imported():

@@ -28,6 +28,18 @@ def test_scatter_drops_padding_and_marks_rows_of_the_padded_front():
     assert [t.get_text() for t in ax.get_legend().get_texts()] == ["reference", "run", "selected"]
 
 
+@pytest.mark.parametrize("m", [2, 3, 5])
+def test_standard_errors_are_drawn(m):
+    front = Front(np.zeros((m, 1)), 10 * np.eye(m), np.ones(m, bool), error=np.full((m, m), 0.25))
+    (bars,) = plot.front(front).containers
+    assert bars.get_label() == "± 2 standard errors"
+    if m == 2:
+        assert bars.lines[2][0].get_segments()[0].tolist() in (
+            [[-0.5, 10], [0.5, 10]],
+            [[9.5, 0], [10.5, 0]],
+        )
+
+
 def test_a_second_front_gets_a_new_colour_and_keeps_the_labels():
     ax = plot.front(FRONT, ax=plot.front(FRONT, labels=["a", "b"]))
     assert (ax.collections[0].get_facecolor() != ax.collections[1].get_facecolor()).any()

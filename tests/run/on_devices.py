@@ -7,9 +7,53 @@ import sys
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
 
 import smgjax
+from smgjax._problem.evaluator import Ask, Evaluator
+from smgjax._problem.sample import Sample
+
+
+def distances(x, rows):
+    return jnp.mean(jnp.sum((rows[:, None] - jnp.stack([x, x - 2])) ** 2, axis=2), axis=0)
+
+
+def on_split_rows(mesh, key, folder):
+    """Each process builds its own shards alone of the first problem's rows."""
+    rows = np.random.default_rng(0).normal(size=(4000, 2)).astype(np.float32)
+    split = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+    sharded = jax.make_array_from_callback(rows.shape, split, lambda index: rows[index])
+    problem = smgjax.Problem.from_dataset(distances, sharded, jnp.zeros(2))
+    uneven = smgjax.Problem.from_dataset(distances, rows[:3999], jnp.zeros(2))
+    options = {"capacity": 100, "checkpoint": Path(folder, "rows.npz")}
+    smgjax.pareto_front(problem, key, callback=lambda front: True, **options)
+    fronts = [
+        smgjax.pareto_front(problem, key, **options),
+        smgjax.pareto_front(uneven, key, 100, mesh=mesh),
+    ]
+    held, programs = [], []
+    for each in problem, uneven:
+        evaluator = Evaluator.of(each, 256).on_mesh(mesh)
+        held += [
+            s.data.shape[0]
+            for a in jax.tree.leaves(evaluator.source.data)
+            for s in a.addressable_shards
+        ]
+        ask = Ask(np.zeros((3, 2), np.float32), values=True, jacobians=True)
+        for asked in (
+            evaluator,
+            evaluator.on(Sample(np.zeros(2, np.uint32), np.int32(1), None, 256)),
+        ):
+            programs.append(jax.jit(Evaluator.tell).lower(asked, ask).compile().as_text())
+    return {
+        "rows": rows,
+        "rows_x": [front.x for front in fronts],
+        "rows_f": [front.f for front in fronts],
+        "most_rows_held": max(held),
+        "gathers": sum("all-gather" in text for text in programs),
+    }
 
 
 def main(folder, port=None, process="0"):
@@ -35,6 +79,7 @@ def main(folder, port=None, process="0"):
         "whole": whole.trim().f,
         "calls": len(seen),
     }
+    results |= on_split_rows(mesh, key, folder)
     if not port:
         published = jax.jit(lambda k: smgjax.pf_smg(smgjax.problems.get("MOP1"), k, mesh=mesh))(key)
         results["published"] = published.trim().f

@@ -148,7 +148,7 @@ def test_a_release_with_other_defaults_resumes_from_the_front(path, monkeypatch)
     assert_same(solve(bowls(), KEY, checkpoint=path), front)  # now the file is this release's
 
 
-@pytest.mark.parametrize("name", ["checkpoint-1.npz", "checkpoint-2.npz"])
+@pytest.mark.parametrize("name", [f"checkpoint-{version}.npz" for version in (1, 2, 3)])
 def test_a_stored_file_resumes_from_its_front(name, tmp_path, monkeypatch):
     monkeypatch.setattr(checkpoint, "RELEASE", "a later one")
     path = shutil.copy(FORMATS / name, tmp_path)

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
-from toys import KEY, bowls
+from toys import KEY, bowls, bowls_front
 
 import smgjax
 
@@ -18,6 +18,16 @@ COMMAND = [
     "error::DeprecationWarning",
     Path(__file__).with_name("on_devices.py"),
 ]
+
+
+def check_split_rows(results, devices):
+    assert results["most_rows_held"] == 4000 / devices and results["gathers"] == 0
+    for count, x, f in zip((4000, 3999), results["rows_x"], results["rows_f"], strict=True):
+        rows, live = results["rows"][:count].astype(float), np.isfinite(f[:, 0])
+        centres, spread = rows.mean(axis=0) + np.array([[0], [2]]), rows.var(axis=0).sum()
+        exact = spread + np.sum((x[live, None] - centres) ** 2, axis=2)
+        np.testing.assert_allclose(f[live], exact, rtol=2e-5)
+        assert smgjax.metrics.igd(f[live], spread + 4 * bowls_front()) < 0.0055
 
 
 def check(results):
@@ -36,6 +46,7 @@ def test_four_devices(tmp_path):
     subprocess.run([*COMMAND, tmp_path], check=True, timeout=300)
     with np.load(tmp_path / "0.npz") as results:
         check(results)
+        check_split_rows(results, devices=4)
         alone = smgjax.pf_smg(smgjax.problems.get("MOP1"), KEY)
         assert len(results["published"]) >= 1500
         assert smgjax.metrics.igd(results["published"], alone) < 1e-5
@@ -54,6 +65,7 @@ def test_two_processes_agree_and_one_acts(tmp_path):
             process.kill()
     with np.load(tmp_path / "0.npz") as first, np.load(tmp_path / "1.npz") as second:
         check(second)
+        check_split_rows(second, devices=2)
         np.testing.assert_array_equal(first["whole"], second["whole"])
         assert first["calls"] > 0 == second["calls"]
 
