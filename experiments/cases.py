@@ -113,10 +113,10 @@ def sampler() -> Case:
         centres = jnp.array([[0.0], [1.0]]) + jax.random.normal(key, (2, 5))
         return jnp.sum((x - centres) ** 2, axis=1)
 
-    problem = Problem.from_sampler(f, jnp.zeros(5))
+    problem = Problem.from_sampler(f, jnp.zeros(5), samples=512)
     a, b = -np.asarray(problem.jacobian(problem.x0)) / 2
     x = a + np.linspace(0, 1, 2001)[:, None] * (b - a)
-    return Case("sampler, no value", problem, evenly(np.asarray(jax.vmap(problem.value)(x))))
+    return Case("sampler, fixed sample", problem, evenly(np.asarray(jax.vmap(problem.value)(x))))
 
 
 def _zdt(name: str) -> Case:

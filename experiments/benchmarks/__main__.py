@@ -12,10 +12,13 @@ NAMES = (
     "bias",
     "fairlearn",
     "growth",
+    "large",
     "logistic",
     "many",
     "min_norm",
+    "networks",
     "published",
+    "sampling",
     "speed",
     "transform",
 )

@@ -1,7 +1,10 @@
 """What each part of `pareto_front` buys: IGD and work with that part taken out."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -9,12 +12,16 @@ from jax import Array
 from scipy.stats import gmean
 
 import smgjax
-from experiments import cases, common
+from experiments import cases, common, large, noisy
 from smgjax._maths import archive
 from smgjax._run import driver
+from smgjax._search import growing
 from smgjax._search.adaptive import Adaptive, configure
+from smgjax._search.loop import State
 from smgjax._search.proposals import CURVE, Kind
+from smgjax._search.schedule import Schedule, Scheduler
 from smgjax._search.step_rules import QuasiNewton
+from smgjax._search.survey import Survey
 
 
 @jax.tree_util.register_dataclass
@@ -41,11 +48,65 @@ VARIANTS = {
     "nothing": lambda method: method,
     "scouts": descent(trials=0),
     "curvature (one pair kept)": descent(rule=QuasiNewton(pairs=1)),
-    "SVRG steps": descent(steps=1),
     **{f"{kind.__name__} proposals": without(kind) for kind, _ in CURVE},
     "thinning by arc length": lambda method: Unthinned(**vars(method)),
     "stopping rule (30 rounds)": lambda method: replace(method, rounds=30, tol=0.0),
 }
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Unsurveyed(Scheduler):
+    """The search ends on its first sample."""
+
+    def after_search(self, last: Schedule, after: State) -> tuple[Array, Schedule]:
+        return after.status, last._replace(due=last.due + 5)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Ungrowing(Scheduler):
+    """The samples keep their first sizes, with a survey every ten rounds."""
+
+    def after_survey(self, last: Schedule, result: Survey, round: Array) -> tuple[Array, Schedule]:
+        status, schedule = super().after_survey(last, result, round)
+        kept = schedule._replace(blocks=last.blocks, fresh_blocks=last.fresh_blocks)
+        return status, kept._replace(due=round + 10)
+
+
+def true_values(case: cases.Case | noisy.Noisy, front: smgjax.Front) -> Any:
+    return case.expected(np.asarray(front.x, float)) if isinstance(case, noisy.Noisy) else front.f
+
+
+def sampling(seed: int, quick: bool) -> Iterator[dict[str, Any]]:
+    """The true IGD and the warm time, with each part of the search on samples taken out."""
+    rows, keys = 20_000 if quick else 100_000, [jax.random.key(seed + i) for i in range(3)]
+    data = [large.case(loss, rows, 0.1) for loss in ("logistic", "least squares")[: 2 - quick]]
+    samplers = [noisy.skewed()] if quick else [noisy.regression(), noisy.portfolio()]
+    for case in [*data, *samplers]:
+        whole = growing.configure(case.problem, capacity=1500, rounds=1000)
+        variants = {
+            "nothing": whole,
+            "sampling": configure(case.problem, capacity=1500, rounds=1000),
+            "surveys": replace(whole, scheduler=Unsurveyed(**vars(whole.scheduler))),
+        }
+        if isinstance(case, noisy.Noisy):
+            short = growing.configure(case.problem, capacity=1500, rounds=60)
+            variants["growth"] = replace(short, scheduler=Ungrowing(**vars(short.scheduler)))
+        for part, method in variants.items():
+            solve = partial(
+                driver.solve, method, case.problem, starts=None, options={}, host=driver.Host()
+            )
+            with warnings.catch_warnings(action="ignore"):
+                solve(keys[0])
+                runs = [common.timed(partial(solve, key)) for key in keys]
+            f = [true_values(case, front.trim()) for front, _ in runs]
+            yield {
+                "problem": case.name,
+                "taken out": part,
+                "IGD × 1e4": 1e4 * np.mean([smgjax.metrics.igd(each, case.truth) for each in f]),
+                "s": np.median([seconds for _, seconds in runs]),
+            }
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -66,6 +127,7 @@ def main(argv: list[str] | None = None) -> None:
             rounds.append(np.mean([front.iterations for front in fronts]))
         rows.append(row | {"rounds": gmean(rounds)})
     common.table(args, "ablation_igd_times_1e4", rows)
+    common.table(args, "sampling", list(sampling(args.seed, args.quick)))
 
 
 if __name__ == "__main__":

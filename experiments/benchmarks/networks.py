@@ -8,6 +8,7 @@ run at three learning rates, and the best of them counts, at no charge for the o
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ from jax import Array
 import smgjax
 from experiments import common
 from experiments.benchmarks import digits
+from smgjax._maths import knee
 
 CAPACITY = 48
 RATES = (5e-3, 2e-2, 5e-2)
@@ -115,6 +117,11 @@ def main(argv: list[str] | None = None) -> None:
     options = {"max_rounds": 10} if args.quick else {}
     rows = [compare(make(key), key, **options) for make in makers for key in keys]
     common.table(args, "networks", rows)
+    with mock.patch.object(knee, "KNEE_POINTS", 0):
+        jax.clear_caches()
+        rows = [compare(regression(key), key, **options) for key in keys]
+    jax.clear_caches()
+    common.table(args, "without_the_lens", rows)
 
 
 if __name__ == "__main__":
