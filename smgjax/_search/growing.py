@@ -35,7 +35,9 @@ from smgjax._search.trials import Descent
 # about n / N of the list's error. The first sample has this many for each variable, within limits.
 PER_VARIABLE, FIRST_SAMPLE = 16, (256, 16_384)
 LEAST_SAVING = 6  # data is sampled if it has this many times the rows of the first sample
-SURVEY_TOL = 5  # on data, in `tol`s: a tenth of the spacing, which IGD hardly sees
+# On data, in `tol`s: a survey's tolerance, a tenth of the spacing, which IGD hardly sees; and the
+# progress below which the search on a sample has settled, which need be little finer.
+SURVEY_TOL, SAMPLE_TOL = 5, 2.5
 SEARCH_SHARE = 0.1  # of a sampler's `tol`: the progress below which the search has settled
 
 
@@ -79,6 +81,7 @@ class Growing:
     search: OnSample
     surveyors: Descent
     scheduler: Scheduler
+    exact_tol: Any  # for the search, if it has to go on to all the rows
     iterations_per_round = 1
 
     @property
@@ -130,19 +133,18 @@ class Growing:
         schedule, xp = state.memory.schedule, checks.array_module((state, most))
         phase, to_survey = run.read(schedule.phase), run.read(schedule.due) - run.read(state.round)
 
-        def search(on: Evaluator, state: State, most: Any) -> State:
-            after = self.search.advance(run, on, _inner(state), most)
-            status, schedule = run(
-                Scheduler.after_search, self.scheduler, state.memory.schedule, after
-            )
+        def search(method: OnSample, on: Evaluator, state: State, most: Any) -> State:
+            after, last = method.advance(run, on, _inner(state), most), state.memory.schedule
+            status, schedule = run(Scheduler.after_search, self.scheduler, last, after)
             memory = state.memory._replace(search=after.memory, schedule=schedule)
             return after._replace(memory=memory, status=status)
 
         def on_sample(_: Any, state: State) -> State:
-            return search(evaluator.on(state.memory.sample), state, xp.clip(to_survey, 1, most))
+            sampled = evaluator.on(state.memory.sample)
+            return search(self.search, sampled, state, xp.clip(to_survey, 1, most))
 
         def on_all_rows(_: Any, state: State) -> State:
-            return search(evaluator, state, most)
+            return search(replace(self.search, tol=self.exact_tol), evaluator, state, most)
 
         def one_survey(_: Any, state: State) -> State:
             return self._survey_round(run, evaluator, state)
@@ -269,23 +271,26 @@ def configure(
     """The method of `pareto_front`: on samples, if they are needed or save work."""
     source, dtype = problem.source, problem.lower.dtype
     size = int(np.clip(PER_VARIABLE * problem.num_variables, *FIRST_SAMPLE))
+    search = adaptive.configure(problem, capacity, rounds, tol, optimizer, batch_size)
     if isinstance(source, Sampler) and source.expectations:
-        tol = expectation.TOL if tol is None else tol
-        search = adaptive.configure(
-            problem, capacity, rounds, SEARCH_SHARE * tol, optimizer, batch_size
-        )
-        block_size, rows = expectation.BLOCK_SIZE, None
-    else:
-        search = adaptive.configure(problem, capacity, rounds, tol, optimizer, batch_size)
-        if not (isinstance(source, Rows) and _is_worth_sampling(source, size)):
-            return search
-        tol = SURVEY_TOL * checks.array_module(search.tol).asarray(search.tol)
+        survey_tol = expectation.TOL if tol is None else tol
+        sample_tol, block_size, rows = SEARCH_SHARE * survey_tol, expectation.BLOCK_SIZE, None
+    elif isinstance(source, Rows) and _is_worth_sampling(source, size):
+        tol = checks.array_module(search.tol).asarray(search.tol)
+        survey_tol, sample_tol = SURVEY_TOL * tol, SAMPLE_TOL * tol
         block_size, rows = size, max(source.rows)
+    else:
+        return search
     scheduler = Scheduler(
         rounds=search.rounds,
-        tol=as_array(tol, dtype),
+        tol=as_array(survey_tol, dtype),
         block_size=block_size,
         first_blocks=-(-size // block_size),
         rows=rows,
     )
-    return Growing(OnSample(**vars(search)), adaptive.quasi_newton(problem), scheduler)
+    return Growing(
+        search=OnSample(**vars(search) | {"tol": as_array(sample_tol, dtype)}),
+        surveyors=adaptive.quasi_newton(problem),
+        scheduler=scheduler,
+        exact_tol=search.tol,
+    )

@@ -13,8 +13,10 @@ from smgjax._problem import expectation
 from smgjax._search.loop import STATIC, State
 from smgjax._search.survey import Survey
 
-ROUGH = 1e-2  # progress below which the first survey is due: the sample's own error is larger
-NEAR = 3  # a survey that gains less than so many tolerances leaves less than one
+ROUGH = 3e-2  # progress below which the first survey is due: the sample's own error is larger
+# A survey that gains less than so many tolerances leaves less than one: on data, where only the
+# sample's curvature errs, and for a sampler, whose fresh draws are noisy too.
+NEAR_ON_DATA, NEAR = 10, 3
 GROWTH = 4  # of a sampler's fresh draws, from one survey to the next
 POOR_CONTRACTION = 0.5  # if a survey's gain is above this share of the last, the sample doubles
 FRESH_PER_SAMPLE = 64  # at most, so that the sample has the curvature of rare events too
@@ -96,7 +98,8 @@ class Scheduler:
     def after_survey(self, last: Schedule, result: Survey, round: Array) -> tuple[Array, Schedule]:
         """Stop, or choose the next samples' sizes and when the next survey comes."""
         gain = result.gain
-        is_within, is_near = gain < self.tol, gain < NEAR * self.tol
+        is_within = gain < self.tol
+        is_near = gain < (NEAR if self.rows is None else NEAR_ON_DATA) * self.tol
         is_poor = ~is_within & (gain > POOR_CONTRACTION * last.gain)
         blocks = last.blocks * jnp.where(is_poor, 2, 1)
         fresh, phase = last.fresh_blocks, jnp.int32(Phase.SEARCH)

@@ -5,6 +5,7 @@ so the models are the same, but the inputs' units and correlations cost nothing.
 """
 
 from dataclasses import replace
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import moocore
 import numpy as np
 from jax.tree_util import Partial
 from scipy import linalg, optimize, sparse, special
+from threadpoolctl import ThreadpoolController
 
 from smgjax._front import Front
 from smgjax._host import memory
@@ -101,13 +103,21 @@ def _loss(x: np.ndarray, data: Whitened, softness: float | None) -> tuple[float,
     return value + data.ridge @ x[:-1] ** 2 / 2, np.r_[slope, pull.sum()]
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """NumPy and SciPy each have a BLAS whose idle threads spin. Called by turns, they slow each
+    other more than threads can gain on a matrix-vector product."""
+    return ThreadpoolController().select(user_api="blas")
+
+
 def _landmarks(data: Whitened, criterion: str) -> np.ndarray:
     """The pooled model and, since a sample of a surface would miss it, the min-max model."""
 
     def minimise(start: np.ndarray, softness: float | None) -> np.ndarray:
         options = {"maxiter": 300, "gtol": 1e-6, "ftol": 1e-10}
         given = (data, softness)
-        return optimize.minimize(_loss, start, given, "L-BFGS-B", jac=True, options=options).x
+        with _thread_pools().limit(limits=1):
+            return optimize.minimize(_loss, start, given, "L-BFGS-B", jac=True, options=options).x
 
     pooled = minimise(np.zeros(data.rows.shape[1] + 1), None)
     if criterion != "group-loss" or data.codes[-1] < 2:
