@@ -289,7 +289,7 @@ def configure(
         rows=rows,
     )
     return Growing(
-        search=OnSample(**vars(search) | {"tol": as_array(sample_tol, dtype)}),
+        search=replace(OnSample(**vars(search)), tol=as_array(sample_tol, dtype)),
         surveyors=adaptive.quasi_newton(problem),
         scheduler=scheduler,
         exact_tol=search.tol,
