@@ -106,6 +106,19 @@ def quadratics(n: int = 50, condition: float = 1000) -> Case:
     return Case("quadratics", Problem.from_function(f, jnp.zeros(n)), evenly(truth))
 
 
+def far_basin(width: float = 0.08) -> Case:
+    """ZDT1's front lies in a narrow well, far from the start, whose own basin has a worse one."""
+
+    def f(x: Array) -> Array:
+        near, far = 0.5 + jnp.sum((x[1:] - 0.15) ** 2), jnp.sum((x[1:] - 0.8) ** 2) / 2 / width**2
+        g = 1 + jnp.minimum(near, far)
+        return jnp.stack([x[0], g * (1 - jnp.sqrt(x[0] / g))])
+
+    t = np.linspace(0, 1, 2001)
+    problem = Problem.from_function(f, jnp.full(4, 0.3), bounds=(0, 1))
+    return Case("far basin", problem, evenly(np.c_[t**2, 1 - t]))
+
+
 def sampler() -> Case:
     """Bowls around two noisy centres. Their sample averages are bowls around the sample means."""
 

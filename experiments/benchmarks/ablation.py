@@ -23,6 +23,8 @@ from smgjax._search.schedule import Schedule, Scheduler
 from smgjax._search.step_rules import QuasiNewton
 from smgjax._search.survey import Survey
 
+SEEDS = 20
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -114,14 +116,14 @@ def main(argv: list[str] | None = None) -> None:
     variants, problems = dict(list(VARIANTS.items())[:2]), list(cases.synthetic(names=["SP1"]))
     if not args.quick:
         variants = VARIANTS
-        problems = [*cases.synthetic(names=["ZDT3", "MOP2", "DEB41"]), cases.quadratics()]
-        problems += [*cases.logistic(["german.numer"]), *list(cases.others())[:3:2]]
+        problems = [*cases.synthetic(names=["ZDT3", "MOP2"]), cases.quadratics(20, 1e5)]
+        problems += [*cases.logistic(["german.numer"]), next(cases.others()), cases.far_basin()]
     rows = []
     for part, change in variants.items():
         row, rounds = {"taken out": part}, []
         for name, problem, truth in problems:
             method = change(configure(problem, capacity=1500, rounds=1000))
-            keys = [jax.random.key(args.seed + i) for i in range(5)]
+            keys = [jax.random.key(args.seed + i) for i in range(SEEDS)]
             fronts = [driver.solve(method, problem, key, None, {}, driver.Host()) for key in keys]
             row[name] = 1e4 * np.mean([smgjax.metrics.igd(front, truth) for front in fronts])
             rounds.append(np.mean([front.iterations for front in fronts]))

@@ -135,7 +135,7 @@ class Growing:
 
         def search(method: OnSample, on: Evaluator, state: State, most: Any) -> State:
             after, last = method.advance(run, on, _inner(state), most), state.memory.schedule
-            status, schedule = run(Scheduler.after_search, self.scheduler, last, after)
+            status, schedule = run(type(self.scheduler).after_search, self.scheduler, last, after)
             memory = state.memory._replace(search=after.memory, schedule=schedule)
             return after._replace(memory=memory, status=status)
 
