@@ -24,6 +24,7 @@ from smgjax._maths import knee
 
 CAPACITY = 48
 RATES = (5e-3, 2e-2, 5e-2)
+TRIAL_STEPS = 200
 
 
 class Task(NamedTuple):
@@ -92,8 +93,9 @@ def compare(task: Task, key: Array, **options: Any) -> dict[str, Any]:
     solve(max_rounds=2)
     front, seconds = common.timed(partial(solve, **options))
     run = jax.jit(partial(sweep, task, key))
-    run(RATES[0], 1).block_until_ready()
-    steps = int(200 * seconds / common.timed(partial(run, RATES[0], 200))[1])
+    # The quickest of several trials sets the steps, so that timing noise favours the sweep.
+    quickest = min(common.timed(partial(run, RATES[0], TRIAL_STEPS))[1] for _ in range(5))
+    steps = int(TRIAL_STEPS * seconds / quickest)
     sweeps = [common.timed(partial(run, rate, steps)) for rate in RATES]
     theirs = np.array([scores(f, task.learnt) for f, _ in sweeps])
     least, volume = scores(front.trim().f, task.learnt)
