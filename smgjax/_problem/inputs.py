@@ -1,7 +1,7 @@
 """Check what a user gives to `Problem`, and bring it to one form."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -14,11 +14,13 @@ from smgjax._maths.checks import array_module, traced
 from smgjax._problem.snapshot import Snapshot, snapshot
 
 
-def function(name: str, f: Any, *args: Any, lift_numbers: bool = True) -> Snapshot:
-    """`f` as it is now, for arguments shaped like `args`."""
+def function(
+    name: str, f: Any, *args: Any, lift_numbers: bool = True, named: bool = False
+) -> Snapshot:
+    """`f` as it is now, for arguments shaped like `args`. The options are those of `snapshot`."""
     if not callable(f):
         raise TypeError(f"{name} must be a function, not {type(f).__name__}.")
-    return snapshot(f, *args, lift_numbers=lift_numbers)
+    return snapshot(f, *args, lift_numbers=lift_numbers, named=named)
 
 
 def as_array(value: Any, dtype: Any = None) -> Array:
@@ -153,13 +155,46 @@ def output_shape(f: Snapshot) -> tuple[int, ...] | str:
 
 
 def count_objectives(name: str, f: Snapshot) -> int:
+    for key, value in zip(f.names, f.shapes, strict=True) if f.names else ():
+        if getattr(value, "shape", None) != ():
+            raise ValueError(
+                f"{name} must return one scalar for each name, but {key!r} has shape "
+                f"{jax.tree.map(jnp.shape, value)}. Sum or average it, or name each entry."
+            )
     shape = output_shape(f)
     if isinstance(shape, str) or len(shape) != 1 or not shape[0]:
         raise ValueError(
             f"{name} must return shape (m,), one value per objective, but returned shape {shape}. "
-            "Return jnp.stack([f1, f2, ...]) of scalars."
+            "Return jnp.stack([f1, f2, ...]) of scalars, or a dict of them."
         )
     return shape[0]
+
+
+def per_objective(
+    name: str, given: Any, count: int, names: Sequence[str] | None, missing: Any
+) -> list[Any]:
+    """One entry for each objective, from a sequence or from a dict by name. An entry that is
+    `None`, or that the dict leaves out, becomes `missing`."""
+    if isinstance(given, Mapping):
+        given = _by_name(name, given, names)
+    is_sequence = isinstance(given, Sequence) and not isinstance(given, str | bytes)
+    if not (is_sequence or getattr(given, "ndim", 0)) or len(given) != count:
+        or_dict = "" if names is None else f", or a dict with keys among {list(names)}"
+        raise ValueError(f"{name} needs one entry for each of {count} objectives{or_dict}.")
+    if isinstance(given, Array) and not traced(given):
+        given = np.asarray(given)  # or JAX would compile the indexing
+    return [missing if entry is None else entry for entry in given]
+
+
+def _by_name(name: str, given: Mapping[Any, Any], names: Sequence[str] | None) -> list[Any]:
+    if names is None:
+        raise ValueError(
+            f"{name} is a dict, but the objectives have no names: return them as a dict, or give "
+            f"{name} as a list with one entry for each."
+        )
+    if unknown := [key for key in given if key not in names]:
+        raise ValueError(f"{name} names {unknown[0]!r}, but the objectives are {list(names)}.")
+    return [given.get(key) for key in names]
 
 
 def _map_of_x(name: str, f: Any, x0: Any, *args: Any) -> Snapshot:

@@ -84,7 +84,7 @@ def snapshots(losses: Sequence[Any], data: Sequence[Any], x0: Any) -> tuple[Loss
         name = id(loss), jax.tree.structure(batch), *jax.tree.leaves(batch)
         if name not in taken:
             # A float may stand for the number of rows, as in a mean: no other size could reuse it.
-            taken[name] = inputs.function("loss", loss, x0, batch, lift_numbers=False)
+            taken[name] = inputs.function("loss", loss, x0, batch, lift_numbers=False, named=True)
         return taken[name]
 
     def of(loss: Any, rows: Any) -> Loss:

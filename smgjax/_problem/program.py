@@ -201,11 +201,14 @@ def _custom_derivative(jaxpr: Jaxpr, variables: slice) -> Hashable:
         values, derivative = jax.vjp(lambda x: jax.core.eval_jaxpr(jaxpr, (), *x, *others), x)
         return derivative(values)
 
+    def push_forward(x: list[Array], others: list[Array]) -> Any:
+        return jax.jvp(lambda x: jax.core.eval_jaxpr(jaxpr, (), *x, *others), (x,), (x,))
+
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in map(_type, jaxpr.invars)]
-    try:
-        return _fingerprint(jax.make_jaxpr(pull_back)(shapes[variables], shapes[variables.stop :]))
-    except Exception:  # it may never be differentiated; if it is, the error comes again
-        return object()
+    for mode in (pull_back, push_forward):
+        with suppress(Exception):  # it may never be differentiated; if it is, the error comes again
+            return _fingerprint(jax.make_jaxpr(mode)(shapes[variables], shapes[variables.stop :]))
+    return object()
 
 
 def _bytes_from(jaxpr: Jaxpr, sources: Sequence[Any]) -> int:

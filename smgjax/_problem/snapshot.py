@@ -1,7 +1,11 @@
 """A user's function as it was at one moment, whatever happens later to the names that it reads."""
 
+import inspect
 import pickle
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -38,6 +42,7 @@ class _Origin:
 
     function: PyTreeDef = field(compare=False)  # of a `Partial`, without its bound arguments
     lift_numbers: bool = field(compare=False)
+    named: bool = field(compare=False)
     retraced: dict[Any, Any] = field(compare=False, default_factory=dict)
 
 
@@ -55,6 +60,7 @@ class Snapshot:
     takes: Any = field(metadata={"static": True})
     returns: Any = field(metadata={"static": True})
     origin: _Origin = field(metadata={"static": True})
+    names: tuple[str, ...] | None = field(default=None, metadata={"static": True})  # of its results
 
     @property
     def shapes(self) -> Any:
@@ -80,8 +86,8 @@ class Snapshot:
 
     def _retake(self, signature: Any) -> "Snapshot":
         function = jax.tree.unflatten(self.origin.function, self.bound)
-        args = jax.tree.unflatten(*signature)
-        return snapshot(function, *args, lift_numbers=self.origin.lift_numbers)
+        args, origin = jax.tree.unflatten(*signature), self.origin
+        return snapshot(function, *args, lift_numbers=origin.lift_numbers, named=origin.named)
 
     def _living(self) -> "Snapshot | None":
         """A new snapshot of the function, if its operations are still the same."""
@@ -89,7 +95,7 @@ class Snapshot:
             now = self._retake(self.takes)
         except Exception:  # it once ran on these shapes, so it has changed
             return None
-        return now if now.program is self.program else None
+        return now if now.program is self.program and now.names == self.names else None
 
     def for_shapes(self, *args: Any) -> "Snapshot | None":
         """The same function for arguments of other shapes, or `None` if it can no longer be had.
@@ -120,36 +126,67 @@ class Snapshot:
                 "The function has changed since the Problem was built: build it again to pickle it."
             )
         function = jax.tree.unflatten(self.origin.function, self.bound)
-        args = jax.tree.unflatten(*self.takes)
-        return _restore, (function, args, self.origin.lift_numbers, self.constants)
+        args, origin = jax.tree.unflatten(*self.takes), self.origin
+        return _restore, (function, args, origin.lift_numbers, self.constants, origin.named)
 
 
-def _restore(function: Any, args: Any, lift_numbers: bool, constants: list[Array]) -> Snapshot:
-    fresh = snapshot(function, *args, lift_numbers=lift_numbers)
+def _restore(
+    function: Any, args: Any, lift_numbers: bool, constants: list[Array], named: bool = False
+) -> Snapshot:
+    fresh = snapshot(function, *args, lift_numbers=lift_numbers, named=named)
     fits = _signature(constants) == _signature(fresh.constants)
     return replace(fresh, constants=constants) if fits else fresh
 
 
-def snapshot(function: Any, *args: Any, lift_numbers: bool = True) -> Snapshot:
+def names_of(named: Mapping[Any, Any]) -> tuple[str, ...]:
+    if not all(isinstance(key, str) for key in named):
+        raise ValueError(f"The keys of a dict are taken as names: give strings, not {list(named)}.")
+    return tuple(map(str.__str__, named))
+
+
+def _undecorated(function: Any) -> Any:
+    if isinstance(function, partial):
+        return partial(_undecorated(function.func), *function.args, **function.keywords)
+    inner = inspect.unwrap(function, stop=lambda f: isinstance(f, partial))
+    return _undecorated(inner) if isinstance(inner, partial) else inner
+
+
+def _as_written(names: tuple[str, ...], function: Any, args: Any) -> tuple[str, ...]:
+    """A decorator such as `jax.jit` sorts a dict's keys, so ask the function that it wraps."""
+    written: list[Any] = []
+    if list(names) == sorted(names):
+        with suppress(Exception):  # the decorator may have changed the arguments or the result
+            jax.eval_shape(lambda: written.extend(_undecorated(function)(*args).keys()))
+    return tuple(written) if set(written) == set(names) else names
+
+
+def snapshot(function: Any, *args: Any, lift_numbers: bool = True, named: bool = False) -> Snapshot:
     """`function` as it is now, for arguments shaped like `args`. This traces, and compiles nothing.
 
     With `lift_numbers`, another Python float in the function is no reason to compile again.
+    With `named`, a dict that it returns becomes a tuple in the order written, and gives `names`.
     """
     bound, structure = jax.tree.flatten(
         function if isinstance(function, Partial) else Partial(function)
     )
-    takes = _signature(args)
+    takes, names = _signature(args), None
 
     def call(*given: Any) -> Any:
-        return jax.tree.unflatten(structure, given[-1])(*given[:-1])
+        nonlocal names
+        living = jax.tree.unflatten(structure, given[-1])
+        result = living(*given[:-1])
+        if not named or not isinstance(result, Mapping):
+            return result
+        names = _as_written(names_of(result), living, given[:-1])
+        return tuple(result[name] for name in names)
 
     program, constants, returned = trace(
         call, *jax.tree.unflatten(*takes), bound, lift_numbers=lift_numbers
     )
     with jax.ensure_compile_time_eval():
         bound, constants = jax.tree.map(_on_device, (bound, constants))
-    origin = _Origin(structure, lift_numbers)
-    return Snapshot(bound, constants, program, takes, _signature(returned), origin)
+    origin = _Origin(structure, lift_numbers, named)
+    return Snapshot(bound, constants, program, takes, _signature(returned), origin, names)
 
 
 def _on_device(leaf: Any) -> Any:

@@ -2,9 +2,11 @@
 
 `x` is the user's pytree, `flat` the same as one vector, and a batch of `None` means all the data.
 A source is `exact` if the gradient of its `value` may be taken, and not only estimated.
+Its `names` are those of the objectives, if the user gave them in a dict.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -16,12 +18,34 @@ from jax import Array
 from smgjax._maths import random
 from smgjax._problem import inputs
 from smgjax._problem.loss import Loss, length, snapshots
-from smgjax._problem.snapshot import Snapshot
+from smgjax._problem.snapshot import Snapshot, names_of
 
 Unravel = Callable[[Array], Any]
+Names = tuple[str, ...] | None
+FORWARD_COLUMNS = 32  # of a Jacobian, computed together: each takes the memory of an evaluation
 
 
 def _with_jacobian(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
+    """A scalar or a vector, and its derivatives: in reverse mode if `function` has one, as a
+    `lax.while_loop` does not, and otherwise in forward mode."""
+    try:
+        return _in_reverse(function, flat)
+    except (ValueError, NotImplementedError):
+        with suppress(Exception):  # with neither mode, the first error is the one to show
+            return _forwards(function, flat)
+        raise
+
+
+def _forwards(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
+    def column(i: Array) -> Array:
+        direction = (jnp.arange(len(flat)) == i).astype(flat.dtype)
+        return jax.jvp(function, (flat,), (direction,))[1]
+
+    columns = jax.lax.map(column, jnp.arange(len(flat)), batch_size=min(len(flat), FORWARD_COLUMNS))
+    return function(flat), columns.T.astype(flat.dtype)
+
+
+def _in_reverse(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
     values, pull_back = jax.vjp(function, flat)
     if not values.shape:
         return values, pull_back(jnp.ones_like(values))[0]
@@ -44,7 +68,11 @@ class Function:
 
     @staticmethod
     def of(f: Any, x0: Any) -> "Function":
-        return Function(inputs.function("f", f, x0))
+        return Function(inputs.function("f", f, x0, named=True))
+
+    @property
+    def names(self) -> Names:
+        return self.f.names
 
     @property
     def count(self) -> int:
@@ -85,13 +113,22 @@ class Sampler:
     @staticmethod
     def of(f: Any, ranking: Any, sample: Array | None, x0: Any) -> "Sampler":
         key = jax.eval_shape(random.as_key, jax.ShapeDtypeStruct((2,), jnp.uint32))
-        f = inputs.function("f", f, x0, key)
+        f = inputs.function("f", f, x0, key, named=True)
         count = inputs.count_objectives("f(x, key)", f)
         if ranking is not None:
-            ranking = inputs.function("value", ranking, x0)
+            ranking = inputs.function("value", ranking, x0, named=True)
             if (ranked := inputs.count_objectives("value(x)", ranking)) != count:
                 raise ValueError(f"value(x) returns {ranked} objectives but f(x, key) has {count}.")
+            if f.names and ranking.names and set(f.names) != set(ranking.names):
+                raise ValueError(
+                    f"value(x) names the objectives {list(ranking.names)} but f(x, key) names them "
+                    f"{list(f.names)}. Use the same names."
+                )
         return Sampler(f=f, ranking=ranking, sample=sample)
+
+    @property
+    def names(self) -> Names:
+        return self.f.names or (None if self.ranking is None else self.ranking.names)
 
     @property
     def count(self) -> int:
@@ -122,7 +159,12 @@ class Sampler:
         return self.each(x, batch).mean(axis=1)
 
     def value(self, x: Any) -> Array:
-        return self.mean(x, None) if self.ranking is None else _vector(self.ranking(x))
+        if self.ranking is None:
+            return self.mean(x, None)
+        values = self.ranking(x)
+        if self.f.names and self.ranking.names:  # the two may be written in different orders
+            values = [values[self.ranking.names.index(name)] for name in self.f.names]
+        return _vector(values)
 
     def draw(self, seed: Array, size: int) -> Array:
         return random.split(seed, size)
@@ -140,6 +182,7 @@ class Rows:
 
     losses: tuple[Loss, ...]
     data: tuple[Any, ...]
+    names: Names = field(default=None, metadata={"static": True})
     exact = True
 
     @property
@@ -204,7 +247,9 @@ class Groups(Rows):
 
     @staticmethod
     def of(losses: Any, data: Sequence[Any], x0: Any) -> "Groups":
-        data = inputs.groups(data)
+        data, names = inputs.groups(data), None
+        if isinstance(losses, Mapping):
+            losses, names = list(losses.values()), names_of(losses)
         losses = losses if isinstance(losses, list | tuple) else [losses] * len(data)
         if len(losses) != len(data):
             raise ValueError(
@@ -213,17 +258,27 @@ class Groups(Rows):
             )
         losses = snapshots(losses, data, x0)
         for i, loss in enumerate(losses):
+            if loss.on_all.names is not None:
+                raise ValueError(
+                    f"loss(x, batch) must return a scalar, but returned a dict for data[{i}]. To "
+                    "name the groups, give a dict of losses. For several losses on the same rows, "
+                    "use Problem.from_dataset."
+                )
             if (shape := inputs.output_shape(loss.on_all)) != ():
                 raise ValueError(
                     f"loss(x, batch) must return a scalar, but returned shape {shape} for "
                     f"data[{i}]. Return the mean over the batch. For several losses on the same "
                     "rows, use Problem.from_dataset."
                 )
-        return Groups(losses=losses, data=data)
+        return Groups(losses=losses, data=data, names=names)
 
 
 def _each_of(losses: Sequence[Any], x: Any, batch: Any) -> Array:
     return jnp.stack([loss(x, batch) for loss in losses])
+
+
+def _each_by_name(losses: Mapping[str, Any], x: Any, batch: Any) -> dict[str, Array]:
+    return {name: loss(x, batch) for name, loss in losses.items()}
 
 
 @jax.tree_util.register_dataclass
@@ -235,10 +290,12 @@ class Dataset(Rows):
     def of(losses: Any, data: Any, x0: Any) -> "Dataset":
         if isinstance(losses, list | tuple) and losses and all(map(callable, losses)):
             losses = partial(_each_of, losses)
+        elif isinstance(losses, Mapping) and losses and all(map(callable, losses.values())):
+            losses = partial(_each_by_name, dict(losses))
         rows = inputs.rows("data", data)
         (loss,) = snapshots([losses], [rows], x0)
         inputs.count_objectives("losses(x, batch)", loss.on_all)
-        return Dataset(losses=(loss,), data=(rows,))
+        return Dataset(losses=(loss,), data=(rows,), names=loss.on_all.names)
 
 
 Source = Function | Sampler | Rows
