@@ -2,8 +2,9 @@
 
 import os
 import warnings
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,10 @@ from smgjax._problem import expectation, inputs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
 
-FRONT, CHECKPOINT = ("smgjax front", 2), ("smgjax checkpoint", 3)  # formats and their versions
+if TYPE_CHECKING:
+    import pandas as pd
+
+FRONT, CHECKPOINT = ("smgjax front", 3), ("smgjax checkpoint", 4)  # formats and their versions
 
 
 class Point(NamedTuple):
@@ -53,6 +57,18 @@ def _row(array: Any, index: Any) -> Any:
     return jax.device_put(np.asarray(array)[index]) if isinstance(array, Array) else array[index]
 
 
+def _variable_columns(x: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Each scalar variable's values, under a name such as `x[2]`, `depth` or `layer.w[0,1]`."""
+    for path, leaf in jax.tree.leaves_with_path(x):
+        stem = jax.tree_util.keystr(path, simple=True, separator=".")
+        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
+            stem = f"x.{stem}" if path else "x"
+        array = np.asarray(leaf)
+        for index in np.ndindex(array.shape[1:]):
+            place = f"[{','.join(map(str, index))}]" if index else ""
+            yield stem + place, array[:, *index]
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Front:
@@ -69,6 +85,8 @@ class Front:
         residual: Each point's Pareto-stationarity residual, if it was asked for.
         error: The standard errors of `f`, shaped like it, where it estimates a sampler's expected
             values; otherwise `None`.
+        names: The names of the columns of `f`, if the objectives came as a dict: its keys, in the
+            order written. Otherwise `None`.
 
     >>> import jax.numpy as jnp, smgjax
     >>> f = jnp.array([[0.0, 4.0], [1.0, 1.0], [4.0, 0.0], [jnp.inf, jnp.inf]])
@@ -88,6 +106,16 @@ class Front:
     gradients: Array = field(default_factory=_zero)
     residual: Array | None = None
     error: Array | None = None
+    names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+
+    def __post_init__(self) -> None:
+        if self.names is None:
+            return
+        names = tuple(self.names)
+        are_text = not isinstance(self.names, str) and all(isinstance(n, str) for n in names)
+        if not are_text or len(set(names)) < len(names):
+            raise ValueError(f"names must be distinct strings, not {self.names!r}.")
+        object.__setattr__(self, "names", names)  # `jit` needs to hash them
 
     @property
     def message(self) -> str:
@@ -106,13 +134,22 @@ class Front:
                 "This is a batch of fronts: take one with jax.tree.map(lambda a: a[i], fronts)."
             )
 
+    def _checked_names(self) -> tuple[str, ...] | None:
+        """Building a front cannot check this, since JAX builds some with placeholders for `f`."""
+        if self.names is not None and len(self.names) != self.f.shape[-1]:
+            raise ValueError(f"The front has {self.f.shape[-1]} objectives but names {self.names}.")
+        return self.names
+
+    def _rows_in_order(self) -> np.ndarray:
+        self._check_single()
+        rows = np.flatnonzero(self.mask)
+        return rows[np.argsort(np.asarray(self.f)[rows, 0], kind="stable")]
+
     def trim(self) -> "Front":
         """The same front without the padding, in order of the first objective. Not under `jit`."""
         if checks.traced(self):
             raise ValueError("trim changes shapes, so call it outside jax.jit; inside, use mask.")
-        self._check_single()
-        rows = np.flatnonzero(self.mask)
-        rows = rows[np.argsort(np.asarray(self.f)[rows, 0], kind="stable")]
+        rows = self._rows_in_order()
         x, f, mask, residual, error = (
             jax.tree.map(  # NumPy, since JAX would compile for each length
                 lambda a: jax.device_put(np.asarray(a)[rows]),
@@ -120,6 +157,33 @@ class Front:
             )
         )
         return replace(self, x=x, f=f, mask=mask, residual=residual, error=error)
+
+    def to_pandas(self) -> "pd.DataFrame":
+        """A row for each point, in order of the first objective: the objectives, then the
+        variables. The index is the point's row in the front's arrays, as in `select().index`.
+
+        Objectives without names are `f1`, `f2`, and so on. A variable is named by its place in
+        `x`, with `x.` in front if that name is taken.
+
+        >>> import jax.numpy as jnp, smgjax
+        >>> x, mask = {"depth": jnp.array([5.0, 7.0])}, jnp.ones(2, bool)
+        >>> smgjax.Front(x, jnp.eye(2), mask, names=("mass", "cost")).to_pandas()
+           mass  cost  depth
+        1   0.0   1.0    7.0
+        0   1.0   0.0    5.0
+        """
+        import pandas as pd
+
+        if checks.traced(self):
+            raise ValueError("to_pandas needs the front's numbers, so call it outside jax.jit.")
+        rows, f = self._rows_in_order(), np.asarray(self.f)
+        names = self._checked_names() or [f"f{i + 1}" for i in range(f.shape[1])]
+        columns = dict(zip(names, f[rows].T, strict=True))
+        for name, values in _variable_columns(self.x):
+            while name in columns:
+                name = f"x.{name}"
+            columns[name] = values[rows]
+        return pd.DataFrame(columns, index=rows)
 
     def select(self, rule: str | None = None, *, weights: Any = None, limits: Any = None) -> Point:
         """One point: its `x`, `f` and `index`.
@@ -133,6 +197,9 @@ class Front:
                 lie on a concave part.
             limits: Upper limits, one per objective or `None`; only points within them compete.
                 If there is none this raises `ValueError`, or under `jit` gives index -1.
+
+        If the objectives have names, `weights` and `limits` may be dicts. An objective that is
+        left out has no weight, or no limit.
         """
         self._check_single()
         if rule not in (None, "knee", "minmax", "min-max") or (rule and weights is not None):
@@ -141,7 +208,7 @@ class Front:
         f, mask = xp.asarray(self.f), xp.asarray(self.mask)
         scaled, low, high = scale_to_unit(f, mask)
         if weights is not None:
-            weights = self._per_objective("weights", weights)
+            weights = self._per_objective("weights", weights, missing=0)
             checks.positive("weights", weights, or_zero=True)
             checks.positive("The sum of the weights", weights.sum())
             score = (scaled * weights).max(axis=1)
@@ -149,7 +216,7 @@ class Front:
             score = knee_scores(f, mask) if rule in (None, "knee") else f.max(axis=1)
         allowed = mask
         if limits is not None:
-            allowed = allowed & (f <= self._per_objective("limits", limits)).all(axis=1)
+            allowed = allowed & (f <= self._per_objective("limits", limits, np.inf)).all(axis=1)
         if not checks.traced(allowed) and not allowed.any():
             if not mask.any():
                 raise ValueError(f"The front is empty. {self.message}")
@@ -161,9 +228,10 @@ class Front:
         x, f = jax.tree.map(lambda a: _row(a, index), (self.x, self.f))
         return Point(x=x, f=f, index=jax.device_put(xp.where(allowed.any(), index, -1)))
 
-    def _per_objective(self, name: str, values: Any) -> Array:
-        if isinstance(values, list | tuple):
-            values = [np.inf if value is None else value for value in values]
+    def _per_objective(self, name: str, values: Any, missing: float) -> Array:
+        if isinstance(values, list | tuple | Mapping):
+            count, names = self.f.shape[1], self._checked_names()
+            values = inputs.per_objective(name, values, count, names, missing)
         # In the front's own precision, so that a point is within the limits that are its values.
         dtype = self.f.dtype if jnp.issubdtype(self.f.dtype, jnp.floating) else float
         with np.errstate(over="ignore"):
@@ -176,7 +244,8 @@ class Front:
         """The same points, row for row, valued on another problem such as held-out rows.
 
         None is dropped, so some may now be dominated. A sampler's expected values come from fresh
-        draws, which `key` decides, and `error` has their standard errors.
+        draws, which `key` decides, and `error` has their standard errors. The names are those of
+        `problem`.
 
         >>> import jax.numpy as jnp, smgjax
         >>> front = smgjax.Front(jnp.arange(2.0), jnp.eye(2), jnp.ones(2, bool))
@@ -209,7 +278,7 @@ class Front:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return replace(self, f=f, error=error, residual=None)
+        return replace(self, f=f, error=error, residual=None, names=problem.source.names)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact."""

@@ -42,7 +42,7 @@ def front(
 
     Args:
         front: A `Front` or a (points, objectives) array.
-        labels: The names of the objectives.
+        labels: The names of the objectives; by default the front's own `names`.
         label: The front's name in the legend.
         reference: A front to draw behind it in grey, such as the true one.
         selected: Indices of points to mark: rows of ``front.f``, or of the array.
@@ -62,6 +62,8 @@ def front(
     m = f.shape[1]
     if m < 2:
         raise ValueError("front has one objective: pass an array of shape (points, 2 or more).")
+    if labels is None and isinstance(front, Front):
+        labels = _own_labels(front, ax)
     names = [f"f{i + 1}" for i in range(m)] if labels is None else labels
     _check_names("labels", names, m, "objective")
     marked = _select(front, selected)
@@ -140,6 +142,12 @@ def performance_profile(costs: ArrayLike, names: Sequence[str], ax: Axes | None 
     ax.set(ylim=(-0.02, 1.02), ylabel="share of problems within τ")
     _legend(ax, loc="lower right")
     return ax
+
+
+def _own_labels(front: Front, ax: Axes | None) -> Sequence[str] | None:
+    """The front's names, unless an earlier front has had the axes labelled."""
+    is_first = ax is None or not any(artist in _drawn for artist in ax.collections)
+    return front.names if is_first else None
 
 
 def _check_names(what: str, names: Sequence[str], count: int, each: str) -> None:

@@ -178,7 +178,7 @@ def per_objective(
     if isinstance(given, Mapping):
         given = _by_name(name, given, names)
     is_sequence = isinstance(given, Sequence) and not isinstance(given, str | bytes)
-    if not (is_sequence or getattr(given, "ndim", 0)) or len(given) != count:
+    if not (is_sequence or getattr(given, "ndim", 0) > 0) or len(given) != count:
         or_dict = "" if names is None else f", or a dict with keys among {list(names)}"
         raise ValueError(f"{name} needs one entry for each of {count} objectives{or_dict}.")
     if isinstance(given, Array) and not traced(given):

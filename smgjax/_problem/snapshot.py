@@ -146,7 +146,8 @@ def names_of(named: Mapping[Any, Any]) -> tuple[str, ...]:
 
 def _undecorated(function: Any) -> Any:
     if isinstance(function, partial):
-        return partial(_undecorated(function.func), *function.args, **function.keywords)
+        inner = getattr(function.func, "fun", function.func)  # `Partial` boxes a `partial` so
+        return partial(_undecorated(inner), *function.args, **function.keywords)
     inner = inspect.unwrap(function, stop=lambda f: isinstance(f, partial))
     return _undecorated(inner) if isinstance(inner, partial) else inner
 

@@ -24,6 +24,7 @@ from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.space import Space
+from smgjax._run import derivatives
 from smgjax._run.checkpoint import Checkpoint
 from smgjax._search import loop
 from smgjax._search.runner import Inline, Runner, Stepwise
@@ -147,7 +148,8 @@ def solve(
     if checks.traced((key, starts, method, evaluator)):
         if host.checkpoint is not None or host.callback is not None:
             raise ValueError("checkpoint and callback act on the host: call outside jit and vmap.")
-        return _as_one_program(method, evaluator, key, starts)
+        front = derivatives.refused(_as_one_program, method, evaluator, key, starts)
+        return replace(front, names=problem.source.names)
 
     mesh, file = evaluator.mesh, None
     run = Stepwise(mesh, evaluator.splits_rows)
@@ -184,7 +186,8 @@ def _in_chunks(
 
     def show_list(briefly: bool) -> tuple[loop.Appraisal, Front]:
         shown = method.appraise(run, evaluator, state, briefly)
-        return shown, devices.collect(run(_front, method, evaluator.space, shown), mesh)
+        front = devices.collect(run(_front, method, evaluator.space, shown), mesh)
+        return shown, replace(front, names=evaluator.source.names)
 
     rounds, stop, save_at = 1, False, 0.0
     was_running = int(state.status) == Status.RUNNING
