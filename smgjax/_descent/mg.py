@@ -14,7 +14,7 @@ from smgjax._maths import checks, qp
 from smgjax._maths.qp import norm
 from smgjax._maths.status import Status, warn_if_failed
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem, check_problem
+from smgjax._problem.problem import Problem, check_published
 
 _ARMIJO = 1e-4  # the share of the predicted decrease that every objective must show
 _HALVINGS = 60
@@ -110,7 +110,7 @@ def mg(
     >>> smgjax.mg(smgjax.problems.get("MOP1")).message
     'Converged.'
     """
-    check_problem(problem)
+    check_published(problem, "mg")
     if isinstance(key, int):
         raise TypeError(f"The second argument of mg is a key; did you mean steps={key}?")
     steps = checks.whole("steps", steps)

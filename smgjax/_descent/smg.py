@@ -16,7 +16,7 @@ from smgjax._maths.aggregate import Rule, Weighing
 from smgjax._maths.qp import norm
 from smgjax._maths.status import Status, warn_if_failed
 from smgjax._problem.evaluator import Evaluator, is_undefined
-from smgjax._problem.problem import Problem, check_problem
+from smgjax._problem.problem import Problem, check_published
 
 
 class History(NamedTuple):
@@ -154,7 +154,7 @@ def smg(
     >>> bool(-0.1 < run.x[0] < 2.1), run.history.f.shape  # the Pareto set is [0, 2]
     (True, (1000, 2))
     """
-    check_problem(problem)
+    check_published(problem, "smg")
     random.check_key(key)
     steps = checks.whole("steps", steps)
     check_history(problem, steps, record)

@@ -1,5 +1,6 @@
 """One multi-gradient step."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array, lax
 from smgjax._maths import qp
 from smgjax._maths.qp import norm
 from smgjax._problem.evaluator import Evaluator, is_undefined, repair
+from smgjax._problem.restoration import linearise
 from smgjax._problem.space import Space
 
 
@@ -25,13 +27,15 @@ def feasible_weights(space: Space, x: Array, jacobian: Array, size: Array) -> tu
     subproblem for gradients restricted to the face that the last direction pressed against.
     """
 
-    def residual(gradient: Array) -> Array:
-        return space.residual(x, gradient, size)
+    def residual(gradient: Array, total: Array) -> Array:
+        return space.residual(x, gradient, size, total)
 
     def refine(weights: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        direction = qp.combine(weights, jacobian)
-        here, linear = jax.linearize(residual, direction)
-        restricted = here + jax.vmap(linear)(jacobian - direction)
+        direction, total = qp.combine(weights, jacobian), space.penalty_weight(weights)
+        total = total if total.shape else jnp.ones_like(total)
+        totals = jax.vmap(space.penalty_weight)(jnp.eye(len(weights), dtype=weights.dtype))
+        here, linear = jax.linearize(residual, direction, total)
+        restricted = here + jax.vmap(linear)(jacobian - direction, totals - total)
         return qp.solve(restricted).weights, (weights, norm(here))
 
     _, (weights, lengths) = lax.scan(refine, qp.solve(jacobian).weights, length=5)
@@ -49,8 +53,14 @@ def stationarity(evaluator: Evaluator, x: Any, mask: Array) -> Array:
         raw = evaluator.raw_jacobian(point)
         jacobian = repair(raw)
         # A step so short that only the constraints which the point touches take part.
-        size = 1e-3 * jnp.min(space.scale) / jnp.maximum(norm(jacobian).min(), 1e-20)
-        residual = feasible_weights(space, point, jacobian, size)[1]
+        lengths, here = norm(jacobian), space
+        if space.penalty_weight(lengths).shape:  # an objective may be its penalty alone
+            lengths = norm(jacobian + jax.jacfwd(space.penalty)(point))
+        if evaluator.constraints is not None:
+            faces = linearise(evaluator.constraints, space, point)
+            here = replace(space, faces=faces, scale=jnp.min(space.scale))
+        size = 1e-3 * jnp.min(space.scale) / jnp.maximum(lengths.min(), 1e-20)
+        residual = feasible_weights(here, point, jacobian, size)[1]
         return jnp.where(is_undefined(raw), jnp.inf, residual)
 
     return jnp.where(mask, evaluator.map(at, x), 0)

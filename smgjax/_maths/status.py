@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     NO_FINITE_POINT = 7
     NO_GRADIENT = 8
     UNBOUNDED = 9
+    INFEASIBLE = 10
 
     @property
     def message(self) -> str:
@@ -47,10 +48,14 @@ _MESSAGES = {
     "optimal. Look for a step function, or for a NaN in the branch that a jnp.where leaves unused.",
     Status.UNBOUNDED: "The front runs off to infinity. Check the objectives' signs, since all are "
     "minimised, or give bounds.",
+    Status.INFEASIBLE: "No point was found that meets the constraints and limits. Loosen them, "
+    "widen the bounds, or give a feasible point as x0 or in starts.",
 }
 
 
 def warn_if_failed(status: jax.Array) -> None:
     """Outside `jax.jit` and `jax.vmap`, turn a numerical failure into a warning."""
-    if not isinstance(status, jax.core.Tracer) and int(status) >= Status.DIVERGED:
+    if isinstance(status, jax.core.Tracer):
+        return
+    if Status.DIVERGED <= int(status) < Status.INFEASIBLE:  # which has a warning with details
         warnings.warn(Status(int(status)).message, RuntimeWarning, stacklevel=3)

@@ -17,6 +17,7 @@ from jax.sharding import Mesh
 
 from smgjax._host import devices
 from smgjax._maths import random
+from smgjax._problem.constraints import Constraints
 from smgjax._problem.problem import Problem
 from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Rows, Sampler, Source
@@ -90,12 +91,13 @@ class Evaluator:
     space: Space
     mesh: Mesh | None = field(default=None, metadata={"static": True})
     sample: Sample | None = None  # if given, `tell` answers from it, and not from everything
+    constraints: Constraints | None = None
 
     @staticmethod
     def of(problem: Problem, *batch_sizes: int) -> "Evaluator":
         """An evaluator that is ready for mini-batches of these sizes, and of one."""
         source = problem.source.for_batches(problem.x0, *batch_sizes)
-        return Evaluator(source=source, space=Space.of(problem))
+        return Evaluator(source=source, space=Space.of(problem), constraints=problem.constraints)
 
     def on(self, sample: Sample) -> "Evaluator":
         return replace(self, sample=sample)

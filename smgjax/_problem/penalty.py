@@ -1,5 +1,7 @@
 """Non-smooth terms that the solvers handle by their proximal maps."""
 
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +11,9 @@ from jax.tree_util import Partial
 
 from smgjax._maths import checks
 from smgjax._problem import inputs
+from smgjax._problem.snapshot import Snapshot
+
+Term = tuple[Snapshot, Snapshot] | None
 
 
 def _norm(weight: Any, x: Any) -> Any:
@@ -34,3 +39,29 @@ def l1(weight: Any) -> tuple[Partial, Partial]:
     for leaf in jax.tree.leaves(weight):
         checks.positive("The weight of l1", leaf, or_zero=True)
     return Partial(_norm, weight), Partial(_shrink, weight)
+
+
+def _each_value(terms: Sequence[Term], x: Any) -> Array:
+    return jnp.stack([0 if term is None else term[0](x) for term in terms])
+
+
+def _each_prox(terms: Sequence[Term], x: Any, steps: Array) -> Any:
+    """One map after another, which is the map of the sum for one term, or for several `l1`."""
+    for term, step in zip(terms, steps, strict=True):
+        x = x if term is None else term[1](x, step)
+    return x
+
+
+def of(given: Any, x0: Any, count: int, names: Sequence[str] | None) -> Term:
+    """A term for all the objectives. Or from one for each, a term that has a value for each and a
+    `prox` that takes a step for each."""
+    is_listed = isinstance(given, list | tuple) and not any(map(callable, given))
+    if not (is_listed or isinstance(given, Mapping)):
+        return inputs.penalty(given, x0)
+    listed = inputs.per_objective("penalty", given, count, names, None)
+    terms = [inputs.penalty(pair, x0) for pair in listed]
+    if not any(terms):
+        return None
+    steps = jax.ShapeDtypeStruct((count,), jax.tree.leaves(x0)[0].dtype)
+    value = inputs.function("penalty", partial(_each_value, terms), x0)
+    return value, inputs.function("penalty", partial(_each_prox, terms), x0, steps)

@@ -1,6 +1,6 @@
 """A multi-objective problem: objectives, a starting point and a feasible set, as one pytree."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,6 +11,8 @@ from jax.flatten_util import ravel_pytree
 
 from smgjax._maths import checks, random
 from smgjax._problem import inputs
+from smgjax._problem import penalty as penalties
+from smgjax._problem.constraints import Constraints
 from smgjax._problem.loss import Loss
 from smgjax._problem.snapshot import Snapshot
 from smgjax._problem.sources import Dataset, Function, Groups, Rows, Sampler, Source
@@ -18,7 +20,8 @@ from smgjax._problem.sources import Dataset, Function, Groups, Rows, Sampler, So
 Box = tuple[Any, Any]
 Map = Callable[..., Any]
 Sets = Map | Sequence[Map] | None
-Penalty = tuple[Map, Map] | None
+Term = tuple[Map, Map] | None
+Penalty = Term | Sequence[Term] | Mapping[str, Term]
 FIXED_SAMPLE = 512  # keys behind a sampler's `value`, unless `samples` says otherwise
 
 
@@ -36,8 +39,12 @@ class Problem:
     - `bounds`: `(lower, upper)`, each a scalar, a pytree like `x0`, or `None`.
     - `project`: maps `x` to the nearest point of a convex set, as those of `optax.projections` do.
       With a list of them, or with `bounds` as well, the feasible set is the intersection.
+    - `constraints`, `equalities`: differentiable functions of `x`, convex or not, for g(x) ≤ 0 and
+      h(x) = 0. Each returns a number, an array or a dict of them; a list of functions serves too.
+      Only `pareto_front` takes such a problem (docs/constraints.md).
     - `penalty`: a convex term h, added to every objective, that need not be smooth: `smgjax.l1`, or
       a pair `(h(x), prox(x, step))`, where `prox` minimises h(y) + ‖y − x‖² / (2 step).
+      For `pareto_front` it may be one term or `None` for each objective, in a list or a dict.
     - `region`: a box like `bounds` that is no constraint. It says where to draw random starts and
       how large each variable is. The default is the bounds, or else `x0` ± max(1, |`x0`|).
 
@@ -56,6 +63,7 @@ class Problem:
     penalty: tuple[Snapshot, Snapshot] | None
     num_objectives: int = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})
+    constraints: Constraints | None = None
 
     @staticmethod
     def from_function(
@@ -66,8 +74,10 @@ class Problem:
         project: Sets = None,
         region: Box | None = None,
         penalty: Penalty = None,
+        constraints: Sets = None,
+        equalities: Sets = None,
     ) -> "Problem":
-        """Deterministic objectives: `f(x)` returns shape (m,).
+        """Deterministic objectives: `f(x)` returns shape (m,), or a dict of scalars by name.
 
         >>> import jax.numpy as jnp, smgjax
         >>> f = lambda x: jnp.stack([x["a"] ** 2, (x["a"] - x["b"]) ** 2])
@@ -76,7 +86,8 @@ class Problem:
         [1.0, 4.0]
         """
         x0 = inputs.start(x0)
-        return _build(Function.of(f, x0), x0, bounds, project, region, penalty)
+        source = Function.of(f, x0)
+        return _build(source, x0, bounds, project, region, penalty, constraints, equalities)
 
     @staticmethod
     def from_sampler(
@@ -89,6 +100,8 @@ class Problem:
         region: Box | None = None,
         penalty: Penalty = None,
         samples: int | None = None,
+        constraints: Sets = None,
+        equalities: Sets = None,
     ) -> "Problem":
         """Noisy objectives: `f(x, key)` returns one random draw of shape (m,).
 
@@ -114,11 +127,11 @@ class Problem:
             )
         source = Sampler.of(f, value, sample, x0)
         source = replace(source, expectations=value is None and samples is None)
-        return _build(source, x0, bounds, project, region, penalty)
+        return _build(source, x0, bounds, project, region, penalty, constraints, equalities)
 
     @staticmethod
     def from_data(
-        loss: Map | Sequence[Map],
+        loss: Map | Sequence[Map] | Mapping[str, Map],
         data: Sequence[Any],
         x0: Any,
         *,
@@ -126,11 +139,13 @@ class Problem:
         project: Sets = None,
         region: Box | None = None,
         penalty: Penalty = None,
+        constraints: Sets = None,
+        equalities: Sets = None,
     ) -> "Problem":
         """One objective per group of rows: `loss(x, batch)` returns the mean over the batch.
 
         `data` is a list with one pytree of rows per objective, of any lengths. `loss` is one
-        function, or a list of one per objective.
+        function, or a list of one per objective, or a dict of them by name.
 
         >>> import jax.numpy as jnp, smgjax
         >>> loss = lambda x, rows: jnp.mean((rows - x) ** 2)
@@ -140,11 +155,12 @@ class Problem:
         """
         inputs.warn_if_one_dataset(loss, data)
         x0 = inputs.start(x0)
-        return _build(Groups.of(loss, data, x0), x0, bounds, project, region, penalty)
+        source = Groups.of(loss, data, x0)
+        return _build(source, x0, bounds, project, region, penalty, constraints, equalities)
 
     @staticmethod
     def from_dataset(
-        losses: Map | Sequence[Map],
+        losses: Map | Sequence[Map] | Mapping[str, Map],
         data: Any,
         x0: Any,
         *,
@@ -152,11 +168,14 @@ class Problem:
         project: Sets = None,
         region: Box | None = None,
         penalty: Penalty = None,
+        constraints: Sets = None,
+        equalities: Sets = None,
     ) -> "Problem":
         """Several losses on one data set: `losses(x, batch)` returns their means, shape (m,).
 
         `data` is one pytree of rows, such as `(X, y)`. The objectives share each batch, and
-        whatever `losses` computes once, such as a forward pass. A list of scalar losses serves too.
+        whatever `losses` computes once, such as a forward pass. A dict of means names them, and a
+        list or dict of scalar losses serves too.
 
         >>> import jax.numpy as jnp, smgjax
         >>> def losses(w, batch):
@@ -167,7 +186,8 @@ class Problem:
         [5.0, 2.0]
         """
         x0 = inputs.start(x0)
-        return _build(Dataset.of(losses, data, x0), x0, bounds, project, region, penalty)
+        source = Dataset.of(losses, data, x0)
+        return _build(source, x0, bounds, project, region, penalty, constraints, equalities)
 
     @property
     def num_variables(self) -> int:
@@ -215,6 +235,8 @@ def _build(
     project: Sets,
     region: Box | None,
     penalty: Penalty,
+    constraints: Sets,
+    equalities: Sets,
 ) -> Problem:
     return Problem(
         source,
@@ -222,7 +244,8 @@ def _build(
         *inputs.box("bounds", (None, None) if bounds is None else bounds, x0),
         region=None if region is None else inputs.box("region", region, x0),
         project=inputs.projections(project, x0),
-        penalty=inputs.penalty(penalty, x0),
+        penalty=penalties.of(penalty, x0, source.count, source.names),
+        constraints=Constraints.of(constraints, equalities, x0),
         num_objectives=source.count,
         bounded=bounds is not None,
     )
@@ -233,4 +256,19 @@ def check_problem(problem: Any) -> None:
         raise TypeError(
             f"Expected a Problem, not {type(problem).__name__}: "
             "build one with Problem.from_function, from_sampler, from_data or from_dataset."
+        )
+
+
+def check_published(problem: Any, solver: str) -> None:
+    """The paper's methods know one convex set, and take their weights from smooth gradients."""
+    check_problem(problem)
+    if problem.constraints is not None:
+        raise ValueError(
+            f"{solver} cannot honour constraints or equalities. Use pareto_front, or describe a "
+            "convex feasible set by bounds and project."
+        )
+    if problem.penalty is not None and inputs.output_shape(problem.penalty[0]) != ():
+        raise ValueError(
+            f"{solver} cannot honour a penalty for each objective. Use pareto_front, or give one "
+            "penalty for all."
         )

@@ -25,7 +25,7 @@ Names = tuple[str, ...] | None
 FORWARD_COLUMNS = 32  # of a Jacobian, computed together: each takes the memory of an evaluation
 
 
-def _with_jacobian(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
+def with_jacobian(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
     """A scalar or a vector, and its derivatives: in reverse mode if `function` has one, as a
     `lax.while_loop` does not, and otherwise in forward mode."""
     try:
@@ -92,7 +92,7 @@ class Function:
         return None
 
     def differentiate(self, flat: Array, unravel: Unravel, batch: Any) -> tuple[Array, Array]:
-        return _with_jacobian(lambda v: self.value(unravel(v)), flat)
+        return with_jacobian(lambda v: self.value(unravel(v)), flat)
 
 
 @jax.tree_util.register_dataclass
@@ -171,8 +171,8 @@ class Sampler:
 
     def differentiate(self, flat: Array, unravel: Unravel, batch: Any) -> tuple[Array, Array]:
         if batch is None:
-            return _with_jacobian(lambda v: self.value(unravel(v)), flat)
-        return _with_jacobian(lambda v: self.mean(unravel(v), batch), flat)
+            return with_jacobian(lambda v: self.value(unravel(v)), flat)
+        return with_jacobian(lambda v: self.mean(unravel(v), batch), flat)
 
 
 @dataclass(frozen=True)
@@ -234,7 +234,7 @@ class Rows:
     def differentiate(self, flat: Array, unravel: Unravel, batch: Any) -> tuple[Array, Array]:
         # Each loss has backward passes over its own rows alone: jacrev would pass over all m times.
         def on(loss: Loss, rows: Any) -> tuple[Array, Array]:
-            return _with_jacobian(lambda v: _vector(loss(unravel(v), rows)), flat)
+            return with_jacobian(lambda v: _vector(loss(unravel(v), rows)), flat)
 
         pairs = list(map(on, self.losses, self.data if batch is None else batch))
         return jnp.hstack([v for v, _ in pairs]), jnp.vstack([g for _, g in pairs])

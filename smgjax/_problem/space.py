@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from smgjax._maths import checks
 from smgjax._maths.dykstra import dykstra
+from smgjax._maths.faces import Faces
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
 
@@ -43,6 +44,7 @@ class Space:
     prox: Snapshot | None
     m: int = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})
+    faces: Faces | None = None  # the constraints, linearised at a point from which a step is taken
 
     @staticmethod
     @np.errstate(over="ignore")  # bounds too far apart for their type count as infinite
@@ -93,13 +95,23 @@ class Space:
     def penalty(self, x: Array) -> Any:
         return 0 if self.term is None else self.term(self.unravel(x))
 
+    def penalty_weight(self, weights: Array) -> Array:
+        """In a weighted sum of the objectives: one number, unless each has a term of its own."""
+        return weights if self.term is not None and self.term.shapes.shape else weights.sum()
+
+    def _onto_faces(self, move: Array) -> Array:
+        assert self.faces is not None
+        return self.faces.nearest_move(move, self.scale, self.lower, self.upper)
+
     def _onto(self, function: Callable[..., Any], *args: Any) -> Callable[[Array], Array]:
         return lambda x: self.ravel(function(self.unravel(x), *args))
 
     def _proximal(self, x: Array, step: Any) -> Array:
         maps = [self._onto(each) for each in self.projections]
-        maps += [self.clip] * self.bounded
+        maps += [self.clip] * (self.bounded and self.faces is None)
         alone = len(maps) <= 1  # then the last map makes the point feasible, agreed or not
+        if (faces := self.faces) is not None:  # a linearisation need not meet the sets at all
+            maps.insert(0, lambda x: self.clip(faces.x + self._onto_faces(x - faces.x)))
         if self.prox is not None and step is not None:
             maps.insert(0, self._onto(self.prox, jnp.asarray(step, self.dtype)))
         x, met = dykstra(maps or [self.clip], x)
@@ -115,10 +127,12 @@ class Space:
     def residual(self, x: Array, gradient: Array, step: Any, total: Any = 1) -> Array:
         """(x − project(x − step · gradient)) / step: the part of the gradient that x can follow.
 
-        `total` is the sum of the gradient's weights, which is also the penalty's weight.
+        `total` is the `penalty_weight` of the gradient's weights. Any faces must be those at x.
         """
         if self.euclidean:
             return (x - self._proximal(x - step * gradient, step * total)) / step
+        if self.faces is not None:
+            return -self._onto_faces(-step * gradient) / step
         if self.bounded:
             return jnp.clip(gradient, (x - self.upper) / step, (x - self.lower) / step)
         return gradient

@@ -223,7 +223,7 @@ def _in_chunks(
         return replace(front, status=jnp.int32(Status.INTERRUPTED))
     if pressed.is_set():  # too late to stop this run, but the user must not be ignored
         warnings.warn("Interrupted as the run ended; the front is complete.", RuntimeWarning, 4)
-    is_spent = int(front.status) == Status.BUDGET_SPENT
-    if is_spent and (shortfall := method.shortfall(run, evaluator, shown, state)):
+    falls_short = int(front.status) in (Status.BUDGET_SPENT, Status.INFEASIBLE)
+    if falls_short and (shortfall := method.shortfall(run, evaluator, shown, state)):
         warnings.warn(shortfall, RuntimeWarning, stacklevel=4)
     return front

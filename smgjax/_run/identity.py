@@ -47,6 +47,8 @@ def _is_snapshot(node: Any) -> bool:
 def of_problem(problem: Problem) -> str:
     """Its kind, and the arrays that the user gave it: x0, the boxes and the data."""
     kind = f"{type(problem.source).__name__} {problem.num_objectives} {len(problem.project)}"
+    if problem.constraints is not None:
+        kind += f" {len(problem.constraints.labels)}"
     given = [a for a in jax.tree.leaves(problem, _is_snapshot) if not _is_snapshot(a)]
     return f"{kind} {checksums(given)}"
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from jax.sharding import Mesh
@@ -20,9 +21,9 @@ from smgjax._maths import checks, random
 from smgjax._maths.status import warn_if_failed
 from smgjax._problem import expectation, inputs
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem, check_problem
+from smgjax._problem.problem import Problem, check_problem, check_published
 from smgjax._run import driver
-from smgjax._search import growing, loop
+from smgjax._search import growing, loop, verdicts
 from smgjax._search.published import STARTS, STEPS, Published
 from smgjax._search.runner import Stepwise
 
@@ -110,7 +111,7 @@ def pf_smg(
     >>> int(front.mask.sum()) >= 1500
     True
     """
-    check_problem(problem)
+    check_published(problem, "pf_smg")
     random.check_key(key)
     variant = (*PF_SMG, estimators.fixed_size(problem, batch_size))
     method = _published(problem, *variant, step_size, radius, max_points, max_iterations, capacity)
@@ -143,7 +144,7 @@ def pf_mg(
     >>> smgjax.pf_mg(smgjax.problems.get("MOP1"), jax.random.key(0)).message
     'Stopped because the list reached its limit on points.'
     """
-    check_problem(problem)
+    check_published(problem, "pf_mg")
     random.check_key(key)
     variant = (*PF_MG, None)
     method = _published(problem, *variant, step_size, radius, max_points, max_iterations, capacity)
@@ -171,6 +172,16 @@ def _starts(problem: Problem, starts: Any) -> Array:
     return inputs.as_array(rows, problem.lower.dtype)
 
 
+def _limits(problem: Problem, limits: Any) -> Array:
+    m, dtype = problem.num_objectives, problem.lower.dtype
+    each = inputs.per_objective("limits", limits, m, problem.source.names, np.inf)
+    if any(np.ndim(limit) or isinstance(limit, str) for limit in each):
+        raise ValueError("Each of limits is one number, the most that is acceptable, or None.")
+    if not checks.traced(each) and not (np.asarray(each) > -np.inf).all():
+        raise ValueError("limits holds NaN or minus infinity: give a number, or None for no limit.")
+    return inputs.as_array(each, dtype)
+
+
 def values(problem: Problem, points: Any) -> Array:
     """The objectives of points that are stacked as `starts` are. Not under `jit`."""
     return loop.values(Stepwise(), Evaluator.of(problem), _starts(problem, points))
@@ -182,6 +193,7 @@ def pareto_front(
     capacity: int = 1500,
     *,
     starts: Any = None,
+    limits: Any = None,
     max_rounds: int = expectation.MAX_ROUNDS,
     tol: float | None = None,
     optimizer: optax.GradientTransformation | None = None,
@@ -205,9 +217,12 @@ def pareto_front(
         key: A JAX random key. The same key gives the same front.
         capacity: The most points to keep.
         starts: Points to begin with, stacked along a first axis, or an earlier `Front`.
+        limits: The largest acceptable value of each objective, or `None` for any: a sequence, or a
+            dict by name. The search keeps within them, wherever it starts. With `starts=front`
+            they zoom in on a part of that front.
         max_rounds: The effort budget. A round evaluates about `capacity` / 3 points and moves
             32 scouts. A sampler's samples grow to at most 1,024 times as many draws. If it runs out
-            first, `status` is `Status.BUDGET_SPENT`.
+            first, `status` is `Status.BUDGET_SPENT`, and a warning says what was still moving.
         tol: Stop once five rounds improve the front by less, in units of its range. The default
             is at most 2% of the spacing of its points; 0 spends the whole budget. For a sampler's
             expected values it is the precision, by default 0.002: fresh draws move the front by
@@ -245,10 +260,12 @@ def pareto_front(
     if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
     size = None if batch_size is None else checks.whole("batch_size", batch_size)
-    method = growing.configure(problem, capacity, max_rounds, tol, optimizer, size)
+    limits = None if limits is None else _limits(problem, limits)
+    method = growing.configure(problem, capacity, max_rounds, tol, optimizer, size, limits)
     options = {
         "solver or capacity": f"pareto_front {capacity}",
         "tol": tol,
+        "set of limits": limits,
         "batch_size": str(size),
         "optimizer": "given" if optimizer is not None else None,
     }
@@ -256,6 +273,8 @@ def pareto_front(
     host = driver.Host(mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback)
     front = driver.solve(method, problem, key, starts, options, host)
     warn_if_failed(front.status)
+    if limits is None and not checks.traced(front):
+        verdicts.warn_of_long_arm(np.asarray(front.f)[np.asarray(front.mask)], front.names)
     if not residual:
         return front
     evaluator = Evaluator.of(problem).on_mesh(None)

@@ -12,7 +12,7 @@ from jax import Array
 from smgjax._maths import archive as archives
 from smgjax._maths import checks, random
 from smgjax._maths.archive import Archive
-from smgjax._maths.dominance import BLOCK
+from smgjax._maths.dominance import BLOCK, finite
 from smgjax._maths.status import Status
 from smgjax._maths.thinning import RAYS, extent
 from smgjax._problem.evaluator import Evaluator
@@ -21,13 +21,15 @@ from smgjax._problem.loss import LARGE_BATCH
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Function
 from smgjax._problem.space import Space
-from smgjax._search import stopping
+from smgjax._search import limits, stopping, verdicts
 from smgjax._search.loop import (
     STATIC,
+    Appraisal,
     Candidates,
     OnTrueValues,
     State,
     end_round,
+    feasible,
     first_state,
     values,
 )
@@ -90,6 +92,7 @@ class Adaptive(OnTrueValues):
     capacity: int = field(metadata=STATIC)
     proposals: int = field(metadata=STATIC)
     scouts: int = field(metadata=STATIC)
+    limits: Array | None
     iterations_per_round = 1
 
     @property
@@ -104,7 +107,8 @@ class Adaptive(OnTrueValues):
         copies, size = 3, space.dtype.itemsize  # before, during and after a stage
         sorting = 24 if space.m == 2 else BLOCK * (RAYS + 4)  # numbers for each row, roughly
         listed = (self.capacity + self.proposals) * (copies * space.n + sorting)
-        vectors = 2 * (self.descent.rule.pairs + space.m + 2)  # BFGS pairs, Jacobians and points
+        # BFGS pairs, Jacobians and points
+        vectors = 2 * (self.descent.rule.pairs + space.m + self.descent.constraints + 2)
         scouting = copies * self.scouts * vectors * space.n
         return {
             f"Lower capacity from {self.capacity:,}.": size * listed,
@@ -120,7 +124,10 @@ class Adaptive(OnTrueValues):
             f=jnp.full((self.capacity, space.m), jnp.inf, space.dtype),
             size=jnp.int32(0),
         )
-        one = idle(space, self.descent.rule.init(space, space.x0))
+        scout, anchor = idle(
+            space, self.descent.rule.init(space, space.x0), self.descent.constraints
+        )
+        one = scout, anchor._replace(limits=self.limits)
         scouts, anchors = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.scouts, *a.shape)), one)
         memory = Memory(
             scouts=scouts,
@@ -132,8 +139,9 @@ class Adaptive(OnTrueValues):
         return first_state(archive, memory, key, evaluations=0)
 
     def _trials(self, age: Any, size: Any) -> Any:
-        """Scouts wait for a first list, which gives the objectives' scales."""
-        return self.descent.trials * ((age > 0) & (size > 0))
+        """Scouts wait for a first list, which gives the objectives' scales, unless it is for them
+        to find a feasible point."""
+        return self.descent.trials * ((age > 0) & ((size > 0) | (self.descent.constraints > 0)))
 
     def advance(self, run: Runner, evaluator: Evaluator, state: State, most: Any) -> State:
         age, size = run.read(state.memory.age), run.read(state.archive.size)
@@ -141,12 +149,13 @@ class Adaptive(OnTrueValues):
 
         def one_round(_: Any, state: State) -> State:
             plan = run(Adaptive._plan, self, evaluator.space, state)
-            f = values(run, evaluator, plan.proposals)
+            proposals = feasible(run, evaluator, plan.proposals)
+            f = values(run, evaluator, proposals)
             scouts = self.descent.descend(
                 run, evaluator, plan.scouts, plan.anchors, trials, plan.seed
             )
             found = Candidates(
-                x=(scouts.best.x, plan.proposals),
+                x=(scouts.best.x, proposals),
                 f=(scouts.best.f, f),
                 evaluations=plan.evaluations,
                 gradients=plan.gradients,
@@ -164,8 +173,9 @@ class Adaptive(OnTrueValues):
         archive, memory = state.archive, state.memory
         seeds = random.split(random.fold(state.seed, state.round), 3)
         proposals = propose(space, archive, memory.scale, self.mix, self.proposals, seeds[0])
+        last_try = memory.check.tries, memory.age % stopping.WINDOW == 0
         scouts, anchors = respawn(
-            memory.scouts, memory.anchors, archive, memory.scale, proposals, seeds[1]
+            memory.scouts, memory.anchors, archive, memory.scale, proposals, seeds[1], last_try
         )
         judged = self._trials(memory.age, archive.size) * self.scouts
         return Plan(
@@ -178,13 +188,39 @@ class Adaptive(OnTrueValues):
         )
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive:
+        if self.limits is not None:
+            f = jnp.where(finite(x)[:, None], f, jnp.inf)
+            archive, f = limits.near(self.limits, archive, f)
         return archives.merge(archive, x, f, self.capacity)
 
     def review(self, state: State, f: Array) -> tuple[Memory, Array]:
         archive, memory, age = state.archive, state.memory, state.memory.age + 1
-        check, stops = stopping.check(memory.check, archive, age, self.tol)
-        memory = memory._replace(scale=_ranges(archive, f, memory.scale), check=check, age=age)
+        scale, scouts = _ranges(archive, f, memory.scale), f[: self.scouts]
+        if self.limits is not None:
+            scouts = jnp.where(scouts <= self.limits, scouts, jnp.inf)
+        check, stops = stopping.check(memory.check, archive, scale, scouts, age, self.tol)
+        memory = memory._replace(scale=scale, check=check, age=age)
         return memory, jnp.where(stops, Status.CONVERGED, Status.RUNNING)
+
+    def appraise(self, run: Runner, evaluator: Evaluator, state: State, briefly: bool) -> Appraisal:
+        return self.judged(run, Appraisal(state), state.memory.scouts)
+
+    def judged(self, run: Runner, shown: Appraisal, scouts: Scout) -> Appraisal:
+        """A list as the constraints and the limits leave it."""
+        if scouts.best.faces is not None:
+            status = run(verdicts.unless_infeasible, shown.state.status, scouts.best.faces)
+            shown = shown._replace(state=shown.state._replace(status=status))
+        return shown if self.limits is None else run(limits.acceptable, self.limits, shown)
+
+    def shortfall(
+        self, run: Runner, evaluator: Evaluator, shown: Appraisal, state: State
+    ) -> str | None:
+        archive, memory = state.archive, state.memory
+        if int(shown.state.status) != Status.INFEASIBLE:
+            return verdicts.still_moving(evaluator, archive, memory.check, self.tol, self.rounds)
+        if int(archive.size):
+            return verdicts.beyond_limits(evaluator, archive, self.limits)
+        return verdicts.infeasible(evaluator, memory.scouts.best.faces)
 
     def begin_again(self, state: State, f: Array) -> Memory:
         """The memory for a list that was valued anew, from candidates that scored `f`. The scouts
@@ -198,17 +234,26 @@ class Adaptive(OnTrueValues):
             age=jnp.maximum(memory.age // stopping.WINDOW, 1) * stopping.WINDOW,
         )
 
-    def lacks_gradient(self, state: State) -> Array:
-        is_level = (state.memory.scouts.best.jacobian == 0).all(axis=(0, 2))
+    def lacks_gradient(self, space: Space, state: State) -> Array:
+        best = state.memory.scouts.best
+        is_level = (best.jacobian == 0).all(axis=(0, 2))
+        if space.penalty_weight(best.weights[0]).shape:  # an objective may be its penalty alone
+            is_level &= (jax.vmap(space.penalty)(best.x) == 0).all(axis=0)
         varies = jnp.less(*extent(state.archive.f, state.archive.size))
         return (is_level & varies).any() & (state.memory.age > stopping.WINDOW)
+
+
+def _count(problem: Problem) -> int:
+    return 0 if problem.constraints is None else len(problem.constraints.is_equality)
 
 
 def quasi_newton(
     problem: Problem, gradients: Gradients = Gradients.EXACT, size: int = 1
 ) -> Descent:
     rule = QuasiNewton(pairs=min(PAIRS, 2 * problem.num_variables))
-    return Descent(rule, gradients, trials=TRIALS, steps=1, batch_size=size)
+    return Descent(
+        rule, gradients, trials=TRIALS, steps=1, batch_size=size, constraints=_count(problem)
+    )
 
 
 def _descent(
@@ -223,7 +268,14 @@ def _descent(
     if optimizer is None:
         return quasi_newton(problem, gradients, batch_size)
     rule = Optimizer.of(optimizer, problem.x0)
-    return Descent(rule, gradients, OPTIMIZER_TRIALS, steps=OPTIMIZER_STEPS, batch_size=batch_size)
+    return Descent(
+        rule,
+        gradients,
+        OPTIMIZER_TRIALS,
+        steps=OPTIMIZER_STEPS,
+        batch_size=batch_size,
+        constraints=_count(problem),
+    )
 
 
 def configure(
@@ -233,12 +285,12 @@ def configure(
     tol: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
+    limits: Array | None = None,
 ) -> Adaptive:
     """The method for a problem. What is not given follows from its kind and sizes alone."""
     m = problem.num_objectives
     if tol is None:
-        spacing = capacity ** (-1 / max(1, m - 1))
-        tol = spacing * (CURVE_TOL if m <= 2 else SURFACE_TOL)
+        tol = stopping.spacing(capacity, m) * (CURVE_TOL if m <= 2 else SURFACE_TOL)
     return Adaptive(
         descent=_descent(problem, optimizer, batch_size),
         rounds=as_array(rounds if checks.traced(rounds) else min(rounds, 2**31 - 1), jnp.int32),
@@ -247,4 +299,5 @@ def configure(
         capacity=capacity,
         proposals=max(capacity // PROPOSAL_SHARE, LEAST_PROPOSALS),
         scouts=max(SCOUTS, 4 * m),
+        limits=limits,
     )

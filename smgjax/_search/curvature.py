@@ -10,6 +10,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 LEAST_COSINE = 1e-5  # between s and y: below it the pair is rounding error, or shows no convexity
+# One trial removes this power of a variable's imbalance: each pair stays for several trials.
+BALANCING = 1 / 16
+# Of an even share: a variable with less of both the steps and the changes is left as it is.
+NEGLIGIBLE = 0.1
 
 
 class Curvature(NamedTuple):
@@ -41,6 +45,22 @@ def learn(metric: Curvature, s: Array, y: Array) -> Curvature:
         learnt=metric.learnt + convex,
         gamma=jnp.where(convex, sy / yy, jnp.inf),
     )
+
+
+def balance(metric: Curvature) -> Array:
+    """A factor on each variable's scale. In well-scaled variables, each has the same share of the
+    steps as of the changes in gradient; one that moves little and changes much is too coarse."""
+
+    def shares(pairs: Array) -> Array:
+        squares = jnp.sum(pairs * pairs, axis=0)
+        return jnp.nan_to_num(squares / squares.mean(), posinf=0) + NEGLIGIBLE
+
+    return (shares(metric.s) / shares(metric.y)) ** BALANCING
+
+
+def rescale(metric: Curvature, factor: Array) -> Curvature:
+    """The same pairs, in variables whose scales have grown by `factor`."""
+    return metric._replace(s=metric.s / factor, y=metric.y * factor)
 
 
 def apply(metric: Curvature, gamma: Array, vector: Array) -> Array:

@@ -174,9 +174,8 @@ class Growing:
         plan, memory = run(Growing._plan, self, evaluator.space, state), state.memory
         now, truth = evaluator.on(memory.sample), self._truth(evaluator, plan)
         list_ = state.archive, memory.search.scale, plan.rows
-        return survey.survey(
-            run, self.surveyors, now, truth, plan.sample, *list_, self.scheduler.tol
-        )
+        aims = self.scheduler.tol, self.search.limits
+        return survey.survey(run, self.surveyors, now, truth, plan.sample, *list_, *aims)
 
     def _survey_round(self, run: Runner, evaluator: Evaluator, state: State) -> State:
         result = self._survey(run, evaluator, state)
@@ -185,8 +184,9 @@ class Growing:
         on_sample = 1 * (run.read(state.memory.schedule.phase) != Phase.ALL_ROWS)
 
         def carry(_: Any, state: State) -> State:
-            f = loop.values(run, evaluator.on(sample), result.carried)
-            found = (result.carried, result.found), (f, result.found_f)
+            carried = loop.feasible(run, evaluator, result.carried)
+            f = loop.values(run, evaluator.on(sample), carried)
+            found = (carried, result.found), (f, result.found_f)
             return run(Growing._replace_list, self, state, sample, *found)
 
         def value_exactly(_: Any, state: State) -> State:
@@ -220,16 +220,17 @@ class Growing:
 
     def appraise(self, run: Runner, evaluator: Evaluator, state: State, briefly: bool) -> Appraisal:
         if self.on_data:
-            return appraisal.on_all_rows(run, evaluator, state, briefly)
-        return appraisal.on_fresh_draws(
-            run, evaluator, state, briefly, self.scheduler.tol, self.rounds
-        )
+            shown = appraisal.on_all_rows(run, evaluator, state, briefly)
+        else:
+            budget = self.scheduler.tol, self.rounds
+            shown = appraisal.on_fresh_draws(run, evaluator, state, briefly, *budget)
+        return self.search.judged(run, shown, state.memory.search.scouts)
 
     def shortfall(
         self, run: Runner, evaluator: Evaluator, shown: Appraisal, state: State
     ) -> str | None:
-        if shown.error is None:
-            return None
+        if shown.error is None or int(shown.state.status) == Status.INFEASIBLE:
+            return self.search.shortfall(run, evaluator, shown, _inner(state))
         gain = float(self._survey(run, evaluator, state).gain)
         error = float(run(expectation.relative_error, shown.state.archive.f, shown.error))
         is_settled = float(state.memory.search.check.gain) < float(self.search.tol)
@@ -250,8 +251,8 @@ class Growing:
         search = self.search.review(_inner(state), f)[0]
         return state.memory._replace(search=search), jnp.int32(Status.RUNNING)
 
-    def lacks_gradient(self, state: State) -> Array:
-        return self.search.lacks_gradient(_inner(state))
+    def lacks_gradient(self, space: Space, state: State) -> Array:
+        return self.search.lacks_gradient(space, _inner(state))
 
 
 def _is_worth_sampling(source: Rows, size: int) -> bool:
@@ -267,11 +268,12 @@ def configure(
     tol: Any = None,
     optimizer: optax.GradientTransformation | None = None,
     batch_size: int | None = None,
+    limits: Array | None = None,
 ) -> Adaptive | Growing:
     """The method of `pareto_front`: on samples, if they are needed or save work."""
     source, dtype = problem.source, problem.lower.dtype
     size = int(np.clip(PER_VARIABLE * problem.num_variables, *FIRST_SAMPLE))
-    search = adaptive.configure(problem, capacity, rounds, tol, optimizer, batch_size)
+    search = adaptive.configure(problem, capacity, rounds, tol, optimizer, batch_size, limits)
     if isinstance(source, Sampler) and source.expectations:
         survey_tol = expectation.TOL if tol is None else tol
         sample_tol, block_size, rows = SEARCH_SHARE * survey_tol, expectation.BLOCK_SIZE, None

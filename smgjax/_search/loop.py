@@ -11,6 +11,7 @@ from smgjax._maths import checks, random
 from smgjax._maths.archive import Archive
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Ask, Evaluator
+from smgjax._problem.restoration import feasible_rows
 from smgjax._problem.space import Space
 from smgjax._search.runner import Runner
 
@@ -93,14 +94,14 @@ class Method(Protocol):
     def shortfall(
         self, run: Runner, evaluator: Evaluator, shown: Appraisal, state: State
     ) -> str | None:
-        """A warning, if a run that spent its budget owes the user one."""
+        """A warning, if a run that spent its budget or found no feasible point owes one."""
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive: ...
 
     def review(self, state: State, f: Array) -> tuple[Any, Array]:
         """The memory and status after a round whose candidates scored `f`."""
 
-    def lacks_gradient(self, state: State) -> Array | bool:
+    def lacks_gradient(self, space: Space, state: State) -> Array | bool:
         """Whether some objective has offered no gradient anywhere."""
 
 
@@ -155,8 +156,15 @@ def values(run: Runner, evaluator: Evaluator, x: Array, count: Array | None = No
     return run(Evaluator.tell, evaluator, Ask(x, count, values=True)).f
 
 
+def feasible(run: Runner, evaluator: Evaluator, x: Array) -> Array:
+    """Points that were projected already, brought to meet any constraints too, or else NaN."""
+    if evaluator.constraints is None:
+        return x
+    return run(feasible_rows, evaluator.constraints, evaluator.space, x)
+
+
 def given(run: Runner, evaluator: Evaluator, x: Array) -> Candidates:
-    x = run(_project, evaluator.space, x)
+    x = feasible(run, evaluator, run(_project, evaluator.space, x))
     f = values(run, evaluator, x)
     return Candidates(x=(x,), f=(f,), evaluations=len(x), gradients=0)
 
@@ -204,6 +212,7 @@ def advance(run: Runner, method: Method, evaluator: Evaluator, state: State, unt
 def outcome(method: Method, space: Space, state: State) -> Array:
     """The status to report: that of the loop, unless the front cannot be trusted."""
     far = jnp.abs(state.archive.x - space.x0) > RUNAWAY * space.scale
-    status = jnp.where(method.lacks_gradient(state), Status.NO_GRADIENT, state.status)
+    status = jnp.where(method.lacks_gradient(space, state), Status.NO_GRADIENT, state.status)
     status = jnp.where((far & state.archive.mask[:, None]).any(), Status.UNBOUNDED, status)
-    return jnp.where(state.status == Status.RUNNING, state.status, status).astype(jnp.int32)
+    stands = (state.status == Status.RUNNING) | (state.status == Status.INFEASIBLE)
+    return jnp.where(stands, state.status, status).astype(jnp.int32)

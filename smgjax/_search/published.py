@@ -168,5 +168,5 @@ class Published(OnTrueValues):
         stops = (state.archive.size >= self.max_points) | (state.archive.size == 0)
         return None, jnp.where(stops, Status.LIST_FULL, Status.RUNNING)
 
-    def lacks_gradient(self, state: State) -> bool:
+    def lacks_gradient(self, space: Space, state: State) -> bool:
         return False  # it keeps no gradients, and makes no claim to have converged

@@ -20,6 +20,7 @@ from jax import Array
 from smgjax._maths import random
 from smgjax._maths.archive import Archive
 from smgjax._maths.dominance import finite
+from smgjax._maths.faces import Faces
 from smgjax._maths.knee import Lens
 from smgjax._maths.thinning import corner_objectives, corners, extent
 from smgjax._problem.space import Space
@@ -33,6 +34,8 @@ SMOOTHEST, SHARPEST = 0.2, 0.01
 END_OFFSET = 14
 TAIL_OFFSETS = (3, 12)
 STALL = 1e-5  # a scout whose merit changes by less in each trial of a round has converged
+WALL = 0.002  # of the range: the thickness of a limit. Scouts stop a few of these short of it
+TRY_TAU = 0.03  # in a last try: sharp enough to slide little along the front
 SCALE_DRIFT = 3  # once a range has grown or shrunk by this factor, an anchor is out of date
 
 
@@ -42,15 +45,23 @@ class Anchor(NamedTuple):
     z: Array
     scale: Array
     tau: Array
+    limits: Array | None = None  # the user's, each of which is a steep wall in the merit
 
     def merit(self, f: Array) -> tuple[Array, Array]:
         """The merit of these values, and its derivative in each: the gradients' weights."""
         excess = (f - self.z) / self.scale / self.tau
+        scale = self.scale
+        if self.limits is not None:
+            steep = WALL * scale / self.tau
+            excess = jnp.concatenate([excess, (f - self.limits) / steep / self.tau])
         worst = reduce(jnp.maximum, excess)  # written out, these fuse; a reduction is a kernel
         terms = jnp.exp(excess - worst)
         total = reduce(jnp.add, terms)
         merit = self.tau * (worst + jnp.log(total))
-        return jnp.where(finite(f), merit, jnp.inf), terms / total / self.scale
+        weights = terms[: len(f)] / total / scale
+        if self.limits is not None:
+            weights += terms[len(f) :] / total / steep
+        return jnp.where(finite(f), merit, jnp.inf), weights
 
 
 def multi_gradient(weights: Array, jacobian: Array) -> Array:
@@ -69,6 +80,7 @@ class Iterate(NamedTuple):
     jacobian: Array
     merit: Array
     weights: Array
+    faces: Faces | None = None  # any constraints there
 
     @property
     def gradient(self) -> Array:
@@ -91,9 +103,15 @@ class Scout(NamedTuple):
         return self.best.merit == jnp.inf
 
 
-def idle(space: Space, model: Any) -> tuple[Scout, Anchor]:
+def idle(space: Space, model: Any, constraints: int) -> tuple[Scout, Anchor]:
     """A scout that has not started, and an anchor to be replaced when it does."""
     full = partial(jnp.full, dtype=space.dtype)
+    faces = Faces(
+        x=space.x0,
+        value=full(constraints, jnp.inf),
+        jacobian=full((constraints, space.n), 0),
+        is_equality=jnp.zeros(constraints, bool),
+    )
     scout = Scout(
         best=Iterate(
             x=space.x0,
@@ -101,6 +119,7 @@ def idle(space: Space, model: Any) -> tuple[Scout, Anchor]:
             jacobian=full((space.m, space.n), 0),
             merit=full((), jnp.inf),
             weights=full(space.m, 1),
+            faces=faces if constraints else None,
         ),
         trial=space.x0,
         step_length=full((), 0),
@@ -112,9 +131,10 @@ def idle(space: Space, model: Any) -> tuple[Scout, Anchor]:
 
 
 def _starts(
-    archive: Archive, scale: Array, proposals: Proposals, count: int, seed: Array
+    archive: Archive, scale: Array, proposals: Proposals, count: int, seed: Array, tries: Array
 ) -> tuple[Array, Anchor]:
-    """A start and an anchor for each scout: the corners of the front, then proposals."""
+    """A start and an anchor for each scout: the corners of the front, then proposals. Those for
+    which `tries` holds take a spread of the list's points in place of proposals."""
     m, row = len(scale), np.arange(count)
     shifts, sharpness, tail = random.uniform(seed, (3, count), scale.dtype)
     pick = ((row / count).astype(scale.dtype) + shifts[0]) % 1  # evenly spaced, so none is shared
@@ -128,12 +148,17 @@ def _starts(
     offset = jnp.where(row < m, END_OFFSET, nearest + (farthest - nearest) * tail)
     above_corner = archive.f[corner] + ~corner_objectives(m)[which] * offset[:, None] * scale
 
+    share = ((row - 2 * m).astype(scale.dtype) + shifts[0]) / jnp.maximum(tries.sum() - 2 * m, 1)
+    listed = jnp.where(at_corner, corner, (share.clip(0, 1) * (archive.size - 1)).astype(jnp.int32))
+    aim = jnp.where(tries[:, None], archive.f[listed], proposals.aim[picked])
+    is_aimed = archive.size > 0  # before that, scouts only look for a feasible point
     anchor = Anchor(
-        z=jnp.where(at_corner[:, None], above_corner, proposals.aim[picked]),
+        z=jnp.where(is_aimed, jnp.where(at_corner[:, None], above_corner, aim), 0),
         scale=jnp.broadcast_to(scale, (count, m)),
-        tau=jnp.where(at_corner, 1, tau),
+        tau=jnp.where(at_corner, 1, jnp.where(tries, TRY_TAU, tau)),
     )
-    return jnp.where(at_corner[:, None], archive.x[corner], proposals.x[picked]), anchor
+    from_list = (at_corner | tries) & is_aimed
+    return jnp.where(from_list[:, None], archive.x[listed], proposals.x[picked]), anchor
 
 
 def respawn(
@@ -143,8 +168,16 @@ def respawn(
     scale: Array,
     proposals: Proposals,
     seed: Array,
+    last_try: tuple[Array, Array],
 ) -> tuple[Scout, Anchor]:
-    """Restart the scouts that have stalled, or whose anchors the front has outgrown."""
+    """Restart the scouts that have stalled, or whose anchors the front has outgrown.
+
+    `last_try` says whether one is on, and whether it begins now. Half of the scouts take part: they
+    start on the list, at its corners and spread over it, and go on however little they gain.
+    """
+    row, (is_on, begins) = np.arange(len(scouts.trial)), last_try
+    tries = is_on & (row < max(len(row) // 2, 3 * len(scale)))
+    is_recalled = tries & begins & (row >= 2 * len(scale))
 
     ideal = extent(archive.f, archive.size)[0]
     lens = Lens.of((archive.f - ideal) / scale, archive.size)
@@ -154,11 +187,13 @@ def respawn(
         closer = (tau < 1) & lens.is_on
         return jnp.where(closer, scale / lens.magnification((z - ideal) / scale), scale)
 
-    def one(scout: Scout, anchor: Anchor, x: Array, fresh: Anchor) -> tuple[Scout, Anchor]:
-        fresh = fresh._replace(scale=scale_at(fresh.z, fresh.tau))
+    def one(
+        scout: Scout, anchor: Anchor, x: Array, fresh: Anchor, goes_on: Array
+    ) -> tuple[Scout, Anchor]:
+        fresh = fresh._replace(scale=scale_at(fresh.z, fresh.tau), limits=anchor.limits)
         drift = anchor.scale / scale_at(anchor.z, anchor.tau)
         is_current = ((drift < SCALE_DRIFT) & (drift > 1 / SCALE_DRIFT)).all()
-        stays = (scout.largest_change > STALL) & is_current
+        stays = goes_on & is_current
         best = scout.best._replace(
             x=jnp.where(stays, scout.best.x, x),
             f=jnp.where(stays, scout.best.f, jnp.inf),
@@ -171,5 +206,6 @@ def respawn(
         )
         return scout, choose(stays, anchor, fresh)
 
-    starts, fresh = _starts(archive, scale, proposals, len(scouts.trial), seed)
-    return jax.vmap(one)(scouts, anchors, starts, fresh)
+    starts, fresh = _starts(archive, scale, proposals, len(row), seed, tries)
+    goes_on = ((scouts.largest_change > STALL) | (tries & ~begins)) & ~is_recalled
+    return jax.vmap(one)(scouts, anchors, starts, fresh, goes_on)

@@ -4,7 +4,7 @@ Each rule has a `model`, which it keeps in the scout. `step` goes from the scout
 against a gradient. `learn` sees a trial's two ends, and returns the next model and radius.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +22,7 @@ from smgjax._search.scouts import Iterate, Scout, choose
 FIRST_RADIUS = 0.1  # of the box: a few accepted steps then span it
 PROBE_LENGTH = 1e-3  # a step this short meets only the constraints that a point touches
 LONGEST_PULL = 10  # radii: the most that a step reaches past a projection's set
+STRETCHES = (1e-6, 1e2)  # the least and the most: beyond them float32 cannot add the steps
 HUGE, TINY = 1e30, 1e-30  # finite in float32, to stand for 1 / 0 and 0
 
 
@@ -42,12 +43,18 @@ class Trial(NamedTuple):
 
 def _free_gradient(space: Space, x: Array, gradient: Array, gamma: Array, weights: Array) -> Array:
     """The gradient in scaled variables, less what the constraints absorb in a step of `gamma`."""
-    return space.scale * space.residual(x, gradient, gamma * space.scale**2, weights.sum())
+    total = space.penalty_weight(weights)
+    return space.scale * space.residual(x, gradient, gamma * space.scale**2, total)
 
 
 class Secants(NamedTuple):
     metric: curvature.Curvature
     slope: Array  # the norm of the last free gradient
+    stretch: Array  # what it has learnt of each variable's scale, as a factor on the space's
+
+
+def _seen_from(space: Space, point: Iterate, model: Secants) -> Space:
+    return replace(space, scale=space.scale * model.stretch, faces=point.faces)
 
 
 @jax.tree_util.register_dataclass
@@ -58,8 +65,11 @@ class QuasiNewton:
     pairs: int = field(metadata=STATIC)
 
     def init(self, space: Space, x: Array) -> Secants:
-        metric = curvature.blank(self.pairs, space.n, space.dtype)
-        return Secants(metric=metric, slope=jnp.ones((), space.dtype))
+        metric, stretch = (
+            curvature.blank(self.pairs, space.n, space.dtype),
+            jnp.ones_like(space.scale),
+        )
+        return Secants(metric=metric, slope=jnp.ones((), space.dtype), stretch=stretch)
 
     def _gamma(self, scout: Scout) -> Array:
         """The length of a plain gradient step, per unit of gradient."""
@@ -67,6 +77,7 @@ class QuasiNewton:
         return jnp.minimum(scout.model.metric.gamma, to_boundary)
 
     def step(self, space: Space, scout: Scout, gradient: Array) -> Step:
+        space = _seen_from(space, scout.best, scout.model)
         scale, gamma, weights = space.scale, self._gamma(scout), scout.best.weights
         free = _free_gradient(space, scout.trial, gradient, gamma, weights)
         direction = curvature.apply(scout.model.metric, gamma, free)
@@ -74,26 +85,33 @@ class QuasiNewton:
         shrink = jnp.minimum(1, scout.radius / length)
         # The part of the gradient that the constraints absorb is kept, to hold x against them.
         direction = direction + gamma * (gradient * scale - free)
-        proximal_step = shrink * gamma * scale**2 * weights.sum()
+        proximal_step = shrink * gamma * scale**2 * space.penalty_weight(weights)
         x = space.project(scout.trial - shrink * scale * direction, proximal_step)
         return Step(x=x, length=shrink * length, model=scout.model)
 
     def learn(self, space: Space, scout: Scout, trial: Trial) -> tuple[Secants, Array]:
         before, after, radius = trial.before, trial.after, trial.radius
+        space, stretch = _seen_from(space, after, scout.model), scout.model.stretch
         steepness = norm(after.gradient * space.scale)
         gamma = jnp.where(scout.is_new, PROBE_LENGTH / (steepness + TINY), self._gamma(scout))
         free_before, free_after = (
-            _free_gradient(space, end.x, end.gradient, gamma, end.weights)
+            _free_gradient(replace(space, faces=end.faces), end.x, end.gradient, gamma, end.weights)
             for end in (before, after)
         )
         moved = (after.x - before.x) / space.scale
         metric = curvature.learn(scout.model.metric, moved, free_after - free_before)
         slope = norm(jnp.where(trial.accepted, free_after, free_before))
-        if space.euclidean:  # projections lose accuracy far from their set
+        if (
+            space.euclidean or space.faces is not None
+        ):  # projections lose accuracy far from their set
             radius = jnp.minimum(radius, 1 + norm(after.x / space.scale))
             slope = jnp.maximum(slope, steepness / LONGEST_PULL)
         metric = choose(scout.is_new, self.init(space, after.x).metric, metric)
-        return Secants(metric=metric, slope=slope), jnp.where(scout.is_new, FIRST_RADIUS, radius)
+        if not space.euclidean:
+            factor = jnp.clip(stretch * curvature.balance(metric), *STRETCHES) / stretch
+            metric, stretch = curvature.rescale(metric, factor), stretch * factor
+        model = Secants(metric=metric, slope=slope, stretch=stretch)
+        return model, jnp.where(scout.is_new, FIRST_RADIUS, radius)
 
 
 @jax.tree_util.register_dataclass
@@ -116,9 +134,9 @@ class Optimizer:
     def step(self, space: Space, scout: Scout, gradient: Array) -> Step:
         x = scout.trial
         if space.term is not None:  # its step has no one length to give a proximal map
-            gradient = gradient + scout.best.weights.sum() * jax.grad(space.penalty)(x)
+            gradient += jax.grad(lambda x: jnp.sum(scout.best.weights * space.penalty(x)))(x)
         updates, model = self.update(space.unravel(gradient), scout.model, space.unravel(x))
-        x = space.project(x + scout.radius * space.ravel(updates))
+        x = replace(space, faces=scout.best.faces).project(x + scout.radius * space.ravel(updates))
         return Step(x=x, length=scout.radius, model=model)
 
     def learn(self, space: Space, scout: Scout, trial: Trial) -> tuple[Any, Array]:

@@ -71,7 +71,7 @@ def _party(
     descent: Descent, space: Space, x: Array, f: Array, anchors: Anchor, scale: Array
 ) -> Party:
     def one(x: Array) -> Scout:
-        scout = idle(space, descent.rule.init(space, x))[0]
+        scout = idle(space, descent.rule.init(space, x), descent.constraints)[0]
         return scout._replace(best=scout.best._replace(x=x), trial=x)
 
     return Party(
@@ -85,13 +85,21 @@ def _party(
     )
 
 
-def _set_out(descent: Descent, space: Space, archive: Archive, scale: Array, rows: Array) -> Party:
+def _set_out(
+    descent: Descent,
+    space: Space,
+    archive: Archive,
+    scale: Array,
+    rows: Array,
+    limits: Array | None,
+) -> Party:
     f, ideal = archive.f[rows], extent(archive.f, archive.size)[0]
     is_end, counts = np.arange(len(f)) < space.m, np.eye(len(f), space.m, dtype=bool)
     anchors = Anchor(
         z=jnp.where(is_end[:, None] & ~counts, f + END_OFFSET * scale, f),
         scale=jnp.where(is_end[:, None], scale, f - ideal + SETBACK * scale),
         tau=jnp.where(is_end, 1, TAU).astype(space.dtype),
+        limits=None if limits is None else jnp.broadcast_to(limits, f.shape),
     )
     return _party(descent, space, archive.x[rows], f, anchors, scale)
 
@@ -172,11 +180,12 @@ def survey(
     scale: Array,
     rows: Array,
     least_gain: Array,
+    limits: Array | None,
 ) -> Survey:
     """`now` is the evaluator that valued the list, `truth` the one for the references, and `sample`
     the one to correct. The scouts start at these `rows` of the list."""
     space, seed = now.space, sample.seed  # exact steps draw nothing from the seed
-    settled = run(_set_out, descent, space, archive, scale, rows)
+    settled = run(_set_out, descent, space, archive, scale, rows, limits)
     settled = _descend(run, descent, now, settled, least_gain, seed)
     f, correction, paired = correct(run, truth, sample, settled.scouts.best.x)
     party = run(_set_out_again, descent, space, settled, f)

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from smgjax._maths import random
+from smgjax._maths.faces import Faces
 from smgjax._problem.evaluator import Answer, Ask, Batch, Evaluator
+from smgjax._problem.restoration import restore
 from smgjax._problem.space import Space
 from smgjax._search.loop import STATIC
 from smgjax._search.runner import Runner
@@ -38,6 +40,7 @@ class Descent:
     trials: int = field(metadata=STATIC)
     steps: int = field(metadata=STATIC)
     batch_size: int = field(metadata=STATIC)
+    constraints: int = field(default=0, metadata=STATIC)  # how many values they have
 
     @property
     def gradients_per_trial(self) -> int:
@@ -64,8 +67,12 @@ class Descent:
         def one_trial(_: Any, carry: tuple[Scout, Array]) -> tuple[Scout, Array]:
             if self.steps > 1:
                 carry = run.repeat(self.steps - 1, one_step, carry)
-            told = run(Evaluator.tell, evaluator, self._ask_to_judge(*carry))
-            return run(Descent._judge_all, self, space, anchors, *carry, told)
+            (scouts, seed), faces = carry, None
+            if evaluator.constraints is not None:
+                faces = run(restore, evaluator.constraints, space, scouts.trial)
+                scouts = scouts._replace(trial=faces.x)
+            told = run(Evaluator.tell, evaluator, self._ask_to_judge(scouts, seed))
+            return run(Descent._judge_all, self, space, anchors, scouts, seed, told, faces)
 
         return run.repeat(trials, one_trial, (scouts, seed))[0]
 
@@ -96,13 +103,19 @@ class Descent:
         return jax.vmap(one)(anchors, scouts, told), random.successor(seed)
 
     def _judge_all(
-        self, space: Space, anchors: Anchor, scouts: Scout, seed: Array, told: Answer
+        self,
+        space: Space,
+        anchors: Anchor,
+        scouts: Scout,
+        seed: Array,
+        told: Answer,
+        faces: Faces | None,
     ) -> tuple[Scout, Array]:
-        def one(anchor: Anchor, scout: Scout, told: Answer) -> Scout:
-            scout = self._judge(space, anchor, scout, told)
+        def one(anchor: Anchor, scout: Scout, told: Answer, faces: Faces | None) -> Scout:
+            scout = self._judge(space, anchor, scout, told, faces)
             return self._step(space, scout, scout.best.gradient)
 
-        return jax.vmap(one)(anchors, scouts, told), random.successor(seed)
+        return jax.vmap(one)(anchors, scouts, told, faces), random.successor(seed)
 
     def _step(self, space: Space, scout: Scout, gradient: Array) -> Scout:
         step = self.rule.step(space, scout, gradient)
@@ -122,7 +135,9 @@ class Descent:
             f += space.penalty(scout.trial) - space.penalty(best.x)
         return multi_gradient(anchor.merit(f)[1], jacobian)
 
-    def _judge(self, space: Space, anchor: Anchor, scout: Scout, told: Answer) -> Scout:
+    def _judge(
+        self, space: Space, anchor: Anchor, scout: Scout, told: Answer, faces: Faces | None
+    ) -> Scout:
         """Accept the trial point or return to the best one, and learn from it either way."""
         before, is_noisy = scout.best, self.gradients is Gradients.SAMPLED
         if is_noisy:
@@ -131,6 +146,9 @@ class Descent:
         after = Iterate(
             x=scout.trial, f=told.f, jacobian=told.jacobian, merit=merit, weights=weights
         )
+        if faces is not None:
+            f, merit = (jnp.where(faces.is_feasible, a, jnp.inf) for a in (told.f, merit))
+            after = after._replace(f=f, merit=merit, faces=faces)
         reduction = before.merit - after.merit
         accepted = reduction >= 0
 
@@ -141,7 +159,8 @@ class Descent:
         trial = Trial(before=before, after=after, accepted=accepted, radius=radius)
         model, radius = self.rule.learn(space, scout, trial)
 
-        best = choose(accepted, after, before)
+        # Until a scout is feasible, each trial takes up the restoration where the last left it.
+        best = choose(accepted if faces is None else accepted | scout.is_new, after, before)
         change = jnp.fmax(scout.largest_change, jnp.abs(reduction))
         return Scout(
             best=best,

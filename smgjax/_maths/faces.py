@@ -1,0 +1,101 @@
+"""Constraints linearised at a point, and the nearest point that satisfies them.
+
+    minimise ½ ‖d − t‖²   subject to   c + A d ≤ 0 (or = 0),   lower ≤ d ≤ upper.
+
+The bounds are kept by clipping, so the dual has one multiplier for each constraint, however many
+variables there are. It is concave and piecewise quadratic, and Newton's method climbs it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smgjax._maths.linear import solve_positive
+from smgjax._maths.qp import norm
+
+NEWTON_STEPS = 8  # each may change many faces at once; a move that is still off is merely rejected
+# Shares of a Newton step to try. Where the faces are dependent, only a tiny share of it holds.
+SHARES = 16.0 ** -np.arange(7)
+ROUNDING = 16  # units in the last place of a sum of many terms
+
+
+class Faces(NamedTuple):
+    """The constraints' values and Jacobian at `x`. A value within its tolerance of zero is zero."""
+
+    x: Array
+    value: Array
+    jacobian: Array
+    is_equality: Array
+
+    @property
+    def excess(self) -> Array:
+        """By how much each constraint is violated, in its own units."""
+        excess = jnp.where(self.is_equality, jnp.abs(self.value), jnp.maximum(self.value, 0))
+        return jnp.where(jnp.isnan(self.value), jnp.inf, excess)
+
+    @property
+    def is_feasible(self) -> Array:
+        return (self.excess == 0).all(axis=-1)
+
+    def steepness(self, scale: Array) -> Array:
+        """The length of each gradient in scaled variables: it turns a value into a distance."""
+        lengths = norm(self.jacobian * scale)
+        return jnp.where(lengths > 0, lengths, 1)
+
+    def nearest_move(self, target: Array, scale: Array, lower: Any, upper: Any) -> Array:
+        """The move from `x` that is nearest to the move `target`, in variables over `scale`."""
+        steepness = self.steepness(scale)
+        normals = self.jacobian * scale / steepness[:, None]
+        # A face far beyond the target's reach may be brought closer, which keeps the sums finite.
+        offsets = jnp.maximum(self.value / steepness, -1 / jnp.finfo(target.dtype).eps)
+        box = (lower - self.x) / scale, (upper - self.x) / scale
+        return scale * _nearest(normals, offsets, self.is_equality, target / scale, *box)
+
+
+def _nearest(
+    normals: Array, offsets: Array, is_equality: Array, target: Array, lower: Array, upper: Array
+) -> Array:
+    rounding = ROUNDING * jnp.finfo(target.dtype).eps
+    eye = jnp.eye(len(offsets), dtype=target.dtype)
+
+    def pushed(multipliers: Array) -> Array:
+        return target - jnp.sum(multipliers[..., None] * normals, axis=-2)
+
+    def slack(multipliers: Array) -> tuple[Array, Array]:
+        """The dual's gradient on the faces that take part, and which those are."""
+        values = offsets + jnp.sum(normals * jnp.clip(pushed(multipliers), lower, upper), axis=1)
+        is_active = is_equality | (multipliers > 0) | (values > 0)
+        return jnp.where(is_active, values, 0), is_active
+
+    def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        multipliers, values, is_active, steps = state
+        free = pushed(multipliers)
+        rows = jnp.where(is_active[:, None] & (free >= lower) & (free <= upper), normals, 0)
+        gram = jnp.matmul(rows, rows.T, precision="highest")
+        ridge = rounding * (jnp.diagonal(gram) + np.sqrt(rounding).item())
+        newton = solve_positive(gram + ridge * eye, values)
+        tried = multipliers + SHARES.astype(target.dtype)[:, None] * newton
+        tried = jnp.where(is_equality, tried, jnp.maximum(tried, 0))
+        multipliers = tried[jnp.argmax(rise(multipliers, values, tried))]
+        return multipliers, *slack(multipliers), steps + 1
+
+    def rise(multipliers: Array, values: Array, tried: Array) -> Array:
+        """The change in the dual, written in differences so that nothing large cancels."""
+        free, change = pushed(multipliers), tried - multipliers
+        push = jnp.sum(change[..., None] * normals, axis=-2)
+        move = jnp.clip(free, lower, upper)
+        shift = jnp.clip(-push + (free - move), lower - move, upper - move)
+        rises = change @ values + jnp.sum(shift * (shift / 2 + push + (move - free)), axis=1)
+        return jnp.where(jnp.isnan(rises), -jnp.inf, rises)
+
+    none = jnp.zeros_like(offsets)
+    values, is_active = slack(none)
+    enough = 4 * rounding * (jnp.abs(values).max() + jnp.abs(target).max())
+
+    def is_off(state: tuple[Array, ...]) -> Array:
+        return (jnp.abs(state[1]).max() > enough) & (state[3] < NEWTON_STEPS)
+
+    multipliers = lax.while_loop(is_off, climb, (none, values, is_active, jnp.int32(0)))[0]
+    return jnp.clip(pushed(multipliers), lower, upper)

@@ -1,0 +1,66 @@
+"""The user's constraints, g(x) ≤ 0 and h(x) = 0, as one vector of values."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smgjax._problem import inputs
+from smgjax._problem.snapshot import Snapshot
+
+
+def _snapshots(name: str, given: Any, x0: Any) -> tuple[Snapshot, ...]:
+    listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
+    functions = tuple(inputs.function(name, each, x0) for each in listed)
+    for function in functions:
+        leaves = jax.tree.leaves(function.shapes)
+        if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+            raise TypeError(
+                f"{name} must return real numbers, which say how far x is from feasible, but "
+                f"returned {function.shapes}. For a <= b or a == b, return a - b."
+            )
+    return functions
+
+
+def _labels(name: str, functions: tuple[Snapshot, ...]) -> list[str]:
+    shapes = [function.shapes for function in functions]
+    return [
+        name + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+        for path, leaf in jax.tree.leaves_with_path(shapes[0] if len(shapes) == 1 else shapes)
+        for index in np.ndindex(leaf.shape)
+    ]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Constraints:
+    inequalities: tuple[Snapshot, ...]
+    equalities: tuple[Snapshot, ...]
+
+    @staticmethod
+    def of(inequalities: Any, equalities: Any, x0: Any) -> "Constraints | None":
+        constraints = Constraints(
+            inequalities=_snapshots("constraints", inequalities, x0),
+            equalities=_snapshots("equalities", equalities, x0),
+        )
+        return constraints if len(constraints.is_equality) else None
+
+    @property
+    def labels(self) -> list[str]:
+        """What the user would call each value, such as `constraints['stress']`."""
+        return _labels("constraints", self.inequalities) + _labels("equalities", self.equalities)
+
+    @property
+    def is_equality(self) -> np.ndarray:
+        counts = [
+            sum(leaf.size for function in kind for leaf in jax.tree.leaves(function.shapes))
+            for kind in (self.inequalities, self.equalities)
+        ]
+        return np.repeat([False, True], counts)
+
+    def value(self, x: Any) -> Array:
+        values = [function(x) for function in (*self.inequalities, *self.equalities)]
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(values)])

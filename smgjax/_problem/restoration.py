@@ -1,0 +1,81 @@
+"""Bring points to the feasible set by Newton's method: each step goes to the nearest point that
+satisfies the linearised constraints. No other code calls the user's constraints."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smgjax._maths.chunks import map_rows
+from smgjax._maths.faces import Faces
+from smgjax._maths.qp import norm
+from smgjax._problem.constraints import Constraints
+from smgjax._problem.evaluator import NARROW_CHUNK, repair
+from smgjax._problem.sources import with_jacobian
+from smgjax._problem.space import Space
+
+# A constraint holds if it is off by no more than a change of each variable by so many units in its
+# last place would explain. A variable near zero counts as this share of its range.
+TOLERANCE, LEAST_SIZE = 8, 1e-4
+STEPS = 6  # of Newton's, which take a point from a tenth of the box away to rounding error
+LONGEST_STEP = 0.5  # of the box in any variable: no linearisation holds further
+BACKTRACK = 0.3  # the share of a failed step that is tried next
+
+
+def linearise(constraints: Constraints, space: Space, x: Array) -> Faces:
+    value, jacobian = with_jacobian(lambda x: constraints.value(space.unravel(x)), x)
+    value, jacobian = value.astype(space.dtype), repair(jacobian)
+    sizes = jnp.abs(x) + LEAST_SIZE * space.scale
+    tolerance = TOLERANCE * jnp.finfo(space.dtype).eps * jnp.sum(abs(jacobian) * sizes, axis=1)
+    return Faces(
+        x=x,
+        value=jnp.where(jnp.abs(value) <= tolerance, 0, value),
+        jacobian=jacobian,
+        is_equality=jnp.asarray(constraints.is_equality),
+    )
+
+
+class _Walk(NamedTuple):
+    best: Faces
+    share: Array  # of the next step that is taken
+    steps: Array
+
+
+def _restore_one(constraints: Constraints, space: Space, x: Array) -> Faces:
+    def step(walk: _Walk) -> _Walk:
+        best = walk.best
+        move = replace(space, faces=best).project(best.x) - best.x
+        move *= walk.share * jnp.minimum(1, LONGEST_STEP / jnp.abs(move / space.scale).max())
+        tried = linearise(constraints, space, space.clip(best.x + move))
+        steepness = best.steepness(space.scale)
+        is_nearer = norm(tried.excess / steepness) < norm(best.excess / steepness)
+        return _Walk(
+            best=jax.tree.map(partial(jnp.where, is_nearer), tried, best),
+            share=jnp.where(is_nearer, 1, BACKTRACK * walk.share),
+            steps=walk.steps + 1,
+        )
+
+    def goes_on(walk: _Walk) -> Array:
+        is_off = ~walk.best.is_feasible & jnp.isfinite(walk.best.excess).all()
+        return is_off & (walk.steps < STEPS)
+
+    first = _Walk(linearise(constraints, space, x), jnp.ones((), space.dtype), jnp.int32(0))
+    return lax.while_loop(goes_on, step, first).best
+
+
+def restore(constraints: Constraints, space: Space, x: Array) -> Faces:
+    """For each row of `x`, the constraints at a feasible point nearby, or at the nearest try."""
+    return map_rows(partial(_restore_one, constraints, space), x, len(x), NARROW_CHUNK)
+
+
+def feasible_rows(constraints: Constraints, space: Space, x: Array) -> Array:
+    """The rows of `x` restored, or NaN where that failed: such a point never enters a list."""
+
+    def one(x: Array) -> Array:
+        faces = _restore_one(constraints, space, x)
+        return jnp.where(faces.is_feasible, faces.x, jnp.nan)
+
+    return map_rows(one, x, len(x), NARROW_CHUNK)
