@@ -23,7 +23,7 @@ def noisy(x, key):
     [
         (lambda: Problem.from_function(jnp.sum, X), r"shape \(m,\).*shape \(\)"),
         (lambda: Problem.from_function(lambda x: x[:, None], X), r"shape \(2, 1\)"),
-        (lambda: Problem.from_function(lambda x: {"a": x}, X), r"shape \(m,\)"),
+        (lambda: Problem.from_function(lambda x: {"a": x}, X), "one scalar for each name"),
         (lambda: Problem.from_function(two_bowls, [np.nan, 0]), "finite starting point"),
         (lambda: Problem.from_function(two_bowls, {}), "no variables"),
         (lambda: bowls(bounds=([0, 2], 1)), "variable 1.*lower is 2 and upper is 1"),
