@@ -160,15 +160,19 @@ def _two_centres(
     rng = np.random.default_rng(n)
     turn, centres = np.linalg.qr(rng.normal(size=(n, n)))[0], rng.normal(size=(2, n))
 
+    # Copies, because JAX remembers an array's precision, and the benchmark traces in both.
     def values(x: Any, xp: Any) -> Any:
-        return xp.sum(((x @ turn)[..., None, :] - centres) ** 2, -1)
+        return xp.sum(((x @ turn.copy())[..., None, :] - centres.copy()) ** 2, -1)
+
+    def limits(x: Any, xp: Any) -> Any:
+        return formula(x @ turn.copy(), xp)
 
     def front() -> np.ndarray:
         weights = _T[::5]
         return evenly(values(nearest(np.c_[weights, 1 - weights] @ centres) @ turn.T, np))
 
     box = np.full(n, _REACH)
-    return off_centre(values, -box, box, front, **{kind: lambda x, xp: formula(x @ turn, xp)})
+    return off_centre(values, -box, box, front, **{kind: limits})
 
 
 def _outside_spheres(z: Any, xp: Any) -> Any:

@@ -1,0 +1,1 @@
+"""Published families of test problems. Each module has a dict `CASES`."""
