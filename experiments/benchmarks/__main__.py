@@ -10,6 +10,7 @@ NAMES = (
     "ablation",
     "accuracy",
     "bias",
+    "constraints",
     "fairlearn",
     "growth",
     "large",
@@ -20,6 +21,7 @@ NAMES = (
     "published",
     "sampling",
     "speed",
+    "suite",
     "transform",
 )
 
