@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import moocore
 import numpy as np
 from scipy.optimize import minimize
+from threadpoolctl import threadpool_limits
 
 import smgjax
 from experiments import common
@@ -183,7 +184,7 @@ def _sweeper(case: Case, truth: np.ndarray) -> Callable[[int, float], np.ndarray
 
 def slsqp_race(case: Case, truth: np.ndarray, target: float, cap: float) -> Race:
     """Ever finer sweeps, until one reaches the target or the cap. Only the last is timed."""
-    with jax.enable_x64(True):
+    with jax.enable_x64(True), threadpool_limits(1):  # threads slow SLSQP's small matrices
         sweep, levels, best = _sweeper(case, truth), _FIRST_SWEEP, np.inf
         while True:
             started = time.perf_counter()

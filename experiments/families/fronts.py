@@ -9,6 +9,7 @@ from experiments.formulas import Formula
 
 # Cells along each objective, by the number of objectives: a few thousand points on a front.
 _CELLS = {2: 4000, 3: 70}
+_FEWEST = 1000  # a front of three objectives with fewer is nearly a curve, and gets finer cells
 _CLOUD, _ROUNDS = 40_000, 40  # `searched` then takes about two seconds
 
 
@@ -16,9 +17,12 @@ def _spread(f: np.ndarray) -> np.ndarray:
     """The indices of one non-dominated row in each cell of a grid, and of each objective's best."""
     best = np.flatnonzero(moocore.is_nondominated(f))
     count, f = _CELLS[f.shape[1]], f[best]
-    cells = ((f - f.min(axis=0)) / np.ptp(f, axis=0) * count).astype(int)
-    first = np.unique(cells @ (count + 1) ** np.arange(f.shape[1]), return_index=True)[1]
-    return best[np.union1d(first, f.argmin(axis=0))]
+    while True:
+        cells = ((f - f.min(axis=0)) / np.ptp(f, axis=0) * count).astype(int)
+        first = np.unique(cells @ (count + 1) ** np.arange(f.shape[1]), return_index=True)[1]
+        if len(first) >= _FEWEST or count >= _CELLS[2]:
+            return best[np.union1d(first, f.argmin(axis=0))]
+        count *= 2
 
 
 def thinned(f: np.ndarray) -> np.ndarray:
