@@ -1,6 +1,7 @@
 """One multi-gradient step."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,25 +21,32 @@ def step(space: Space, x: Array, jacobian: Array, size: Array) -> tuple[Array, q
     return space.project(x - size * solution.direction, size), solution
 
 
-def feasible_weights(space: Space, x: Array, jacobian: Array, size: Array) -> tuple[Array, Array]:
+def feasible_weights(
+    space: Space, x: Array, jacobian: Array, size: Array, units: Array | None = None
+) -> tuple[Array, Array]:
     """The weights whose direction is shortest once the constraints have acted, and that length.
 
     The length is zero at a Pareto-stationary point on the boundary too. Each pass solves the
     subproblem for gradients restricted to the face that the last direction pressed against.
+    Any `units` divide the objectives, each of which then has a penalty of its own.
     """
+    totals: Array | None = None  # for each objective, the weights that it puts on the penalties
+    first = jacobian
+    if space.has_own_penalties:
+        totals = jnp.diag(jnp.ones(space.m, space.dtype) if units is None else 1 / units)
+        jacobian, first = totals @ jacobian, totals @ (jacobian + jax.jacfwd(space.penalty)(x))
 
-    def residual(gradient: Array, total: Array) -> Array:
-        return space.residual(x, gradient, size, total)
+    def residual(gradient: Array, total: Array | None) -> Array:
+        return space.residual(x, gradient, size, 1 if total is None else total)
 
     def refine(weights: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        direction, total = qp.combine(weights, jacobian), space.penalty_weight(weights)
-        total = total if total.shape else jnp.ones_like(total)
-        totals = jax.vmap(space.penalty_weight)(jnp.eye(len(weights), dtype=weights.dtype))
-        here, linear = jax.linearize(residual, direction, total)
-        restricted = here + jax.vmap(linear)(jacobian - direction, totals - total)
+        each = jacobian, totals
+        mean = jax.tree.map(partial(qp.combine, weights), each)
+        here, linear = jax.linearize(residual, *mean)
+        restricted = here + jax.vmap(linear)(*jax.tree.map(jnp.subtract, each, mean))
         return qp.solve(restricted).weights, (weights, norm(here))
 
-    _, (weights, lengths) = lax.scan(refine, qp.solve(jacobian).weights, length=5)
+    _, (weights, lengths) = lax.scan(refine, qp.solve(first).weights, length=5)
     best = jnp.argmin(jnp.where(jnp.isnan(lengths), jnp.inf, lengths))
     return weights[best], lengths[best]
 
@@ -54,7 +62,7 @@ def stationarity(evaluator: Evaluator, x: Any, mask: Array) -> Array:
         jacobian = repair(raw)
         # A step so short that only the constraints which the point touches take part.
         lengths, here = norm(jacobian), space
-        if space.penalty_weight(lengths).shape:  # an objective may be its penalty alone
+        if space.has_own_penalties:  # an objective may be its penalty alone
             lengths = norm(jacobian + jax.jacfwd(space.penalty)(point))
         if evaluator.constraints is not None:
             faces = linearise(evaluator.constraints, space, point)

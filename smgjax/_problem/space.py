@@ -83,6 +83,11 @@ class Space:
         """Whether steps pass through a user's map, which measures all variables alike."""
         return bool(self.projections) or self.prox is not None
 
+    @property
+    def has_own_penalties(self) -> bool:
+        """Whether each objective has a penalty of its own, which may be all that there is to it."""
+        return self.term is not None and self.term.shapes.shape != ()
+
     def ravel(self, tree: Any) -> Array:
         return ravel_pytree(tree)[0].astype(self.dtype)
 
@@ -97,7 +102,7 @@ class Space:
 
     def penalty_weight(self, weights: Array) -> Array:
         """In a weighted sum of the objectives: one number, unless each has a term of its own."""
-        return weights if self.term is not None and self.term.shapes.shape else weights.sum()
+        return weights if self.has_own_penalties else weights.sum()
 
     def _onto_faces(self, move: Array) -> Array:
         assert self.faces is not None

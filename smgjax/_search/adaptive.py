@@ -33,6 +33,7 @@ from smgjax._search.loop import (
     first_state,
     values,
 )
+from smgjax._search.polish import polish
 from smgjax._search.proposals import CURVE, SURFACE, Mix, propose
 from smgjax._search.runner import Runner
 from smgjax._search.scouts import Anchor, Scout, idle, respawn
@@ -203,6 +204,8 @@ class Adaptive(OnTrueValues):
         return memory, jnp.where(stops, Status.CONVERGED, Status.RUNNING)
 
     def appraise(self, run: Runner, evaluator: Evaluator, state: State, briefly: bool) -> Appraisal:
+        if evaluator.space.has_own_penalties and not briefly:
+            state = polish(run, evaluator, state, state.memory.scale)
         return self.judged(run, Appraisal(state), state.memory.scouts)
 
     def judged(self, run: Runner, shown: Appraisal, scouts: Scout) -> Appraisal:
@@ -237,7 +240,7 @@ class Adaptive(OnTrueValues):
     def lacks_gradient(self, space: Space, state: State) -> Array:
         best = state.memory.scouts.best
         is_level = (best.jacobian == 0).all(axis=(0, 2))
-        if space.penalty_weight(best.weights[0]).shape:  # an objective may be its penalty alone
+        if space.has_own_penalties:
             is_level &= (jax.vmap(space.penalty)(best.x) == 0).all(axis=0)
         varies = jnp.less(*extent(state.archive.f, state.archive.size))
         return (is_level & varies).any() & (state.memory.age > stopping.WINDOW)

@@ -27,6 +27,7 @@ from smgjax._problem.space import Space
 from smgjax._search import adaptive, appraisal, loop, survey
 from smgjax._search.adaptive import Adaptive
 from smgjax._search.loop import Appraisal, Candidates, Intake, State
+from smgjax._search.polish import polish
 from smgjax._search.runner import Runner
 from smgjax._search.schedule import Phase, Schedule, Scheduler
 from smgjax._search.trials import Descent
@@ -219,6 +220,9 @@ class Growing:
         return self.scheduler.is_spent(state.memory.schedule, state.round)
 
     def appraise(self, run: Runner, evaluator: Evaluator, state: State, briefly: bool) -> Appraisal:
+        if evaluator.space.has_own_penalties and not briefly:
+            memory = state.memory
+            state = polish(run, evaluator.on(memory.sample), state, memory.search.scale)
         if self.on_data:
             shown = appraisal.on_all_rows(run, evaluator, state, briefly)
         else:

@@ -1,0 +1,84 @@
+"""Proximal steps from every point of a list, for objectives that have penalties of their own.
+
+Most points are proposals, made without a proximal map. They lie on the front as nearly as the list
+can tell, but hold small values where the penalty would leave exact zeros. A few steps of the
+proximal multi-gradient method (Tanabe, Fukuda and Yamashita, 2019) clear those.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax._descent.step import feasible_weights
+from smgjax._maths import archive as archives
+from smgjax._maths import qp
+from smgjax._problem.evaluator import Answer, Ask, Evaluator
+from smgjax._problem.space import Space
+from smgjax._search.loop import State, count_work, feasible
+from smgjax._search.runner import Runner
+
+STEPS = 12
+FIRST_STEP = 0.01  # of the front's range: what it would gain if nothing opposed it
+LONGER, SHORTER = 2, 0.25  # the next step, after one that gained and after one that lost
+ROUNDING = 4  # units in the last place: a loss below this is none
+
+
+class Walkers(NamedTuple):
+    """A row for each point. Objectives are divided by their ranges before they are weighed."""
+
+    x: Array
+    f: Array
+    jacobian: Array
+    size: Array
+    weights: Array  # of the last step
+    trial: Array
+
+
+def _step(space: Space, scale: Array, walkers: Walkers) -> Walkers:
+    def one(x: Array, jacobian: Array, size: Array) -> tuple[Array, Array]:
+        weights = feasible_weights(space, x, jacobian, size, scale)[0] / scale
+        return weights, space.project(x - size * qp.combine(weights, jacobian), size * weights)
+
+    weights, trial = jax.vmap(one)(walkers.x, walkers.jacobian, walkers.size)
+    return walkers._replace(weights=weights, trial=trial)
+
+
+def _set_out(space: Space, scale: Array, x: Array, told: Answer) -> Walkers:
+    slopes = qp.norm(told.jacobian + jax.vmap(jax.jacfwd(space.penalty))(x)) / scale
+    size = FIRST_STEP / slopes.max(axis=1) ** 2
+    return _step(space, scale, Walkers(x, told.f, told.jacobian, size, told.f, x))
+
+
+def _judge(space: Space, scale: Array, walkers: Walkers, told: Answer) -> Walkers:
+    rounding = ROUNDING * jnp.finfo(space.dtype).eps * abs(walkers.f)
+    gains = jnp.sum(walkers.weights * (walkers.f + rounding - told.f), axis=1) >= 0
+    walkers = walkers._replace(
+        x=jnp.where(gains[:, None], walkers.trial, walkers.x),
+        f=jnp.where(gains[:, None], told.f, walkers.f),
+        jacobian=jnp.where(gains[:, None, None], told.jacobian, walkers.jacobian),
+        size=walkers.size * jnp.where(gains, LONGER, SHORTER).astype(space.dtype),
+    )
+    return _step(space, scale, walkers)
+
+
+def _as_list(state: State, walkers: Walkers) -> State:
+    archive, size = state.archive, (STEPS + 1) * state.archive.size
+    f = jnp.where(archive.mask[:, None], walkers.f, jnp.inf)
+    polished = archives.merge(archives.empty(archive), walkers.x, f, len(f))
+    return count_work(state, size, size)._replace(archive=polished)
+
+
+def polish(run: Runner, evaluator: Evaluator, state: State, scale: Array) -> State:
+    space, x = evaluator.space, state.archive.x
+
+    def tell(x: Array) -> Answer:
+        return run(Evaluator.tell, evaluator, Ask(x, values=True, jacobians=True))
+
+    def one_step(_: Any, walkers: Walkers) -> Walkers:
+        walkers = walkers._replace(trial=feasible(run, evaluator, walkers.trial))
+        return run(_judge, space, scale, walkers, tell(walkers.trial))
+
+    walkers = run.repeat(STEPS, one_step, run(_set_out, space, scale, x, tell(x)))
+    return run(_as_list, state, walkers)
