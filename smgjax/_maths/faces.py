@@ -12,13 +12,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smgjax._maths.linear import solve_positive
+from smgjax._maths.linear import product, solve_positive
 from smgjax._maths.qp import norm
 
 NEWTON_STEPS = 8  # each may change many faces at once; a move that is still off is merely rejected
 # Shares of a Newton step to try. Where the faces are dependent, only a tiny share of it holds.
 SHARES = 16.0 ** -np.arange(7)
+LARGEST_GUESS = 4  # times the target's length: a larger multiplier belongs to some other target
 ROUNDING = 16  # units in the last place of a sum of many terms
+
+
+class Move(NamedTuple):
+    change: Array
+    multipliers: Array
 
 
 class Faces(NamedTuple):
@@ -28,6 +34,7 @@ class Faces(NamedTuple):
     value: Array
     jacobian: Array
     is_equality: Array
+    guess: Array | None = None  # at the multipliers of the next move, if there is one
 
     @property
     def excess(self) -> Array:
@@ -44,24 +51,32 @@ class Faces(NamedTuple):
         lengths = norm(self.jacobian * scale)
         return jnp.where(lengths > 0, lengths, 1)
 
-    def nearest_move(self, target: Array, scale: Array, lower: Any, upper: Any) -> Array:
+    def nearest_move(self, target: Array, scale: Array, lower: Any, upper: Any) -> Move:
         """The move from `x` that is nearest to the move `target`, in variables over `scale`."""
         steepness = self.steepness(scale)
         normals = self.jacobian * scale / steepness[:, None]
         # A face far beyond the target's reach may be brought closer, which keeps the sums finite.
         offsets = jnp.maximum(self.value / steepness, -1 / jnp.finfo(target.dtype).eps)
         box = (lower - self.x) / scale, (upper - self.x) / scale
-        return scale * _nearest(normals, offsets, self.is_equality, target / scale, *box)
+        guess = jnp.zeros_like(offsets) if self.guess is None else self.guess * steepness
+        move = _nearest(normals, offsets, self.is_equality, target / scale, *box, guess)
+        return Move(change=scale * move.change, multipliers=move.multipliers / steepness)
 
 
 def _nearest(
-    normals: Array, offsets: Array, is_equality: Array, target: Array, lower: Array, upper: Array
-) -> Array:
+    normals: Array,
+    offsets: Array,
+    is_equality: Array,
+    target: Array,
+    lower: Array,
+    upper: Array,
+    guess: Array,
+) -> Move:
     rounding = ROUNDING * jnp.finfo(target.dtype).eps
     eye = jnp.eye(len(offsets), dtype=target.dtype)
 
     def pushed(multipliers: Array) -> Array:
-        return target - jnp.sum(multipliers[..., None] * normals, axis=-2)
+        return target - product(multipliers, normals)
 
     def slack(multipliers: Array) -> tuple[Array, Array]:
         """The dual's gradient on the faces that take part, and which those are."""
@@ -73,7 +88,7 @@ def _nearest(
         multipliers, values, is_active, steps = state
         free = pushed(multipliers)
         rows = jnp.where(is_active[:, None] & (free >= lower) & (free <= upper), normals, 0)
-        gram = jnp.matmul(rows, rows.T, precision="highest")
+        gram = product(rows, rows.T)
         ridge = rounding * (jnp.diagonal(gram) + np.sqrt(rounding).item())
         newton = solve_positive(gram + ridge * eye, values)
         tried = multipliers + SHARES.astype(target.dtype)[:, None] * newton
@@ -84,18 +99,20 @@ def _nearest(
     def rise(multipliers: Array, values: Array, tried: Array) -> Array:
         """The change in the dual, written in differences so that nothing large cancels."""
         free, change = pushed(multipliers), tried - multipliers
-        push = jnp.sum(change[..., None] * normals, axis=-2)
+        push = product(change, normals)
         move = jnp.clip(free, lower, upper)
         shift = jnp.clip(-push + (free - move), lower - move, upper - move)
-        rises = change @ values + jnp.sum(shift * (shift / 2 + push + (move - free)), axis=1)
+        rises = jnp.sum(change * values, axis=1) + jnp.sum(
+            shift * (shift / 2 + push + (move - free)), axis=1
+        )
         return jnp.where(jnp.isnan(rises), -jnp.inf, rises)
 
-    none = jnp.zeros_like(offsets)
-    values, is_active = slack(none)
-    enough = 4 * rounding * (jnp.abs(values).max() + jnp.abs(target).max())
+    violation = jnp.where(is_equality, jnp.abs(offsets), offsets).max()
+    enough = 4 * rounding * (jnp.maximum(violation, 0) + norm(target))
+    guess = jnp.where(jnp.abs(guess).max() <= LARGEST_GUESS * norm(target), guess, 0)
 
     def is_off(state: tuple[Array, ...]) -> Array:
         return (jnp.abs(state[1]).max() > enough) & (state[3] < NEWTON_STEPS)
 
-    multipliers = lax.while_loop(is_off, climb, (none, values, is_active, jnp.int32(0)))[0]
-    return jnp.clip(pushed(multipliers), lower, upper)
+    multipliers = lax.while_loop(is_off, climb, (guess, *slack(guess), jnp.int32(0)))[0]
+    return Move(change=jnp.clip(pushed(multipliers), lower, upper), multipliers=multipliers)

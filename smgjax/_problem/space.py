@@ -106,7 +106,7 @@ class Space:
 
     def _onto_faces(self, move: Array) -> Array:
         assert self.faces is not None
-        return self.faces.nearest_move(move, self.scale, self.lower, self.upper)
+        return self.faces.nearest_move(move, self.scale, self.lower, self.upper).change
 
     def _onto(self, function: Callable[..., Any], *args: Any) -> Callable[[Array], Array]:
         return lambda x: self.ravel(function(self.unravel(x), *args))

@@ -36,7 +36,7 @@ from smgjax._search.loop import (
 from smgjax._search.polish import polish
 from smgjax._search.proposals import CURVE, SURFACE, Mix, propose
 from smgjax._search.runner import Runner
-from smgjax._search.scouts import Anchor, Scout, idle, respawn
+from smgjax._search.scouts import Anchor, Scout, respawn
 from smgjax._search.step_rules import Optimizer, QuasiNewton
 from smgjax._search.trials import Descent, Gradients
 
@@ -125,9 +125,7 @@ class Adaptive(OnTrueValues):
             f=jnp.full((self.capacity, space.m), jnp.inf, space.dtype),
             size=jnp.int32(0),
         )
-        scout, anchor = idle(
-            space, self.descent.rule.init(space, space.x0), self.descent.constraints
-        )
+        scout, anchor = self.descent.idle(space, space.x0)
         one = scout, anchor._replace(limits=self.limits)
         scouts, anchors = jax.tree.map(lambda a: jnp.broadcast_to(a, (self.scouts, *a.shape)), one)
         memory = Memory(

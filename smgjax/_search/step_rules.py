@@ -41,35 +41,52 @@ class Trial(NamedTuple):
     radius: Array
 
 
-def _free_gradient(space: Space, x: Array, gradient: Array, gamma: Array, weights: Array) -> Array:
+def _free_gradient(space: Space, point: Iterate, gradient: Array, gamma: Array) -> Array:
     """The gradient in scaled variables, less what the constraints absorb in a step of `gamma`."""
-    total = space.penalty_weight(weights)
-    return space.scale * space.residual(x, gradient, gamma * space.scale**2, total)
+    space, total = replace(space, faces=point.faces), space.penalty_weight(point.weights)
+    return space.scale * space.residual(point.x, gradient, gamma * space.scale**2, total)
+
+
+class Contact(NamedTuple):
+    """How a gradient presses on the constraints. That is costly to find, so a scout keeps it."""
+
+    free: Array  # the part that they do not absorb
+    multipliers: Array
+
+
+def _contact(space: Space, point: Iterate, gamma: Array, last: Contact) -> Contact:
+    assert point.faces is not None
+    faces, size = point.faces._replace(guess=gamma * last.multipliers), gamma * space.scale**2
+    move = faces.nearest_move(-size * point.gradient, space.scale, space.lower, space.upper)
+    return Contact(free=-move.change / size, multipliers=move.multipliers / gamma)
 
 
 class Secants(NamedTuple):
     metric: curvature.Curvature
     slope: Array  # the norm of the last free gradient
     stretch: Array  # what it has learnt of each variable's scale, as a factor on the space's
+    contact: Contact | None  # at its best point; under a user's maps it is found anew each time
 
 
-def _seen_from(space: Space, point: Iterate, model: Secants) -> Space:
-    return replace(space, scale=space.scale * model.stretch, faces=point.faces)
+def _stretched(space: Space, model: Secants) -> Space:
+    return replace(space, scale=space.scale * model.stretch)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class QuasiNewton:
-    """Limited-memory BFGS steps within a trust region."""
+    """Limited-memory BFGS steps within a trust region, along any constraints."""
 
     pairs: int = field(metadata=STATIC)
 
-    def init(self, space: Space, x: Array) -> Secants:
-        metric, stretch = (
-            curvature.blank(self.pairs, space.n, space.dtype),
-            jnp.ones_like(space.scale),
+    def init(self, space: Space, x: Array, constraints: int = 0) -> Secants:
+        contact = Contact(jnp.zeros_like(x), multipliers=jnp.zeros(constraints, space.dtype))
+        return Secants(
+            metric=curvature.blank(self.pairs, space.n, space.dtype),
+            slope=jnp.ones((), space.dtype),
+            stretch=jnp.ones_like(space.scale),
+            contact=contact if constraints and not space.euclidean else None,
         )
-        return Secants(metric=metric, slope=jnp.ones((), space.dtype), stretch=stretch)
 
     def _gamma(self, scout: Scout) -> Array:
         """The length of a plain gradient step, per unit of gradient."""
@@ -77,40 +94,51 @@ class QuasiNewton:
         return jnp.minimum(scout.model.metric.gamma, to_boundary)
 
     def step(self, space: Space, scout: Scout, gradient: Array) -> Step:
-        space = _seen_from(space, scout.best, scout.model)
-        scale, gamma, weights = space.scale, self._gamma(scout), scout.best.weights
-        free = _free_gradient(space, scout.trial, gradient, gamma, weights)
+        space, contact = _stretched(space, scout.model), scout.model.contact
+        scale, gamma, best = space.scale, self._gamma(scout), scout.best
+        if contact is None:
+            free = _free_gradient(space, best._replace(x=scout.trial), gradient, gamma)
+        else:
+            free = scale * contact.free
         direction = curvature.apply(scout.model.metric, gamma, free)
         length = jnp.maximum(norm(direction), gamma * norm(free))
         shrink = jnp.minimum(1, scout.radius / length)
         # The part of the gradient that the constraints absorb is kept, to hold x against them.
         direction = direction + gamma * (gradient * scale - free)
-        proximal_step = shrink * gamma * scale**2 * space.penalty_weight(weights)
-        x = space.project(scout.trial - shrink * scale * direction, proximal_step)
+        proximal_step = shrink * gamma * scale**2 * space.penalty_weight(best.weights)
+        faces = best.faces
+        if faces is not None and contact is not None:
+            faces = faces._replace(guess=shrink * gamma * contact.multipliers)
+        x = replace(space, faces=faces).project(
+            scout.trial - shrink * scale * direction, proximal_step
+        )
         return Step(x=x, length=shrink * length, model=scout.model)
 
     def learn(self, space: Space, scout: Scout, trial: Trial) -> tuple[Secants, Array]:
         before, after, radius = trial.before, trial.after, trial.radius
-        space, stretch = _seen_from(space, after, scout.model), scout.model.stretch
+        space, contact = _stretched(space, scout.model), scout.model.contact
         steepness = norm(after.gradient * space.scale)
         gamma = jnp.where(scout.is_new, PROBE_LENGTH / (steepness + TINY), self._gamma(scout))
-        free_before, free_after = (
-            _free_gradient(replace(space, faces=end.faces), end.x, end.gradient, gamma, end.weights)
-            for end in (before, after)
-        )
+        if contact is None:
+            free_before, free_after = (
+                _free_gradient(space, end, end.gradient, gamma) for end in (before, after)
+            )
+        else:
+            now = _contact(space, after, gamma, contact)
+            free_before, free_after = space.scale * contact.free, space.scale * now.free
+            contact = choose(trial.accepted, now, contact)
         moved = (after.x - before.x) / space.scale
         metric = curvature.learn(scout.model.metric, moved, free_after - free_before)
         slope = norm(jnp.where(trial.accepted, free_after, free_before))
-        if (
-            space.euclidean or space.faces is not None
-        ):  # projections lose accuracy far from their set
+        if space.euclidean or after.faces is not None:  # both lose accuracy far from their set
             radius = jnp.minimum(radius, 1 + norm(after.x / space.scale))
             slope = jnp.maximum(slope, steepness / LONGEST_PULL)
         metric = choose(scout.is_new, self.init(space, after.x).metric, metric)
+        stretch = scout.model.stretch
         if not space.euclidean:
             factor = jnp.clip(stretch * curvature.balance(metric), *STRETCHES) / stretch
             metric, stretch = curvature.rescale(metric, factor), stretch * factor
-        model = Secants(metric=metric, slope=slope, stretch=stretch)
+        model = Secants(metric=metric, slope=slope, stretch=stretch, contact=contact)
         return model, jnp.where(scout.is_new, FIRST_RADIUS, radius)
 
 
@@ -128,7 +156,7 @@ class Optimizer:
         init_state = snapshot(optimizer.init, x0)
         return Optimizer(init_state, update=snapshot(optimizer.update, x0, init_state.shapes, x0))
 
-    def init(self, space: Space, x: Array) -> Any:
+    def init(self, space: Space, x: Array, constraints: int = 0) -> Any:
         return self.init_state(space.unravel(x))
 
     def step(self, space: Space, scout: Scout, gradient: Array) -> Step:

@@ -26,7 +26,7 @@ from smgjax._problem.sample import Correction, Sample, nearest
 from smgjax._problem.sources import Rows
 from smgjax._problem.space import Space
 from smgjax._search.runner import Runner
-from smgjax._search.scouts import END_OFFSET, Anchor, Scout, idle
+from smgjax._search.scouts import END_OFFSET, Anchor, Scout
 from smgjax._search.trials import Descent
 
 # A scout descends towards the ideal point, moved back by this share of the range. So it meets the
@@ -71,7 +71,7 @@ def _party(
     descent: Descent, space: Space, x: Array, f: Array, anchors: Anchor, scale: Array
 ) -> Party:
     def one(x: Array) -> Scout:
-        scout = idle(space, descent.rule.init(space, x), descent.constraints)[0]
+        scout = descent.idle(space, x)[0]
         return scout._replace(best=scout.best._replace(x=x), trial=x)
 
     return Party(

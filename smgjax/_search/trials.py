@@ -16,7 +16,7 @@ from smgjax._problem.restoration import restore
 from smgjax._problem.space import Space
 from smgjax._search.loop import STATIC
 from smgjax._search.runner import Runner
-from smgjax._search.scouts import Anchor, Iterate, Scout, choose, multi_gradient
+from smgjax._search.scouts import Anchor, Iterate, Scout, choose, idle, multi_gradient
 from smgjax._search.step_rules import Optimizer, QuasiNewton, Trial
 
 # The next radius, in lengths of a step that was accepted, and of one that was not.
@@ -47,6 +47,9 @@ class Descent:
         per_step = 2 if self.gradients is Gradients.SVRG else 1
         per_judgement = 2 if self.gradients is Gradients.SAMPLED else 1
         return per_step * (self.steps - 1) + per_judgement
+
+    def idle(self, space: Space, x: Array) -> tuple[Scout, Anchor]:
+        return idle(space, self.rule.init(space, x, self.constraints), self.constraints)
 
     def descend(
         self,
