@@ -95,6 +95,9 @@ class Checkpoint:
         }
         self.code = identity.of_code((problem, method.functions))
         space = Space.of(problem)
+        if problem.constraints is not None:
+            probes = identity.constraint_probes(problem.constraints, space)
+            self.identity["set of constraints"] = probes
         self.projected = identity.projected_probes(space) if space.projections else None
 
     def _values(self, x: np.ndarray) -> Array:

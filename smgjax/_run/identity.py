@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from smgjax._maths import random
+from smgjax._problem.constraints import Constraints
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
 from smgjax._problem.space import Space
@@ -48,7 +49,7 @@ def of_problem(problem: Problem) -> str:
     """Its kind, and the arrays that the user gave it: x0, the boxes and the data."""
     kind = f"{type(problem.source).__name__} {problem.num_objectives} {len(problem.project)}"
     if problem.constraints is not None:
-        kind += f" {len(problem.constraints.labels)}"
+        kind += f" {len(problem.constraints.labels)} {problem.constraints.is_equality.sum()}"
     given = [a for a in jax.tree.leaves(problem, _is_snapshot) if not _is_snapshot(a)]
     return f"{kind} {checksums(given)}"
 
@@ -69,12 +70,20 @@ def projected_probes(space: Space) -> Array:
     return jax.vmap(space.project)(space.x0 + reach * space.scale * offsets) / space.scale / reach
 
 
+@jax.jit
+def constraint_probes(constraints: Constraints, space: Space) -> Array:
+    """The constraints' values at some fixed points of the box."""
+    low, high = space.box
+    shares = random.uniform(jnp.zeros(2, jnp.uint32), (PROBES, space.n), space.dtype)
+    return jax.vmap(lambda x: constraints.value(space.unravel(x)))(low + (high - low) * shares)
+
+
 def same_option(stored: Any, given: Any) -> bool:
     """Text must be equal. Numbers, such as those of a schedule, may differ by rounding."""
     if any(value is None or isinstance(value, str) for value in (stored, given)):
         return type(stored) is type(given) and stored == given
     alike = np.shape(stored) == np.shape(given)
-    return alike and np.allclose(stored, given, rtol=1e-5, atol=0)
+    return alike and np.allclose(stored, given, rtol=1e-5, atol=0, equal_nan=True)
 
 
 def same_set(stored: Any, given: Any) -> bool:
