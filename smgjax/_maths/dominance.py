@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
+from math import isqrt
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,8 @@ from jax import Array, lax
 from smgjax._maths.fusion import once
 
 BLOCK = 32  # rows that all the others are compared with at once
+STRIP = 64  # rows in a strip of the grid; its table and the pairs in its strips then cost alike
+GRID_ROWS = 1000  # with fewer rows, all pairs are as quick as the grid
 
 
 def finite(f: Array) -> Array:
@@ -103,12 +106,62 @@ def _all_pairs(f: Array) -> tuple[Array, Array]:
     return finite(f) & least_over(spared, f, f).all(axis=0), index
 
 
+def ranks(values: Array) -> Array:
+    """How many of the values lie below each."""
+    return locate(sort(values), values)
+
+
+def order_by(rank: Array, order: Array) -> Array:
+    """The indices in `order`, sorted by their `rank`, which is below their number. Ties stay."""
+    size = len(order)
+    if size > 2**16:
+        return order[jnp.argsort(rank[order], stable=True)]
+    # Rank and place fit in one integer, and XLA sorts a lone array many times faster on a CPU.
+    keys = rank[order].astype(jnp.uint32) << 16 | jnp.arange(size, dtype=jnp.uint32)
+    return order[(lax.sort(keys) & 2**16 - 1).astype(jnp.int32)]
+
+
+def _beaten_in_strip(order: Array, place: Array, last: Array, width: int) -> Array:
+    """Whether a row before each in its strip of `order` also comes first in `place`, and is no
+    worse in `last`."""
+    own_place, own_last = (once(column[order].reshape(-1, width).T) for column in (place, last))
+    position = jnp.arange(width)[:, None]
+
+    def compare(k: Array, beaten: Array) -> Array:
+        return beaten | (k < position) & (own_place[k] < own_place) & (own_last[k] <= own_last)
+
+    beaten = lax.fori_loop(0, width, compare, jnp.zeros(own_place.shape, bool))
+    return jnp.zeros(len(order), bool).at[order].set(beaten.T.ravel())
+
+
+def _on_grid(f: Array) -> tuple[Array, Array]:
+    """Three objectives: cut the rows into strips by the first, and again by the second. A table of
+    the least third objective answers for all earlier strips, so only pairs in one strip remain."""
+    size, width = len(f), max(STRIP, isqrt(len(f)) // 4)
+    padded = jnp.pad(f, ((0, -size % width), (0, 0)), constant_values=jnp.inf)
+    rows, strips = jnp.arange(len(padded), dtype=jnp.int32), len(padded) // width
+    rank = lax.map(ranks, padded.T)
+    # In both orders a point comes after all that dominate it, and after its earlier copies.
+    orders = lax.scan(lambda o, j: (order_by(rank[j], o),) * 2, rows, jnp.array([2, 1, 0, 1]))[1]
+    first, second = orders[2], orders[3]
+    places = [jnp.zeros_like(rows).at[order].set(rows) for order in (first, second)]
+    i, j, last = places[0] // width, places[1] // width, rank[2]
+    table = jnp.full((strips + 1, strips + 1), len(rows), jnp.int32).at[i + 1, j + 1].min(last)
+    for _ in range(2):
+        table = lax.scan(lambda a, b: (jnp.minimum(a, b),) * 2, table[0], table)[1].T
+    beaten = table[i, j] <= last
+    beaten |= _beaten_in_strip(first, places[1], last, width)
+    beaten |= _beaten_in_strip(second, places[0], last, width)
+    return finite(f) & ~beaten[:size], rows[:size]
+
+
 def nondominated(f: Array) -> tuple[Array, Array]:
     """The indices of the non-dominated rows, then junk, and their number.
 
     With two objectives they come in order of the first, in O(n log n). With more they keep their
-    order, and the comparisons take `BLOCK` × n memory.
+    order, and the comparisons take `BLOCK` × n memory, and O(n²) time from four objectives on.
     """
     f = jnp.where(finite(f)[:, None], f, jnp.inf)
-    keep, index = _sweep(f) if f.shape[1] == 2 else _all_pairs(f)
+    many = _on_grid if f.shape[1] == 3 and len(f) >= GRID_ROWS else _all_pairs
+    keep, index = _sweep(f) if f.shape[1] == 2 else many(f)
     return compact(keep, index), keep.sum(dtype=jnp.int32)
