@@ -1,5 +1,6 @@
 """The list of points, in arrays of fixed capacity."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,11 +8,15 @@ from jax import Array
 
 from smgjax._maths.dominance import compact, nondominated
 from smgjax._maths.fusion import once
+from smgjax._maths.slack import with_slack
+from smgjax._maths.spacing import thin_surface
 from smgjax._maths.thinning import extent, thin
 
 # A stray wins in one objective by at most so many units in the last place, and loses in another by
 # more than this share of the range.
 STRAY_ROUNDING, STRAY_LOSS = 16, 0.05
+
+Thinning = Callable[[Array, Array, int], tuple[Array, Array]]
 
 
 class Archive(NamedTuple):
@@ -37,15 +42,31 @@ def take(x: Array, f: Array, index: Array, size: Array, capacity: int) -> Archiv
     return Archive(x[index], jnp.where(live[:, None], f[index], jnp.inf), size)
 
 
-def merge(archive: Archive, x: Array, f: Array, capacity: int) -> Archive:
-    """The non-dominated points of the list and the newcomers together, thinned to fit."""
+def _joined(archive: Archive, x: Array, f: Array) -> tuple[Array, Array]:
     f = jnp.where(jnp.isfinite(x).all(axis=1, keepdims=True), f, jnp.inf)
-    x, f = jnp.concatenate([archive.x, x]), jnp.concatenate([archive.f, f])
-    index, size = nondominated(f)
+    return jnp.concatenate([archive.x, x]), jnp.concatenate([archive.f, f])
+
+
+def _best(x: Array, f: Array, ranked_by: Array, capacity: int, thinned: Thinning) -> Archive:
+    index, size = nondominated(ranked_by)
     if len(f) > capacity:
-        kept, size = thin(f[index], size, capacity)
+        kept, size = thinned(f[index], size, capacity)
         index = once(index[kept])
     return take(x, f, index, size, capacity)
+
+
+def merge(archive: Archive, x: Array, f: Array, capacity: int) -> Archive:
+    """The non-dominated points of the list and the newcomers together, thinned to fit."""
+    x, f = _joined(archive, x, f)
+    return _best(x, f, f, capacity, thin)
+
+
+def merge_evenly(archive: Archive, x: Array, f: Array, capacity: int) -> Archive:
+    """As `merge`, but no point stays for a win by a rounding error, and a surface is thinned by
+    distance, which keeps the flat parts that add no hypervolume."""
+    x, f = _joined(archive, x, f)
+    thinned = thin if f.shape[1] <= 2 else thin_surface
+    return _best(x, f, once(with_slack(f, archive.size)), capacity, thinned)
 
 
 def without_strays(archive: Archive) -> Archive:

@@ -1,5 +1,6 @@
 """Choose which non-dominated points leave a full list. Objectives come scaled to [0, 1]."""
 
+from collections.abc import Callable
 from functools import reduce
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ BREAK = 3  # even spacings: a longer gap parts two pieces of a curve, which is a
 MARGIN = 1.1  # the reference point of hypervolumes, in units of the front's range
 
 
-def _jitter(place: Array, f: Array) -> Array:
+def jitter(place: Array, f: Array) -> Array:
     """Factors just above one, which break ties."""
     return 1 + (place % 4093 * 613 % 4093).astype(f.dtype) * 2.0**-20
 
@@ -39,7 +40,7 @@ def _along_curve(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
         gap = jnp.maximum(back[:, 0] - back[:, 1], ahead[:, 0] - ahead[:, 1])
         below = jnp.where(gap > BREAK * 2 / capacity, abs(below), below)
         cost = back[:, 0] * ahead[:, 0] + back[:, 1] * ahead[:, 1] + below
-        cost = jnp.where((place > 0) & (place < size - 1), cost * _jitter(place, f), jnp.inf)
+        cost = jnp.where((place > 0) & (place < size - 1), cost * jitter(place, f), jnp.inf)
         # No two neighbours go in one pass: a point must cost less than both of its own.
         cheapest = (cost < jnp.roll(cost, 1)) & (cost <= jnp.roll(cost, -1))
         limit = sort(jnp.where(cheapest, cost, jnp.inf))[size - capacity - 1]
@@ -80,19 +81,21 @@ def _rays(m: int) -> np.ndarray:
     return rays
 
 
-def _rivals(f: Array) -> Array:
-    """For each point, `BLOCK` others that include most of those nearest to dominating it."""
-    own = jnp.arange(len(f), dtype=jnp.int32)
-    low_bits = 2 ** (len(f) // BLOCK).bit_length() - 1
+def nearest(
+    distance: Callable[[list[Array]], Array], f: Array, others: Array, offset: int = 0
+) -> Array:
+    """For each row, `BLOCK` of `others` that include most of its nearest. `others` hold `f` from
+    row `offset`, and a row counts as infinitely far from itself."""
+    own = offset + jnp.arange(len(f), dtype=jnp.int32)
+    low_bits = 2 ** (len(others) // BLOCK).bit_length() - 1
 
     def tagged(gaps: list[Array], other: Array) -> Array:
         # The block's number rides in the distance's last bits, so a minimum also says where it is.
-        distance = jnp.where(other == own, jnp.inf, shortfall(gaps)).astype(jnp.float32)
-        return lax.bitcast_convert_type(distance, jnp.int32) & ~low_bits | other[0] // BLOCK
+        apart = jnp.where(other == own, jnp.inf, distance(gaps)).astype(jnp.float32)
+        return lax.bitcast_convert_type(apart, jnp.int32) & ~low_bits | other[0] // BLOCK
 
-    return (least_over(tagged, f, f) & low_bits) * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)[
-        :, None
-    ]
+    blocks = least_over(tagged, f, others) & low_bits
+    return blocks * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
 
 
 def _over_surface(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
@@ -106,7 +109,7 @@ def _over_surface(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
 
     def thin() -> tuple[Array, Array]:
         bonus = (place[:, None] == corners(f, size)).any(axis=1)
-        rivals = jnp.minimum(_rivals(f), len(f) - 1)
+        rivals = jnp.minimum(nearest(shortfall, f, f), len(f) - 1)
         gaps = [jnp.where(rivals == place, jnp.inf, f[:, j][rivals] - f[:, j]) for j in range(m)]
         # Shapes are (rival, ray, point).
         stops = reduce(jnp.maximum, [gaps[j][:, None] * inverse[j, :, None] for j in range(m)])
@@ -121,7 +124,7 @@ def _over_surface(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
             # The m-th root of the volume, by way of the longest ray so that nothing underflows.
             longest = jnp.maximum(lengths.max(axis=0), 1e-30)
             cost = longest * jnp.mean((lengths / longest) ** m, axis=0) ** (1 / m)
-            cost = jnp.where(alive, (cost + 10 * bonus) * _jitter(place, f), jnp.inf)
+            cost = jnp.where(alive, (cost + 10 * bonus) * jitter(place, f), jnp.inf)
             # A point waits while a cheaper one stops one of its rays: its cost may yet rise.
             blocking = reduce(jnp.logical_or, [stops[:, r] == lengths[r] for r in range(RAYS)])
             waits = (blocking & (cost[rivals] < cost)).any(axis=0)

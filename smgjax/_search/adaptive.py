@@ -190,7 +190,7 @@ class Adaptive(OnTrueValues):
         if self.limits is not None:
             f = jnp.where(finite(x)[:, None], f, jnp.inf)
             archive, f = limits.near(self.limits, archive, f)
-        return archives.merge(archive, x, f, self.capacity)
+        return archives.merge_evenly(archive, x, f, self.capacity)
 
     def review(self, state: State, f: Array) -> tuple[Memory, Array]:
         archive, memory, age = state.archive, state.memory, state.memory.age + 1

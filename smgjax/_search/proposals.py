@@ -124,6 +124,14 @@ def restart(space: Space, archive: Archive, sites: Sites, seed: Array) -> Propos
     return Proposals(x=x, aim=archive.f[sites.point])
 
 
+def vertex(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposals:
+    """Some variables at either side of the box, where a surface's lone corners tend to lie."""
+    count, (low, high) = len(sites.point), space.box
+    sides = jnp.where(random.integers(random.fold(seed, 0), (count, space.n), 2) == 1, high, low)
+    x = jnp.where(_some_variables(space, count, seed), sides, archive.x[sites.point])
+    return Proposals(x=x, aim=archive.f[sites.point])
+
+
 # The share of each kind, from the cautious to the bold. docs/pareto-front.md has what each buys.
 CURVE: Mix = (
     (fill, 0.2),
@@ -134,7 +142,15 @@ CURVE: Mix = (
     (restart, 0.05),
 )
 # A chord between two points of a surface lies far from it, so fewer proposals lie on one.
-SURFACE: Mix = ((fill, 0.2), (extend, 0.3), (cross, 0.15), (mutate, 0.3), (restart, 0.05))
+# Mutations come last, where the most scouts start: they are what leaves a local front.
+SURFACE: Mix = (
+    (fill, 0.15),
+    (extend, 0.2),
+    (cross, 0.15),
+    (vertex, 0.04),
+    (restart, 0.04),
+    (mutate, 0.42),
+)
 
 
 def _blocks(mix: Mix, count: int) -> list[slice]:
