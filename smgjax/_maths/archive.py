@@ -15,6 +15,8 @@ from smgjax._maths.thinning import extent, thin
 # A stray wins in one objective by at most so many units in the last place, and loses in another by
 # more than this share of the range.
 STRAY_ROUNDING, STRAY_LOSS = 16, 0.05
+# The points of a shorter list lie so far apart that distance hardly tells the unconverged ones.
+LONG_LIST = 200
 
 Thinning = Callable[[Array, Array, int], tuple[Array, Array]]
 
@@ -62,10 +64,10 @@ def merge(archive: Archive, x: Array, f: Array, capacity: int) -> Archive:
 
 
 def merge_evenly(archive: Archive, x: Array, f: Array, capacity: int) -> Archive:
-    """As `merge`, but no point stays for a win by a rounding error, and a surface is thinned by
-    distance, which keeps the flat parts that add no hypervolume."""
+    """As `merge`, but no point stays for a win by a rounding error, and a long list on a surface is
+    thinned by distance, which keeps the flat parts that add no hypervolume."""
     x, f = _joined(archive, x, f)
-    thinned = thin if f.shape[1] <= 2 else thin_surface
+    thinned = thin if f.shape[1] <= 2 or capacity < LONG_LIST else thin_surface
     return _best(x, f, once(with_slack(f, archive.size)), capacity, thinned)
 
 
