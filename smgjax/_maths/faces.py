@@ -15,9 +15,9 @@ from jax import Array, lax
 from smgjax._maths.linear import product, solve_positive
 from smgjax._maths.qp import norm
 
-NEWTON_STEPS = 8  # each may change many faces at once; a move that is still off is merely rejected
+NEWTON_STEPS = 12  # each may change many faces at once; a move that is still off is merely rejected
 # Shares of a Newton step to try. Where the faces are dependent, only a tiny share of it holds.
-SHARES = 16.0 ** -np.arange(7)
+SHARES = np.array([1, 0.5, 0.2, 0.03, 1e-3, 3e-5, 1e-6])
 LARGEST_GUESS = 4  # times the target's length: a larger multiplier belongs to some other target
 ROUNDING = 16  # units in the last place of a sum of many terms
 

@@ -49,7 +49,7 @@ _MESSAGES = {
     Status.UNBOUNDED: "The front runs off to infinity. Check the objectives' signs, since all are "
     "minimised, or give bounds.",
     Status.INFEASIBLE: "No point was found that meets the constraints and limits. Loosen them, "
-    "widen the bounds, or give a feasible point as x0 or in starts.",
+    "widen any bounds or region, or give a feasible point as x0 or in starts.",
 }
 
 

@@ -1,6 +1,8 @@
 """The user's constraints, g(x) ≤ 0 and h(x) = 0, as one vector of values."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,15 +14,22 @@ from smgjax._problem import inputs
 from smgjax._problem.snapshot import Snapshot
 
 
+def _by_name(functions: Mapping[str, Any], x: Any) -> dict[str, Any]:
+    return {name: function(x) for name, function in functions.items()}
+
+
 def _snapshots(name: str, given: Any, x0: Any) -> tuple[Snapshot, ...]:
+    if isinstance(given, Mapping) and given and all(map(callable, given.values())):
+        given = partial(_by_name, dict(given))
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
     functions = tuple(inputs.function(name, each, x0) for each in listed)
     for function in functions:
-        leaves = jax.tree.leaves(function.shapes)
-        if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+        kinds = [leaf.dtype for leaf in jax.tree.leaves(function.shapes)]
+        others = [str(kind) for kind in kinds if not jnp.issubdtype(kind, jnp.floating)]
+        if others or function.shapes is None:
             raise TypeError(
                 f"{name} must return real numbers, which say how far x is from feasible, but "
-                f"returned {function.shapes}. For a <= b or a == b, return a - b."
+                f"returned {others[0] if others else None}. For a <= b or a == b, return a - b."
             )
     return functions
 
@@ -28,7 +37,7 @@ def _snapshots(name: str, given: Any, x0: Any) -> tuple[Snapshot, ...]:
 def _labels(name: str, functions: tuple[Snapshot, ...]) -> list[str]:
     shapes = [function.shapes for function in functions]
     return [
-        name + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+        name + (jax.tree_util.keystr(path) + (str(list(index)) if index else "") or "(x)")
         for path, leaf in jax.tree.leaves_with_path(shapes[0] if len(shapes) == 1 else shapes)
         for index in np.ndindex(leaf.shape)
     ]

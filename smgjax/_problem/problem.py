@@ -20,6 +20,7 @@ from smgjax._problem.sources import Dataset, Function, Groups, Rows, Sampler, So
 Box = tuple[Any, Any]
 Map = Callable[..., Any]
 Sets = Map | Sequence[Map] | None
+Functions = Sets | Mapping[str, Map]
 Term = tuple[Map, Map] | None
 Penalty = Term | Sequence[Term] | Mapping[str, Term]
 FIXED_SAMPLE = 512  # keys behind a sampler's `value`, unless `samples` says otherwise
@@ -40,7 +41,7 @@ class Problem:
     - `project`: maps `x` to the nearest point of a convex set, as those of `optax.projections` do.
       With a list of them, or with `bounds` as well, the feasible set is the intersection.
     - `constraints`, `equalities`: differentiable functions of `x`, convex or not, for g(x) ≤ 0 and
-      h(x) = 0. Each returns a number, an array or a dict of them; a list of functions serves too.
+      h(x) = 0. Each returns a number, an array or a dict of them; a list or dict of functions serves too.
       Only `pareto_front` takes such a problem (docs/constraints.md).
     - `penalty`: a convex term h, added to every objective, that need not be smooth: `smgjax.l1`, or
       a pair `(h(x), prox(x, step))`, where `prox` minimises h(y) + ‖y − x‖² / (2 step).
@@ -74,8 +75,8 @@ class Problem:
         project: Sets = None,
         region: Box | None = None,
         penalty: Penalty = None,
-        constraints: Sets = None,
-        equalities: Sets = None,
+        constraints: Functions = None,
+        equalities: Functions = None,
     ) -> "Problem":
         """Deterministic objectives: `f(x)` returns shape (m,), or a dict of scalars by name.
 
@@ -100,8 +101,8 @@ class Problem:
         region: Box | None = None,
         penalty: Penalty = None,
         samples: int | None = None,
-        constraints: Sets = None,
-        equalities: Sets = None,
+        constraints: Functions = None,
+        equalities: Functions = None,
     ) -> "Problem":
         """Noisy objectives: `f(x, key)` returns one random draw of shape (m,).
 
@@ -139,8 +140,8 @@ class Problem:
         project: Sets = None,
         region: Box | None = None,
         penalty: Penalty = None,
-        constraints: Sets = None,
-        equalities: Sets = None,
+        constraints: Functions = None,
+        equalities: Functions = None,
     ) -> "Problem":
         """One objective per group of rows: `loss(x, batch)` returns the mean over the batch.
 
@@ -168,8 +169,8 @@ class Problem:
         project: Sets = None,
         region: Box | None = None,
         penalty: Penalty = None,
-        constraints: Sets = None,
-        equalities: Sets = None,
+        constraints: Functions = None,
+        equalities: Functions = None,
     ) -> "Problem":
         """Several losses on one data set: `losses(x, batch)` returns their means, shape (m,).
 
@@ -235,8 +236,8 @@ def _build(
     project: Sets,
     region: Box | None,
     penalty: Penalty,
-    constraints: Sets,
-    equalities: Sets,
+    constraints: Functions,
+    equalities: Functions,
 ) -> Problem:
     return Problem(
         source,

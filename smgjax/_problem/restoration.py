@@ -21,7 +21,9 @@ from smgjax._problem.space import Space
 # last place would explain. A variable near zero counts as this share of its range.
 TOLERANCE, LEAST_SIZE = 8, 1e-4
 STEPS = 6  # of Newton's, which take a point from a tenth of the box away to rounding error
-LONGEST_STEP = 0.5  # of the box in any variable: no linearisation holds further
+# Of the box in any variable, for no linearisation holds further; or of the way from x0, so that
+# steps grow towards a feasible set that lies far outside the box.
+LONGEST_STEP = 0.5
 BACKTRACK = 0.3  # the share of a failed step that is tried next
 
 
@@ -47,8 +49,13 @@ class _Walk(NamedTuple):
 def _restore_one(constraints: Constraints, space: Space, x: Array) -> Faces:
     def step(walk: _Walk) -> _Walk:
         best = walk.best
-        move = replace(space, faces=best).project(best.x) - best.x
-        move *= walk.share * jnp.minimum(1, LONGEST_STEP / jnp.abs(move / space.scale).max())
+        faces = best
+        if space.prox is not None:  # a penalty's exact zeros stay, unless that has just failed
+            is_held = (best.x == 0) & (walk.share == 1)
+            faces = best._replace(jacobian=jnp.where(is_held, 0, best.jacobian))
+        move = replace(space, faces=faces).project(best.x) - best.x
+        reach = LONGEST_STEP * jnp.maximum(space.scale, jnp.abs(best.x - space.x0))
+        move *= walk.share / jnp.maximum(1, jnp.abs(move / reach).max())
         tried = linearise(constraints, space, space.clip(best.x + move))
         steepness = best.steepness(space.scale)
         is_nearer = norm(tried.excess / steepness) < norm(best.excess / steepness)

@@ -115,11 +115,13 @@ class Space:
         maps = [self._onto(each) for each in self.projections]
         maps += [self.clip] * (self.bounded and self.faces is None)
         alone = len(maps) <= 1  # then the last map makes the point feasible, agreed or not
-        if (faces := self.faces) is not None:  # a linearisation need not meet the sets at all
-            maps.insert(0, lambda x: self.clip(faces.x + self._onto_faces(x - faces.x)))
         if self.prox is not None and step is not None:
             maps.insert(0, self._onto(self.prox, jnp.asarray(step, self.dtype)))
+        # The faces come first: they are only a model, which need not even meet the sets.
+        if (faces := self.faces) is not None:
+            maps.insert(0, lambda x: faces.x + self._onto_faces(x - faces.x))
         x, met = dykstra(maps or [self.clip], x)
+        x = x if faces is None else self.clip(x)
         return x if alone else jnp.where(met, x, jnp.nan)
 
     def project(self, x: Array, step: Any = None) -> Array:

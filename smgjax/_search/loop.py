@@ -9,9 +9,10 @@ from jax import Array
 
 from smgjax._maths import checks, random
 from smgjax._maths.archive import Archive
+from smgjax._maths.faces import Faces
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Ask, Evaluator
-from smgjax._problem.restoration import feasible_rows
+from smgjax._problem.restoration import feasible_rows, restore
 from smgjax._problem.space import Space
 from smgjax._search.runner import Runner
 
@@ -161,6 +162,14 @@ def feasible(run: Runner, evaluator: Evaluator, x: Array) -> Array:
     if evaluator.constraints is None:
         return x
     return run(feasible_rows, evaluator.constraints, evaluator.space, x)
+
+
+def restored(run: Runner, evaluator: Evaluator, x: Array) -> tuple[Array, Faces | None]:
+    """As `feasible`, with the constraints there. Where it fails, they say so and x stays finite."""
+    if evaluator.constraints is None:
+        return x, None
+    faces = run(restore, evaluator.constraints, evaluator.space, x)
+    return faces.x, faces
 
 
 def given(run: Runner, evaluator: Evaluator, x: Array) -> Candidates:

@@ -5,6 +5,7 @@ can tell, but hold small values where the penalty would leave exact zeros. A few
 proximal multi-gradient method (Tanabe, Fukuda and Yamashita, 2019) clear those.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -14,10 +15,12 @@ from jax import Array
 from smgjax._descent.step import feasible_weights
 from smgjax._maths import archive as archives
 from smgjax._maths import qp
+from smgjax._maths.faces import Faces
 from smgjax._problem.evaluator import Answer, Ask, Evaluator
 from smgjax._problem.space import Space
-from smgjax._search.loop import State, count_work, feasible
+from smgjax._search.loop import State, count_work, restored
 from smgjax._search.runner import Runner
+from smgjax._search.scouts import choose
 
 STEPS = 12
 FIRST_STEP = 0.01  # of the front's range: what it would gain if nothing opposed it
@@ -34,32 +37,35 @@ class Walkers(NamedTuple):
     size: Array
     weights: Array  # of the last step
     trial: Array
+    faces: Faces | None  # any constraints at x
 
 
 def _step(space: Space, scale: Array, walkers: Walkers) -> Walkers:
-    def one(x: Array, jacobian: Array, size: Array) -> tuple[Array, Array]:
-        weights = feasible_weights(space, x, jacobian, size, scale)[0] / scale
-        return weights, space.project(x - size * qp.combine(weights, jacobian), size * weights)
+    def one(x: Array, jacobian: Array, size: Array, faces: Faces | None) -> tuple[Array, Array]:
+        here = replace(space, faces=faces)
+        weights = feasible_weights(here, x, jacobian, size, scale)[0] / scale
+        return weights, here.project(x - size * qp.combine(weights, jacobian), size * weights)
 
-    weights, trial = jax.vmap(one)(walkers.x, walkers.jacobian, walkers.size)
+    weights, trial = jax.vmap(one)(walkers.x, walkers.jacobian, walkers.size, walkers.faces)
     return walkers._replace(weights=weights, trial=trial)
 
 
-def _set_out(space: Space, scale: Array, x: Array, told: Answer) -> Walkers:
+def _set_out(space: Space, scale: Array, x: Array, told: Answer, faces: Faces | None) -> Walkers:
     slopes = qp.norm(told.jacobian + jax.vmap(jax.jacfwd(space.penalty))(x)) / scale
     size = FIRST_STEP / slopes.max(axis=1) ** 2
-    return _step(space, scale, Walkers(x, told.f, told.jacobian, size, told.f, x))
+    return _step(space, scale, Walkers(x, told.f, told.jacobian, size, told.f, x, faces))
 
 
-def _judge(space: Space, scale: Array, walkers: Walkers, told: Answer) -> Walkers:
+def _judge(
+    space: Space, scale: Array, walkers: Walkers, x: Array, told: Answer, faces: Faces | None
+) -> Walkers:
     rounding = ROUNDING * jnp.finfo(space.dtype).eps * abs(walkers.f)
     gains = jnp.sum(walkers.weights * (walkers.f + rounding - told.f), axis=1) >= 0
-    walkers = walkers._replace(
-        x=jnp.where(gains[:, None], walkers.trial, walkers.x),
-        f=jnp.where(gains[:, None], told.f, walkers.f),
-        jacobian=jnp.where(gains[:, None, None], told.jacobian, walkers.jacobian),
-        size=walkers.size * jnp.where(gains, LONGER, SHORTER).astype(space.dtype),
-    )
+    if faces is not None:
+        gains &= faces.is_feasible
+    size = walkers.size
+    moved = walkers._replace(x=x, f=told.f, jacobian=told.jacobian, size=LONGER * size, faces=faces)
+    walkers = jax.vmap(choose)(gains, moved, walkers._replace(size=SHORTER * size))
     return _step(space, scale, walkers)
 
 
@@ -73,12 +79,12 @@ def _as_list(state: State, walkers: Walkers) -> State:
 def polish(run: Runner, evaluator: Evaluator, state: State, scale: Array) -> State:
     space, x = evaluator.space, state.archive.x
 
-    def tell(x: Array) -> Answer:
-        return run(Evaluator.tell, evaluator, Ask(x, values=True, jacobians=True))
+    def at(x: Array) -> tuple[Array, Answer, Faces | None]:
+        x, faces = restored(run, evaluator, x)
+        return x, run(Evaluator.tell, evaluator, Ask(x, values=True, jacobians=True)), faces
 
     def one_step(_: Any, walkers: Walkers) -> Walkers:
-        walkers = walkers._replace(trial=feasible(run, evaluator, walkers.trial))
-        return run(_judge, space, scale, walkers, tell(walkers.trial))
+        return run(_judge, space, scale, walkers, *at(walkers.trial))
 
-    walkers = run.repeat(STEPS, one_step, run(_set_out, space, scale, x, tell(x)))
+    walkers = run.repeat(STEPS, one_step, run(_set_out, space, scale, *at(x)))
     return run(_as_list, state, walkers)

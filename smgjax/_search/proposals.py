@@ -115,6 +115,15 @@ def mutate(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposa
     return Proposals(x=x, aim=archive.f[sites.point])
 
 
+def redraw(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposals:
+    """One variable anywhere in its range, which finds a narrow basin however far it is."""
+    count, (low, high) = len(sites.point), space.box
+    which, where = random.uniform(seed, (2, count, 1), space.dtype)
+    is_drawn = np.arange(space.n) == (which * space.n).astype(jnp.int32)
+    x = jnp.where(is_drawn, low + (high - low) * where, archive.x[sites.point])
+    return Proposals(x=x, aim=archive.f[sites.point])
+
+
 def restart(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposals:
     """By turns anywhere in the box and near x0, which finds far basins."""
     count, (low, high) = len(sites.point), space.box
@@ -134,11 +143,12 @@ def vertex(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposa
 
 # The share of each kind, from the cautious to the bold. docs/pareto-front.md has what each buys.
 CURVE: Mix = (
-    (fill, 0.2),
-    (bridge, 0.45),
+    (fill, 0.18),
+    (bridge, 0.42),
     (extend, 0.1),
     (cross, 0.05),
-    (mutate, 0.15),
+    (mutate, 0.1),
+    (redraw, 0.1),
     (restart, 0.05),
 )
 # A chord between two points of a surface lies far from it, so fewer proposals lie on one.
@@ -149,7 +159,8 @@ SURFACE: Mix = (
     (cross, 0.15),
     (vertex, 0.04),
     (restart, 0.04),
-    (mutate, 0.42),
+    (redraw, 0.1),
+    (mutate, 0.32),
 )
 
 

@@ -12,9 +12,8 @@ from jax import Array
 from smgjax._maths import random
 from smgjax._maths.faces import Faces
 from smgjax._problem.evaluator import Answer, Ask, Batch, Evaluator
-from smgjax._problem.restoration import restore
 from smgjax._problem.space import Space
-from smgjax._search.loop import STATIC
+from smgjax._search.loop import STATIC, restored
 from smgjax._search.runner import Runner
 from smgjax._search.scouts import Anchor, Iterate, Scout, choose, idle, multi_gradient
 from smgjax._search.step_rules import Optimizer, QuasiNewton, Trial
@@ -70,10 +69,8 @@ class Descent:
         def one_trial(_: Any, carry: tuple[Scout, Array]) -> tuple[Scout, Array]:
             if self.steps > 1:
                 carry = run.repeat(self.steps - 1, one_step, carry)
-            (scouts, seed), faces = carry, None
-            if evaluator.constraints is not None:
-                faces = run(restore, evaluator.constraints, space, scouts.trial)
-                scouts = scouts._replace(trial=faces.x)
+            x, faces = restored(run, evaluator, carry[0].trial)
+            scouts, seed = carry[0]._replace(trial=x), carry[1]
             told = run(Evaluator.tell, evaluator, self._ask_to_judge(scouts, seed))
             return run(Descent._judge_all, self, space, anchors, scouts, seed, told, faces)
 

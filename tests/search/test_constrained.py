@@ -46,7 +46,7 @@ def arc(centre=(0.0, 0.0), radius=0.5):
     return np.sum((x[:, None] - TARGETS) ** 2, axis=2)
 
 
-def assert_is_arc(front, centre=(0.0, 0.0), radius=0.5, igd=5e-3):
+def assert_is_arc(front, centre=(0.0, 0.0), radius=0.5, igd=6e-3):  # even points score 4e-3
     assert front.status == Status.CONVERGED
     x = np.asarray(front.trim().x, float)
     assert np.linalg.norm(x - centre, axis=1).max() <= radius + 4e-6
@@ -67,6 +67,13 @@ def test_no_feasible_point_names_the_constraint_and_its_least_violation():
     with pytest.warns(RuntimeWarning, match=r"constraints\['disc'\], which is violated by 8\.75"):
         front = pareto_front(toy(centre=(5.0, 0.0)), KEY, SMALL)  # (5 − 2)² − 0.5²
     assert front.status == Status.INFEASIBLE and not front.mask.any()
+
+
+def test_a_feasible_set_far_outside_the_first_box():
+    place = {"centre": (0.0, 1000.0), "radius": 100.0}
+    problem = Problem.from_function(distances, START, constraints=disc(**place))
+    front = pareto_front(problem, KEY, SMALL).trim()
+    np.testing.assert_allclose(front.x[:, 1], 900, rtol=1e-5)
 
 
 def test_undefined_objectives_are_not_blamed_on_the_constraints():

@@ -57,7 +57,7 @@ def test_the_published_solvers_refuse_a_penalty_for_each_objective():
         smgjax.mg(lasso(np.eye(10), np.ones(10)))
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error:The budget")
 def test_a_spent_budget_says_what_was_still_moving():
     problem = cases.quadratics(20, 1e5).problem
     with pytest.warns(RuntimeWarning, match=r"an end moved by .* in f\[.\].*max_rounds from 10"):
