@@ -11,7 +11,7 @@ from experiments.families import mw
 from experiments.formulas import Case
 
 SEEDS, MW_SEEDS = 10, 3  # each MW seed also costs a run of NSGA-II
-CAP = 8.0  # seconds for each rival on each problem, which keeps the whole to about six minutes
+CAP = 10.0  # seconds for each rival on each problem: enough for the faster to finish on most
 
 
 def end_error(f: np.ndarray, truth: np.ndarray) -> float:
@@ -40,7 +40,8 @@ def _measured(case: Case, seeds: range, cap: float) -> tuple[dict[str, Any], dic
         "worst end": max(end_error(run.f, truth) for run in runs),
         "statuses": _statuses(runs),
     }
-    speed = {"IGD": target, "compile s": compiling, "warm s": seconds}
+    jitted = rivals.under_jit(case, seeds)
+    speed = {"IGD": target, "compile s": compiling, "warm s": seconds, "jit s": jitted}
     if np.isfinite(target):
         races = {
             "NSGA-II": rivals.nsga2_race(case, truth, target, cap, seeds[0]),
@@ -50,6 +51,7 @@ def _measured(case: Case, seeds: range, cap: float) -> tuple[dict[str, Any], dic
             speed |= {f"{name} s": _bound(race.seconds, race.reached), f"{name} IGD": race.igd}
         faster = min(races.values())
         speed["speed-up"] = _bound(faster.seconds / seconds, faster.reached)
+        speed["under jit"] = _bound(faster.seconds / jitted, faster.reached)
     return accuracy, speed
 
 

@@ -3,7 +3,7 @@
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import jax
@@ -65,6 +65,13 @@ def ours(case: Case, seeds: range) -> tuple[list[Run], float]:
     with warnings.catch_warnings(action="ignore"):  # the tables give each status
         first, runs = run(seeds[0]), [run(seed) for seed in seeds]
     return runs, first.seconds - runs[0].seconds
+
+
+def under_jit(case: Case, seeds: range) -> float:
+    """The median warm time of `pareto_front` as one program."""
+    solve = jax.jit(partial(smgjax.pareto_front, case.problem()))
+    seconds = [common.timed(partial(solve, jax.random.key(seed)))[1] for seed in [0, *seeds[:3]]]
+    return np.median(seconds[1:])
 
 
 def _generations(case: Case, seed: int) -> Iterator[tuple[float, np.ndarray, list[np.ndarray]]]:

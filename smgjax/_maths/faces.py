@@ -63,6 +63,13 @@ class Faces(NamedTuple):
         return Move(change=scale * move.change, multipliers=move.multipliers / steepness)
 
 
+class _Climb(NamedTuple):
+    multipliers: Array
+    values: Array  # of the active faces, after the move that the multipliers give
+    is_active: Array
+    steps: Array
+
+
 def _nearest(
     normals: Array,
     offsets: Array,
@@ -80,11 +87,11 @@ def _nearest(
 
     def slack(multipliers: Array) -> tuple[Array, Array]:
         """The dual's gradient on the faces that take part, and which those are."""
-        values = offsets + jnp.sum(normals * jnp.clip(pushed(multipliers), lower, upper), axis=1)
+        values = offsets + product(jnp.clip(pushed(multipliers), lower, upper), normals.T)
         is_active = is_equality | (multipliers > 0) | (values > 0)
         return jnp.where(is_active, values, 0), is_active
 
-    def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def climb(state: _Climb) -> _Climb:
         multipliers, values, is_active, steps = state
         free = pushed(multipliers)
         rows = jnp.where(is_active[:, None] & (free >= lower) & (free <= upper), normals, 0)
@@ -94,7 +101,7 @@ def _nearest(
         tried = multipliers + SHARES.astype(target.dtype)[:, None] * newton
         tried = jnp.where(is_equality, tried, jnp.maximum(tried, 0))
         multipliers = tried[jnp.argmax(rise(multipliers, values, tried))]
-        return multipliers, *slack(multipliers), steps + 1
+        return _Climb(multipliers, *slack(multipliers), steps + 1)
 
     def rise(multipliers: Array, values: Array, tried: Array) -> Array:
         """The change in the dual, written in differences so that nothing large cancels."""
@@ -111,8 +118,9 @@ def _nearest(
     enough = 4 * rounding * (jnp.maximum(violation, 0) + norm(target))
     guess = jnp.where(jnp.abs(guess).max() <= LARGEST_GUESS * norm(target), guess, 0)
 
-    def is_off(state: tuple[Array, ...]) -> Array:
-        return (jnp.abs(state[1]).max() > enough) & (state[3] < NEWTON_STEPS)
+    def is_off(state: _Climb) -> Array:
+        return (jnp.abs(state.values).max() > enough) & (state.steps < NEWTON_STEPS)
 
-    multipliers = lax.while_loop(is_off, climb, (guess, *slack(guess), jnp.int32(0)))[0]
+    first = _Climb(guess, *slack(guess), steps=jnp.int32(0))
+    multipliers = lax.while_loop(is_off, climb, first).multipliers
     return Move(change=jnp.clip(pushed(multipliers), lower, upper), multipliers=multipliers)

@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from smgjax._maths.chunks import map_rows
 from smgjax._maths.faces import Faces
+from smgjax._maths.linear import product
 from smgjax._maths.qp import norm
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.evaluator import NARROW_CHUNK, repair
@@ -31,7 +32,7 @@ def linearise(constraints: Constraints, space: Space, x: Array) -> Faces:
     value, jacobian = with_jacobian(lambda x: constraints.value(space.unravel(x)), x)
     value, jacobian = value.astype(space.dtype), repair(jacobian)
     sizes = jnp.abs(x) + LEAST_SIZE * space.scale
-    tolerance = TOLERANCE * jnp.finfo(space.dtype).eps * jnp.sum(abs(jacobian) * sizes, axis=1)
+    tolerance = TOLERANCE * jnp.finfo(space.dtype).eps * product(sizes, abs(jacobian).T)
     return Faces(
         x=x,
         value=jnp.where(jnp.abs(value) <= tolerance, 0, value),

@@ -1,7 +1,7 @@
 """A problem without its objectives: the variables in one vector, and where they may lie."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -117,11 +117,11 @@ class Space:
         alone = len(maps) <= 1  # then the last map makes the point feasible, agreed or not
         if self.prox is not None and step is not None:
             maps.insert(0, self._onto(self.prox, jnp.asarray(step, self.dtype)))
-        # The faces come first: they are only a model, which need not even meet the sets.
         if (faces := self.faces) is not None:
-            maps.insert(0, lambda x: faces.x + self._onto_faces(x - faces.x))
+            # The faces are only a model, which need not meet the sets: those have the last word.
+            x = dykstra([lambda x: faces.x + self._onto_faces(x - faces.x), *maps], x)[0]
+            return replace(self, faces=None)._proximal(x, None)
         x, met = dykstra(maps or [self.clip], x)
-        x = x if faces is None else self.clip(x)
         return x if alone else jnp.where(met, x, jnp.nan)
 
     def project(self, x: Array, step: Any = None) -> Array:

@@ -18,7 +18,7 @@ from smgjax._descent.step import stationarity
 from smgjax._front import Front
 from smgjax._host import devices
 from smgjax._maths import checks, random
-from smgjax._maths.status import warn_if_failed
+from smgjax._maths.status import Status, warn_if_failed
 from smgjax._problem import expectation, inputs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem, check_published
@@ -273,7 +273,7 @@ def pareto_front(
     host = driver.Host(mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback)
     front = driver.solve(method, problem, key, starts, options, host)
     warn_if_failed(front.status)
-    if limits is None and not checks.traced(front):
+    if limits is None and not checks.traced(front) and int(front.status) <= Status.BUDGET_SPENT:
         verdicts.warn_of_long_arm(np.asarray(front.f)[np.asarray(front.mask)], front.names)
     if not residual:
         return front

@@ -221,6 +221,8 @@ class Adaptive(OnTrueValues):
             return verdicts.still_moving(evaluator, archive, memory.check, self.tol, self.rounds)
         if int(archive.size):
             return verdicts.beyond_limits(evaluator, archive, self.limits)
+        if int(memory.age) < 2:  # the scouts have not been out
+            return f"{Status.INFEASIBLE.message} First of all, raise max_rounds."
         return verdicts.infeasible(evaluator, memory.scouts.best.faces)
 
     def begin_again(self, state: State, f: Array) -> Memory:

@@ -143,13 +143,13 @@ def vertex(space: Space, archive: Archive, sites: Sites, seed: Array) -> Proposa
 
 # The share of each kind, from the cautious to the bold. docs/pareto-front.md has what each buys.
 CURVE: Mix = (
-    (fill, 0.18),
-    (bridge, 0.42),
+    (fill, 0.16),
+    (bridge, 0.4),
     (extend, 0.1),
     (cross, 0.05),
-    (mutate, 0.1),
+    (mutate, 0.15),
     (redraw, 0.1),
-    (restart, 0.05),
+    (restart, 0.04),
 )
 # A chord between two points of a surface lies far from it, so fewer proposals lie on one.
 # Mutations come last, where the most scouts start: they are what leaves a local front.

@@ -4,6 +4,7 @@ The solver works on whitened inputs. That is a change of variables, with the pen
 so the models are the same, but the inputs' units and correlations cost nothing.
 """
 
+import warnings
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -165,7 +166,9 @@ def _solve(
         solver = pf_smg if method == "pf-smg" else pf_mg
         options.setdefault("max_points", options.pop("capacity"))
         return solver(problem, key, step_size=0.1, **options).trim()
-    front = pareto_front(problem, key, starts=starts, **options).trim()
+    with warnings.catch_warnings():  # its remedy is an option that a classifier does not have
+        warnings.filterwarnings("ignore", "An arm of this front")
+        front = pareto_front(problem, key, starts=starts, **options).trim()
     if len(landmarks) == 1:
         return front
     kept = (starts, values(problem, starts))  # thinning may have dropped them
