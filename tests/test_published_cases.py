@@ -9,6 +9,8 @@ from experiments.benchmarks import rivals
 from experiments.benchmarks.suite import CASES, DEFAULT, POOR
 from experiments.families import dtlz, mw, uf, wfg, zdt
 
+pytestmark = pytest.mark.slow
+
 
 def sample(case, count=200):
     return np.random.default_rng(0).uniform(*case.bounds, (count, len(case.x0)))

@@ -21,8 +21,9 @@ from smgjax._maths.thinning import extent, scaled
 # so many units in the last place of its largest value, and within this share of its range.
 DIP_ROUNDING, DIP_SHARE = 16, 1e-3
 DIP_SLACK = 2  # times the dip, which a point one range away then cannot make up
-# On a surface the slack is this share of the range. A curve has none: its ends are few, and count.
-ALPHA = 1e-5
+# The slack is this share of the range. A curve's ends count for more, so it loses only a tail that
+# is flatter than its scouts would follow.
+CURVE_ALPHA, SURFACE_ALPHA = 1e-6, 1e-5
 # Positive values are exact however small, so their slack is at most this share of the least.
 RELATIVE_SLACK = 1e-2
 FARTHEST = 100  # ranges: no loss counts for more, so a clear win gets in from however far
@@ -30,7 +31,7 @@ FARTHEST = 100  # ranges: no loss counts for more, so a clear win gets in from h
 
 def _slack(least: Array, most: Array, span: Array) -> Array:
     """For each objective, the win that is worth one range of another."""
-    slack = ALPHA * span * (len(span) > 2)
+    slack = (SURFACE_ALPHA if len(span) > 2 else CURVE_ALPHA) * span
     slack = jnp.where(least >= 0, jnp.minimum(slack, RELATIVE_SLACK * least), slack)
     rounding = DIP_ROUNDING * jnp.finfo(most.dtype).eps * most
     dips = (least < 0) & (-least < jnp.minimum(rounding, DIP_SHARE * span))

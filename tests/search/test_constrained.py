@@ -89,6 +89,7 @@ def test_infeasible_starts_are_restored():
     assert_is_arc(pareto_front(toy(), KEY, SMALL, starts=jnp.eye(2)))
 
 
+@pytest.mark.slow
 def test_the_residual_leaves_out_what_the_constraints_absorb():
     front = pareto_front(toy(), KEY, SMALL, residual=True).trim()
     # Without the disc, the shortest multi-gradient on the arc is at least 2 (√½ − ½) = 0.41.
@@ -115,6 +116,7 @@ def test_one_program_over_many_problems():
     assert_is_arc(jax.tree.map(lambda a: a[0], fronts))
 
 
+@pytest.mark.slow
 def test_constraints_on_expected_values():
     def draw(x, key):
         return jnp.sum((x - TARGETS - 0.1 * jax.random.normal(key, (2, 2))) ** 2, axis=1) - 0.02
@@ -123,6 +125,7 @@ def test_constraints_on_expected_values():
     assert_is_arc(pareto_front(problem, KEY, SMALL), igd=1.5e-2)
 
 
+@pytest.mark.slow
 def test_an_equality_together_with_a_projection():
     """The plane x₂ = x₀ cuts the unit ball in a disc, whose edge holds the front."""
     targets = 3 * jnp.eye(3)[:2]
@@ -140,6 +143,7 @@ def test_an_equality_together_with_a_projection():
     assert np.linalg.norm(front.x, axis=1).max() < 1 + 1e-6
 
 
+@pytest.mark.slow
 def test_many_oblique_constraints_against_scipy():
     rng = np.random.default_rng(0)
     normals, targets = rng.normal(size=(50, 30)), 3 * rng.normal(size=(2, 30))
@@ -164,6 +168,7 @@ def test_many_oblique_constraints_against_scipy():
     assert (front.x @ normals.T).max() < 1 + 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["TNK", "two-bar-truss", "welded-beam"])
 def test_published_designs(name):
     case = constrained.CASES[name]

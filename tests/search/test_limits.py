@@ -66,6 +66,7 @@ def test_a_long_arm_is_pointed_out():
     pareto_front(TOY, KEY, SMALL)
 
 
+@pytest.mark.slow
 def test_a_cart_pole_from_an_unstable_gain_gives_riccati_s_front():
     step, horizon = 0.02, 1000
     drift = np.zeros((4, 4))

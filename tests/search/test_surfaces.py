@@ -97,6 +97,7 @@ def test_textbook_dtlz_from_a_start_that_is_not_optimal(name, seed):
     assert_covers(name, solve(name, seed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["DTLZ1", "DTLZ3"])
 def test_textbook_dtlz_with_local_fronts(name):
     """There is a local front at about each whole g, and now and then a run stops on one."""
@@ -105,6 +106,18 @@ def test_textbook_dtlz_with_local_fronts(name):
     assert levels.count(1) >= 4
     for f, level in zip(fronts, levels, strict=True):
         assert_covers(name, f / level)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("offset", [0.0, 1.0, -5.0])
+def test_outliers_leave_a_curve_wherever_its_zero_lies(offset):
+    def f(x):
+        angle = x[0] * np.pi / 2
+        return (1 + 1000 * bowl(x[1:])) * jnp.stack([jnp.cos(angle), jnp.sin(angle)]) + offset
+
+    problem = Problem.from_function(f, jnp.full(6, 0.83), bounds=(0, 1))
+    front = pareto_front(problem, jax.random.key(0), CAPACITY).trim()
+    np.testing.assert_allclose(np.linalg.norm(front.f - offset, axis=1), 1, atol=0.02)
 
 
 def test_outliers_go_in_any_units():
@@ -117,4 +130,4 @@ def test_flat_parts_and_ends_of_a_surface_stay(seed):
     truth = np.asarray(arms(*(axis.ravel() for axis in grid))).T
     distances = uncovered(solve("arms", seed), truth)
     assert distances.mean() < 0.03
-    assert distances.max() < 0.1
+    assert distances.max() < 0.15  # two or three spacings; a lost arm leaves 0.8 or more

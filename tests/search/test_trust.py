@@ -14,11 +14,13 @@ from smgjax._maths.archive import Archive
 from smgjax._search import stopping
 
 
+@pytest.mark.slow
 def test_stiff_quadratics():
     case = cases.quadratics(20, 1e5)
     assert smgjax.metrics.igd(pareto_front(case.problem, KEY), case.truth) < 1e-3
 
 
+@pytest.mark.slow
 def test_unscaled_features_reach_the_least_loss():
     """The features' sizes run from 0.004 to 900. Newton's method has a loss of 0.028 at C = 1e6."""
     features, labels = load_breast_cancer(return_X_y=True)
