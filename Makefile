@@ -18,13 +18,13 @@ reproduce: $(VENV)/.demo
 	done
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist loadfile
 
 test-lowest: $(VENV)/.created
 	$(INSTALL) uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(VENV)/lowest
 	$(BIN)/uv pip install --quiet --python $(VENV)/lowest --resolution lowest-direct -e '.[test]'
-	$(VENV)/lowest/bin/pytest -n 2 -m 'not slow' -W ignore::DeprecationWarning
+	$(VENV)/lowest/bin/pytest -n 2 --dist loadfile -m 'not slow' -W ignore::DeprecationWarning
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.benchmarks
