@@ -3,7 +3,7 @@ satisfies the linearised constraints. No other code calls the user's constraints
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,9 @@ from smgjax._problem.space import Space
 # A constraint holds if it is off by no more than a change of each variable by so many units in its
 # last place would explain. A variable near zero counts as this share of its range.
 TOLERANCE, LEAST_SIZE = 8, 1e-4
+# That last allowance is at most this share of the value before the restoration. Beside a pole or a
+# root's zero, a steep gradient would otherwise excuse any value.
+LEAST_FALL = 1e-5
 STEPS = 6  # of Newton's, which take a point from a tenth of the box away to rounding error
 # Of the box in any variable, for no linearisation holds further; or of the way from x0, so that
 # steps grow towards a feasible set that lies far outside the box.
@@ -28,11 +31,13 @@ LONGEST_STEP = 0.5
 BACKTRACK = 0.3  # the share of a failed step that is tried next
 
 
-def linearise(constraints: Constraints, space: Space, x: Array) -> Faces:
+def linearise(constraints: Constraints, space: Space, x: Array, before: Any = 0) -> Faces:
+    """The constraints at x. `before` is their excess where the restoration began."""
     value, jacobian = with_jacobian(lambda x: constraints.value(space.unravel(x)), x)
     value, jacobian = value.astype(space.dtype), repair(jacobian)
-    sizes = jnp.abs(x) + LEAST_SIZE * space.scale
-    tolerance = TOLERANCE * jnp.finfo(space.dtype).eps * product(sizes, abs(jacobian).T)
+    slopes = TOLERANCE * jnp.finfo(space.dtype).eps * abs(jacobian).T
+    near_zero = product(jnp.broadcast_to(LEAST_SIZE * space.scale, x.shape), slopes)
+    tolerance = product(abs(x), slopes) + jnp.minimum(near_zero, LEAST_FALL * before)
     return Faces(
         x=x,
         value=jnp.where(jnp.abs(value) <= tolerance, 0, value),
@@ -57,7 +62,7 @@ def _restore_one(constraints: Constraints, space: Space, x: Array) -> Faces:
         move = replace(space, faces=faces).project(best.x) - best.x
         reach = LONGEST_STEP * jnp.maximum(space.scale, jnp.abs(best.x - space.x0))
         move *= walk.share / jnp.maximum(1, jnp.abs(move / reach).max())
-        tried = linearise(constraints, space, space.clip(best.x + move))
+        tried = linearise(constraints, space, space.clip(best.x + move), first.best.excess)
         steepness = best.steepness(space.scale)
         is_nearer = norm(tried.excess / steepness) < norm(best.excess / steepness)
         return _Walk(
