@@ -16,6 +16,7 @@ from smgjax._maths.thinning import extent, thin
 # more than this share of the range.
 STRAY_ROUNDING, STRAY_LOSS = 16, 0.05
 # The points of a shorter list lie so far apart that distance hardly tells the unconverged ones.
+# It takes this many points for each objective past the second.
 LONG_LIST = 200
 
 Thinning = Callable[[Array, Array, int], tuple[Array, Array]]
@@ -67,7 +68,8 @@ def merge_evenly(archive: Archive, x: Array, f: Array, capacity: int) -> Archive
     """As `merge`, but no point stays for a win by a rounding error, and a long list on a surface is
     thinned by distance, which keeps the flat parts that add no hypervolume."""
     x, f = _joined(archive, x, f)
-    thinned = thin if f.shape[1] <= 2 or capacity < LONG_LIST else thin_surface
+    m = f.shape[1]
+    thinned = thin if m <= 2 or capacity < LONG_LIST * (m - 2) else thin_surface
     return _best(x, f, once(with_slack(f, archive.size)), capacity, thinned)
 
 
