@@ -22,7 +22,7 @@ from smgjax._search.loop import State, count_work, restored
 from smgjax._search.runner import Runner
 from smgjax._search.scouts import choose
 
-STEPS = 12
+STEPS = 32  # plain steps, so correlated variables need this many
 FIRST_STEP = 0.01  # of the front's range: what it would gain if nothing opposed it
 LONGER, SHORTER = 2, 0.25  # the next step, after one that gained and after one that lost
 ROUNDING = 4  # units in the last place: a loss below this is none
