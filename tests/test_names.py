@@ -145,6 +145,7 @@ def test_names_are_stored_and_pickled(tmp_path):
     assert Front.load(FORMATS / "front-2.npz").names is None
 
 
+@pytest.mark.slow
 def test_a_solver_names_its_fronts_and_its_checkpoint(tmp_path):
     problem, path, seen = BUILDERS["function"](), tmp_path / "run.npz", []
     stopped = solve(problem, KEY, checkpoint=path, callback=after(2))

@@ -71,6 +71,7 @@ def test_it_refuses_outside_jit_and_around_it(derivative):
 @pytest.mark.parametrize(
     "fixed", [lambda c: knee(stop_gradient(c)).x, lambda c: stop_gradient(knee(c).x)]
 )
+@pytest.mark.slow
 def test_a_point_that_is_held_fixed_has_a_sensitivity(fixed):
     """The knee is x = c/2, where the sum of the objectives is 3c²/2."""
     slope, c = jax.grad(lambda c: apart(c, fixed(c)).sum()), jnp.array([1.0, 2.0])

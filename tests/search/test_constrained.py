@@ -71,6 +71,7 @@ def test_no_feasible_point_names_the_constraint_and_its_least_violation():
     assert front.status == Status.INFEASIBLE and not front.mask.any()
 
 
+@pytest.mark.slow
 def test_a_feasible_set_far_outside_the_first_box():
     place = {"centre": (0.0, 1000.0), "radius": 100.0}
     problem = Problem.from_function(distances, START, constraints=disc(**place))
@@ -123,6 +124,7 @@ def test_a_checkpoint_refuses_other_constraints(tmp_path):
             pareto_front(toy(radius=radius), KEY, SMALL, checkpoint=tmp_path / "run.npz")
 
 
+@pytest.mark.slow
 def test_one_program_over_many_problems():
     def solve(centre):
         limit = Partial(_disc, centre, 0.5, 1.0)

@@ -62,6 +62,7 @@ def test_the_exact_front_takes_few_passes_over_the_rows(loss, minority, monkeypa
     assert_exact(front, problem)
 
 
+@pytest.mark.slow
 def test_several_losses_on_one_data_set():
     truth = against_a_quadratic(np.eye(4))
     for front in solve(ridge(), KEY), jax.jit(solve)(ridge(), KEY):

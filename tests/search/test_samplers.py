@@ -63,6 +63,7 @@ def test_the_errors_are_standard_errors_of_values_that_chose_no_point():
     assert abs(scores.mean()) < 0.3 and 0.8 < scores.std() < 1.2
 
 
+@pytest.mark.slow
 def test_tol_buys_precision():
     rough, fine = (solve(bowls(), KEY, tol=tol).trim() for tol in (4e-3, 5e-4))
     assert fine.status == Status.CONVERGED

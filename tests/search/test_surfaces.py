@@ -91,6 +91,7 @@ def assert_covers(name, f):
     assert distances.max() < hole
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", ["DTLZ2", "DTLZ4", "DTLZ5", "DTLZ6"])
 def test_textbook_dtlz_from_a_start_that_is_not_optimal(name, seed):
@@ -120,10 +121,12 @@ def test_outliers_leave_a_curve_wherever_its_zero_lies(offset):
     np.testing.assert_allclose(np.linalg.norm(front.f - offset, axis=1), 1, atol=0.02)
 
 
+@pytest.mark.slow
 def test_outliers_go_in_any_units():
     assert_covers("DTLZ6", solve("DTLZ6", 0, units=(1e-6, 1e5, 3)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", SEEDS)
 def test_flat_parts_and_ends_of_a_surface_stay(seed):
     grid = np.meshgrid(*[np.linspace(0, 1, 100) ** 3] * 2)

@@ -38,6 +38,7 @@ def lasso(features, labels):
     return Problem.from_function(objectives, jnp.zeros(10), penalty={"size": smgjax.l1(1.0)})
 
 
+@pytest.mark.slow
 def test_a_penalty_as_one_objective_gives_the_lasso_path():
     features, labels = load_diabetes(return_X_y=True)
     labels = labels - labels.mean()
