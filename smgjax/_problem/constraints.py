@@ -1,8 +1,6 @@
 """The user's constraints, g(x) ≤ 0 and h(x) = 0, as one vector of values."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import jax
@@ -14,13 +12,8 @@ from smgjax._problem import inputs
 from smgjax._problem.snapshot import Snapshot
 
 
-def _by_name(functions: Mapping[str, Any], x: Any) -> dict[str, Any]:
-    return {name: function(x) for name, function in functions.items()}
-
-
 def _snapshots(name: str, given: Any, x0: Any) -> tuple[Snapshot, ...]:
-    if isinstance(given, Mapping) and given and all(map(callable, given.values())):
-        given = partial(_by_name, dict(given))
+    given = inputs.joined_by_name(given)
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
     functions = tuple(inputs.function(name, each, x0) for each in listed)
     for function in functions:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,6 +22,17 @@ def function(
     if not callable(f):
         raise TypeError(f"{name} must be a function, not {type(f).__name__}.")
     return snapshot(f, *args, lift_numbers=lift_numbers, named=named)
+
+
+def _each_by_name(functions: Mapping[str, Any], *args: Any) -> dict[str, Any]:
+    return {name: each(*args) for name, each in functions.items()}
+
+
+def joined_by_name(given: Any) -> Any:
+    """A dict of functions as one function that returns a dict; anything else as it is."""
+    if isinstance(given, Mapping) and given and all(map(callable, given.values())):
+        return partial(_each_by_name, dict(given))
+    return given
 
 
 def as_array(value: Any, dtype: Any = None) -> Array:

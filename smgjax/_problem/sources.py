@@ -277,10 +277,6 @@ def _each_of(losses: Sequence[Any], x: Any, batch: Any) -> Array:
     return jnp.stack([loss(x, batch) for loss in losses])
 
 
-def _each_by_name(losses: Mapping[str, Any], x: Any, batch: Any) -> dict[str, Array]:
-    return {name: loss(x, batch) for name, loss in losses.items()}
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Dataset(Rows):
@@ -290,8 +286,7 @@ class Dataset(Rows):
     def of(losses: Any, data: Any, x0: Any) -> "Dataset":
         if isinstance(losses, list | tuple) and losses and all(map(callable, losses)):
             losses = partial(_each_of, losses)
-        elif isinstance(losses, Mapping) and losses and all(map(callable, losses.values())):
-            losses = partial(_each_by_name, dict(losses))
+        losses = inputs.joined_by_name(losses)
         rows = inputs.rows("data", data)
         (loss,) = snapshots([losses], [rows], x0)
         inputs.count_objectives("losses(x, batch)", loss.on_all)

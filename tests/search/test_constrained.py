@@ -226,6 +226,13 @@ def test_the_published_solvers_refuse_constraints(solver):
         solver(toy(), *([] if solver is smgjax.mg else [KEY]))
 
 
+def test_a_dict_of_functions_names_the_constraints():
+    given = {"low": lambda x: -x[0], "sum": lambda x: x.sum() - 1}
+    constraints = Problem.from_function(distances, START, constraints=given).constraints
+    assert constraints.labels == ["constraints['low']", "constraints['sum']"]
+    np.testing.assert_allclose(constraints.value(START), [-1.5, -1.2], rtol=1e-6)
+
+
 def test_a_comparison_is_no_constraint():
     with pytest.raises(TypeError, match="For a <= b or a == b, return a - b"):
         Problem.from_function(distances, START, constraints=lambda x: x[0] <= 1)
