@@ -1,22 +1,19 @@
 """What the text of one cell means: nothing, a number or a category."""
 
-import contextlib
 import math
 import re
 import unicodedata
 from collections.abc import Iterable
 
-import numpy as np
-
-_MISSING = {"", "?", "na", "n/a", "n.a", "nan", "null", "<na>", "\\n"}
-_MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+MISSING = {"", "?", "na", "n/a", "n.a", "nan", "null", "<na>", "\\n"}
+MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 _INVISIBLE = re.compile("[\0-\x1f\x7f-\x9f\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060]")
 _AROUND = re.compile(r"""^=?["']|["']$| ?[$€£¥₹] ?""")
 _FORMS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width digits and signs
 _FORMS |= dict.fromkeys(map(ord, "−–"), ord("-"))
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
-_LARGEST = 1e150  # squares must be finite
-_COMMA_MATTERS = re.compile(r"[,，]|\.\d{3}(?!\d)")
+LARGEST = 1e150  # squares must be finite
+_BOUND = re.compile(r"^([<>]=?|[≤≥⩽⩾＜＞]) ?| ?[+＋]$")
 _THOUSANDS = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(([, '’]\d{3})+|(,\d\d)+,\d{3})(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}([. '’]\d{3})+(,\d*)?"),
@@ -37,7 +34,7 @@ def fold(text: str) -> str:
 
 def is_missing(text: str) -> bool:
     """Whether a tidy cell is empty, or a mark such as `?` or `NA`."""
-    return text.lower().rstrip(".") in _MISSING
+    return text.lower().rstrip(".") in MISSING
 
 
 def key(text: str) -> str:
@@ -79,37 +76,21 @@ def number(text: str, decimal: str) -> float:
         if other in text or not _PLAIN.fullmatch(text := text.replace(",", ".")):
             return math.nan
     value = float(text) / divisor
-    return value if abs(value) < _LARGEST else math.nan
+    return value if abs(value) < LARGEST else math.nan
 
 
-def numbers(texts: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """`number` of each text with a decimal point, and with a comma where that can matter."""
-    point, comma = np.full((2, len(texts)), np.nan)
-    if not re.search(r"[^\d.eE+-]", "".join(texts), re.ASCII):
-        with contextlib.suppress(ValueError):  # the usual case, and many times quicker
-            point = np.array([text or "nan" for text in texts], float)
-    for i in np.flatnonzero(~(np.abs(point) < _LARGEST)).tolist():
-        point[i] = number(texts[i], ".")
-    for i, text in enumerate(texts):
-        if _COMMA_MATTERS.search(text):
-            comma[i] = number(text, ",")
-    return point, comma
+def without_bound(text: str) -> str:
+    """A tidy cell without the sign that makes a number a top or bottom code.
+
+    >>> without_bound("15+"), without_bound("≥ 65"), without_bound("25-45")
+    ('15', '65', '25-45')
+    """
+    return _BOUND.sub("", text, count=1)
 
 
 def is_number(text: str) -> bool:
     """Whether a tidy cell is a number with either decimal mark."""
     return not (math.isnan(number(text, ".")) and math.isnan(number(text, ",")))
-
-
-def decimal_marks(texts: Iterable[str]) -> set[str]:
-    """The decimal marks that these cells prove: 1,5 does, and 1,500 does not."""
-    marks = set()
-    for text in texts:
-        if "." in text or "," in text:
-            fitting = [mark for mark in ".," if not math.isnan(number(text, mark))]
-            if len(fitting) == 1:
-                marks.add(fitting[0])
-    return marks
 
 
 def listed(items: Iterable[str], most: int = 6) -> str:

@@ -2,28 +2,39 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 from scipy import sparse
 
-from smgjax._tables import MAX_FEATURES
-from smgjax._tables.cells import fold, is_missing, listed
-from smgjax._tables.reader import Table
+from smgjax._tables import MAX_FEATURES, decimals, threads
+from smgjax._tables.bulk import Numbers
+from smgjax._tables.cells import fold, listed
+from smgjax._tables.table import Table
 
 MAX_CATEGORIES = 200
+_SAMPLE = 1000  # values that stand for a long column where only its kind is asked
+_REACH = 100  # standard deviations from the mean, beyond which a reading of 1,234 is ruled out
+_BAND = re.compile(r"\d ?([-–—]|to) ?\D?\d")
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[a-z]{3})\3\d{2,4})([ t].*)?")
 _ID = re.compile(r"(?i:(^|[\W_])(id|index|key|no|nr|number)\.?$)|[a-z]I[Dd]$")
 
 
 class Numeric(NamedTuple):
-    """A column that gives one input: (value − mean) / scale, with `fill` for a missing value."""
+    """A column that gives one input: (value − mean) / scale, with `fill` for a missing value.
+
+    `decimal` is the training file's `Table.decimal_mark`. It is None in a model of format 1,
+    which did not store the mark and was trained with top codes such as 15+ as missing values.
+    """
 
     name: str
     fill: float
     mean: float
     scale: float
+    decimal: str | None = ""
 
 
 class OneHot(NamedTuple):
@@ -58,8 +69,13 @@ def learn(
         )
     columns: list[Column] = []
     left_out: dict[str, list[str]] = {}
-    for name in names:
-        column = _learn(table, name, name in categorical, name in numeric)
+
+    def one(name: str) -> tuple[Column | str, list[str]]:
+        own = replace(table, notes=[])
+        return _learn(own, name, name in categorical, name in numeric), own.notes
+
+    for name, (column, said) in zip(names, threads.each(one, names), strict=True):
+        table.notes += said
         if isinstance(column, str):
             left_out.setdefault(column, []).append(name)
         else:
@@ -80,90 +96,170 @@ def learn(
 
 def _learn(table: Table, name: str, categorical: bool, numeric: bool) -> Column | str:
     """A column's encoding, or the reason to leave it out."""
-    present = ~table.each(name, is_missing, bool)
-    if not present.any():
+    found = table.readings(name)
+    if found.missing.all():
         return "no values"
-    if not categorical:
-        values = table.numbers(name)
-        numbers = values[~np.isnan(values)]
-        distinct = np.unique(numbers)
-        words = set(table.texts(name)[present & np.isnan(values)])
-        mostly = len(numbers) >= 0.9 * present.sum() or len(distinct) > max(10, 2 * len(words))
-        if numeric and len(distinct) < 2:
-            raise ValueError(f"--numeric: {name!r} does not hold two different numbers")
-        if (mostly or numeric) and len(distinct) > 1:
-            if not numeric and _numbers_rows(name, numbers, distinct):
-                return "seems to number the rows; --numeric keeps such a column"
-            filled = np.where(np.isnan(values), fill := np.median(numbers), values)
-            return Numeric(name, float(fill), float(filled.mean()), float(filled.std()) or 1)
+    if categorical:
+        return _learn_categories(table, name, found, asked=True)
+    if numeric and not _has_more(found.point[~np.isnan(found.point)], than=1):
+        raise ValueError(f"--numeric: {name!r} does not hold two different numbers")
+    if not (numeric or _holds_numbers(table, name, found)):
+        return _learn_categories(table, name, found, asked=False)
+    mark = table.decimal_mark(name)
+    values = found.comma if mark == "," else found.point
+    missing = np.isnan(values)
+    numbers = values[~missing] if missing.any() else values
+    if not numeric and _numbers_rows(name, numbers):
+        return "seems to number the rows; --numeric keeps such a column"
+    fill = float(np.median(numbers))
+    filled = np.where(missing, fill, values) if missing.any() else values
+    return Numeric(name, fill, float(filled.mean()), float(filled.std()) or 1, mark)
 
-    counts = pd.Series(table.keys(name)).value_counts().sort_index()
-    if len(counts) == 1:
+
+def holds_numbers(table: Table, name: str) -> bool:
+    """Whether a column is one of numbers, perhaps with words and top codes, and not of bands."""
+    return _holds_numbers(table, name, table.readings(name))
+
+
+def _holds_numbers(table: Table, name: str, found: Numbers) -> bool:
+    worded = np.isnan(found.point) & ~found.missing
+    exact = ~(worded | found.missing | found.bound)
+    numbers = found.point if exact.all() else found.point[exact]
+    if not _has_more(numbers, than=1):
+        return False
+    words = set(table.take(worded).texts(name)) if worded.any() else set()
+    if found.bound.any() and any(map(_BAND.search, words)):  # as in 0, 1, 2-5, 6+
+        worded |= found.bound
+    mostly = worded.sum() <= 0.1 * np.count_nonzero(~found.missing)
+    return bool(mostly) or _has_more(numbers, than=max(10, 2 * len(words)))
+
+
+def _has_more(numbers: np.ndarray, than: int) -> bool:
+    """Whether there are more than so many different numbers. The first few mostly settle it."""
+    return any(len(np.unique(some)) > than for some in (numbers[:_SAMPLE], numbers))
+
+
+def _numbers_rows(name: str, numbers: np.ndarray) -> bool:
+    """Whole numbers, all different, that either count upwards or are called an identifier."""
+    count = len(numbers)
+    if count < 10 or (numbers[:_SAMPLE] % 1).any():
+        return False
+    counting = count > 30 and np.ptp(numbers) < 2.5 * count and (np.diff(numbers) > 0).all()
+    if not (counting or _ID.search(name) or fold(name) == "column 1"):
+        return False
+    return bool((np.floor(numbers) == numbers).all()) and _has_more(numbers, than=count - 1)
+
+
+def _learn_categories(table: Table, name: str, found: Numbers, asked: bool) -> OneHot | str:
+    codes, keys = table.categories(name)
+    counts = np.bincount(codes, minlength=len(keys))
+    keys, counts = keys.filter(counts > 0), counts[counts > 0]
+    if len(keys) == 1:
         return "one value only"
-    if not categorical:
-        if 2 * sum(bool(_DATE.fullmatch(key)) for key in counts.index) > len(counts):
-            return "dates; turn them into numbers, or give --categorical"
-        if len(counts) > min(max(20, present.sum() / 2), max(5, present.sum() - 1)):
-            return "most values differ, as in an identifier; --categorical keeps such a column"
-        if len(counts) > MAX_CATEGORIES:
-            table.notes.append(
-                f"{name!r} has {len(counts)} categories: only the {MAX_CATEGORIES} most frequent "
-                "are inputs; --categorical keeps all"
-            )
-            counts = counts.nlargest(MAX_CATEGORIES)
-        if len(distinct) > len(words) > 0:
+    if asked:
+        return OneHot(name, sorted(keys.to_pylist()))
+    some = keys[:: 1 + len(keys) // _SAMPLE].to_pylist()
+    if 2 * sum(bool(_DATE.fullmatch(key)) for key in some) > len(some):
+        return "dates; turn them into numbers, or give --categorical"
+    present = int(np.count_nonzero(~found.missing))
+    if len(keys) > min(max(20, present / 2), max(5, present - 1)):
+        return "most values differ, as in an identifier; --categorical keeps such a column"
+    if len(keys) > MAX_CATEGORIES:
+        table.notes.append(
+            f"{name!r} has {len(keys)} categories: only the {MAX_CATEGORIES} most frequent "
+            "are inputs; --categorical keeps all"
+        )
+    exact = ~(np.isnan(found.point) | found.bound)
+    if exact.any():
+        words = set(table.take(~exact & ~found.missing).texts(name))
+        if words and _has_more(found.point[exact], than=len(words)):
             table.notes.append(
                 f"{name!r} mixes numbers with {listed(sorted(words))}: read it all as categories"
             )
-    return OneHot(name, sorted(counts.index))
+    ranked = sorted(zip(-counts, keys.to_pylist(), strict=True))
+    return OneHot(name, sorted(key for _, key in ranked[:MAX_CATEGORIES]))
 
 
-def _numbers_rows(name: str, numbers: np.ndarray, distinct: np.ndarray) -> bool:
-    """Whole numbers, all different, that either count upwards or are called an identifier."""
-    if len(distinct) < max(len(numbers), 10) or (distinct % 1).any():
-        return False
-    counting = np.ptp(distinct) < 2.5 * len(distinct) and (np.diff(numbers) > 0).all()
-    return bool(counting and len(distinct) > 30 or _ID.search(name) or fold(name) == "column 1")
+def encode(
+    table: Table, columns: Sequence[Column], notes: list[str], *, whole: bool = True
+) -> sparse.csr_array:
+    """The matrix of inputs. What is filled in or not recognised goes into `notes`.
 
+    A row's inputs do not depend on the other rows. If the rows are a `whole`, as held-out rows
+    are, a column of numbers that holds none here is an error.
+    """
+    marks = _changed_marks(table, columns)
+    # A column gives each row one entry at most, so the matrix is filled in place.
+    entries = np.empty((len(table), len(columns)))
+    index = np.int32 if entries.size < 2**31 else np.int64
+    places = np.empty(entries.shape, index)
+    places[:] = starts = np.cumsum([0, *(len(input_names([c])) for c in columns)], dtype=index)[:-1]
 
-def encode(table: Table, columns: Sequence[Column], notes: list[str]) -> sparse.csr_array:
-    """The matrix of inputs. What is filled in or not recognised goes into `notes`."""
-    parts, filled = [], []
-    for column in columns:
-        name = column.name
+    def fill(i: int) -> tuple[list[str], list[str]]:
+        column, own, filled = columns[i], replace(table, notes=[]), list[str]()
         if isinstance(column, Numeric):
-            values = table.numbers(name)
-            missing = np.isnan(values)
-            strange = missing & ~table.each(name, is_missing, bool) if missing.any() else missing
-            if strange.sum() > max(1, len(table) / 2) and missing.all():
-                raise ValueError(
-                    f"{table.source}: column {name!r} held numbers in training, "
-                    f"but here has {_examples(table, name, strange)}"
-                )
-            if strange.any():
-                notes.append(
-                    f"{name!r} holds numbers, so took as missing {_examples(table, name, strange)}"
-                )
-            if missing.any():
-                filled.append(f"{name!r} ({missing.sum()}, with {column.fill:g})")
-            scaled = (np.where(missing, column.fill, values) - column.mean) / column.scale
-            parts.append(sparse.csc_array(scaled[:, None]))
+            entries[:, i] = _scaled(own, column, marks, whole, filled)
         else:
-            keys = table.keys(name)
-            codes = pd.Index(column.categories).get_indexer(keys)
-            if (codes < 0).any():
-                examples = _examples(table, name, codes < 0)
-                notes.append(f"{name!r} has no input for, and so gives no weight to, {examples}")
-            if "" in column.categories and (count := np.sum(keys == "")):
-                filled.append(f"{name!r} ({count}, as a category)")
-            rows = np.flatnonzero(codes >= 0)
-            shape = len(table), len(column.categories)
-            parts.append(sparse.csc_array((np.ones(len(rows)), (rows, codes[rows])), shape))
+            codes = _codes(own, column, filled)
+            entries[:, i], places[:, i] = codes >= 0, starts[i] + np.maximum(codes, 0)
+        return own.notes, filled
+
+    filled = []
+    for said, own_filled in threads.each(fill, range(len(columns))):
+        notes += [note for note in said if note not in notes]
+        filled += own_filled
     if filled:
         notes.append(f"filled missing values in {', '.join(filled)}")
-    return sparse.csr_array(sparse.hstack(parts))
+    rows = len(columns) * np.arange(len(table) + 1, dtype=index)
+    shape = len(table), len(input_names(columns))
+    matrix = sparse.csr_array((entries.ravel(), places.ravel(), rows), shape)
+    matrix.eliminate_zeros()
+    return matrix
 
 
-def _examples(table: Table, name: str, rows: np.ndarray) -> str:
-    texts = listed(pd.unique(table.texts(name)[rows]), 4)
-    return f"{texts} ({rows.sum()} row(s), first on line {table.cells.index[rows][0]})"
+def _changed_marks(table: Table, columns: Sequence[Column]) -> dict[str, str]:
+    """The decimal marks that a column proves here and did not have in training, with a cell."""
+    marks: dict[str, str] = {}
+    for column in columns:
+        if isinstance(column, Numeric):
+            proofs = table.column(column.name).proofs
+            if len(proofs) == 1 and column.decimal not in proofs:
+                marks |= proofs
+    return marks
+
+
+def _scaled(
+    table: Table, column: Numeric, marks: dict[str, str], whole: bool, filled: list[str]
+) -> np.ndarray:
+    name, found = column.name, table.readings(column.name)
+    reach = column.mean - _REACH * column.scale, column.mean + _REACH * column.scale
+    values = decimals.read(table, name, found, column.decimal, reach, marks)
+    missing = np.isnan(values)
+    if column.decimal is None:
+        missing |= found.bound
+    else:
+        table.note_bounds(name, found.bound)
+    if (strange := missing & ~found.missing).any():
+        examples = table.examples(name, strange)
+        if whole and missing.all() and strange.sum() > max(1, len(table) / 2):
+            raise ValueError(
+                f"{table.source}: column {name!r} held numbers in training, but here has {examples}"
+            )
+        table.notes.append(f"{name!r} holds numbers, so took as missing {examples}")
+    if missing.any():
+        filled.append(f"{name!r} ({missing.sum()}, with {column.fill:g})")
+        values = np.where(missing, column.fill, values)
+    return (values - column.mean) / column.scale
+
+
+def _codes(table: Table, column: OneHot, filled: list[str]) -> np.ndarray:
+    """Each row's index into the column's categories, or -1."""
+    name, (codes, keys) = column.name, table.categories(column.name)
+    known = pc.index_in(keys, pa.array(column.categories, pa.string())).fill_null(-1)
+    codes = known.to_numpy()[codes]
+    if (codes < 0).any():
+        examples = table.examples(name, codes < 0)
+        table.notes.append(f"{name!r} has no input for, and so gives no weight to, {examples}")
+    if "" in column.categories and (count := np.sum(codes == column.categories.index(""))):
+        filled.append(f"{name!r} ({count}, as a category)")
+    return codes

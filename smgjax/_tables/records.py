@@ -4,11 +4,9 @@ import csv
 import io
 import re
 import warnings
-from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple
-
-SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
 
 
 class Record(NamedTuple):
@@ -18,49 +16,56 @@ class Record(NamedTuple):
     cells: list[str]
 
 
-def _parse(lines: list[str], separator: str, strict: bool = False) -> Iterator[tuple[int, Record]]:
-    """Each record, after the number of its last line."""
-    source = (line.strip() if separator == " " else line for line in lines)
-    reader = csv.reader(
-        (line + "\n" for line in source), delimiter=separator, skipinitialspace=True, strict=strict
-    )
-    start = 1
-    for cells in reader:
-        if any(map(str.strip, cells)):
-            yield reader.line_num, Record(start, cells)
-        start = reader.line_num + 1
+class UnclosedQuote(ValueError):
+    """A quotation mark that would swallow the rows below it."""
 
 
-def _agreement(lines: list[str], separator: str) -> int:
-    """How many rows this separator cuts into the same number of cells."""
-    rows = [record.cells for _, record in _parse(lines, separator)]
-    if separator == " ":  # not the spaces that pad another separator
-        rows = [row for row in rows if not any(cell.endswith((",", ";", "|")) for cell in row)]
-    count = max(Counter(len(row) for row in rows if len(row) > 1).values(), default=0)
-    return count if 4 * count >= len(rows) else 0
-
-
-def delimited(text: str) -> tuple[list[Record], str]:
-    """The rows of a text, and their separator. csv.Sniffer is misled by titles and by 1,5."""
-    lines = text.split("\n")
+@contextmanager
+def _any_length() -> Iterator[None]:
     limit = csv.field_size_limit(2**31 - 1)
     try:
-        sample = [line for line in lines[:2000] if line.strip()][:200]
-        votes = {separator: _agreement(sample, separator) for separator in SEPARATORS}
-        separator = max(votes, key=votes.__getitem__) if any(votes.values()) else "\t"
-        records = []
-        for end, record in _parse(lines, separator):
-            if end > record.line:  # a quote that is never closed would swallow rows
-                try:
-                    list(_parse(lines[record.line - 1 : end], separator, strict=True))
-                except csv.Error:
-                    raise ValueError(
-                        f"line {record.line} opens a quotation mark that is not closed"
-                    ) from None
-            records.append(record)
+        yield
     finally:
         csv.field_size_limit(limit)
-    return records, separator
+
+
+def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
+    source = (line.strip() + "\n" for line in lines) if separator == " " else lines
+    return csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def head(data: bytes, separator: str, count: int) -> list[Record]:
+    """The first rows of UTF-8 text, unchecked, from which to tell how the file is laid out."""
+    reader = _reader(map(bytes.decode, io.BytesIO(data)), separator)
+    found, start = [], 1
+    with _any_length():
+        for cells in reader:
+            if any(map(str.strip, cells)):
+                found.append(Record(start, cells))
+            if len(found) == count:
+                break
+            start = reader.line_num + 1
+    return found
+
+
+def delimited(text: str, separator: str, first_line: int = 1) -> list[Record]:
+    """The rows of a text. What this gives is the definition of a cell."""
+    lines = [*io.StringIO(text, newline="\n"), "\n"]  # an open quote runs into the added line
+    reader = _reader(lines, separator)
+    found, start = [], 0
+    with _any_length():
+        for cells in reader:
+            if reader.line_num > start + 1:
+                try:
+                    list(_reader(lines[start : reader.line_num], separator, strict=True))
+                except csv.Error:
+                    raise UnclosedQuote(
+                        f"line {first_line + start} opens a quotation mark that is not closed"
+                    ) from None
+            if any(map(str.strip, cells)):
+                found.append(Record(first_line + start, cells))
+            start = reader.line_num
+    return found
 
 
 def _cell_text(value: Any) -> str:
@@ -97,16 +102,19 @@ def sheets(data: bytes) -> dict[str, list[Record]]:
     return {name: records for name, records in found.items() if records}
 
 
-def is_libsvm(text: str) -> bool:
-    """Whether the first lines are of the form `label index:value ...`, perhaps with no label."""
-    lines = [line.partition("#")[0].split() for line in text[:100_000].split("\n")[:50]]
+def is_libsvm(text: str, likely: bool = False) -> bool:
+    """Whether the first lines are of the form `label index:value ...`, perhaps with no label.
+
+    A lone `index:value` could be a time of day, so it counts only if the format is `likely`.
+    """
+    lines = [line.partition("#")[0].split() for line in text.split("\n")[:50]]
     lines = [words for words in lines if words]
     pairs = [word for words in lines for word in words[1:3]]
-    return (
-        bool(pairs)
-        and all(re.fullmatch(r"[+-]?[\d.]+|\d+:[-+.\deE]+", words[0]) for words in lines[:2])
-        and 2 * sum(bool(re.fullmatch(r"(\d+|qid):[^:]+", pair)) for pair in pairs) > len(pairs)
-    )
+    if not all(re.fullmatch(r"[+-]?[\d.]+|\d+:[-+.\deE]+", words[0]) for words in lines[:2]):
+        return False
+    if not pairs:
+        return likely and bool(lines)
+    return 2 * sum(bool(re.fullmatch(r"(\d+|qid):[^:]+", pair)) for pair in pairs) > len(pairs)
 
 
 def libsvm(text: str, zero_based: bool = True) -> tuple[Any, Any]:

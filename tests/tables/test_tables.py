@@ -1,7 +1,6 @@
 """Reading files as people save them."""
 
 import csv
-import gzip
 import io
 
 import numpy as np
@@ -65,6 +64,7 @@ FORMS = {
     "empty rows": (CLEAN.replace("\n", "\n\n,,,,\n"), None),
     "NA": (CLEAN.replace(",,", ",NA,"), None),
     "trailing separators": (CLEAN.replace("\n", ",\n"), None),
+    "units": (text([HEADER, ["years", "EUR", "", "", ""], *ROWS]), "line 2 as units"),
     "footnote": (CLEAN + "Source: a survey\n", "line 6"),
     "second header": (text([HEADER, *ROWS[:2], HEADER, *ROWS[2:]]), "line 4"),
     "excel": (workbook(data=[HEADER, *TYPED]), None),
@@ -80,7 +80,7 @@ FORMS = {
 def test_every_form_gives_the_same_table(read, form, expected):
     content, note = FORMS[form]
     table = read(content, expected=expected)
-    assert [name.lower() for name in table.cells] == HEADER
+    assert [name.lower() for name in table.names] == HEADER
     np.testing.assert_array_equal(table.numbers("age"), [31, 45, 27, 58])
     np.testing.assert_array_equal(table.numbers("Net Income"), [1234.5, -0.25, np.nan, 98000])
     assert table.keys("town").tolist() == ["zürich", "são paulo", "zürich", "köln"]
@@ -121,7 +121,7 @@ def test_an_unclear_decimal_mark_is_refused_or_stated(read):
 
 def test_files_with_no_header(read):
     bare = text(ROWS)
-    assert list(read(bare).cells) == ["1", "2", "3", "4", "5"]
+    assert read(bare).names == ["1", "2", "3", "4", "5"]
     with pytest.raises(ValueError, match="no header.*--names"):
         read(bare).find("label")
     for table in (read(bare, names=HEADER), read(bare, layouts=[HEADER[:2], HEADER])):
@@ -154,9 +154,10 @@ def test_sheets(read):
 
 def test_libsvm(read):
     table = read("# note\r+1 1:0.5 3:1.234\r-1 3:1 # end\r".encode("utf-16"))
-    assert table.keys("label").tolist() == ["1", "-1"] and table.cells.index.tolist() == [2, 3]
+    assert table.keys("label").tolist() == ["1", "-1"] and table.lines.tolist() == [2, 3]
     assert [table.numbers(n).tolist() for n in "123"] == [[0.5, 0], [0, 0], [1.234, 1]]
-    assert read("1:2 3:1\n3:4\n").cells.to_dict("list") == {"1": ["2", "0"], "3": ["1", "4"]}
+    bare = read("1:2 3:1\n3:4\n")
+    assert {n: bare.texts(n).tolist() for n in bare.names} == {"1": ["2", "0"], "3": ["1", "4"]}
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -178,7 +179,7 @@ FAULTS = {
     "line 1 has 2 cells where 3": "a,b\n1,5,x\n1,7,y\n",
     "line 3 opens a quotation mark": CLEAN.replace("m,no", 'm,"no'),
     "line 6 is not utf-8": CLEAN.encode() + b"\xff",
-    "compressed": gzip.compress(b"a,b"),
+    "line 3 holds a zero byte": CLEAN.replace("São", "S\0o"),
     "save it as .xlsx": b"\xd0\xcf\x11\xe0",
     "not a readable .xlsx": FORMS["excel"][0][:200],
     "not in LIBSVM format": "1 1:2\n1 1:x\n",
