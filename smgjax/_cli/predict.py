@@ -31,7 +31,6 @@ def register(commands: argparse._SubParsersAction) -> None:
 
 def run(args: argparse.Namespace) -> None:
     """Write the predictions, with notes on standard error."""
-    from smgjax._tables import reader
     from smgjax.fair import _model
 
     model = _model.load(args.model)
@@ -39,10 +38,9 @@ def run(args: argparse.Namespace) -> None:
         if args.out.is_dir() or not args.out.parent.is_dir():
             raise ValueError(f"--out must be a file in a folder that exists, not {args.out}")
         output.check_not_input(args.out, [args.file, args.model, args.model / _model.FILE])
-    reading = options.reading_options(args)
-    table = reader.read(args.file, expected=model.header, layouts=model.layouts(), **reading)
+    table = model.read(args.file, **options.reading_options(args))
     classes, probabilities = model.predict(table, args.point)
-    own = {"line": table.cells.index, "prediction": classes, "probability": probabilities}
+    own = {"line": table.lines, "prediction": classes, "probability": probabilities}
     kept = {
         f"{name} (input)" if name in own else name: table.texts(name)
         for name in options.columns(table, args.keep)

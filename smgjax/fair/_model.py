@@ -1,24 +1,25 @@
 """Every classifier of a front with its preprocessing, as stored. docs/formats.md describes it."""
 
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
 from smgjax._host import storage
-from smgjax._tables import encoding
+from smgjax._tables import encoding, reader
 from smgjax._tables.encoding import Column, Numeric, OneHot
-from smgjax._tables.reader import Table
+from smgjax._tables.table import Dialect, Table
 
 FILE = "model.npz"
-_FORMAT, _VERSION = "smgjax model", 1
+_FORMAT, _VERSION = "smgjax model", 2
 
 
 class Model(NamedTuple):
     """Linear classifiers `w` (points, inputs) and `b` (points,) of the encoded `columns`.
 
     `header` lists every column of the training file, and `classes` ends with the positive one.
+    `dialect` is that file's `Table.dialect`.
     """
 
     header: list[str]
@@ -30,6 +31,7 @@ class Model(NamedTuple):
     w: np.ndarray
     b: np.ndarray
     selected: int
+    dialect: Dialect = Dialect()
 
     def layouts(self) -> list[list[str]]:
         """What the columns of a file with no header may be, the likeliest first."""
@@ -37,18 +39,32 @@ class Model(NamedTuple):
         unneeded = [[], [self.label], [self.label, *set(self.groups) - set(inputs)]]
         return [[name for name in self.header if name not in out] for out in unneeded] + [inputs]
 
+    def read(self, path: Path, **options: Any) -> Table:
+        """A file of new rows, read with all that training showed. `options` are the user's."""
+        one_hot = (column for column in self.columns if isinstance(column, OneHot))
+        return reader.read(
+            path,
+            expected=self.header,
+            layouts=self.layouts(),
+            categories={key for column in one_hot for key in column.categories},
+            dialect=self.dialect,
+            **options,
+        )
+
     def predict(self, table: Table, point: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Each row's class and its probability of being positive, by default at `selected`."""
         point = self.selected if point is None else point
         if not 0 <= point < len(self.b):
             raise ValueError(f"there is no point {point}: choose from 0 to {len(self.b) - 1}")
-        scores = encoding.encode(table, self.columns, table.notes) @ self.w[point] + self.b[point]
+        inputs = encoding.encode(table, self.columns, table.notes, whole=False)
+        scores = inputs @ self.w[point] + self.b[point]
         return np.array(self.classes, object)[(scores > 0).astype(int)], expit(scores)
 
     def save(self, path: Path) -> None:
         """Write the file, atomically."""
         columns = [column._asdict() for column in self.columns]
-        storage.save(path, _FORMAT, _VERSION, self._asdict() | {"columns": columns})
+        plain = {"columns": columns, "dialect": self.dialect._asdict()}
+        storage.save(path, _FORMAT, _VERSION, self._asdict() | plain)
 
 
 def load(path: Path) -> Model:
@@ -59,11 +75,18 @@ def load(path: Path) -> Model:
             f"there is no {file}: give the --out folder of 'smgjax fair FILE --label ...'"
         )
     tree = storage.load(file, _FORMAT, _VERSION)
-    columns = [
-        OneHot(**c)
-        if "categories" in c
-        else Numeric(c["name"], float(c["fill"]), float(c["mean"]), float(c["scale"]))
-        for c in tree["columns"]
-    ]
-    arrays = {name: np.asarray(tree[name], float) for name in "wb"}
-    return Model(**tree | arrays | {"columns": columns, "selected": int(tree["selected"])})
+    fields = {
+        "columns": [_column(stored) for stored in tree["columns"]],
+        "w": np.asarray(tree["w"], float),
+        "b": np.asarray(tree["b"], float),
+        "selected": int(tree["selected"]),
+        "dialect": Dialect(**tree.get("dialect", {})),
+    }
+    return Model(**tree | fields)
+
+
+def _column(stored: dict[str, Any]) -> Column:
+    if "categories" in stored:
+        return OneHot(**stored)
+    fill, mean, scale = (float(stored[name]) for name in ("fill", "mean", "scale"))
+    return Numeric(stored["name"], fill, mean, scale, stored.get("decimal"))
