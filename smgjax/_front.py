@@ -37,12 +37,20 @@ def _zero() -> Array:
 
 
 def scale_to_unit(f: Any, mask: Any) -> tuple[Any, Any, Any]:
-    """The objectives scaled to [0, 1] over the points, zero in the padding; and their ends."""
+    """The objectives scaled to [0, 1] over the points, zero in the padding; and their ranges.
+
+    With two objectives, 1 is each one's value at the other's best point. That is its largest value
+    unless some points are dominated, and those then do not stretch the scale.
+    """
     xp, live = checks.array_module((f, mask)), mask[:, None]
     low = xp.min(xp.where(live, f, xp.inf), axis=0, initial=xp.inf)
     high = xp.max(xp.where(live, f, -xp.inf), axis=0, initial=-xp.inf)
+    worst = high
+    if f.shape[1] == 2:
+        at_other_end = live & (f == low[None])[:, ::-1]
+        worst = xp.min(xp.where(at_other_end, f, xp.inf), axis=0, initial=xp.inf)
     with np.errstate(invalid="ignore", over="ignore"):
-        return xp.where(live, (f - low) / xp.where(high > low, high - low, 1), 0), low, high
+        return xp.where(live, (f - low) / xp.where(worst > low, worst - low, 1), 0), low, high
 
 
 def knee_scores(f: Any, mask: Any) -> Any:

@@ -13,52 +13,46 @@ from sklearn.utils import Tags, check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from smgjax._front import knee_scores
 from smgjax._maths import checks
 from smgjax._maths.status import Status
 from smgjax._tables import MAX_FEATURES
-from smgjax.fair import _rates, _training
+from smgjax.fair import _concerns, _intervals, _rates, _selection, _training
 from smgjax.fair._objectives import DEFAULT_L2
-from smgjax.fair._rates import CRITERIA, Rates
+from smgjax.fair._rates import CRITERIA, GAPS, RATES, Tally
+from smgjax.fair._rows import MAX_GROUPS, Rows, check_weights, encode_groups
 
-MAX_GROUPS = 64
-RULES = ("minmax", "knee", "accuracy-gap")
 _INPUT = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
 
 
-def _check_choice(name: str, value: Any, choices: Any) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}.")
-
-
-def _check_selection(rule: str | None, max_gap: float | None) -> None:
-    if rule is not None:
-        _check_choice("rule", "minmax" if rule == "min-max" else rule, RULES)
-    if max_gap is not None:
-        checks.positive("max_gap", max_gap, or_zero=True)
-        if max_gap > 1:
-            raise ValueError(
-                f"max_gap is a difference of rates: for 5 points give 0.05, not {max_gap}."
-            )
+def _columns(figures: dict[str, _intervals.Interval], with_ends: bool) -> dict[str, np.ndarray]:
+    suffixes = ("", "_low", "_high") if with_ends else ("",)
+    return {
+        name + suffix: values.ravel()
+        for name, figure in figures.items()
+        for suffix, values in zip(suffixes, figure, strict=False)
+    }
 
 
 class ParetoClassifier(ClassifierMixin, BaseEstimator):
     """Logistic regression that keeps every best trade-off between groups, and predicts with one.
 
     Args:
-        criterion: `"group-loss"` has one objective per group. `"demographic-parity"` and
-            `"equal-opportunity"` set the pooled loss against a smooth stand-in for the gap in
-            selection rate or in true-positive rate. docs/fairness.md defines them.
+        criterion: `"group-loss"` has one objective per group. `"demographic-parity"`,
+            `"equal-opportunity"` and `"equalized-odds"` set accuracy against the gap between groups
+            in selection rate, in true-positive rate, or in both true- and false-positive rate.
+            docs/fairness.md defines them.
         rule, max_gap: Which point `fit` selects, as in `select`.
         l2: The penalty is `l2` / 2 · ‖coef‖², added to the mean loss, so it depends on the
             inputs' units as in scikit-learn: `C` is 1 / (`l2` · rows).
         capacity: About how many classifiers to keep.
-        method: `"auto"` is `pareto_front`; `"pf-smg"` and `"pf-mg"` are as published.
+        method: `"auto"` is `pareto_front`, and then refines models on the measured gap;
+            `"pf-smg"` and `"pf-mg"` are as published.
         random_state: The seed.
 
     Attributes:
         front_: The trimmed `Front`. Its `x` holds the models, `"w"` and `"b"`.
         index_, coef_, intercept_: The selected point, and its model.
+        plain_index_: The point that is plain logistic regression.
         rates_: Each point's loss and rates in each group of the training rows.
         classes_: The two labels. The second is the positive one.
         groups_: The groups, in the order of the objectives and of `rates_`.
@@ -75,6 +69,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
     """
 
     __metadata_request__fit = {"sensitive_features": True}
+    _balance: np.ndarray | None = None  # stays so in what releases before 0.5 pickled
 
     def __init__(
         self,
@@ -101,27 +96,60 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def fit(self, X: Any, y: Any, sensitive_features: Any = None) -> Self:
+    def fit(
+        self, X: Any, y: Any, sensitive_features: Any = None, sample_weight: Any = None
+    ) -> Self:
         """Find the front, and select a point of it.
 
         `sensitive_features` is each row's group; several columns are crossed. Without it this
-        warns, and fits the one pooled model. After Ctrl-C the estimator holds the front so far.
+        warns, and fits the one pooled model. `sample_weight`, such as a survey's, weights every
+        loss and rate; only its ratios matter.
+
+        It warns of a group too small to judge, a column that all but gives away the label, a model
+        that gives nearly everyone one answer, and a gap that did not fall. After Ctrl-C, or a
+        `max_gap` that is out of reach, the estimator holds the front and `select` works.
         """
-        self._fit(X, y, sensitive_features)
+        rows, tally = self._fit(X, y, sensitive_features, sample_weight)
         if self.front_.status == Status.INTERRUPTED:  # a search over parameters must stop too
             raise KeyboardInterrupt
+        self._point_at(self._choose(self.rule, self.max_gap))
+        if len(self.groups_) > 1:
+            self._warn(rows, tally)
         return self
 
-    def _fit(self, X: Any, y: Any, sensitive_features: Any, **solver_options: Any) -> Self:
-        _check_choice("criterion", self.criterion, CRITERIA)
-        _check_choice("method", self.method, _training.METHODS)
-        _check_selection(self.rule, self.max_gap)
+    def _fit(
+        self, X: Any, y: Any, sensitive_features: Any, sample_weight: Any = None, **options: Any
+    ) -> tuple[Rows, Tally]:
+        """Find the front and select with no limit on the gap. Return the rows and their tally."""
+        _selection.check_choice("criterion", self.criterion, CRITERIA)
+        _selection.check_choice("method", self.method, _training.METHODS)
+        _selection.check(self.rule, self.max_gap)
         checks.positive("l2", self.l2, or_zero=True)
+        rows, classes, groups = self._training_rows(X, y, sensitive_features, sample_weight)
+        seed = self.random_state
+        if not isinstance(seed, numbers.Integral):
+            seed = check_random_state(seed).randint(2**31)
+        options = {"capacity": self.capacity, **options}
+        self.front_, self.plain_index_ = _training.train(
+            rows, self.l2, self.criterion, self.method, int(seed), **options
+        )
+        self.classes_, self.groups_, self._gap_rate = classes, groups, CRITERIA[self.criterion]
+        tally = _rates.tally(self.front_.x["w"], self.front_.x["b"], rows, len(groups))
+        self.rates_ = tally.rates()
+        self._balance = _selection.balance(tally, self._gap_rate, self.plain_index_)
+        self._point_at(self._choose(self.rule, None))
+        return rows, tally
+
+    def _training_rows(
+        self, X: Any, y: Any, sensitive_features: Any, sample_weight: Any
+    ) -> tuple[Rows, np.ndarray, pd.Index]:
+        """The checked rows that have any weight, with their two classes and their groups."""
         if y is not None and pd.isna(np.asarray(y, object)).any():
             raise ValueError("y has a missing label (NaN or None): drop those rows.")
         X, y = validate_data(self, X, y, **_INPUT)
         check_classification_targets(y)
-        classes, labels = np.unique(y, return_inverse=True)
+        weights = check_weights(sample_weight, len(y))
+        classes = np.unique(y[weights > 0])
         if len(classes) == 1:
             raise ValueError(f"y has one class only, {classes[0]}: a classifier needs two.")
         if len(classes) > 2:
@@ -131,32 +159,24 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
             )
         if X.shape[1] > MAX_FEATURES:
             raise ValueError(f"X has {X.shape[1]} columns; the limit is {MAX_FEATURES}. Drop some.")
-        positive = labels == 1
-        codes, groups = self._groups(sensitive_features, positive)
-        seed = self.random_state
-        if not isinstance(seed, numbers.Integral):
-            seed = check_random_state(seed).randint(2**31)
-        table = _training.Table(X, positive, codes)
-        options = {"capacity": self.capacity, **solver_options}
-        self.front_ = _training.train(
-            table, self.l2, self.criterion, self.method, int(seed), **options
-        )
-        self.classes_, self.groups_, self._gap_rate = classes, groups, CRITERIA[self.criterion]
-        models = self.front_.x
-        self.rates_ = _rates.measure(models["w"], models["b"], X, positive, codes, len(groups))
-        self._point_at(self._choose(None, None))  # an unreachable limit still leaves the front
-        finished = self.front_.status != Status.INTERRUPTED
-        return self._point_at(self._choose(self.rule, self.max_gap if finished else None))
-
-    def _groups(self, sensitive_features: Any, positive: np.ndarray) -> tuple[np.ndarray, pd.Index]:
         if sensitive_features is None:
             warnings.warn(
                 "No sensitive_features were given, so this is plain logistic regression. In a "
                 "Pipeline, call sklearn.set_config(enable_metadata_routing=True) to pass them.",
                 stacklevel=4,
             )
-            return np.zeros(len(positive), int), pd.Index(["all"])
-        codes, groups = _rates.encode_groups(sensitive_features, len(positive))
+            codes, groups = np.zeros(len(y), int), pd.Index(["all"])
+        else:
+            codes, groups = encode_groups(sensitive_features, len(y))
+        rows = Rows(X, y == classes[1], codes, weights)
+        if not weights.all():
+            present, codes = np.unique(codes[weights > 0], return_inverse=True)
+            rows, groups = rows.take(weights > 0)._replace(codes=codes), groups[present]
+        if sensitive_features is not None:
+            self._check_groups(rows, groups)
+        return rows, classes, groups
+
+    def _check_groups(self, rows: Rows, groups: pd.Index) -> None:
         if len(groups) == 1:
             raise ValueError(f"There is one group only, {groups[0]!r}: a trade-off needs two.")
         if len(groups) > MAX_GROUPS:
@@ -164,12 +184,39 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
                 f"There are {len(groups)} groups; the limit is {MAX_GROUPS}. "
                 "Merge small groups, or cut a numeric column into bands."
             )
-        if self.criterion == "equal-opportunity" and len(np.unique(codes[positive])) < 2:
-            raise ValueError(
-                "equal-opportunity needs positive rows in at least two groups: "
-                "choose another criterion, or the other label as positive."
-            )
-        return codes, groups
+        for rate in GAPS[CRITERIA[self.criterion]]:
+            if len(np.unique(rows.codes[_rates.counted(rows.positive, rate)])) < 2:
+                kind = "positive" if 1 in RATES[rate] else "negative"
+                raise ValueError(
+                    f"{self.criterion} needs {kind} rows in at least two groups: "
+                    "choose another criterion, or other groups."
+                )
+
+    def _warn(self, rows: Rows, tally: Tally) -> None:
+        inputs = getattr(self, "feature_names_in_", range(self.n_features_in_))
+        columns = {str(name): slice(i, i + 1) for i, name in enumerate(inputs)}
+        tallies, gap, point = {"training": tally}, self._gap_rate, self.index_
+        concerns = [
+            (
+                _concerns.small_groups(tallies, gap, [f"group {g!r}" for g in self.groups_]),
+                "Merge such groups in sensitive_features, or leave their rows out.",
+            ),
+            (
+                _concerns.giveaways(rows, columns),
+                "Drop from X whatever is not known when the decision is made.",
+            ),
+            (
+                _concerns.one_answer(tally, point, self.classes_.tolist(), "training"),
+                "Allow a larger max_gap, or add inputs that say more about the label.",
+            ),
+            (
+                _concerns.gap_stayed(tallies, gap, point, self.plain_index_),
+                "front_metrics lists every point's gap, and select(max_gap=...) sets a limit.",
+            ),
+        ]
+        for finding, remedy in concerns:
+            if finding:
+                warnings.warn(f"{finding} {remedy}", stacklevel=3)
 
     def _point_at(self, index: int) -> Self:
         self.index_ = index
@@ -177,26 +224,17 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         return self
 
     def _choose(self, rule: str | None, max_gap: float | None) -> int:
-        rates, f = self.rates_, np.asarray(self.front_.f, float)
-        gap, errors = rates.gap(self._gap_rate), -rates.overall("accuracy")
+        rates, gap = self.rates_, self._gap_rate
         if rule is None and max_gap is None:
-            rule = "minmax" if self._gap_rate == "accuracy" else "knee"
-        if rule == "knee":
-            score = knee_scores(f, np.asarray(self.front_.mask))
-        elif rule == "accuracy-gap":
-            score = rates.gap("accuracy")
-        elif rule is None:
-            score = errors
-        else:  # with the penalty where the front has it, so that this is the front's own point
-            score = (f if self._gap_rate == "accuracy" else rates.loss).max(axis=1)
-        beyond = gap > (np.inf if max_gap is None else max_gap + 1e-12)
-        if beyond.all():
-            least = np.ceil(gap.min() * 1e4) / 1e4
-            raise ValueError(
-                f"No point has a gap in {self._gap_rate.replace('_', ' ')} of at most {max_gap:g} "
-                f"on the training rows: the smallest reachable is {least:g}."
-            )
-        return int(np.lexsort((gap, errors, score, beyond))[0])
+            earlier_default = "minmax" if gap == "accuracy" else "knee"
+            rule = earlier_default if self._balance is None else "balanced"
+        if rule != "balanced":
+            score = _selection.scores(rule, self.front_, rates, gap)
+        elif self._balance is None:
+            raise ValueError('This model is older than the rule "balanced": fit it again.')
+        else:
+            score = self._balance
+        return _selection.best(score, rates, gap, max_gap)
 
     def select(
         self, rule: str | None = None, *, max_gap: float | None = None, index: int | None = None
@@ -204,17 +242,17 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         """A copy that predicts with another point of the front. Nothing is fitted again.
 
         Args:
-            rule: `"minmax"` has the least worst group loss, `"knee"` the least sum of objectives
-                scaled to [0, 1], and `"accuracy-gap"` the smallest gap in accuracy. The default
-                is `"minmax"` for `"group-loss"`, and otherwise `"knee"`.
+            rule: `"balanced"`, the default, weighs the measured gap against the measured accuracy,
+                and no point beats it on both. `"minmax"` has the least worst group loss, `"knee"`
+                the least sum of objectives scaled to [0, 1], and `"accuracy-gap"` the smallest
+                gap in accuracy.
             max_gap: A limit on the largest difference between two groups of the training rows
-                in the criterion's rate: accuracy, selection rate or true-positive rate. Without a
-                rule, the most accurate point within it is taken. Out of reach, it raises
-                `ValueError` with the smallest gap there is.
+                in the criterion's rates. Without a rule, the most accurate point within it is
+                taken. Out of reach, it raises `ValueError` with the smallest gap there is.
             index: A row of `front_`, instead.
         """
         check_is_fitted(self, "front_")
-        _check_selection(rule, max_gap)
+        _selection.check(rule, max_gap)
         points = len(self.front_.f)
         if index is None:
             chosen = copy.copy(self).set_params(rule=rule, max_gap=max_gap)
@@ -237,31 +275,55 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         above = self.decision_function(X) > 0
         return self.classes_[above.astype(int)]
 
-    def _measure(self, X: Any, y: Any, groups: Any, points: Any) -> tuple[Rates, pd.Index]:
+    def _tally(
+        self, X: Any, y: Any, groups: Any, weights: Any, points: Any
+    ) -> tuple[Tally, pd.Index]:
         X, y = validate_data(self, X, reset=False, **_INPUT), column_or_1d(y)
         if len(y) != X.shape[0] or not pd.Series(y).isin(self.classes_).all():
             raise ValueError(
                 f"y needs one of the labels {self.classes_.tolist()} for each row of X."
             )
-        codes, names = _rates.encode_groups(groups, len(y))
+        codes, names = encode_groups(groups, len(y))
+        rows = Rows(X, y == self.classes_[1], codes, check_weights(weights, len(y)))
         w, b = self.front_.x["w"][points], self.front_.x["b"][points]
-        return _rates.measure(w, b, X, y == self.classes_[1], codes, len(names)), names
+        return _rates.tally(w, b, rows, len(names)), names
 
-    def group_metrics(self, X: Any, y: Any, sensitive_features: Any) -> pd.DataFrame:
+    def group_metrics(
+        self,
+        X: Any,
+        y: Any,
+        sensitive_features: Any,
+        *,
+        sample_weight: Any = None,
+        intervals: bool = False,
+    ) -> pd.DataFrame:
         """The selected model on any rows: for each group its `rows`, `loss`, `accuracy`,
         `true_positive_rate`, `false_positive_rate` and `selection_rate`.
 
-        A rate with no rows behind it is undefined, and is NaN.
+        A rate with no rows behind it is undefined, and is NaN. With `intervals`, each rate is
+        followed by the ends of its 95% interval, such as `accuracy_low` and `accuracy_high`; they
+        hold for rows that took no part in fitting or selecting. `front_metrics` has the gaps'.
         """
         check_is_fitted(self, "front_")
-        rates, names = self._measure(X, y, sensitive_features, [self.index_])
-        return pd.DataFrame({name: a.ravel() for name, a in rates._asdict().items()}, names)
+        tally, names = self._tally(X, y, sensitive_features, sample_weight, [self.index_])
+        sizes = {"rows": tally.counts.sum(axis=1), "loss": tally.rates().loss[0]}
+        rates = {name: _intervals.rate(tally, name) for name in RATES}
+        return pd.DataFrame(sizes | _columns(rates, intervals), names)
 
-    def front_metrics(self, X: Any, y: Any, sensitive_features: Any) -> pd.DataFrame:
-        """Every point on any rows: its `accuracy`, `worst_loss`, and the gap between groups in
-        each rate. The index is that of `select(index=...)`."""
+    def front_metrics(
+        self,
+        X: Any,
+        y: Any,
+        sensitive_features: Any,
+        *,
+        sample_weight: Any = None,
+        intervals: bool = False,
+    ) -> pd.DataFrame:
+        """Every point on any rows: its `accuracy`, `worst_loss`, and each gap between groups, such
+        as `selection_rate_gap`. The index is that of `select(index=...)`, and `intervals` is as in
+        `group_metrics`."""
         check_is_fitted(self, "front_")
-        rates, _ = self._measure(X, y, sensitive_features, slice(None))
-        gaps = {f"{name}_gap": rates.gap(name) for name in Rates._fields[2:]}
-        overall = {"accuracy": rates.overall("accuracy"), "worst_loss": rates.loss.max(axis=1)}
-        return pd.DataFrame(overall | gaps)
+        tally, _ = self._tally(X, y, sensitive_features, sample_weight, slice(None))
+        accuracy = _columns({"accuracy": _intervals.accuracy(tally)}, intervals)
+        gaps = _columns({f"{name}_gap": _intervals.gap(tally, name) for name in GAPS}, intervals)
+        return pd.DataFrame(accuracy | {"worst_loss": np.nanmax(tally.rates().loss, axis=1)} | gaps)

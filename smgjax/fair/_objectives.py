@@ -76,10 +76,12 @@ def _score(x: Model, rows: Array) -> Array:
     return jnp.matmul(rows, x["w"], precision="highest") + x["b"]
 
 
-def regularised_loss(l2: Array, x: Model, batch: tuple[Array, Array]) -> Array:
-    """The mean logistic loss of (rows, signs), plus a penalty of weight `l2`, or one per input."""
-    rows, signs = batch
-    return jnp.mean(_logistic(signs * _score(x, rows))) + jnp.sum(l2 * x["w"] ** 2) / 2
+def regularised_loss(l2: Array, x: Model, batch: tuple[Array, ...]) -> Array:
+    """The mean logistic loss of (rows, signs) or (rows, signs, weights), plus a penalty of weight
+    `l2`, or one per input."""
+    rows, signs, *weights = batch
+    losses = logistic(signs * _score(x, rows))
+    return jnp.mean(losses * weights[0] if weights else losses) + jnp.sum(l2 * x["w"] ** 2) / 2
 
 
 def _largest_square(values: Array) -> Array:
@@ -96,24 +98,24 @@ def parity(x: Model, batch: Array) -> Array:
     return _largest_square(jnp.matmul(batch[0], x["w"], precision="highest"))
 
 
-def opportunity(x: Model, batch: tuple[Array, Array]) -> Array:
-    """The squared covariance of a smoothed min(0, score) and group, over the positive rows.
+def error_parity(x: Model, batch: tuple[Array, Array, Array]) -> Array:
+    """The squared covariance of a smoothed min(0, margin) and group, within one class or each.
 
-    `batch` holds all of them, and their centred group indicators, as its one row: on a sample, a
-    squared mean has a biased gradient and the wrong curvature.
+    `batch` holds all those rows, their signs and their centred group indicators as its one row:
+    on a sample, a squared mean has a biased gradient and the wrong curvature.
     """
-    rows, centred = batch[0][0], batch[1][0]
-    shortfalls = _logistic(SHARPNESS * _score(x, rows)) / -SHARPNESS
-    return _largest_square(jnp.matmul(shortfalls, centred, precision="highest") / len(rows))
+    rows, signs, centred = (a[0] for a in batch)
+    shortfalls = logistic(SHARPNESS * signs * _score(x, rows)) / -SHARPNESS
+    return _largest_square(jnp.matmul(shortfalls, centred, precision="highest"))
 
 
 @jax.custom_jvp
-def _logistic(margin: Array) -> Array:
+def logistic(margin: Array) -> Array:
     """log(1 + exp(-margin)) without overflow; faster on a CPU than ``jax.nn.softplus``."""
     return jnp.maximum(-margin, 0) + jnp.log1p(jnp.exp(-jnp.abs(margin)))
 
 
-@_logistic.defjvp
+@logistic.defjvp
 def _logistic_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # Autodiff through max and abs is wrong at margin 0, which is every row's margin at x = 0.
-    return _logistic(primals[0]), -jax.nn.sigmoid(-primals[0]) * tangents[0]
+    return logistic(primals[0]), -jax.nn.sigmoid(-primals[0]) * tangents[0]

@@ -1,22 +1,42 @@
 """What linear classifiers do to each group of rows."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from scipy import sparse
 
-# The rate whose gap between groups each criterion is about.
+from smgjax.fair._rows import Rows, blocks
+
+# The gap that each criterion is about.
 CRITERIA = {
     "group-loss": "accuracy",
     "demographic-parity": "selection_rate",
     "equal-opportunity": "true_positive_rate",
+    "equalized-odds": "equalized_odds",
+}
+# The classes whose rows each rate counts, and whether such a row is a hit if selected or if not.
+RATES = {
+    "accuracy": {0: False, 1: True},
+    "true_positive_rate": {1: True},
+    "false_positive_rate": {0: True},
+    "selection_rate": {0: True, 1: True},
+}
+# A gap is the largest difference between two groups in any of its rates.
+GAPS: dict[str, tuple[str, ...]] = {name: (name,) for name in RATES}
+GAPS["equalized_odds"] = ("true_positive_rate", "false_positive_rate")
+TITLES = {
+    "accuracy": "accuracy",
+    "true_positive_rate": "true-positive rate",
+    "false_positive_rate": "false-positive rate",
+    "selection_rate": "selection rate",
+    "equalized_odds": "true- or false-positive rate",
 }
 
 
 class Rates(NamedTuple):
-    """`rows` has shape (groups,) and the rest (points, groups). NaN marks a rate with no rows."""
+    """`rows` has shape (groups,) and the rest (points, groups). NaN marks a rate with no rows.
+
+    Where rows have weights, `rows` is each group's total weight, and the mean weight is 1.
+    """
 
     rows: np.ndarray
     loss: np.ndarray
@@ -27,21 +47,91 @@ class Rates(NamedTuple):
 
     def overall(self, name: str) -> np.ndarray:
         """The loss, accuracy or selection rate on all rows, for each point."""
-        return np.nansum(getattr(self, name) * self.rows, axis=1) / self.rows.sum()
+        total = np.nansum(getattr(self, name) * self.rows, axis=1)
+        return (total / self.rows.sum()).round(12)  # so that equal counts give equal figures
 
     def gap(self, name: str) -> np.ndarray:
-        """The largest difference between two groups in which this rate is defined."""
-        rate = getattr(self, name)
-        rate = rate[:, ~np.isnan(rate[0])]
-        return np.ptp(rate, axis=1) if rate.shape[1] > 1 else np.full(len(rate), np.nan)
+        """One of `GAPS`, among the groups in which its rates are defined, for each point."""
+        gaps = np.full(len(self.loss), np.nan)
+        for rate in (getattr(self, own) for own in GAPS[name]):
+            defined = rate[:, ~np.isnan(rate[0])]
+            if defined.shape[1] > 1:
+                gaps = np.fmax(gaps, np.ptp(defined, axis=1).round(12))
+        return gaps
 
 
-def blocks(X: Any, rows: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
-    """The matrix, or the given rows of it, in dense float64 pieces."""
-    for start in range(0, X.shape[0] if rows is None else len(rows), 4096):
-        part = slice(start, start + 4096)
-        block = X[part if rows is None else rows[part]]
-        yield part, np.asarray(block.toarray() if sparse.issparse(block) else block, float)
+class Sums(NamedTuple):
+    """A sum over all the rows of each group and class, (groups, 2), and over those of them that
+    each point selects, (points, groups, 2)."""
+
+    total: np.ndarray
+    selected: np.ndarray
+
+    def split(self, rate: str) -> tuple[np.ndarray, np.ndarray]:
+        """The sum over a rate's hits, (points, groups), and over all its rows, (groups,)."""
+        hits = [
+            self.selected[..., own] if if_selected else self.total[:, own] - self.selected[..., own]
+            for own, if_selected in RATES[rate].items()
+        ]
+        total = self.total[:, list(RATES[rate])].sum(axis=1)
+        return np.sum(hits, axis=0).clip(0, total), total
+
+
+class Tally(NamedTuple):
+    """All that rates and their intervals need to know about some classifiers on some rows.
+
+    Attributes:
+        counts: The number of rows of each group and class that have any weight, (groups, 2).
+        weights, squares: Sums of the rows' weights, and of the squares of those.
+        loss: The weighted sum of the logistic losses, (points, groups).
+    """
+
+    counts: np.ndarray
+    weights: Sums
+    squares: Sums
+    loss: np.ndarray
+
+    def rate(self, name: str) -> np.ndarray:
+        """One of `RATES`, (points, groups)."""
+        hits, total = self.weights.split(name)
+        with np.errstate(invalid="ignore"):
+            return hits / total
+
+    def rates(self) -> Rates:
+        rows = self.weights.total.sum(axis=1)
+        rows = rows.astype(int) if (rows % 1 == 0).all() else rows
+        with np.errstate(invalid="ignore"):
+            return Rates(rows, self.loss / rows, **{name: self.rate(name) for name in RATES})
+
+    def base_rates(self) -> np.ndarray:
+        """The share of each group's rows that are positive."""
+        with np.errstate(invalid="ignore"):
+            return self.weights.total[:, 1] / self.weights.total.sum(axis=1)
+
+    def pooled(self) -> "Tally":
+        """The same with all the groups as one."""
+        weights, squares = (
+            Sums(*(a.sum(axis=-2, keepdims=True) for a in sums))
+            for sums in (self.weights, self.squares)
+        )
+        counts, loss = self.counts.sum(axis=0, keepdims=True), self.loss.sum(axis=1, keepdims=True)
+        return Tally(counts, weights, squares, loss)
+
+    def always(self, positive: bool) -> "Tally":
+        """The tally of one point that gives every row this answer. It has no loss."""
+        weights, squares = (
+            Sums(sums.total, sums.total[None] * positive) for sums in (self.weights, self.squares)
+        )
+        return Tally(self.counts, weights, squares, np.full((1, len(self.counts)), np.nan))
+
+    def commoner_answer(self) -> bool:
+        """Whether most of the rows are positive."""
+        return bool(self.pooled().base_rates()[0] > 0.5)
+
+
+def counted(positive: np.ndarray, rate: str) -> np.ndarray:
+    """Which rows a rate is taken over."""
+    return np.isin(positive, list(RATES[rate]))
 
 
 def logistic_loss(margins: np.ndarray) -> np.ndarray:
@@ -49,50 +139,22 @@ def logistic_loss(margins: np.ndarray) -> np.ndarray:
     return np.maximum(-margins, 0) + np.log1p(np.exp(-np.abs(margins)))
 
 
-def measure(
-    w: np.ndarray, b: np.ndarray, X: Any, positive: np.ndarray, codes: np.ndarray, groups: int
-) -> Rates:
-    """The rates of the models (points, features) and (points,) on rows with these group codes."""
-    cells = 2 * codes + positive
-    chosen, loss = np.zeros((2, len(w), 2 * groups))
-    for part, block in blocks(X):
+def tally(w: np.ndarray, b: np.ndarray, rows: Rows, groups: int) -> Tally:
+    """Count what the models (points, features) and (points,) do to the rows."""
+    cells, powers = rows.cells(), rows.weights[:, None, None] ** [[1], [2]]
+    total, selected = np.zeros((2, 2 * groups)), np.zeros((len(w), 2 * 2 * groups))
+    loss = np.zeros((len(w), 2 * groups))
+    for part, block in blocks(rows.X):
         scores = w @ block.T + b[:, None]
-        member = (cells[part, None] == np.arange(2 * groups)).astype(np.float32)
-        margins = scores.astype(np.float32) * np.where(positive[part], 1, -1).astype(np.float32)
-        chosen += (scores > 0) @ member
-        loss += logistic_loss(margins) @ member
-    negatives, positives = np.bincount(cells, minlength=2 * groups).reshape(-1, 2).T
-    false, true, rows = chosen[:, ::2], chosen[:, 1::2], negatives + positives
-    with np.errstate(invalid="ignore"):
-        return Rates(
-            rows,
-            (loss[:, ::2] + loss[:, 1::2]) / rows,
-            (true + negatives - false) / rows,
-            true / positives,
-            false / negatives,
-            (true + false) / rows,
-        )
-
-
-def encode_groups(sensitive_features: Any, rows: int) -> tuple[np.ndarray, pd.Index]:
-    """Each row's group code, and the groups in sorted order. Several columns are crossed."""
-    given = sensitive_features
-    table = pd.DataFrame(given if isinstance(given, dict | list) or np.ndim(given) else [given])
-    if len(table) != rows or not table.shape[1]:
-        raise ValueError(
-            f"sensitive_features needs one entry for each of the {rows} rows of X, "
-            f"but has shape {table.shape}."
-        )
-    if missing := np.flatnonzero(table.isna().any(axis=1)).tolist():
-        raise ValueError(
-            f"sensitive_features is missing in {len(missing)} rows, first at position "
-            f"{missing[0]}: drop those rows, or give them a group of their own."
-        )
-    names = [name if isinstance(name, str) else None for name in table.columns]
-    crossed = pd.MultiIndex.from_frame(table.astype(object)).to_flat_index()
-    codes, groups = (crossed if len(names) > 1 else table.iloc[:, 0].astype(object)).factorize(
-        sort=True
+        member = powers[part] * (cells[part, None, None] == np.arange(2 * groups))
+        signs = np.where(rows.positive[part], 1, -1).astype(np.float32)
+        total += member.sum(axis=0)
+        selected += (scores > 0) @ member.reshape(len(block), -1)
+        loss += logistic_loss(scores.astype(np.float32) * signs) @ member[:, 0].astype(np.float32)
+    by_cell, by_point = total.reshape(2, groups, 2), selected.reshape(-1, 2, groups, 2)
+    return Tally(
+        counts=np.bincount(cells[rows.weights > 0], minlength=2 * groups).reshape(groups, 2),
+        weights=Sums(by_cell[0], by_point[:, 0]),
+        squares=Sums(by_cell[1], by_point[:, 1]),
+        loss=loss.reshape(-1, groups, 2).sum(axis=2),
     )
-    if len(names) > 1:
-        return codes, pd.MultiIndex.from_tuples(groups, names=names)
-    return codes, pd.Index(list(groups), name=names[0])

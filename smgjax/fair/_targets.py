@@ -1,20 +1,43 @@
-"""The label and the groups of a table's rows, and which rows are held out."""
+"""The label and the weight of a table's rows, and which rows are held out."""
 
+import operator
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from smgjax._tables.cells import fold, is_number, key, listed
-from smgjax._tables.reader import Table
-from smgjax.fair._estimator import MAX_GROUPS
+from smgjax._tables.cells import fold, is_number, key, listed, number
+from smgjax._tables.table import Table
 
-Groups = dict[tuple[str, ...], str]  # from the keys of a group's values to its name
+_COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
+_OPPOSITES = {">=": "<", "<=": ">", ">": "<=", "<": ">="}
 
 
-class Label(NamedTuple):
-    """The label's column, the keys of its values, and the negative and positive class's names."""
+class Numbers(NamedTuple):
+    """A column that needs a number in every row for some `option`, with its decimal mark."""
+
+    name: str
+    decimal: str
+    option: str
+
+    @staticmethod
+    def learn(table: Table, name: str, option: str) -> "Numbers":
+        return Numbers(name, table.decimal_mark(name), option)
+
+    def of(self, table: Table) -> np.ndarray:
+        values = table.numbers(self.name, self.decimal)
+        if np.isnan(values).any():
+            raise ValueError(
+                f"{table.source}: {self.option} needs numbers in {self.name!r}, which has "
+                f"{table.examples(self.name, np.isnan(values))}: correct or empty those cells"
+            )
+        return values
+
+
+class Values(NamedTuple):
+    """A label by its values: their keys, the positive ones, and the two classes' names."""
 
     name: str
     known: list[str]
@@ -23,30 +46,55 @@ class Label(NamedTuple):
 
     def of(self, table: Table) -> np.ndarray:
         """Which rows are positive."""
-        keys, texts = pd.Series(table.keys(self.name)), table.texts(self.name)
+        keys = pd.Series(table.keys(self.name))
         unknown = ~keys.isin(self.known).to_numpy()
         if unknown.any():
             found = (
-                f"{self.name!r} is {listed(pd.unique(texts[unknown]))}, first on line "
-                f"{table.cells.index[unknown][0]}, which the training file never is"
+                f"{self.name!r} is {table.examples(self.name, unknown)}, "
+                "which the training file never is"
             )
             if len(self.known) == 2 or unknown.all():
                 raise ValueError(f"{table.source}: {found}; its classes are {listed(self.classes)}")
-            table.notes.append(f"{found}: counted as negative")
-        if stopped := sorted({text for text in set(texts) if text.endswith(".")}):
-            table.notes.append(f"labels match with or without a final full stop: {listed(stopped)}")
+            table.note(f"{found}: counted as negative")
+        if stopped := sorted({text for text in set(table.texts(self.name)) if text.endswith(".")}):
+            table.note(f"labels match with or without a final full stop: {listed(stopped)}")
         return keys.isin(self.positive).to_numpy()
+
+
+class Threshold(NamedTuple):
+    """A label that is positive where a number compares so with a limit."""
+
+    numbers: Numbers
+    comparison: str
+    limit: float
+
+    @property
+    def name(self) -> str:
+        return self.numbers.name
+
+    @property
+    def classes(self) -> list[str]:
+        signs = _OPPOSITES[self.comparison], self.comparison
+        return [f"{self.name} {sign} {self.limit:.15g}" for sign in signs]
+
+    def of(self, table: Table) -> np.ndarray:
+        """Which rows are positive."""
+        return _COMPARISONS[self.comparison](self.numbers.of(table), self.limit)
+
+
+Label = Values | Threshold
 
 
 def complete(table: Table, names: Sequence[str], skip: bool) -> Table:
     """The rows that have a value in these columns. Any other is an error, unless `skip`."""
     for name in names:
-        missing = table.keys(name) == ""
+        missing = table.readings(name).missing
         if not missing.any():
             continue
+        first = table.take(np.flatnonzero(missing)[:1])
         found = (
             f"{name!r} is missing in {missing.sum()} row(s), first on line "
-            f"{table.cells.index[missing][0]} ({table.texts(name)[missing][0]!r})"
+            f"{first.lines[0]} ({first.texts(name)[0]!r})"
         )
         if missing.all():
             raise ValueError(f"{table.source}: {name!r} is missing in every row")
@@ -54,8 +102,8 @@ def complete(table: Table, names: Sequence[str], skip: bool) -> Table:
             raise ValueError(
                 f"{table.source}: {found}; fill them in, or leave them out with --skip-missing"
             )
-        table.notes.append(f"{found}: left them out")
-        table = table.take(np.flatnonzero(~missing))
+        table.note(f"{found}: left them out")
+        table = table.take(~missing)
     return table
 
 
@@ -66,67 +114,86 @@ def _order(text: str) -> tuple[float, str]:
         return np.inf, text
 
 
-def _spellings(table: Table, name: str) -> dict[str, str]:
+def spellings(table: Table, name: str) -> dict[str, str]:
     """Each value's key and its most frequent spelling, numbers first and in order."""
     counts = pd.Series(table.texts(name)).value_counts()
     best = {key(text): text for text in counts.index[::-1]}
     return {value: best[value] for value in sorted(best, key=_order)}
 
 
+def _threshold(table: Table, name: str, text: str) -> Threshold | None:
+    """The label that a text such as `>=10` asks for, if it is of that form."""
+    match = re.fullmatch(r"\s*([<>]=?)\s*(.+?)\s*", text.replace("≥", ">=").replace("≤", "<="))
+    if not match or not is_number(match[2]):
+        return None
+    numbers = Numbers.learn(table, name, f"--positive {text!r}")
+    limits = [number(match[2], mark) for mark in ".,"]
+    label = Threshold(numbers, match[1], limits[int(np.isnan(limits[0]))])
+    if len(np.unique(label.of(table))) == 1:
+        values = numbers.of(table)
+        raise ValueError(
+            f"{numbers.option} leaves one class only: {name!r} runs from {values.min():.15g} to "
+            f"{values.max():.15g}"
+        )
+    return label
+
+
 def label(table: Table, name: str, positive: Sequence[str]) -> Label:
-    """The two classes of a column. By default the later of two values is the positive one."""
-    values = _spellings(table, name)
+    """The two classes of a column. By default the later of two values is the positive one.
+
+    A `positive` text that is a value of the column is never taken for a threshold.
+    """
+    values = spellings(table, name)
     shown = listed(values.values(), 10)
     if len(values) == 1:
         raise ValueError(f"the label {name!r} has one class only, {shown}: a classifier needs two")
     if not positive and len(values) > 2:
+        are_numbers = all(map(is_number, values.values()))
+        middle = list(values.values())[len(values) // 2]
         raise ValueError(
             f"the label {name!r} has {len(values)} classes, {shown}: "
             "name the positive one with --positive, and the rest count as negative"
+            + f"; or give a threshold, as in --positive '>={middle}'"
+            * are_numbers
         )
-    for text in positive:
-        if key(text) not in values:
+    for text in (text for text in positive if key(text) not in values):
+        if not (threshold := _threshold(table, name, text)):
             raise ValueError(f"--positive {text!r} is not a value of {name!r}, which has {shown}")
+        if len(positive) > 1:
+            raise ValueError(f"--positive {text!r} is a threshold: give it alone")
+        return threshold
     chosen = list(dict.fromkeys(map(key, positive))) or list(values)[-1:]
     others = [text for value, text in values.items() if value not in chosen]
     if not others:
         raise ValueError(f"--positive names every value of {name!r}, which leaves one class only")
     good = " or ".join(values[value] for value in chosen)
     if not positive:
-        table.notes.append(f"took {good!r} as the positive class; --positive chooses another")
+        table.note(f"took {good!r} as the positive class; --positive chooses another")
     negative = others[0] if len(others) == 1 else f"not {good}"
-    return Label(name, list(values), chosen, [negative, good])
+    return Values(name, list(values), chosen, [negative, good])
 
 
-def groups(table: Table, names: Sequence[str], known: Groups) -> tuple[np.ndarray, Groups]:
-    """Each row's group, with the columns crossed, and the groups: those `known`, then new ones."""
-    rows = list(zip(*(table.keys(name) for name in names), strict=True))
-    new = set(rows) - set(known)
-    title = " × ".join(map(repr, names))
-    if len(new) + len(known) > MAX_GROUPS:
+def weighted(table: Table, column: Numbers | None) -> tuple[Table, np.ndarray]:
+    """The rows that have any weight, and their weights."""
+    if column is None:
+        return table, np.ones(len(table))
+    weights = column.of(table)
+    if (weights < 0).any():
         raise ValueError(
-            f"{table.source}: {title} makes {len(new) + len(known)} groups; the limit is "
-            f"{MAX_GROUPS}. Merge small groups, or cut a numeric column into bands"
+            f"{table.source}: a weight cannot be negative, but {column.name!r} has "
+            f"{table.examples(column.name, weights < 0)}: correct those cells"
         )
-    spellings = [_spellings(table, name) for name in names]
-    found = dict(known)
-    for group in sorted(new, key=lambda group: [_order(value) for value in group]):
-        parts = zip(names, spellings, group, strict=True)
-        found[group] = ", ".join(f"{name} = {spelled[value]}" for name, spelled, value in parts)
-    if len(found) == 1:
-        raise ValueError(
-            f"there is one group only, {listed(found.values())}: a trade-off needs two"
-        )
-    if known and new:
-        table.notes.append(f"groups not met in training: {listed([*found.values()][len(known) :])}")
-    codes = {group: code for code, group in enumerate(found)}
-    return np.array([codes[row] for row in rows]), found
+    if not weights.any():
+        raise ValueError(f"{table.source}: the weight {column.name!r} is zero in every row")
+    if not weights.all():
+        table.note(f"left out {np.sum(weights == 0)} row(s) whose {column.name!r} is zero")
+    return table.take(weights > 0), weights[weights > 0]
 
 
 def copies(table: Table, name: str) -> list[str]:
     """The other columns that repeat this one under a like name, as joined exports do."""
     stem = fold(name).rpartition(" (")[0]
-    alike = [n for n in table.cells if n != name and stem and fold(n).startswith(f"{stem} (")]
+    alike = [n for n in table.names if n != name and stem and fold(n).startswith(f"{stem} (")]
     return [other for other in alike if (table.keys(other) == table.keys(name)).all()]
 
 

@@ -1,149 +1,75 @@
-"""From a table's matrix to a front of linear classifiers.
-
-The solver works on whitened inputs. That is a change of variables, with the penalty carried along,
-so the models are the same, but the inputs' units and correlations cost nothing.
-"""
+"""From a table's matrix to a front of linear classifiers."""
 
 import warnings
 from dataclasses import replace
-from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import moocore
 import numpy as np
 from jax.tree_util import Partial
-from scipy import linalg, optimize, sparse, special
-from threadpoolctl import ThreadpoolController
+from scipy import sparse
 
 from smgjax._front import Front
 from smgjax._host import memory
+from smgjax._maths.status import Status
 from smgjax._problem.problem import Problem
 from smgjax._run import identity
 from smgjax._run.checkpoint import Derived
 from smgjax._run.solvers import pareto_front, pf_mg, pf_smg, values
-from smgjax.fair import _objectives
-from smgjax.fair._rates import blocks, logistic_loss
+from smgjax.fair import _objectives, _refinement, _whitening
+from smgjax.fair._rates import CRITERIA, GAPS, counted
+from smgjax.fair._rows import Rows
+from smgjax.fair._whitening import Whitened, Whitening
 
 METHODS = ("auto", "pf-smg", "pf-mg")
 _REACH = 10.0  # of the intercept: a group with one class would push it to infinity
+_UNREFINED_SHARE = 1 / 3  # of the capacity, for the front of the smooth objectives
 
 
-class Table(NamedTuple):
-    X: Any
-    positive: np.ndarray
-    codes: np.ndarray  # of the groups
-
-    def checksums(self) -> str:
-        X = (self.X.data, self.X.indices, self.X.indptr) if sparse.issparse(self.X) else self.X
-        return identity.checksums((X, self.positive, self.codes))
+def _checksums(rows: Rows) -> str:
+    X = (rows.X.data, rows.X.indices, rows.X.indptr) if sparse.issparse(rows.X) else rows.X
+    weights = [rows.weights] if np.ptp(rows.weights) else []
+    return identity.checksums((X, rows.positive, rows.codes, *weights))
 
 
-class Whitening(NamedTuple):
-    """The inputs (X − mean) @ basis are white, and `ridge` is the penalty on each one's weight."""
-
-    mean: np.ndarray
-    basis: np.ndarray
-    ridge: np.ndarray
+def _batch(data: Whitened, part: slice) -> tuple[np.ndarray, ...]:
+    """Rows and signs for `regularised_loss`, with weights of mean 1 unless all are equal."""
+    weights = [data.weights[part] / data.weights[part].mean()] if np.ptp(data.weights) else []
+    return data.rows[part], data.signs[part], *weights
 
 
-class Whitened(NamedTuple):
-    """Whitened rows in order of group, with their signs and the weights' penalties."""
-
-    rows: np.ndarray
-    signs: np.ndarray
-    codes: np.ndarray
-    ridge: np.ndarray
-
-    def groups(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        cuts = np.flatnonzero(np.diff(self.codes)) + 1
-        return list(zip(np.split(self.rows, cuts), np.split(self.signs, cuts), strict=True))
+def _centred_indicators(data: Whitened, among: np.ndarray) -> np.ndarray:
+    """Columns whose products with a value for each row are its covariances with the groups, among
+    some rows. For two groups, one column says it all."""
+    present = np.unique(data.codes[among])
+    member = data.codes[:, None] == present[len(present) == 2 :]
+    shares = data.weights * among / (data.weights @ among)
+    return shares[:, None] * (member - shares @ member)
 
 
-def _whitening(X: Any, l2: float) -> Whitening:
-    count, width = X.shape
-    with np.errstate(over="ignore", invalid="ignore"):
-        mean = sum(block.sum(axis=0) for _, block in blocks(X)) / count
-        centred = (block - mean for _, block in blocks(X))
-        curvature = sum(block.T @ block for block in centred) / count + 5 * l2 * np.eye(width)
-    if not np.isfinite(curvature).all():
-        raise ValueError("X has values whose squares overflow: rescale its largest columns.")
-    size = np.sqrt(np.diag(curvature) + 1e-20 * mean**2)
-    size[size == 0] = 1
-    factor = linalg.cholesky(curvature / size / size[:, None] + 1e-9 * np.eye(width))
-    basis = linalg.solve_triangular(factor, np.eye(width)) / size[:, None]
-    basis[np.diag(curvature) <= 1e-26 * mean**2] = 0  # no weight for an unpenalised constant
-    ridge, turn = linalg.eigh(l2 * basis.T @ basis)
-    return Whitening(mean=mean, basis=basis @ turn, ridge=ridge.clip(0))
-
-
-def _whiten(table: Table, whitening: Whitening) -> Whitened:
-    order, dtype = np.argsort(table.codes, kind="stable"), jnp.result_type(float)
-    rows = np.empty(table.X.shape, dtype)
-    for part, block in blocks(table.X, order):
-        rows[part] = (block - whitening.mean) @ whitening.basis
-    signs = np.where(table.positive[order], 1, -1).astype(dtype)
-    return Whitened(rows, signs, codes=table.codes[order], ridge=whitening.ridge.astype(dtype))
-
-
-def _loss(x: np.ndarray, data: Whitened, softness: float | None) -> tuple[float, np.ndarray]:
-    """The pooled loss of a model, intercept last, or a soft maximum over the groups; and its
-    gradient."""
-    sizes = np.bincount(data.codes)
-    margins = data.signs * (data.rows @ x[:-1].astype(data.rows.dtype) + x[-1])
-    losses = np.bincount(data.codes, logistic_loss(margins)) / sizes
-    if softness is None:
-        shares = sizes / sizes.sum()
-        value = shares @ losses
-    else:
-        shares = special.softmax(losses / softness)
-        value = softness * special.logsumexp(losses / softness)
-    pull = -data.signs * special.expit(-margins) * (shares / sizes)[data.codes]
-    slope = pull.astype(data.rows.dtype) @ data.rows + data.ridge * x[:-1]
-    return value + data.ridge @ x[:-1] ** 2 / 2, np.r_[slope, pull.sum()]
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    """NumPy and SciPy each have a BLAS whose idle threads spin. Called by turns, they slow each
-    other more than threads can gain on a matrix-vector product."""
-    return ThreadpoolController().select(user_api="blas")
-
-
-def _landmarks(data: Whitened, criterion: str) -> np.ndarray:
-    """The pooled model and, since a sample of a surface would miss it, the min-max model."""
-
-    def minimise(start: np.ndarray, softness: float | None) -> np.ndarray:
-        options = {"maxiter": 300, "gtol": 1e-6, "ftol": 1e-10}
-        given = (data, softness)
-        with _thread_pools().limit(limits=1):
-            return optimize.minimize(_loss, start, given, "L-BFGS-B", jac=True, options=options).x
-
-    pooled = minimise(np.zeros(data.rows.shape[1] + 1), None)
-    if criterion != "group-loss" or data.codes[-1] < 2:
-        return pooled[None]
-    return np.stack([pooled, minimise(minimise(pooled, 1e-2), 1e-3)])
-
-
-def _centred_indicators(codes: np.ndarray) -> np.ndarray:
-    """A column for each group that has rows; for two groups, one says it all."""
-    present = np.unique(codes)
-    member = codes[:, None] == present[len(present) == 2 :]
-    return member - member.mean(axis=0, dtype=np.float32)
+def _stand_in(data: Whitened, criterion: str) -> tuple[Any, Any]:
+    """The smooth objective that stands in for a criterion's gap, and its one row of data."""
+    if criterion == "demographic-parity":  # whitened rows have mean zero
+        parts = data.groups()
+        sums = [np.einsum("i,ij", data.weights[p], data.rows[p], dtype=float) for p in parts]
+        covariances = np.stack(sums[len(sums) == 2 :]) / data.weights.sum(dtype=float)
+        return _objectives.parity, covariances.astype(data.rows.dtype)[None]
+    classes = [counted(data.signs > 0, rate) for rate in GAPS[CRITERIA[criterion]]]
+    centred = np.hstack([_centred_indicators(data, rows) for rows in classes])
+    used = np.any(classes, axis=0)
+    batch = data.rows, data.signs, centred.astype(data.rows.dtype)
+    return _objectives.error_parity, tuple(part[used][None] for part in batch)
 
 
 def _problem(data: Whitened, criterion: str, pooled: np.ndarray) -> Problem:
     loss: Any = Partial(_objectives.regularised_loss, data.ridge)
-    sets: list[Any] = data.groups()
-    if criterion == "demographic-parity":  # whitened rows have mean zero
-        sums = np.stack([rows.sum(axis=0, dtype=float) for rows, _ in sets[len(sets) == 2 :]])
-        sets = [(data.rows, data.signs), (sums / len(data.rows)).astype(data.rows.dtype)[None]]
-        loss = [loss, _objectives.parity]
-    elif criterion == "equal-opportunity":
-        chosen = data.signs > 0
-        positives = data.rows[chosen][None], _centred_indicators(data.codes[chosen])[None]
-        loss, sets = [loss, _objectives.opportunity], [(data.rows, data.signs), positives]
+    if criterion == "group-loss":
+        sets = [_batch(data, part) for part in data.groups()]
+    else:
+        stand_in, row = _stand_in(data, criterion)
+        loss, sets = [loss, stand_in], [_batch(data, slice(None)), row]
     x0 = _models(pooled.astype(data.rows.dtype))
     lower, upper = ({"w": sign * np.inf, "b": x0["b"] + sign * _REACH} for sign in (-1, 1))
     region = _models(pooled - 1), _models(pooled + 1)
@@ -154,43 +80,63 @@ def _models(x: np.ndarray) -> dict[str, np.ndarray]:
     return {"w": x[..., :-1], "b": x[..., -1]}
 
 
-def _solve(
-    data: Whitened, landmarks: np.ndarray, criterion: str, method: str, seed: int, **options: Any
-) -> Front:
-    starts, key = _models(landmarks.astype(data.rows.dtype)), jax.random.key(seed)
-    if data.codes[-1] == 0:  # one group
-        loss = np.array([[_loss(landmarks[0], data, None)[0]]], data.rows.dtype)
-        return Front(starts, jax.device_put(loss), jax.device_put(np.ones(1, bool)))
-    problem = _problem(data, criterion, landmarks[0])
+def _solve(problem: Problem, starts: np.ndarray, method: str, seed: int, **options: Any) -> Front:
+    key = jax.random.key(seed)
     if method != "auto":
         solver = pf_smg if method == "pf-smg" else pf_mg
         options.setdefault("max_points", options.pop("capacity"))
         return solver(problem, key, step_size=0.1, **options).trim()
     with warnings.catch_warnings():  # its remedy is an option that a classifier does not have
         warnings.filterwarnings("ignore", "An arm of this front")
-        front = pareto_front(problem, key, starts=starts, **options).trim()
-    if len(landmarks) == 1:
-        return front
-    kept = (starts, values(problem, starts))  # thinning may have dropped them
-    x, f = jax.tree.map(lambda *a: np.concatenate(a), (front.x, front.f), kept)
-    return replace(front, x=x, f=f, mask=moocore.is_nondominated(f)).trim()
+        return pareto_front(problem, key, starts=_models(starts), **options).trim()
 
 
-def train(table: Table, l2: float, criterion: str, method: str, seed: int, **options: Any) -> Front:
-    """The trimmed front, with float64 models of the inputs as they were given."""
-    count, width = table.X.shape
+def _front(
+    data: Whitened, landmarks: np.ndarray, criterion: str, method: str, seed: int, **options: Any
+) -> tuple[Front, int]:
+    """The solver's front with the landmarks and any refined models; and the plain model's row."""
+    problem, added = _problem(data, criterion, landmarks[0]), landmarks.astype(data.rows.dtype)
+    front = _solve(problem, added, method, seed, **options)
+    found, f = np.c_[front.x["w"], front.x["b"]], np.asarray(front.f)
+    if criterion != "group-loss" and method == "auto" and front.status != Status.INTERRUPTED:
+        capacity = options["capacity"]
+        unrefined = max(2, round(_UNREFINED_SHARE * capacity))
+        kept = np.unique(np.linspace(0, len(f) - 1, unrefined).round().astype(int))
+        found, f = found[kept], f[kept]
+        room = capacity - unrefined - len(added)
+        refined = _refinement.refine(data, landmarks[0], CRITERIA[criterion], room)
+        added = np.concatenate([added, refined], dtype=added.dtype)
+    x, f = np.concatenate([added, found]), np.concatenate([values(problem, _models(added)), f])
+    keep = np.ones(len(f), bool)
+    if method == "auto":  # the landmarks are exact, and may beat a neighbour
+        keep[len(added) :] = moocore.is_nondominated(f)[len(added) :]
+    order = np.flatnonzero(keep)[np.argsort(f[keep, 0], kind="stable")]
+    f, mask = jax.device_put((f[order], keep[order]))
+    return replace(front, x=_models(x[order]), f=f, mask=mask), int(np.argmin(order))
+
+
+def train(
+    rows: Rows, l2: float, criterion: str, method: str, seed: int, **options: Any
+) -> tuple[Front, int]:
+    """The trimmed front, with float64 models of the inputs as they were given; and the row of the
+    plain model, which minimises the pooled loss."""
+    count, width = rows.X.shape
     memory.require({"Use fewer rows or columns.": 8 * count * width + 64 * width**2})
     file, earlier = None, None
     if options.get("checkpoint") is not None:
-        file = Derived(options["checkpoint"], f"{criterion} {float(l2)} {table.checksums()}")
+        file = Derived(options["checkpoint"], f"{criterion} {float(l2)} {_checksums(rows)}")
         earlier = jax.tree.map(np.asarray, file.recall())
     # With another number of BLAS threads the basis may turn, and stored models would not fit it.
-    whitening = Whitening(*earlier["whitening"]) if earlier else _whitening(table.X, l2)
-    data = _whiten(table, whitening)
-    landmarks = earlier["landmarks"] if earlier else _landmarks(data, criterion)
+    whitening = Whitening(*earlier["whitening"]) if earlier else _whitening.learn(rows, l2)
+    has_groups = rows.codes.any()
+    data = _whitening.whiten(rows, whitening, jnp.result_type(float) if has_groups else float)
+    landmarks = earlier["landmarks"] if earlier else _whitening.landmarks(data, criterion)
     if file is not None:
         derivation = {"whitening": tuple(whitening), "landmarks": landmarks}
         options["checkpoint"] = replace(file, derivation=derivation)
-    front = _solve(data, landmarks, criterion, method, seed, **options)
-    w = np.asarray(front.x["w"], float) @ whitening.basis.T
-    return replace(front, x={"w": w, "b": np.asarray(front.x["b"], float) - w @ whitening.mean})
+    if has_groups:
+        front, plain = _front(data, landmarks, criterion, method, seed, **options)
+    else:
+        loss = np.array([[_whitening.loss(landmarks[0], data, None)[0]]])
+        front, plain = Front(_models(landmarks), *jax.device_put((loss, np.ones(1, bool)))), 0
+    return replace(front, x=whitening.undo(front.x)), plain
