@@ -13,11 +13,12 @@ from typing import NoReturn
 
 from smgjax import __version__
 from smgjax._cli import fair, front, predict
+from smgjax._cli.output import print_message
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        _report("error", f"{message}; see '{self.prog} --help'")
+        print_message("error", f"{message}; see '{self.prog} --help'")
         self.exit(2)
 
 
@@ -41,14 +42,14 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            warnings.showwarning = lambda message, *_, **__: print_message("warning", message)
             # An unusable cache costs a compilation and nothing else.
             warnings.filterwarnings("ignore", "Error .* persistent compilation cache")
             _enable_compilation_cache()
             args.run(args)
             sys.stdout.flush()
     except KeyboardInterrupt:
-        _report("error", "interrupted")
+        print_message("error", "interrupted")
         return 130
     except BrokenPipeError:
         # The reader has left, as `head` does. Give the flush at exit somewhere to go.
@@ -56,13 +57,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     except Exception as error:
         expected = isinstance(error, ValueError | OSError)
-        _report("error", error if expected else f"{type(error).__name__}: {error}")
+        print_message("error", error if expected else f"{type(error).__name__}: {error}")
         return 1
     return 130 if getattr(args, "interrupted", False) else 0
-
-
-def _report(kind: str, message: object) -> None:
-    print(f"smgjax: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
 
 
 def _enable_compilation_cache() -> None:

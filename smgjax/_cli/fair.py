@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import math
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -30,8 +31,8 @@ def register(commands: argparse._SubParsersAction) -> None:
         metavar="FILE|NAME",
         nargs="?",
         default="diabetes",
-        help="a CSV, TSV, Excel or LIBSVM file; or diabetes (the default, needs no network), "
-        "heart, australian, svmguide3, german.numer",
+        help="a CSV (also zipped), Excel, Parquet, Stata, ARFF or LIBSVM file; or diabetes (the "
+        "default, needs no network), heart, australian, svmguide3, german.numer",
     )
     options.add_options(parser)
     for_files = _add_table_options(parser) + options.add_reading_options(parser)
@@ -43,11 +44,29 @@ def _add_table_options(parser: argparse.ArgumentParser) -> list[argparse.Action]
         "fitting a file", "COLUMNS may be comma-separated, or the option repeated."
     )
     add, add_one_of = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    add_small = group.add_mutually_exclusive_group().add_argument
     several: dict[str, Any] = {"action": "append", "metavar": "COLUMNS"}
+    size: dict[str, Any] = {"type": _rows, "metavar": "ROWS"}
     return [
         add("--label", metavar="COLUMN", help="what to predict"),
         add("--group", **several, help="the sensitive attribute; several are crossed"),
-        add("--positive", action="append", metavar="VALUE", help="the label's positive value"),
+        add(
+            "--positive",
+            action="append",
+            metavar="VALUE",
+            help="the label's positive value, or a threshold in quotes such as '>=10'",
+        ),
+        add(
+            "--bands",
+            action="append",
+            type=_bands,
+            metavar="[COLUMN=]EDGES",
+            help="cut a group column of numbers into bands, as in age=25,45,65",
+        ),
+        add_small("--merge-below", **size, help="merge the groups that have fewer rows"),
+        add_small("--omit-below", **size, help="leave out the groups that have fewer rows"),
+        add("--weight", metavar="COLUMN", help="each row's weight, as in a survey"),
+        add("--columns", **several, help="use only these as inputs"),
         add("--drop", **several, help="leave these out"),
         add("--categorical", **several, help="one-hot encode these, whatever they hold"),
         add("--numeric", **several, help="read these as numbers, and any word as missing"),
@@ -55,13 +74,13 @@ def _add_table_options(parser: argparse.ArgumentParser) -> list[argparse.Action]
         add("--skip-missing", action="store_true", help="leave out rows with no label or group"),
         add(
             "--criterion",
-            choices=("group-loss", "demographic-parity", "equal-opportunity"),
+            choices=("group-loss", "demographic-parity", "equal-opportunity", "equalized-odds"),
             help="(default: group-loss)",
         ),
         add(
             "--select",
-            choices=("minmax", "knee", "accuracy-gap"),
-            help="which point to select (default: minmax for group-loss, otherwise knee)",
+            choices=("balanced", "minmax", "knee", "accuracy-gap"),
+            help="which point to select (default: balanced, by the measured accuracy and gap)",
         ),
         add(
             "--max-gap",
@@ -69,6 +88,7 @@ def _add_table_options(parser: argparse.ArgumentParser) -> list[argparse.Action]
             metavar="GAP",
             help="select the most accurate point within this gap between groups, such as 0.05",
         ),
+        add("--l2", type=_penalty, help="the penalty on the model's weights (default: 0.001)"),
         add_one_of("--test", type=Path, metavar="FILE", help="held-out rows"),
         add_one_of(
             "--holdout",
@@ -87,6 +107,34 @@ def _fraction(most: float) -> Callable[[str], float]:
         return float(text)
 
     return fraction
+
+
+def _rows(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a number of rows, 1 or more, got {text!r}")
+    return int(text)
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _penalty(text: str) -> float:
+    if not 0 <= _number(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"expected a number, 0 or more, got {text!r}")
+    return float(text)
+
+
+def _bands(text: str) -> tuple[str, list[float]]:
+    """A column's name, or "", and the edges of its bands."""
+    name, _, listed = text.rpartition("=")
+    edges = list(map(_number, listed.split(",")))
+    if not all(map(math.isfinite, edges)) or edges != sorted(set(edges)):
+        raise argparse.ArgumentTypeError(f"expected rising edges such as age=25,45, got {text!r}")
+    return name.strip(), edges
 
 
 def run(args: argparse.Namespace) -> None:

@@ -2,24 +2,18 @@
 
 import argparse
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from smgjax._cli import options
 from smgjax._tables import encoding, reader
 from smgjax._tables.cells import listed
-from smgjax.fair import _targets
+from smgjax._tables.table import Dialect, Table
+from smgjax.fair import _grouping, _targets
+from smgjax.fair._rows import Rows, check_weights
 
 HOLDOUT = 0.2
-
-
-class Rows(NamedTuple):
-    """Encoded inputs, whether each row is positive, and its index into the groups."""
-
-    X: Any
-    positive: np.ndarray
-    codes: np.ndarray
 
 
 class Inputs(NamedTuple):
@@ -27,6 +21,7 @@ class Inputs(NamedTuple):
 
     rows: dict[str, Rows]
     header: list[str]
+    dialect: Dialect
     label: _targets.Label
     group_columns: list[str]
     groups: list[str]
@@ -35,60 +30,125 @@ class Inputs(NamedTuple):
     notes: list[str]
 
 
+class Roles(NamedTuple):
+    """The columns that are not inputs: the label, those of the groups, and any weight."""
+
+    label: str
+    groups: list[str]
+    weight: _targets.Numbers | None
+
+    def names(self) -> list[str]:
+        return [self.label, *self.groups, *([self.weight.name] if self.weight else [])]
+
+
+def _roles(table: Table, args: argparse.Namespace) -> Roles:
+    label, groups = table.find(args.label), options.columns(table, args.group)
+    if not groups or label in groups:
+        raise ValueError(f"--group needs a column other than the label, {label!r}")
+    if args.weight is None:
+        return Roles(label, groups, None)
+    if (weight := table.find(args.weight)) in (label, *groups):
+        raise ValueError(f"--weight needs a column other than the label and the group: {weight!r}")
+    return Roles(label, groups, _targets.Numbers.learn(table, weight, "--weight"))
+
+
+def _edges(table: Table, groups: list[str], args: argparse.Namespace) -> dict[str, list[float]]:
+    """The edges that --bands gives, by group column."""
+    edges = {}
+    for name, own in args.bands or []:
+        if not name and len(groups) > 1:
+            raise ValueError(f"with several group columns, give --bands COLUMN={own[0]:g},...")
+        if (column := table.find(name or groups[0])) not in groups:
+            raise ValueError(f"--bands cuts a --group column, and {column!r} is not one")
+        edges[column] = own
+    return edges
+
+
+def _input_columns(table: Table, roles: Roles, args: argparse.Namespace) -> list[str]:
+    unused = [name for name in roles.names() if not (args.group_as_input and name in roles.groups)]
+    wanted = options.columns(table, args.columns)
+    if taken := [name for name in wanted if name in unused]:
+        raise ValueError(
+            f"--columns names {listed(taken)}, but the label and the weight are never inputs, and "
+            "a group is one only with --group-as-input"
+        )
+    if repeats := [copy for name in unused for copy in _targets.copies(table, name)]:
+        table.note(f"left out {listed(repeats)}: the same as the label or the group")
+    if dropped := options.columns(table, args.drop):
+        table.note(f"left out {listed(dropped, 20)}: --drop")
+    offered = {*wanted, *roles.groups} if args.columns else set(table.names)
+    return [name for name in table.names if name in offered - {*unused, *repeats, *dropped}]
+
+
+def _judged(
+    table: Table, weights: np.ndarray, label: _targets.Label, grouping: _grouping.Grouping
+) -> tuple[Table, Rows, list[str]]:
+    """The rows that are not omitted, as a table and as `Rows` still without inputs; the groups."""
+    codes, groups = grouping.of(table)
+    kept = codes != _grouping.OMITTED
+    if not kept.any():
+        raise ValueError(f"{table.source}: --omit-below leaves out every row")
+    table = table.take(kept)
+    return table, Rows(None, label.of(table), codes[kept], weights[kept]), groups
+
+
+def _usable(table: Table, roles: Roles, args: argparse.Namespace) -> tuple[Table, np.ndarray]:
+    return _targets.weighted(
+        _targets.complete(table, roles.names(), args.skip_missing), roles.weight
+    )
+
+
 def prepare(args: argparse.Namespace) -> Inputs:
     """Read the files, hold rows out, and encode all with what the training rows alone show."""
     reading = options.reading_options(args)
     expected = [args.label, *(name for text in args.group for name in options.split(text))]
     table = reader.read(Path(args.name), expected=expected, **reading)
-    header, target = list(table.cells), table.find(args.label)
-    lists = args.group, args.drop, args.categorical, args.numeric
-    by, dropped, categorical, numeric = (options.columns(table, texts) for texts in lists)
-    if not by or target in by:
-        raise ValueError(f"--group needs a column other than the label, {target!r}")
-    table = _targets.complete(table, [target, *by], args.skip_missing)
-    label = _targets.label(table, target, args.positive or [])
-    positive = label.of(table)
-    codes, groups = _targets.groups(table, by, {})
-    facts = {"data": f"{table.source} ({table.kind}), {len(table)} rows, {len(header)} columns"}
+    header, roles = table.names, _roles(table, args)
+    edges = _edges(table, roles.groups, args)
+    table, weights = _usable(table, roles, args)
+    label = _targets.label(table, roles.label, args.positive or [])
+    grouping = _grouping.learn(table, roles.groups, edges, args.merge_below, args.omit_below)
+    table, every, groups = _judged(table, weights, label, grouping)
 
-    unused = [target, *([] if args.group_as_input else by)]
-    if repeats := [copy for name in unused for copy in _targets.copies(table, name)]:
-        table.notes.append(f"left out {listed(repeats)}: the same as the label or the group")
-    if dropped:
-        table.notes.append(f"left out {listed(dropped, 20)}: --drop")
-    names = [name for name in header if name not in {*unused, *repeats, *dropped}]
     share = 0 if args.test else HOLDOUT if args.holdout is None else args.holdout
-    held = _targets.hold_out(positive, codes, share, args.seed)
-    training = table.take(np.flatnonzero(~held))
-    columns = encoding.learn(training, names, [*categorical, *by], numeric)
-    X = encoding.encode(table, columns, table.notes)
-    rows = {"training": Rows(X[~held], positive[~held], codes[~held])}
+    held = _targets.hold_out(every.positive, every.codes, share, args.seed)
+    categorical = options.columns(table, args.categorical)
+    categorical += [name for name in roles.groups if name not in edges]
+    names, numeric = _input_columns(table, roles, args), options.columns(table, args.numeric)
+    columns = encoding.learn(table.take(~held), names, categorical, numeric)
+    every = every._replace(X=encoding.encode(table, columns, table.notes))
+    rows = {"training": every.take(~held)}
     notes = [f"{table.source}: {note}" if args.test else note for note in table.notes]
 
     origin = "none, so every figure is a training figure"
     if args.test:
         reading["sheet"] = args.test_sheet
         test = reader.read(args.test, expected=header, layouts=[header], **reading)
-        test = _targets.complete(test, [target, *by], args.skip_missing)
-        test_codes, groups = _targets.groups(test, by, groups)
-        X = encoding.encode(test, columns, test.notes)
-        rows["held-out"] = Rows(X, label.of(test), test_codes)
+        test, judged, groups = _judged(*_usable(test, roles, args), label, grouping)
+        rows["held-out"] = judged._replace(X=encoding.encode(test, columns, test.notes))
         notes += [f"{test.source}: {note}" for note in test.notes]
         origin = f"{len(test)} rows of {test.source} ({test.kind})"
     elif held.any():
-        rows["held-out"] = Rows(X[held], positive[held], codes[held])
+        rows["held-out"] = every.take(held)
         origin = f"{held.sum()} rows, {share:.0%} of each class in each group"
 
-    scaled = [c.name for c in columns if isinstance(c, encoding.Numeric)]
-    one_hot = [c.name for c in columns if isinstance(c, encoding.OneHot)]
     role = "also an input" if args.group_as_input else "not an input"
-    facts |= {
+    positive = np.average(every.positive, weights=every.weights)
+    facts = {
+        "data": f"{table.source} ({table.kind}), {len(table)} rows, {len(header)} columns",
         "held out": origin,
-        "label": f"{target}: {label.classes[1]!r} is positive ({positive.mean():.1%} of rows), "
+        "label": f"{label.name}: {label.classes[1]!r} is positive ({positive:.1%} of rows), "
         f"{label.classes[0]!r} negative",
-        "groups": f"{len(groups)}, by {' × '.join(by)}, which is {role}",
-        "scaled": listed(scaled, 20) or "none",
-        "one-hot": listed(one_hot, 20) or "none",
-        "inputs": f"{X.shape[1]}, encoded as fitted on the {len(training)} training rows",
+        "groups": f"{len(groups)}, by {' × '.join(roles.groups)}, which is {role}",
+        **({"weight": f"{roles.weight.name}, in every loss and rate"} if roles.weight else {}),
+        "scaled": listed([c.name for c in columns if isinstance(c, encoding.Numeric)], 20)
+        or "none",
+        "one-hot": listed([c.name for c in columns if isinstance(c, encoding.OneHot)], 20)
+        or "none",
+        "inputs": f"{every.X.shape[1]}, encoded as fitted on the {np.sum(~held)} training rows",
     }
-    return Inputs(rows, header, label, by, list(groups.values()), columns, facts, notes)
+    rows = {
+        part: own._replace(weights=check_weights(own.weights, len(own.weights)))
+        for part, own in rows.items()
+    }
+    return Inputs(rows, header, table.dialect, label, roles.groups, groups, columns, facts, notes)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import os
 import re
+import sys
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
@@ -17,6 +18,11 @@ if TYPE_CHECKING:
     from smgjax import Front
 
 FILES = ("front.npz", "front.csv", "front.png")
+
+
+def print_message(kind: str, message: object) -> None:
+    """Print an error or a warning on one line of standard error."""
+    print(f"smgjax: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
 
 
 def print_facts(facts: Mapping[str, object]) -> None:
