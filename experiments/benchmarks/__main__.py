@@ -19,6 +19,7 @@ NAMES = (
     "min_norm",
     "networks",
     "published",
+    "reading",
     "sampling",
     "speed",
     "suite",
@@ -28,16 +29,16 @@ NAMES = (
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
-    parser.add_argument("--adult", help="the folder of adult.data and adult.test, for fairlearn")
+    parser.add_argument("--tables", "--adult", help="the folder of UCI tables, for fairlearn")
     parser.set_defaults(out=Path("results"))
     args, failed = parser.parse_args(argv), []  # this process leaves the device to its children
     for name in NAMES:
         options = ["--seed", str(args.seed), "--out", args.out / name, *["--quick"] * args.quick]
         if name == "fairlearn":
-            if not args.adult:
-                print("\nThe fairlearn benchmark is left out: it needs --adult FOLDER")
+            if not args.tables:
+                print("\nThe fairlearn benchmark is left out: it needs --tables FOLDER")
                 continue
-            options += ["--adult", args.adult]
+            options += ["--tables", args.tables]
         if subprocess.call([sys.executable, "-m", f"experiments.benchmarks.{name}", *options]):
             failed.append(name)
     if failed:

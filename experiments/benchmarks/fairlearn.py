@@ -1,67 +1,199 @@
-"""Demographic parity on Adult: `ParetoClassifier` beside fairlearn's 50-point `GridSearch`."""
+"""Held-out accuracy at each gap: `ParetoClassifier` beside fairlearn's reductions, on Adult by sex
+and by race, German credit and the bank data, over five splits."""
 
+import argparse
+import warnings
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pandas as pd
-from fairlearn.metrics import demographic_parity_difference
-from fairlearn.reductions import DemographicParity, GridSearch
+from fairlearn import reductions
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.linear_model import LogisticRegression
+from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.utils.parallel import Parallel, delayed
 
 from experiments import common
 from smgjax.fair import ParetoClassifier
 
-COLUMNS = (
+ADULT = (
     "age,workclass,fnlwgt,education,education-num,marital-status,occupation,relationship,race,sex,"
     "capital-gain,capital-loss,hours-per-week,native-country,income"
 )
+SPLITS, HELD_OUT = 5, 0.3
+GRID_SIZE = 50
+GAPS = (0.01, 0.02, 0.05, 0.1, 1.0)
+BLENDS = 10  # mixtures of two neighbouring ExponentiatedGradient classifiers
+# Each criterion's constraint in fairlearn, and the classes among which selection rates must agree.
+CRITERIA = {
+    "demographic-parity": (reductions.DemographicParity, [[0, 1]]),
+    "equal-opportunity": (reductions.TruePositiveRateParity, [[1]]),
+    "equalized-odds": (reductions.EqualizedOdds, [[0], [1]]),
+}
+
+Predictor = Callable[[np.ndarray], np.ndarray]  # each row's chance of being selected
 
 
-def adult(folder: Path, rows: int | None) -> list[tuple[np.ndarray, pd.Series, pd.Series]]:
-    """Inputs, labels and sex of the training and the test rows. Sex is no input."""
-    read = partial(pd.read_csv, names=COLUMNS.split(","), skipinitialspace=True, comment="|")
-    tables = [read(folder / name, nrows=rows) for name in ("adult.data", "adult.test")]
+class Rows(NamedTuple):
+    X: Any
+    y: np.ndarray
+    groups: np.ndarray
+
+
+def tables(folder: Path) -> Iterator[tuple[str, Rows]]:
+    """Each table with its label and groups. The column of the groups is never an input."""
+    if (folder / "adult.data").exists():
+        read = partial(pd.read_csv, names=ADULT.split(","), skipinitialspace=True, comment="|")
+        adult = pd.concat([read(folder / name) for name in ("adult.data", "adult.test")])
+        rich = adult.pop("income").str.startswith(">")
+        for group in ("sex", "race"):
+            yield f"Adult by {group}", _rows(adult.drop(columns=group), rich, adult[group])
+    if (folder / "german.data").exists():
+        german = pd.read_csv(folder / "german.data", sep=" ", header=None).add_prefix("a")
+        good, is_woman = german.pop("a20") == 1, german.pop("a8").isin(["A92", "A95"])
+        yield "German by sex", _rows(german, good, is_woman)
+    if (folder / "bank.csv").exists():
+        bank = pd.read_csv(folder / "bank.csv", sep=";")
+        subscribed, marital = bank.pop("y") == "yes", bank.pop("marital")
+        yield "Bank by marital status", _rows(bank, subscribed, marital)
+
+
+def _rows(X: pd.DataFrame, y: pd.Series, groups: pd.Series) -> Rows:
+    return Rows(X, y.to_numpy(int), pd.factorize(groups, sort=True)[0])
+
+
+def split(rows: Rows, seed: int) -> tuple[Rows, Rows]:
+    """Training and held-out rows, by group and class, encoded as the training rows say."""
+    strata = 2 * rows.groups + rows.y
+    parts = train_test_split(*rows, test_size=HELD_OUT, stratify=strata, random_state=seed)
+    training, held_out = Rows(*parts[::2]), Rows(*parts[1::2])
     encoder = make_column_transformer(
-        ("drop", ["sex", "income"]),
         (StandardScaler(), make_column_selector(dtype_include="number")),
         remainder=OneHotEncoder(handle_unknown="ignore", sparse_output=False),
-    ).fit(tables[0])
-    return [(encoder.transform(t), t.income.str.startswith(">").astype(int), t.sex) for t in tables]
+    ).fit(training.X)
+    return tuple(part._replace(X=encoder.transform(part.X)) for part in (training, held_out))
+
+
+def ours(rows: Rows, criterion: str, seed: int) -> list[Predictor]:
+    model = ParetoClassifier(criterion, random_state=seed).fit(*rows)
+    models = zip(model.front_.x["w"], model.front_.x["b"], strict=True)
+    return [lambda X, w=w, b=b: X @ w + b > 0 for w, b in models]
+
+
+def grid_search(rows: Rows, criterion: str, size: int) -> list[Predictor]:
+    search = reductions.GridSearch(
+        LogisticRegression(max_iter=1000), CRITERIA[criterion][0](), grid_size=size
+    )
+    search.fit(rows.X, rows.y, sensitive_features=rows.groups)
+    return [predictor.predict for predictor in search.predictors_]
+
+
+def exponentiated_gradient(rows: Rows, criterion: str, gaps: tuple) -> list[Predictor]:
+    """A randomised classifier for each gap, and the mixtures of neighbours, which are such
+    classifiers too. They are scored by their expectation."""
+    mixtures = []
+    for gap in gaps:  # the bound is on each group's distance from the overall rate
+        constraint = CRITERIA[criterion][0](difference_bound=gap / 2)
+        mixture = reductions.ExponentiatedGradient(LogisticRegression(max_iter=1000), constraint)
+        mixtures.append(mixture.fit(rows.X, rows.y, sensitive_features=rows.groups))
+    shares = np.linspace(0, 1, BLENDS + 1)
+    return [partial(_blend, pair, share) for pair in pairwise(mixtures) for share in shares]
+
+
+def _blend(pair: tuple, share: float, X: np.ndarray) -> np.ndarray:
+    first, second = (
+        sum(weight * own.predictors_[i].predict(X) for i, weight in own.weights_.items() if weight)
+        for own in pair
+    )
+    return (1 - share) * first + share * second
+
+
+def measure(predictors: list[Predictor], rows: Rows, criterion: str) -> np.ndarray:
+    """Accuracies and gaps, (2, predictors), counted without the library."""
+    selected = np.array([predict(rows.X) for predict in predictors], float)
+    accuracy = np.mean(np.where(rows.y == 1, selected, 1 - selected), axis=1)
+    gaps = []
+    for classes in CRITERIA[criterion][1]:
+        among = np.isin(rows.y, classes)
+        groups = [among & (rows.groups == g) for g in np.unique(rows.groups[among])]
+        gaps.append(np.ptp([selected[:, own].mean(axis=1) for own in groups], axis=0))
+    return np.array([accuracy, np.max(gaps, axis=0)])
+
+
+def at_each_gap(predictors: list[Predictor], parts: tuple, criterion: str) -> Iterator[dict]:
+    """Two readings of a curve. "envelope" is the best held-out accuracy within a held-out gap,
+    which favours whoever offers more models. "chosen" is the held-out accuracy and gap of the model
+    that is best within that gap on the training rows, as a user would choose. Every method also
+    offers the commoner answer, which has no gap."""
+    commoner = parts[0].y.mean() > 0.5
+    offered = [*predictors, lambda X: np.full(len(X), commoner)]
+    (seen, seen_gaps), (accuracy, gaps) = (measure(offered, rows, criterion) for rows in parts)
+    for limit in GAPS:
+        chosen = np.argmax(np.where(seen_gaps <= limit, seen, 0))
+        yield {
+            "gap": limit,
+            "envelope": 100 * accuracy[gaps <= limit].max(),
+            "chosen": 100 * accuracy[chosen],
+            "chosen gap": 100 * gaps[chosen],
+        }
+
+
+def compare(name: str, rows: Rows, seed: int, args: argparse.Namespace) -> tuple[list, dict]:
+    """Every method's curve on one split, and its seconds."""
+    size, gaps = (3, GAPS[-2:]) if args.quick else (GRID_SIZE, GAPS)
+    methods = {
+        "ParetoClassifier": partial(ours, seed=seed),
+        "GridSearch": partial(grid_search, size=size),
+        "ExponentiatedGradient": partial(exponentiated_gradient, gaps=gaps),
+    }
+    parts, curves, seconds = split(rows, seed), [], {}
+    with warnings.catch_warnings(action="ignore"):  # of small groups and coarse grids
+        if seed == args.seed:
+            jax.clear_caches()
+            seconds["first call"] = common.timed(lambda: ours(parts[0], args.criterion, seed))[1]
+        for method, fit in methods.items():
+            predictors, seconds[method] = common.timed(partial(fit, parts[0], args.criterion))
+            about = {"table": name, "split": seed, "method": method}
+            curves += [about | row for row in at_each_gap(predictors, parts, args.criterion)]
+    ratios = {
+        f"{own} ratio": seconds[own] / seconds["ParetoClassifier"] for own in list(methods)[1:]
+    }
+    return curves, {"table": name} | seconds | ratios
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument(
-        "--adult", type=Path, required=True, help="the folder of adult.data and adult.test"
+        "--tables",
+        "--adult",
+        type=Path,
+        required=True,
+        help="the folder of adult.data and adult.test, german.data and bank.csv, or of some",
     )
+    parser.add_argument("--criterion", choices=CRITERIA, default="demographic-parity")
+    parser.add_argument("--only", default="", help="run the tables whose names start so")
     args = common.start(parser, argv)
-    (X, y, sex), (test, truth, test_sex) = adult(args.adult, 1000 if args.quick else None)
+    if not (found := [t for t in tables(args.tables) if t[0].startswith(args.only)]):
+        parser.error(f"{args.tables} has no such table")
+    found = found[-1:] if args.quick else found
 
-    def best(predictions: list[np.ndarray]) -> dict[str, float]:
-        accuracy = np.array([np.mean(p == truth) for p in predictions])
-        gap = partial(demographic_parity_difference, truth, sensitive_features=test_sex)
-        gaps = np.array([gap(p) for p in predictions])
-        return {
-            f"gap <= {g}": np.max(accuracy, where=gaps <= g, initial=0) for g in (1, 0.05, 0.02)
-        }
+    # The first split is timed, and runs alone. The others share the cores.
+    timed = [compare(name, rows, args.seed, args) for name, rows in found]
+    common.table(args, "seconds", [seconds for _, seconds in timed])
+    seeds = range(args.seed + 1, args.seed + (1 if args.quick else SPLITS))
+    others = Parallel(-1)(delayed(compare)(*table, seed, args) for table in found for seed in seeds)
 
-    ours = ParetoClassifier("demographic-parity", random_state=args.seed)
-    cold, warm = (common.timed(partial(ours.fit, X, y, sex))[1] for _ in range(2))
-    grid = GridSearch(
-        LogisticRegression(max_iter=1000), DemographicParity(), grid_size=3 if args.quick else 50
-    )
-    _, seconds = common.timed(partial(grid.fit, X, y, sensitive_features=sex))
-    front = best([ours.select(index=i).predict(test) for i in range(len(ours.front_.f))])
-    rows = [
-        {"method": "ParetoClassifier, cold", "s": cold, "ratio": seconds / cold} | front,
-        {"method": "ParetoClassifier, warm", "s": warm, "ratio": seconds / warm} | front,
-        {"method": "GridSearch", "s": seconds, "ratio": 1}
-        | best([p.predict(test) for p in grid.predictors_]),
-    ]
-    common.table(args, "adult", rows)
+    splits = pd.DataFrame([row for curves, _ in (*timed, *others) for row in curves])
+    splits.to_csv(args.out / "splits.csv", index=False)
+    for figure in ("envelope", "chosen", "chosen gap"):
+        means = splits.pivot_table(figure, ["table", "method"], "gap", sort=False)
+        common.table(args, figure.replace(" ", "-"), means.reset_index())
 
 
 if __name__ == "__main__":
