@@ -29,3 +29,17 @@ def shared():
 def x64():
     with jax.enable_x64(True):
         yield
+
+
+@pytest.fixture
+def refinement_alone(monkeypatch):
+    """Classifiers skip the search of the smooth objectives, which is most of their compilation."""
+    from smgjax import Front, Status
+    from smgjax.fair import _training
+
+    def starts_alone(problem, starts, *_, **__):
+        x = _training._models(starts)
+        f = _training.values(problem, x)
+        return Front(x, f, jax.numpy.ones(len(f), bool), status=jax.numpy.int32(Status.CONVERGED))
+
+    monkeypatch.setattr(_training, "_solve", starts_alone)

@@ -60,6 +60,12 @@ def test_bad_selection(options, cause):
         sample().select(**options)
 
 
+def test_dominated_points_do_not_move_the_knee_of_two_objectives():
+    t = np.linspace(0, 1, 11)
+    f = np.r_[np.c_[t**2, (1 - t) ** 2], [[50, 0.5]]]
+    assert Front(f[:, 0], f, np.ones(12, bool)).select("knee").index == 5
+
+
 def test_round_trip_and_the_stored_version_1(tmp_path):
     sample().save(tmp_path / "front")
     assert_same(Front.load(tmp_path / "front"), sample())

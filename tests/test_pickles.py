@@ -48,6 +48,17 @@ def test_a_classifier_a_front_and_a_problem_of_release_0_2_0():
     assert smgjax.pareto_front(problem, jax.random.key(0), 40).status == smgjax.Status.CONVERGED
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_a_classifier_of_release_0_4_0_keeps_its_default_rule():
+    model = pickle.loads((FORMATS / "classifier-0.4.0.pickle").read_bytes())
+    assert model.select().index_ == model.index_ == model.front_.select("knee").index
+    X, groups = np.random.default_rng(1).normal(size=(50, 2)), np.arange(50) % 2
+    table = model.group_metrics(X, model.predict(X), groups, intervals=True)
+    assert table.accuracy.tolist() == [1, 1]
+    with pytest.raises(ValueError, match="fit it again"):
+        model.select("balanced")
+
+
 def test_an_old_module_resolves_before_smgjax_is_imported():
     script = "import pickle; pickle.loads(b'csmgjax._steps.transform\\nMultiGradientState\\n.')"
     subprocess.run([sys.executable, "-c", script], check=True)

@@ -132,7 +132,9 @@ def _print_points(result: Result) -> None:
 
 
 def _point_name(result: Result, point: int) -> str:
-    roles = ["plain"] * (point == result.plain) + ["selected"] * (point == result.point)
+    roles = [
+        name for name, at in (("plain", result.plain), ("selected", result.point)) if at == point
+    ]
     return f"{point} ({', '.join(roles)})" if roles else str(point)
 
 

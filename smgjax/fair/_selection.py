@@ -40,17 +40,19 @@ def balance(tally: Tally, gap: str, plain: int) -> np.ndarray:
     """Each point's score under the rule "balanced"; the least is best.
 
     It is the share of the plain model's gap that is left, plus the share that is lost of its lead
-    in accuracy over always giving one answer. Neither share depends on the other points.
+    in accuracy over always giving one answer. Neither share depends on the other points. A point
+    that another beats, or whose gap is wider than the plain model's, is out of the running.
     """
     rates = tally.rates()
     accuracy, evident = rates.overall("accuracy"), np.nan_to_num(_intervals.evident_gap(tally, gap))
     one_answer = tally.always(tally.commoner_answer()).rates().overall("accuracy")[0]
     lead = max(accuracy[plain] - one_answer, _ROUNDING)
     # Gaps are discounted in the numerator alone: a gap that is mostly noise is worth little.
-    left = evident / max(np.nan_to_num(rates.gap(gap)[plain]), _ROUNDING)
+    gaps = np.nan_to_num(rates.gap(gap))
+    left = evident / max(gaps[plain], _ROUNDING)
     score = left + (accuracy[plain] - accuracy) / lead
     score[plain] -= _ROUNDING  # it wins a tie, as the simplest to defend
-    return np.where(undominated(rates, gap), score, np.inf)
+    return np.where(undominated(rates, gap) & (gaps <= gaps[plain]), score, np.inf)
 
 
 def scores(rule: str | None, front: Front, rates: Rates, gap: str) -> np.ndarray:

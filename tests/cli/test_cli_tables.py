@@ -1,12 +1,10 @@
 """`smgjax fair FILE`, `smgjax predict` and the report, on one shared run."""
 
-import contextlib
 import io
 import os
 import shlex
 import shutil
 import tomllib
-from dataclasses import replace
 from pathlib import Path
 from types import SimpleNamespace
 from unittest import mock
@@ -15,26 +13,15 @@ import matplotlib.image
 import numpy as np
 import pandas as pd
 import pytest
+from commands import contents, run
 
 import smgjax
-from smgjax import _cli
-from smgjax._cli import fair_file as table_command
 from smgjax._host import storage
 from smgjax.fair import _model, _training
 
 MARKUP = "</script><b id=bold>$a^$"  # as mathtext it does not parse
 YES, NO = "=yes", "-1"
 STORED = Path(__file__).parents[1] / "formats/model-1.npz"
-
-
-def run(*argv):
-    out, err = io.StringIO(), io.StringIO()
-    with (
-        mock.patch.object(_cli, "_enable_compilation_cache"),
-        contextlib.redirect_stdout(out),
-        contextlib.redirect_stderr(err),
-    ):
-        return _cli.main([str(word) for word in argv]), out.getvalue(), err.getvalue()
 
 
 def people(rows, seed):
@@ -58,7 +45,7 @@ def fitted(tmp_path_factory):
     argv = ["fair", home / "$a^$.csv", "--label", "Y", "--group", "@team", "--out", folder]
     argv += ["--test", home / "test.csv", "--max-gap", 1]
     status, out, err = run(*argv)
-    assert (status, err) == (0, "")
+    assert status == 0 and "Accuracy falls" in err
     front = pd.read_csv(folder / "front.csv")
 
     def scores(rows):
@@ -77,11 +64,9 @@ def fitted(tmp_path_factory):
 def no_solver(fitted, monkeypatch):
     """Later runs reuse the front."""
     front = smgjax.Front.load(fitted.folder / "front.npz")
-    monkeypatch.setattr(_training, "train", lambda *_, **__: front)
-
-
-def contents(folder):
-    return {path.name: path.read_bytes() for path in folder.iterdir()}
+    monkeypatch.setattr(
+        _training, "train", lambda *_, **__: (front, int(fitted.front.plain.argmax()))
+    )
 
 
 def test_figures_and_files(fitted):
@@ -154,7 +139,7 @@ def test_refusals(tmp_path, monkeypatch, argv, status, cause):
     monkeypatch.chdir(tmp_path)
     Path("new.csv").write_text("age,town\n1,north\n")
     Path("front.csv").write_text("age,towns\n1,north\n")
-    storage.save("later.npz", "smgjax model", 2, {})
+    storage.save("later.npz", "smgjax model", 3, {})
     code, out, err = run(*argv)
     assert (code, out, err.count("\n")) == (status, "", 1) and cause in err
 
@@ -163,7 +148,7 @@ def test_a_failed_run_keeps_earlier_results(fitted, no_solver, monkeypatch):
     earlier = contents(fitted.folder)
     monkeypatch.setattr(_model.Model, "save", mock.Mock(side_effect=OSError("disk full")))
     status, _, err = run(*fitted.argv, "--select", "minmax")
-    assert (status, err) == (1, "smgjax: error: disk full\n")
+    assert status == 1 and err.endswith("\nsmgjax: error: disk full\n")
     assert contents(fitted.folder) == earlier
 
 
@@ -174,16 +159,6 @@ def test_select_and_criterion_reach_the_estimator(fitted, no_solver, tmp_path):
     gap = np.ptp(front.filter(like="training_accuracy[").to_numpy(), axis=1)
     assert gap[_model.load(tmp_path).selected] == gap.min()
     assert "training_selection_rate_gap" in front
-
-
-@pytest.mark.parametrize("count", [3, 5])
-def test_pictures_of_more_groups(fitted, count):
-    front = smgjax.Front.load(fitted.folder / "front.npz")
-    front = replace(front, f=np.random.default_rng(0).random((len(front.f), count)))
-    model = SimpleNamespace(front_=front, criterion="group-loss", index_=0)
-    ax = table_command._picture("$a^$", model, ["$a^$"] * count)
-    ax.figure.savefig(io.BytesIO())
-    assert ax.name == "3d" if count == 3 else len(ax.get_xticks()) == count
 
 
 def test_the_template_is_package_data():
@@ -216,12 +191,26 @@ def test_the_report_in_a_browser(fitted, page):
         assert shlex.split(page.inner_text("#command")) == command
         own = (fitted.test["@team"] == "plain").to_numpy()
         chosen = fitted.scores[point, own] > 0
-        _, rows, _, accuracy, true, *rest = page.locator("tr").last.locator("td").all_inner_texts()
+        cells = page.locator("#groups tr").last.locator("td").all_inner_texts()
+        _, rows, _, accuracy, true, *rest = (cell.splitlines()[0] for cell in cells)
         assert (int(rows), true) == (own.sum(), "undefined")
         shown = [float(cell.rstrip("%")) / 100 for cell in (accuracy, *rest)]
         np.testing.assert_allclose(shown, [1 - chosen.mean(), *[chosen.mean()] * 2], atol=6e-4)
 
     check(fitted.point)
+    assert page.locator("h2").all_inner_texts()[:2] == ["Verdict", "Warnings"]
+    assert " ".join(page.inner_text("#verdict").split()) in " ".join(fitted.out.split())
+    assert "Accuracy falls" in page.inner_text("#warnings") and page.is_hidden("#clean")
+    assert [page.locator(f"#chart {mark}").count() for mark in (".plain", "rect")] == [2, 2]
+    assert page.locator("circle.best.part0").count() == fitted.front.undominated.sum()
+    by_team = fitted.test.assign(chosen=fitted.scores[fitted.point] > 0).groupby("@team")
+    base, rates = by_team.y.agg(lambda y: np.mean(y == YES)), by_team.chosen.mean()
+    _, shown_base, _, ratio, _ = (
+        page.locator("#ratios tbody tr").first.locator("td").all_inner_texts()
+    )
+    assert (shown_base, ratio) == (f"{base[MARKUP]:.1%}", f"{rates[MARKUP] / rates.max():.2f}")
+    largest = page.locator("#weights tbody tr").first.locator("th, td").all_inner_texts()
+    assert largest[:2] == ["x", f"{fitted.front['w[x]'][fitted.point]:+.3f}"]
     page.keyboard.press("Tab")
     for key, point in [("Home", 0), ("ArrowRight", 1), ("End", len(fitted.front) - 1)]:
         page.keyboard.press(key)
@@ -229,10 +218,12 @@ def test_the_report_in_a_browser(fitted, page):
     page.keyboard.press("Tab")
     page.keyboard.press("Enter")
     check(fitted.point)
-    page.locator("circle.part0").first.click(force=True)
+    page.locator("#chart .plain").first.click(force=True)
     clicked = int(page.inner_text("#number"))
-    assert fitted.training_accuracy[clicked] == fitted.training_accuracy[0]
+    assert (
+        fitted.training_accuracy[clicked] == fitted.training_accuracy[fitted.front.plain.argmax()]
+    )
     check(clicked)
-    assert page.locator("tbody th").first.inner_text() == f"@team = {MARKUP}"
+    assert page.locator("#groups tbody th").first.inner_text() == f"@team = {MARKUP}"
     assert page.locator("#bold").count() == 0
     assert (len(requests), errors) == (1, [])

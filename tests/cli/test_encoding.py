@@ -5,15 +5,12 @@ import argparse
 import numpy as np
 import pandas as pd
 import pytest
+from commands import ADULT
 
 from smgjax._cli import fair, fair_rows
 from smgjax._tables.encoding import input_names
 
 N = 100
-ADULT = (
-    "age,workclass,fnlwgt,education,education-num,marital-status,occupation,relationship,race,sex,"
-    "capital-gain,capital-loss,hours-per-week,native-country,income"
-)
 
 
 def prepare(*argv):
@@ -70,8 +67,9 @@ def test_the_hold_out_is_stratified_seeded_and_not_used_for_scaling(load):
     [
         (["unknown", *(np.arange(N - 1) / 7)], [], 1, "'unknown' (1 row(s), first on line 2)"),
         (["none"] * 60 + list(range(0, 400, 10)), [], 1, "'none' (60 row(s)"),
-        (["1", "2", "3+", "3+"] * 25, [], 3, "mixes numbers with '3+'"),
-        (["1", "2", "3+", "3+"] * 25, ["--numeric", "c"], 1, "took as missing '3+'"),
+        (["1", "2", "3+", "3+"] * 25, [], 1, "took the number alone for '3+'"),
+        (["1", "2", "many", "many"] * 25, [], 3, "mixes numbers with 'many'"),
+        (["1", "2", "many", "many"] * 25, ["--numeric", "c"], 1, "took as missing 'many'"),
         ([f"u{i}" for i in range(N)], [], 0, "identifier"),
         ([f"u{i}" for i in range(N)], ["--categorical", "c"], N, ""),
         (range(N), [], 0, "number the rows"),
@@ -117,6 +115,40 @@ def test_positive_and_skipped_rows(load):
 
 
 @pytest.mark.parametrize(
+    "text, positive",
+    [(">=10", [0, 1, 1, 0]), (">10", [0, 0, 1, 0]), ("< 9,75", [1, 0, 0, 1]), ("≤2", [0, 0, 0, 1])],
+)
+def test_a_threshold_makes_two_classes(load, text, positive):
+    data = load("--holdout", 0, "--positive", text, y=["9.5", "10", "15+", "2"] * 25)
+    assert data.rows["training"].positive.tolist() == positive * 25
+
+
+def test_a_value_that_looks_like_a_threshold_is_a_value(load):
+    assert load("--positive", ">50", y=["<=50", ">50"] * 50).label.classes == ["<=50", ">50"]
+
+
+def test_bands_and_merged_groups_hold_for_the_test_file_too(save, load):
+    test = save("test.csv", 4, age=[24.9, 25, 45, 99])
+    options = "--group", "age", "--bands", "25,45,90", "--test", test
+    data = load(*options, age=[20, 30, 50, 60] * 25)
+    assert data.groups == ["age < 25", "25 <= age < 45", "45 <= age < 90", "age >= 90"]
+    assert data.rows["held-out"].codes.tolist() == [0, 1, 2, 3]
+    teams = ["a"] * 50 + ["b"] * 40 + ["c"] * 6 + ["d"] * 4
+    options = "--test", save("test.csv", 4, sex=["d", "b", "new", "a"])
+    data = load(*options, "--merge-below", 10, sex=teams)
+    assert data.groups == ["sex = a", "sex = b", "sex = c or sex = d"]
+    assert data.rows["held-out"].codes.tolist() == [2, 1, 2, 0]
+    data = load(*options, "--omit-below", 10, sex=teams)
+    assert [rows.codes.tolist() for rows in data.rows.values()] == [[0] * 50 + [1] * 40, [1, 0]]
+
+
+def test_a_weight_is_no_input_and_rows_without_any_are_left_out(load):
+    data = load("--holdout", 0, "--weight", "w", w=[0, 10, 30, 20] * 25)
+    np.testing.assert_allclose(data.rows["training"].weights, [0.5, 1.5, 1] * 25)
+    assert input_names(data.columns) == ["x"]
+
+
+@pytest.mark.parametrize(
     "options, columns, cause",
     [
         ([], {"sex": "f"}, "one group only, 'sex = f'"),
@@ -129,6 +161,14 @@ def test_positive_and_skipped_rows(load):
         (["--group", "y"], {}, "other than the label"),
         ([], {"sex": range(N)}, "100 groups; the limit is 64"),
         (["--drop", "x"], {}, "no column left"),
+        (["--positive", ">5"], {}, "one class only: 'y' runs from 0 to 1"),
+        (["--positive", ">5"], {"y": [1, 9, 3, "ill"] * 25}, "needs numbers in 'y'.*'ill'"),
+        (["--bands", "5"], {}, "--bands needs numbers in 'sex'"),
+        (["--bands", "x=5"], {}, "'x' is not one"),
+        (["--omit-below", 51], {}, "fewer than two groups"),
+        (["--columns", "x,y"], {}, "--columns names 'y'"),
+        (["--weight", "w"], {"w": [1, -1] * 50}, "cannot be negative.*line 3"),
+        (["--weight", "w"], {"w": [1, "?"] * 50}, "'w' is missing in 50"),
         (["--categorical", "c"], {"rows": 7000, "c": range(7000)}, "5601 inputs.*5000.*'c'"),
     ],
 )
@@ -166,3 +206,8 @@ def test_other_public_files(shared, file, label, group, shape, positives):
         shape,
         positives,
     )
+
+
+def test_released_abbreviations_still_parse(save):
+    data = prepare(save(), "--l", "y", "--group", "sex", "--me", "auto", "--o", "out")
+    assert data.label.name == "y"

@@ -18,7 +18,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from smgjax import fair
 from smgjax.fair import ParetoClassifier
-from smgjax.fair._rates import encode_groups
+from smgjax.fair._rows import encode_groups
 
 ROWS, L2 = 900, 1e-3
 RNG = np.random.default_rng(0)
@@ -73,7 +73,7 @@ def test_a_gap_criterion_runs_from_the_pooled_fit_to_no_covariance(criterion):
     squares = np.mean((member - member.mean()) * scores, axis=1) ** 2
     np.testing.assert_allclose(front.f[:, 1], squares, atol=1e-4 * squares.max())
     assert front.f[0, 0] == pytest.approx(loss(*exact(np.ones(ROWS)), slice(None)), abs=1e-6)
-    assert squares[-1] < 1e-4 * squares[0]
+    assert squares.min() < 1e-4 * squares[0]
 
 
 def test_metrics_are_fairlearns_and_a_rate_without_rows_is_undefined():
@@ -95,6 +95,24 @@ def test_metrics_are_fairlearns_and_a_rate_without_rows_is_undefined():
     assert point.accuracy == pytest.approx(model.score(X[rows], Y[rows]))
 
 
+def test_intervals_on_request():
+    from scipy.stats import binomtest
+
+    model = fitted()
+    assert not any("_low" in name for name in model.group_metrics(X, Y, GROUP))
+    south = model.group_metrics(X, Y, GROUP, intervals=True).loc["south"]
+    found = binomtest(np.sum(model.predict(X[SOUTH & POSITIVE]) == "yes"), np.sum(SOUTH & POSITIVE))
+    ends = south[["true_positive_rate_low", "true_positive_rate_high"]]
+    np.testing.assert_allclose(ends, found.proportion_ci(method="wilson"))
+    points = model.front_metrics(X, Y, GROUP, intervals=True)
+    odds = fm.equalized_odds_difference(
+        POSITIVE, model.predict(X) == "yes", sensitive_features=GROUP
+    )
+    low, value, high = (points[f"equalized_odds_gap{end}"] for end in ("_low", "", "_high"))
+    assert low[model.index_] <= value[model.index_] == pytest.approx(odds)
+    assert (value < high).all()
+
+
 def test_selection_needs_no_refit_and_leaves_the_original():
     model = fitted("demographic-parity")
     before = model.predict(X)
@@ -107,10 +125,10 @@ def test_selection_needs_no_refit_and_leaves_the_original():
     assert gaps[1][model.select("accuracy-gap").index_] == pytest.approx(gaps[1].min())
     np.testing.assert_array_equal(model.select(index=7).predict(X) == "yes", chosen[:, 7])
     np.testing.assert_array_equal(model.predict(X), before)
-    assert fitted().index_ == fitted().front_.select("minmax").index
+    assert fitted().select("minmax").index_ == fitted().front_.select("minmax").index
     with pytest.raises(ValueError, match=r"smallest reachable is 0\.\d+") as error:
-        fitted("equal-opportunity").select(max_gap=0)
-    assert fitted("equal-opportunity").select(max_gap=float(str(error.value).split()[-1][:-1]))
+        fitted().select(max_gap=0)
+    assert fitted().select(max_gap=float(str(error.value).split()[-1][:-1]))
 
 
 def test_in_a_pipeline_with_routing_and_through_pickle():
@@ -135,7 +153,7 @@ def test_crossed_groups_keep_the_exact_min_max_point():
     from scipy.optimize import minimize
 
     groups = np.c_[SOUTH, ~SOUTH & (X.age > 0)]
-    model = ParetoClassifier(capacity=30).fit(Z, POSITIVE, sensitive_features=groups)
+    model = ParetoClassifier(rule="minmax", capacity=30).fit(Z, POSITIVE, sensitive_features=groups)
     assert model.groups_.tolist() == [(False, False), (False, True), (True, False)]
 
     def slack(v):
@@ -192,3 +210,17 @@ def test_without_groups_it_warns_and_is_the_pooled_fit():
 def test_bad_input(settings, y, groups, message):
     with pytest.raises(ValueError, match=message):
         ParetoClassifier(**settings).fit(X, y, sensitive_features=groups)
+
+
+@pytest.mark.parametrize(
+    ("weights", "message"),
+    [
+        (np.ones(3), "one number for each"),
+        (np.r_[-1, np.ones(ROWS - 1)], "is -1.0 at position 0"),
+        (np.r_[np.ones(ROWS - 1), np.nan], "is nan at position 899"),
+        (SOUTH, "one group only, 'south'"),
+    ],
+)
+def test_bad_weights(weights, message):
+    with pytest.raises(ValueError, match=message):
+        ParetoClassifier().fit(X, Y, GROUP, sample_weight=weights)

@@ -198,7 +198,9 @@ def test_a_classifier_resumes_though_its_whitening_would_now_turn(path, monkeypa
     y = X[:, 0] * (2 * groups - 1) + X[:, 1] + rng.logistic(size=200) > 0
 
     def fit(X=X, **options):
-        return fair.ParetoClassifier(capacity=40)._fit(X, y, groups, **options).front_
+        model = fair.ParetoClassifier(capacity=40)
+        model._fit(X, y, groups, **options)
+        return model.front_
 
     whole = fit()
     assert fit(checkpoint=path, callback=after(1)).status == Status.INTERRUPTED
