@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import io
 import math
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -167,6 +169,8 @@ def run(args: argparse.Namespace) -> None:
     else:
         from smgjax._cli import fair_file
 
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a name that it cannot spell ends no run
+            sys.stdout.reconfigure(errors="backslashreplace")
         fair_file.run(args)
 
 

@@ -168,6 +168,7 @@ def _write(folder: Path, title: str, fitted: ParetoClassifier, result: Result, p
         b=front.x["b"],
         selected=result.point,
         dialect=data.dialect,
+        unmet="" if result.unmet is None else f"--max-gap {result.unmet:g}",
     )
     more = {_model.FILE: model.save, report.FILE: lambda path: path.write_text(page, "utf-8")}
     ax = fair_picture.draw(f"{title}: {report.title(data)}", result)

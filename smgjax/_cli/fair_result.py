@@ -1,6 +1,7 @@
 """What ``smgjax fair FILE`` found, in figures and in words, for the terminal and the report."""
 
 from collections.abc import Iterator
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from smgjax._cli.fair_rows import Inputs
 from smgjax._tables import encoding
 from smgjax._tables.cells import listed
-from smgjax.fair import _concerns, _intervals, _selection
+from smgjax.fair import _concerns, _grouping, _intervals, _selection
 from smgjax.fair._intervals import Interval
 from smgjax.fair._rates import GAPS, TITLES, Tally
 
@@ -86,7 +87,7 @@ def ends(figure: Interval, index: int | tuple[int, int]) -> str:
 
 def _change(before: float, after: float, fall: str, rise: str, same: str) -> str:
     """A difference of two figures as they are shown, in one of three wordings."""
-    points = round(100 * after, 1) - round(100 * before, 1)
+    points = float(percent(after)[:-1]) - float(percent(before)[:-1])
     return (same if points == 0 else rise if points > 0 else fall).format(f"{abs(points):.1f}")
 
 
@@ -185,16 +186,25 @@ def _certainty(result: Result, accuracy: Interval, gap: Interval) -> str:
 
 
 def _remedy_for_small_groups(result: Result) -> str:
-    small = _concerns.rows_behind(result.tallies[result.judged], result.gap) < _concerns.FEWEST_ROWS
-    sizes = sum(tally.counts.sum(axis=1) for tally in result.tallies.values())
-    size = np.max(sizes, where=small, initial=0) + 1
-    if np.sum(sizes >= size) < 2:
-        return "Use more rows, a larger --holdout, or wider groups (--bands, --merge-below)."
-    remedy = f"Merge such groups with --merge-below {size}, or omit them with --omit-below {size}."
-    if along := np.flatnonzero(~small & (sizes < size)).tolist():
-        others = listed([result.data.groups[g] for g in along])
-        return f"{remedy} That also takes in {others}; a larger --holdout may do instead."
-    return remedy
+    """The least --merge-below and --omit-below that leave two groups or more, all large enough."""
+    data, behind = result.data, _concerns.rows_behind(result.tallies[result.judged], result.gap)
+    in_file = [result.tallies["training"]] if data.has_test_file else result.tallies.values()
+    sizes = np.sum([tally.counts.sum(axis=1) for tally in in_file], axis=0)
+    least = np.max(sizes, where=behind < _concerns.FEWEST_ROWS, initial=0) + 1
+    ways = []
+    for size in np.unique(sizes[sizes + 1 >= least] + 1):
+        merged = _grouping.to_merge(sizes, size)
+        if (
+            not merged.all()
+            and sizes[merged].any()
+            and behind[merged].sum() >= _concerns.FEWEST_ROWS
+        ):
+            ways.append(f"--merge-below {size} merges {listed(compress(data.groups, merged))}.")
+            break
+    if np.sum(sizes >= least) > 1:
+        ways.append(f"--omit-below {least} omits {listed(compress(data.groups, sizes < least))}.")
+    holdout = "" if data.has_test_file else ", a larger --holdout,"
+    return " ".join(ways) or f"Use more rows{holdout} or wider groups."
 
 
 def concerns(result: Result, l2: float) -> list[str]:
@@ -216,7 +226,9 @@ def concerns(result: Result, l2: float) -> list[str]:
         ),
         (
             _concerns.one_answer(tallies[result.judged], point, data.label.classes, result.judged),
-            "Allow a larger gap with --max-gap, or add columns that say more about the label.",
+            "The plain model does so too: add columns that say more about the label, or lower --l2."
+            if _concerns.one_answer(tallies[result.judged], result.plain, data.label.classes, "")
+            else "Allow a larger gap with --max-gap.",
         ),
         (
             _concerns.overfitting(tallies, point),
@@ -224,7 +236,9 @@ def concerns(result: Result, l2: float) -> list[str]:
         ),
         (
             _concerns.gap_stayed(tallies, result.gap, point, result.plain),
-            "Set a lower limit with --max-gap, or try another --criterion.",
+            "Set a lower limit with --max-gap, or try another --criterion."
+            if result.unmet is None
+            else "Try another --criterion, or other columns.",
         ),
     ]
     return [f"{finding} {remedy}" for finding, remedy in found if finding]

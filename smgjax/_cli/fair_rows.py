@@ -28,6 +28,7 @@ class Inputs(NamedTuple):
     columns: list[encoding.Column]
     facts: dict[str, str]
     notes: list[str]
+    has_test_file: bool
 
 
 class Roles(NamedTuple):
@@ -151,4 +152,15 @@ def prepare(args: argparse.Namespace) -> Inputs:
         part: own._replace(weights=check_weights(own.weights, len(own.weights)))
         for part, own in rows.items()
     }
-    return Inputs(rows, header, table.dialect, label, roles.groups, groups, columns, facts, notes)
+    return Inputs(
+        rows,
+        header,
+        table.dialect,
+        label,
+        roles.groups,
+        groups,
+        columns,
+        facts,
+        notes,
+        bool(args.test),
+    )

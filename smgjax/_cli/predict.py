@@ -47,6 +47,8 @@ def run(args: argparse.Namespace) -> None:
     }
     for note in table.notes:
         print(f"smgjax: note: {note}", file=sys.stderr)
+    if model.unmet and args.point is None:
+        output.print_message("warning", f"this model does not meet {model.unmet}; see its report")
     if not args.out:
         output.write_csv(sys.stdout, kept | own)
     elif args.out.exists() and not args.out.is_file():  # a pipe or a device is not to be replaced

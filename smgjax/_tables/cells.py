@@ -88,6 +88,18 @@ def without_bound(text: str) -> str:
     return _BOUND.sub("", text, count=1)
 
 
+def bound_ends(text: str, value: float) -> tuple[float, float]:
+    """The least and the greatest number that a top or bottom code of this value stands for.
+
+    >>> bound_ends("15+", 15.0), bound_ends("<1", 1.0)
+    ((15.0, inf), (-inf, 0.9999999999999999))
+    """
+    far = -math.inf if text[0] in "<＜≤⩽" else math.inf
+    is_strict = text[0] in "<＜>＞" and text[1] != "="
+    near = math.nextafter(value, far) if is_strict else value
+    return min(near, far), max(near, far)
+
+
 def is_number(text: str) -> bool:
     """Whether a tidy cell is a number with either decimal mark."""
     return not (math.isnan(number(text, ".")) and math.isnan(number(text, ",")))

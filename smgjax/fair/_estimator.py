@@ -46,7 +46,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
             inputs' units as in scikit-learn: `C` is 1 / (`l2` · rows).
         capacity: About how many classifiers to keep.
         method: `"auto"` is `pareto_front`, and then refines models on the measured gap;
-            `"pf-smg"` and `"pf-mg"` are as published.
+            `"pf-smg"` and `"pf-mg"` are as published, with the plain model added.
         random_state: The seed.
 
     Attributes:
@@ -68,7 +68,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
     True
     """
 
-    __metadata_request__fit = {"sensitive_features": True}
+    __metadata_request__fit = {"sensitive_features": True, "sample_weight": False}
     _balance: np.ndarray | None = None  # stays so in what releases before 0.5 pickled
 
     def __init__(

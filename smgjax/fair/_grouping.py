@@ -28,6 +28,10 @@ class Bands(NamedTuple):
         inner = [f"{low} <= {name} < {high}" for low, high in pairwise(edges)]
         return [f"{name} < {edges[0]}", *inner, f"{name} >= {edges[-1]}"]
 
+    def of(self, table: Table) -> np.ndarray:
+        """Each row's index into `names`."""
+        return self.numbers.cut(table, lambda values: np.digitize(values, self.edges))
+
 
 class Crossing(NamedTuple):
     """The combinations that a table's rows have, in order, and each row's index into them."""
@@ -43,7 +47,7 @@ def _cross(table: Table, columns: Sequence[str], bands: Mapping[str, Bands]) -> 
     for column in columns:
         if column in bands:
             levels.append([(name, name) for name in bands[column].names()])
-            places.append(np.digitize(bands[column].numbers.of(table), bands[column].edges))
+            places.append(bands[column].of(table))
         else:
             spelled = spellings(table, column)
             levels.append([(key, f"{column} = {text}") for key, text in spelled.items()])
@@ -58,7 +62,7 @@ def _cross(table: Table, columns: Sequence[str], bands: Mapping[str, Bands]) -> 
     )
 
 
-def _to_merge(sizes: np.ndarray, fewest: int) -> np.ndarray:
+def to_merge(sizes: np.ndarray, fewest: int) -> np.ndarray:
     """The groups below this size, with the next smallest if together they still are."""
     small = sizes < fewest
     if 0 < sizes[small].sum() < fewest and not small.all():
@@ -117,7 +121,7 @@ def learn(
     bands = {name: Bands(Numbers.learn(table, name, "--bands"), own) for name, own in edges.items()}
     found = _cross(table, columns, bands)
     sizes = np.bincount(found.codes)
-    small = _to_merge(sizes, merge_below) if merge_below else sizes < (omit_below or 0)
+    small = to_merge(sizes, merge_below) if merge_below else sizes < (omit_below or 0)
     names = [name for name, is_small in zip(found.names, small, strict=True) if not is_small]
     rest = OMITTED if omit_below else None
     if small.any():

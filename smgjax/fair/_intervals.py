@@ -81,6 +81,6 @@ def gap(tally: Tally, name: str) -> Interval:
 
 
 def evident_gap(tally: Tally, name: str) -> np.ndarray:
-    """The gap after one standard error is taken off each difference, so that a handful of rows
-    cannot set it."""
+    """The gap after one standard error is taken off each difference, so that small groups
+    count for less."""
     return _largest_difference(tally, name, -1)

@@ -19,7 +19,7 @@ class Model(NamedTuple):
     """Linear classifiers `w` (points, inputs) and `b` (points,) of the encoded `columns`.
 
     `header` lists every column of the training file, and `classes` ends with the positive one.
-    `dialect` is that file's `Table.dialect`.
+    `dialect` is that file's `Table.dialect`, and `unmet` any limit that `selected` fails.
     """
 
     header: list[str]
@@ -32,6 +32,7 @@ class Model(NamedTuple):
     b: np.ndarray
     selected: int
     dialect: Dialect = Dialect()
+    unmet: str = ""
 
     def layouts(self) -> list[list[str]]:
         """What the columns of a file with no header may be, the likeliest first."""

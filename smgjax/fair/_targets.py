@@ -2,13 +2,13 @@
 
 import operator
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from smgjax._tables.cells import fold, is_number, key, listed, number
+from smgjax._tables.cells import bound_ends, fold, is_number, key, listed, number
 from smgjax._tables.table import Table
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
@@ -34,6 +34,22 @@ class Numbers(NamedTuple):
                 f"{table.examples(self.name, np.isnan(values))}: correct or empty those cells"
             )
         return values
+
+    def cut(self, table: Table, side: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        """The side of a threshold, or the band, of each row. All of `65+` must be on one side."""
+        ends, coded = np.tile(self.of(table), (2, 1)), table.readings(self.name).bound
+        if coded.any():
+            ends.T[coded] = list(
+                map(bound_ends, table.take(coded).texts(self.name), ends[0, coded])
+            )
+        low, high = side(ends)
+        if (low != high).any():
+            codes = table.examples(self.name, low != high)
+            raise ValueError(
+                f"{table.source}: {self.option} cuts through {codes} in {self.name!r}, which could "
+                "lie on either side: move the cut"
+            )
+        return low
 
 
 class Values(NamedTuple):
@@ -79,7 +95,8 @@ class Threshold(NamedTuple):
 
     def of(self, table: Table) -> np.ndarray:
         """Which rows are positive."""
-        return _COMPARISONS[self.comparison](self.numbers.of(table), self.limit)
+        compare = _COMPARISONS[self.comparison]
+        return self.numbers.cut(table, lambda values: compare(values, self.limit))
 
 
 Label = Values | Threshold

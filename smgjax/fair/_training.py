@@ -97,15 +97,22 @@ def _front(
     """The solver's front with the landmarks and any refined models; and the plain model's row."""
     problem, added = _problem(data, criterion, landmarks[0]), landmarks.astype(data.rows.dtype)
     front = _solve(problem, added, method, seed, **options)
+    added = (
+        added if method == "auto" else added[:1]
+    )  # a published front gains the plain model alone
     found, f = np.c_[front.x["w"], front.x["b"]], np.asarray(front.f)
     if criterion != "group-loss" and method == "auto" and front.status != Status.INTERRUPTED:
         capacity = options["capacity"]
         unrefined = max(2, round(_UNREFINED_SHARE * capacity))
         kept = np.unique(np.linspace(0, len(f) - 1, unrefined).round().astype(int))
-        found, f = found[kept], f[kept]
         room = capacity - unrefined - len(added)
-        refined = _refinement.refine(data, landmarks[0], CRITERIA[criterion], room)
-        added = np.concatenate([added, refined], dtype=added.dtype)
+        try:
+            refined = _refinement.refine(data, landmarks[0], CRITERIA[criterion], room)
+        except KeyboardInterrupt:
+            front = replace(front, status=jnp.full_like(front.status, Status.INTERRUPTED))
+        else:
+            found, f = found[kept], f[kept]
+            added = np.concatenate([added, refined], dtype=added.dtype)
     x, f = np.concatenate([added, found]), np.concatenate([values(problem, _models(added)), f])
     keep = np.ones(len(f), bool)
     if method == "auto":  # the landmarks are exact, and may beat a neighbour

@@ -14,6 +14,8 @@ from threadpoolctl import ThreadpoolController
 from smgjax.fair._rates import logistic_loss
 from smgjax.fair._rows import Rows, blocks
 
+_LEAST_WEIGHT = 1e-30  # in float32, a group of lighter rows would weigh nothing at all
+
 
 class Whitening(NamedTuple):
     """The inputs (X − mean) @ basis are white, and `ridge` is the penalty on each one's weight."""
@@ -68,7 +70,7 @@ def whiten(rows: Rows, whitening: Whitening, dtype: Any) -> Whitened:
         rows=white,
         signs=np.where(rows.positive[order], 1, -1).astype(dtype),
         codes=rows.codes[order],
-        weights=rows.weights[order].astype(dtype),
+        weights=rows.weights[order].clip(_LEAST_WEIGHT).astype(dtype),
         ridge=whitening.ridge.astype(dtype),
     )
 

@@ -116,10 +116,10 @@ def test_positive_and_skipped_rows(load):
 
 @pytest.mark.parametrize(
     "text, positive",
-    [(">=10", [0, 1, 1, 0]), (">10", [0, 0, 1, 0]), ("< 9,75", [1, 0, 0, 1]), ("≤2", [0, 0, 0, 1])],
+    [(">=10", [0, 1, 1, 0]), (">10", [0, 0, 1, 0]), ("< 9,75", [1, 0, 0, 1]), ("≥2", [1, 1, 1, 0])],
 )
 def test_a_threshold_makes_two_classes(load, text, positive):
-    data = load("--holdout", 0, "--positive", text, y=["9.5", "10", "15+", "2"] * 25)
+    data = load("--holdout", 0, "--positive", text, y=["9.5", "10", "15+", "<2"] * 25)
     assert data.rows["training"].positive.tolist() == positive * 25
 
 
@@ -128,7 +128,7 @@ def test_a_value_that_looks_like_a_threshold_is_a_value(load):
 
 
 def test_bands_and_merged_groups_hold_for_the_test_file_too(save, load):
-    test = save("test.csv", 4, age=[24.9, 25, 45, 99])
+    test = save("test.csv", 4, age=["<25", 25, 45, "90+"])
     options = "--group", "age", "--bands", "25,45,90", "--test", test
     data = load(*options, age=[20, 30, 50, 60] * 25)
     assert data.groups == ["age < 25", "25 <= age < 45", "45 <= age < 90", "age >= 90"]
@@ -163,6 +163,8 @@ def test_a_weight_is_no_input_and_rows_without_any_are_left_out(load):
         (["--drop", "x"], {}, "no column left"),
         (["--positive", ">5"], {}, "one class only: 'y' runs from 0 to 1"),
         (["--positive", ">5"], {"y": [1, 9, 3, "ill"] * 25}, "needs numbers in 'y'.*'ill'"),
+        (["--bands", "70"], {"sex": [1, 2, 3, "65+"] * 25}, r"cuts through '65\+'"),
+        (["--positive", ">5"], {"y": [1, 9, 3, "≥5"] * 25}, "cuts through '≥5'"),
         (["--bands", "5"], {}, "--bands needs numbers in 'sex'"),
         (["--bands", "x=5"], {}, "'x' is not one"),
         (["--omit-below", 51], {}, "fewer than two groups"),

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 from commands import ADULT, contents, run
 
+from smgjax._cli.fair_result import _change
+
 pytestmark = pytest.mark.usefixtures("refinement_alone")
 
 PARITY = "--criterion", "demographic-parity"
@@ -28,7 +30,7 @@ def case(shared):
     [
         ("tiny.csv", PARITY, r"Too small to judge: team = \w+ \(4 rows.*Use more rows"),
         ("leak.csv", PARITY, "'sent_to_collections' alone predicts.*--drop"),
-        ("rare.csv", (*PARITY, "--max-gap", 0.01), "everyone one answer.*--max-gap"),
+        ("rare.csv", (*PARITY, "--max-gap", 0.01), "everyone one answer.*add columns"),
         ("wide.csv", (), "Accuracy falls from 100.0% .*--l2 0.1"),
         ("third.csv", (*PARITY, "--max-gap", 1), "did not fall.*--max-gap"),
     ],
@@ -38,15 +40,31 @@ def test_a_flaw_is_named_with_its_remedy(case, name, options, warning):
     assert status == 0 and re.search(f"smgjax: warning: .*{warning}", err)
 
 
-@pytest.mark.parametrize("remedy", ["--merge-below", "--omit-below"])
-def test_the_remedy_for_a_small_group_ends_its_warning(tmp_path, remedy):
-    x, noise = np.random.default_rng(0).normal(size=(2, 504))
-    team = np.repeat(["a", "b", "c"], [300, 200, 4])
-    pd.DataFrame({"x": x, "team": team, "y": x > noise}).to_csv(tmp_path / "a.csv", index=False)
-    argv = "fair", tmp_path / "a.csv", "--label", "y", "--group", "team"
-    assert re.search(rf"team = c \(4 rows.*{remedy} 5", run(*argv)[2])
-    status, out, err = run(*argv, remedy, 5)
-    assert status == 0 and "Too small" not in err and "2, by team" in out
+@pytest.mark.parametrize(
+    "sizes, test_sizes",
+    [([300, 200, 4], None), ([300, 200, 32, 18], None), ([300, 110, 100], [90, 40, 20])],
+)
+def test_each_remedy_for_a_small_group_ends_its_warning(tmp_path, sizes, test_sizes):
+    def save(name, sizes):
+        x, noise = np.random.default_rng(0).normal(size=(2, sum(sizes)))
+        team = np.repeat(list("abcd")[: len(sizes)], sizes)
+        pd.DataFrame({"x": x, "team": team, "y": x > noise}).to_csv(tmp_path / name, index=False)
+        return tmp_path / name
+
+    argv = ["fair", save("a.csv", sizes), "--label", "y", "--group", "team"]
+    argv += ["--test", save("b.csv", test_sizes)] if test_sizes else []
+    remedies = re.findall(r"(--\w+-below) (\d+) \w+ '[^.]*team = c", run(*argv)[2])
+    assert [option for option, _ in remedies] == ["--merge-below", "--omit-below"]
+    for remedy in remedies:
+        status, _, err = run(*argv, *remedy)
+        assert status == 0 and "Too small" not in err
+
+
+def test_a_difference_is_that_of_the_figures_as_shown():
+    for hits in range(1300, 1400):
+        before, after = np.array([hits, 1330]) / 2000
+        shown = [int(f"{share:.1%}"[:-1].replace(".", "")) for share in (before, after)]
+        assert float(_change(before, after, "-{}", "{}", "0")) == (shown[1] - shown[0]) / 10
 
 
 def test_a_penalty_reaches_the_fit(case, tmp_path):
@@ -83,6 +101,8 @@ def test_a_gap_out_of_reach_fails_and_keeps_the_run_and_earlier_results(case, tm
     front, first = pd.read_csv(tmp_path / "front.csv"), contents(tmp_path)
     assert front.training_accuracy_gap[front.selected.argmax()] == front.training_accuracy_gap.min()
     assert "model.npz" in first and b"No model meets the limit" in first["report.html"]
+    (tmp_path.parent / "new.csv").write_text("x1,x2,x3\n1,2,3\n")
+    assert "not meet --max-gap 0" in run("predict", tmp_path, tmp_path.parent / "new.csv")[2]
     status, _, err = case(*options, 0, "--seed", 1)
     assert status == 1 and "max-gap-not-met" in err
     assert sorted(contents(tmp_path / "max-gap-not-met")) == sorted(first)

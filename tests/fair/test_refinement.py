@@ -1,9 +1,12 @@
 """The measured trade-off, against a search of all lines in the plane and against scikit-learn."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from sklearn.linear_model import LogisticRegression
 
+from smgjax import Status
 from smgjax.fair import ParetoClassifier, _refinement
 
 pytestmark = pytest.mark.usefixtures("refinement_alone")
@@ -108,6 +111,14 @@ def test_a_weight_counts_as_so_many_rows():
     lines = measured(all_lines(X2), y2, codes2, "demographic-parity")
     assert gap[model.index_] <= 0.02
     assert accuracy[model.index_] > lines[0][lines[1] <= 0.02].max() - 0.02
+
+
+def test_ctrl_c_in_the_refinement_leaves_the_front_so_far(monkeypatch):
+    monkeypatch.setattr(_refinement, "refine", mock.Mock(side_effect=KeyboardInterrupt))
+    model, (X, y, codes) = ParetoClassifier("demographic-parity"), draw(0, 2)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(X, y, codes)
+    assert model.front_.status == Status.INTERRUPTED and model.score(X, y) > 0.75
 
 
 def test_fit_warns_by_name_and_with_a_remedy():
