@@ -43,7 +43,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
             docs/fairness.md defines them.
         rule, max_gap: Which point `fit` selects, as in `select`.
         l2: The penalty is `l2` / 2 · ‖coef‖², added to the mean loss, so it depends on the
-            inputs' units as in scikit-learn: `C` is 1 / (`l2` · rows).
+            inputs' units as in scikit-learn, whose `alpha`, or 1 / `C`, is `l2` · rows.
         capacity: About how many classifiers to keep.
         method: `"auto"` is `pareto_front`, and then refines models on the measured gap;
             `"pf-smg"` and `"pf-mg"` are as published, with the plain model added.

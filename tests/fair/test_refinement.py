@@ -48,6 +48,11 @@ def all_lines(X):
     return (scores > cuts[..., None]).reshape(-1, len(X))
 
 
+def plain_model(X, y, l2):
+    """Row weights set the penalty, since scikit-learn's option for it differs between versions."""
+    return LogisticRegression(tol=1e-10).fit(X, y, sample_weight=1 / (l2 * len(y)))
+
+
 def shortfalls(X, y, codes, criterion):
     """How far the accuracy is below the best line's, at shares of the plain model's gap."""
     model = ParetoClassifier(criterion)
@@ -86,7 +91,7 @@ def test_nothing_beats_the_default_on_both_accuracy_and_gap(criterion, groups):
         X, y, codes = draw(seed, groups, sharpness=(0.3, 2, 20)[seed % 3])
         model = ParetoClassifier(criterion)
         model._fit(X, y, codes)
-        plain = LogisticRegression(C=1 / (model.l2 * ROWS), tol=1e-10).fit(X, y)
+        plain = plain_model(X, y, model.l2)
         np.testing.assert_allclose(
             model.select(index=model.plain_index_).coef_, plain.coef_, atol=5e-3
         )
@@ -101,7 +106,7 @@ def test_a_weight_counts_as_so_many_rows():
     weights = np.random.default_rng(0).integers(3, size=ROWS) * (1 + 2 * (X[:, 1] > 0))
     model = ParetoClassifier("demographic-parity", max_gap=0.02).fit(X, y, codes, 7 * weights)
     X2, y2, codes2 = (np.repeat(a, weights, axis=0) for a in (X, y, codes))
-    plain = LogisticRegression(C=1 / (model.l2 * len(y2)), tol=1e-10).fit(X2, y2)
+    plain = plain_model(X2, y2, model.l2)
     np.testing.assert_allclose(model.select(index=model.plain_index_).coef_, plain.coef_, 2e-3)
     accuracy, gap = measured(front(model, X2), y2, codes2, "demographic-parity")
     table = model.front_metrics(X, y, codes, sample_weight=weights)
