@@ -21,7 +21,7 @@ FILES = ("front.npz", "front.csv", "front.png")
 
 
 def print_message(kind: str, message: object) -> None:
-    """Print an error or a warning on one line of standard error."""
+    """Print an error, a warning or a note on one line of standard error."""
     print(f"smgjax: {kind}: {' '.join(str(message).splitlines())}", file=sys.stderr)
 
 

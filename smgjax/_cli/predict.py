@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> None:
         for name in options.columns(table, args.keep)
     }
     for note in table.notes:
-        print(f"smgjax: note: {note}", file=sys.stderr)
+        output.print_message("note", note)
     if model.unmet and args.point is None:
         output.print_message("warning", f"this model does not meet {model.unmet}; see its report")
     if not args.out:

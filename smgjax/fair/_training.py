@@ -97,11 +97,10 @@ def _front(
     """The solver's front with the landmarks and any refined models; and the plain model's row."""
     problem, added = _problem(data, criterion, landmarks[0]), landmarks.astype(data.rows.dtype)
     front = _solve(problem, added, method, seed, **options)
-    added = (
-        added if method == "auto" else added[:1]
-    )  # a published front gains the plain model alone
     found, f = np.c_[front.x["w"], front.x["b"]], np.asarray(front.f)
-    if criterion != "group-loss" and method == "auto" and front.status != Status.INTERRUPTED:
+    if method != "auto":
+        added = added[:1]  # a published front gains the plain model alone
+    elif criterion != "group-loss" and front.status != Status.INTERRUPTED:
         capacity = options["capacity"]
         unrefined = max(2, round(_UNREFINED_SHARE * capacity))
         kept = np.unique(np.linspace(0, len(f) - 1, unrefined).round().astype(int))

@@ -116,7 +116,13 @@ def test_positive_and_skipped_rows(load):
 
 @pytest.mark.parametrize(
     "text, positive",
-    [(">=10", [0, 1, 1, 0]), (">10", [0, 0, 1, 0]), ("< 9,75", [1, 0, 0, 1]), ("≥2", [1, 1, 1, 0])],
+    [
+        (">=10", [0, 1, 1, 0]),
+        (">10", [0, 0, 1, 0]),
+        ("< 9,75", [1, 0, 0, 1]),
+        ("≥2", [1, 1, 1, 0]),
+        ("≤2", [0, 0, 0, 1]),
+    ],
 )
 def test_a_threshold_makes_two_classes(load, text, positive):
     data = load("--holdout", 0, "--positive", text, y=["9.5", "10", "15+", "<2"] * 25)
