@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -12,6 +13,16 @@ matplotlib.use("Agg")
 os.environ.setdefault(
     "XLA_FLAGS", " ".join(f"--{name}={on}".lower() for name, on in COMPILER_OPTIONS.items())
 )
+
+
+@pytest.fixture(scope="module", autouse=True)
+def room_for_compiled_code():
+    """XLA crashes when a process runs out of memory mappings, and the whole suite compiles enough
+    for that. Compiling again is slow, so programs are dropped only once they take half of them."""
+    mappings, limit = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
+    if limit.exists() and mappings.read_bytes().count(b"\n") > int(limit.read_text()) // 2:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(scope="session")
