@@ -55,6 +55,7 @@ def assert_is_arc(front, centre=(0.0, 0.0), radius=0.5, igd=6e-3):  # even point
     assert smgjax.metrics.igd(front, arc(centre, radius)) < igd
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [1e-12, 1.0, 1e12])
 def test_the_units_of_a_constraint_do_not_matter(units):
     assert_is_arc(pareto_front(toy(units=units), KEY, SMALL))

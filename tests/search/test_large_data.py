@@ -45,6 +45,7 @@ def assert_exact(front, problem):
     assert front.error is None and (np.diff(front.f[:, 1]) < 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss, minority", [("logistic", 0.3), ("robust", 0.01)])
 def test_the_exact_front_takes_few_passes_over_the_rows(loss, minority, monkeypatch):
     _, problem, truth = large.case(loss, 20_000, minority)
@@ -85,6 +86,7 @@ NOT_MEANS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("second, A", NOT_MEANS.values(), ids=NOT_MEANS)
 def test_a_loss_that_is_not_a_plain_mean(second, A):
     def losses(w, rows):

@@ -80,6 +80,7 @@ def solve(problem=None, key=KEY, **options):
     return pareto_front(problem or toy(), key, SMALL, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ZDT3", "MOP2", "DEB41"])
 def test_target_on_hard_problems_with_noisy_gradients(name, shared):
     truth = np.loadtxt(shared / "reference" / f"{name}.csv", delimiter=",", skiprows=1)

@@ -83,6 +83,7 @@ def test_a_spent_budget_warns_of_the_precision_reached():
         solve(bowls(), KEY, max_rounds=2)
 
 
+@pytest.mark.slow
 def test_a_fixed_sample_and_a_value_keep_their_meanings():
     for problem in bowls(samples=16), bowls(value=lambda x: noisy_bowls(x, KEY)):
         front = solve(problem, KEY).trim()
@@ -94,6 +95,7 @@ def test_a_fixed_sample_and_a_value_keep_their_meanings():
     assert np.median(off_segment(x, a, b)) < 1e-3 < 0.05 < np.linalg.norm(a)
 
 
+@pytest.mark.slow
 def test_under_jit_and_vmap():
     fronts = jax.jit(jax.vmap(partial(solve, bowls())))(jax.random.split(KEY, 2))
     assert (fronts.status == Status.CONVERGED).all() and fronts.error.shape == (2, 100, 2)
