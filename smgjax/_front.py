@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from smgjax._host import devices, storage
-from smgjax._maths import checks, random
+from smgjax._maths import checks, random, settings
 from smgjax._maths.status import Status
 from smgjax._problem import expectation, inputs
 from smgjax._problem.evaluator import Evaluator
@@ -193,6 +193,7 @@ class Front:
             columns[name] = values[rows]
         return pd.DataFrame(columns, index=rows)
 
+    @settings.own()
     def select(self, rule: str | None = None, *, weights: Any = None, limits: Any = None) -> Point:
         """One point: its `x`, `f` and `index`.
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from smgjax._maths import checks
+from smgjax._maths import checks, settings
 
 __all__ = [
     "dynamic_batch",
@@ -103,6 +103,7 @@ def dynamic_batch(absolute: Any = 1.0, relative: Any = 1.0, limit: int = 4096) -
     )
 
 
+@settings.own()
 def tabulate(name: str, schedule: Any, steps: int) -> Any:
     """A number or a schedule as one value per step. As data, a new one needs no recompiling."""
     values = jax.vmap(schedule)(jnp.arange(steps)) if callable(schedule) else schedule

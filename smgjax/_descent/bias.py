@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from smgjax._descent import estimators
 from smgjax._host import devices
-from smgjax._maths import checks, qp, random
+from smgjax._maths import checks, qp, random, settings
 from smgjax._maths.qp import norm
 from smgjax._problem import inputs
 from smgjax._problem.evaluator import CHUNK_BYTES, Evaluator
@@ -110,7 +110,7 @@ class _Plan(NamedTuple):
     mesh: Mesh | None
 
 
-@partial(jax.jit, static_argnames="plan")
+@partial(settings.jit, static_argnames="plan")
 def _compiled(plan: _Plan, *arguments: Any) -> Bias:
     return devices.on_each(partial(_sweep, plan), plan.mesh)(*arguments)
 
@@ -165,9 +165,10 @@ def _sweep(plan: _Plan, evaluator: Evaluator, x: Any, key: Array, given: Array) 
 
 
 def _linear(x: Array, rows: Array) -> Array:
-    return jnp.sum(rows * x) / len(rows)
+    return jnp.sum(rows * x[None]) / len(rows)
 
 
+@settings.own()
 def _from_gradients(gradients: Any) -> Problem:
     """A problem whose rows have these gradients everywhere."""
     listed = isinstance(gradients, list | tuple) or np.ndim(gradients) == 3

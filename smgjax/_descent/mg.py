@@ -3,14 +3,13 @@
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax import schedules
 from smgjax._descent.smg import History, Run, check_history, check_record, outcome
 from smgjax._descent.step import feasible_weights, step
-from smgjax._maths import checks, qp
+from smgjax._maths import checks, qp, settings
 from smgjax._maths.qp import norm
 from smgjax._maths.status import Status, warn_if_failed
 from smgjax._problem.evaluator import Evaluator
@@ -40,7 +39,7 @@ def _backtrack(
     return lax.while_loop(lambda s: ~s[3] & (s[4] < _HALVINGS), attempt, start)[:4]
 
 
-@partial(jax.jit, static_argnames=("steps", "record"))
+@partial(settings.jit, static_argnames=("steps", "record"))
 def _run(
     evaluator: Evaluator, sizes: Array | None, tol: float, steps: int, record: tuple[str, ...]
 ) -> Run:

@@ -11,7 +11,7 @@ from smgjax import schedules
 from smgjax import weighting as rules
 from smgjax._descent import estimators
 from smgjax._host import memory
-from smgjax._maths import aggregate, checks, random
+from smgjax._maths import aggregate, checks, random, settings
 from smgjax._maths.aggregate import Rule, Weighing
 from smgjax._maths.qp import norm
 from smgjax._maths.status import Status, warn_if_failed
@@ -60,7 +60,7 @@ def outcome(first: Array, last: Array, broke: Array, jacobian: Array, status: Ar
     return jnp.where(never, Status.NO_FINITE_POINT, status).astype(jnp.int32)
 
 
-@partial(jax.jit, static_argnames="record")
+@partial(settings.jit, static_argnames="record")
 def _run(
     evaluator: Evaluator,
     key: Array,

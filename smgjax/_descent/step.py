@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smgjax._maths import qp
+from smgjax._maths import qp, settings
 from smgjax._maths.qp import norm
 from smgjax._problem.evaluator import Evaluator, is_undefined, repair
 from smgjax._problem.restoration import linearise
@@ -51,7 +51,7 @@ def feasible_weights(
     return weights[best], lengths[best]
 
 
-@jax.jit
+@settings.jit
 def stationarity(evaluator: Evaluator, x: Any, mask: Array) -> Array:
     """How far each of the stacked points is from Pareto stationarity; zero in the padding."""
     space = evaluator.space

@@ -98,6 +98,17 @@ def on_auto_axes(a: Array) -> Array:
     return jax.make_array_from_single_device_arrays(a.shape, sharding, pieces)
 
 
+def explicit_mesh(arrays: list[Array]) -> Any:
+    """The mesh with Explicit axes that the arrays' types name, if any does."""
+    meshes = (jax.typeof(a).sharding.mesh for a in arrays)
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def sharding_in_type(a: Array, mesh: Any, skip: int = 0) -> NamedSharding:
+    """How Explicit axes split the array, or its slices along the first `skip` axes."""
+    return NamedSharding(mesh, PartitionSpec(*tuple(jax.typeof(a).sharding.spec)[skip:]))
+
+
 def mesh_for(data: Any, given: Mesh | None) -> Mesh | None:
     """The mesh on which to split the data: the one that holds it, or else the given one."""
     meshes = [a.sharding.mesh for a in jax.tree.leaves(data) if _is_split(a)]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from smgjax._maths.dominance import compact, nondominated
+from smgjax._maths.dominance import compact, nondominated, not_strictly_dominated
 from smgjax._maths.fusion import once
 from smgjax._maths.slack import with_slack
 from smgjax._maths.spacing import thin_surface
@@ -62,6 +62,12 @@ def merge(archive: Archive, x: Array, f: Array, capacity: int) -> Archive:
     """The non-dominated points of the list and the newcomers together, thinned to fit."""
     x, f = _joined(archive, x, f)
     return _best(x, f, f, capacity, thin)
+
+
+def merge_strictly(archive: Archive, x: Array, f: Array, capacity: int) -> Archive:
+    """Algorithm 2's own rule, which keeps the weakly dominated points. All of them must fit."""
+    x, f = _joined(archive, x, f)
+    return take(x, f, *not_strictly_dominated(f), capacity)
 
 
 def merge_evenly(archive: Archive, x: Array, f: Array, capacity: int) -> Archive:

@@ -106,6 +106,17 @@ def _all_pairs(f: Array) -> tuple[Array, Array]:
     return finite(f) & least_over(spared, f, f).all(axis=0), index
 
 
+def _all_pairs_strictly(f: Array) -> tuple[Array, Array]:
+    index = jnp.arange(len(f), dtype=jnp.int32)
+
+    def spared(gaps: list[Array], other: Array) -> Array:
+        better = reduce(jnp.logical_and, [gap < 0 for gap in gaps])
+        earlier_copy = reduce(jnp.logical_and, [gap == 0 for gap in gaps], other < index)
+        return 1 - (better | earlier_copy).astype(jnp.int32)
+
+    return finite(f) & least_over(spared, f, f).all(axis=0), index
+
+
 def ranks(values: Array) -> Array:
     """How many of the values lie below each."""
     return locate(sort(values), values)
@@ -119,6 +130,16 @@ def order_by(rank: Array, order: Array) -> Array:
     # Rank and place fit in one integer, and XLA sorts a lone array many times faster on a CPU.
     keys = rank[order].astype(jnp.uint32) << 16 | jnp.arange(size, dtype=jnp.uint32)
     return order[(lax.sort(keys) & 2**16 - 1).astype(jnp.int32)]
+
+
+def _sweep_strictly(f: Array) -> tuple[Array, Array]:
+    """Two objectives, in order: a row stays unless one with a lower first has a lower second."""
+    rank = ranks(f[:, 0])
+    order = order_by(rank, order_by(ranks(f[:, 1]), jnp.arange(len(f), dtype=jnp.int32)))
+    f = f[order]
+    before = jnp.concatenate([jnp.full((1, 2), jnp.inf, f.dtype), f[:-1]])
+    least_before = running(jnp.minimum, before[:, 1], jnp.inf)[rank[order]]
+    return finite(f) & (f[:, 1] <= least_before) & (f != before).any(axis=1), order
 
 
 def _beaten_in_strip(order: Array, place: Array, last: Array, width: int) -> Array:
@@ -164,4 +185,12 @@ def nondominated(f: Array) -> tuple[Array, Array]:
     f = jnp.where(finite(f)[:, None], f, jnp.inf)
     many = _on_grid if f.shape[1] == 3 and len(f) >= GRID_ROWS else _all_pairs
     keep, index = _sweep(f) if f.shape[1] == 2 else many(f)
+    return compact(keep, index), keep.sum(dtype=jnp.int32)
+
+
+def not_strictly_dominated(f: Array) -> tuple[Array, Array]:
+    """As `nondominated`, but a row goes only if another is lower in every objective, or is an
+    earlier copy of it. The time is O(n²) from three objectives on."""
+    f = jnp.where(finite(f)[:, None], f, jnp.inf)
+    keep, index = _sweep_strictly(f) if f.shape[1] == 2 else _all_pairs_strictly(f)
     return compact(keep, index), keep.sum(dtype=jnp.int32)

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smgjax._maths import settings
+
 HIGHEST = lax.Precision.HIGHEST  # GPUs and TPUs otherwise multiply in reduced precision
 BLOCK = 4096  # columns of a Jacobian that a CPU multiplies at a time, so that they stay in cache
 
@@ -178,7 +180,7 @@ def min_norm_weights(gram: Array) -> Array:
     return weights / weights.sum()
 
 
-@jax.jit
+@settings.jit
 def solve(jacobian: Any) -> MinNorm:
     """`min_norm` without the checks of its input."""
     gram = gramian(jacobian)

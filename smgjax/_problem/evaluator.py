@@ -23,13 +23,8 @@ from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Rows, Sampler, Source
 from smgjax._problem.space import Space
 
-CHUNK_BYTES = (
-    2**29
-)  # for the intermediate arrays of the points that are evaluated together, at most
-# A chunk that stays near the cache is quicker, if its points still fill a matrix product.
-QUICK_BYTES, FULL_PRODUCT = 2**26, 64
-WIDE_CHUNK = 1024  # points evaluated together, at most
-NARROW_CHUNK = 64  # the same when only some rows are live, so that work stops soon after them
+CHUNK_BYTES = 2**29  # at most, for the intermediate arrays of the points evaluated together
+FULL_PRODUCT = 64  # points that fill a matrix product: a narrower chunk is no quicker
 
 
 @jax.tree_util.register_dataclass
@@ -170,9 +165,10 @@ class Evaluator:
 
     def map(self, function: Callable[[Any], Any], rows: Any, count: Array | None = None) -> Any:
         """`function` of at least the first `count` rows, on all devices, in chunks that fit."""
-        most = WIDE_CHUNK if count is None else NARROW_CHUNK
-        each = max(1, self.point_bytes)
-        chunk = max(1, min(most, max(QUICK_BYTES // each, FULL_PRODUCT), CHUNK_BYTES // each))
+        widths, each = self.space.widths, max(1, self.point_bytes)
+        most = widths.chunk if count is None else widths.live_chunk
+        quickest = max(widths.quick_bytes // each, FULL_PRODUCT)
+        chunk = max(1, min(most, quickest, CHUNK_BYTES // each))
         live = len(jax.tree.leaves(rows)[0]) if count is None else count
         mesh = None if self.splits_rows else self.mesh
         return devices.share_rows(function, rows, live, chunk, mesh)

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smgjax._maths import random
+from smgjax._maths import random, settings
 from smgjax._problem.evaluator import Ask, Evaluator
 from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Sampler
@@ -70,7 +69,7 @@ def for_residuals(seed: Array) -> Sample:
     return Sample(random.successor(seed), jnp.int32(RESIDUAL_BLOCKS), None, BLOCK_SIZE)
 
 
-@jax.jit
+@settings.jit
 def true_values(evaluator: Evaluator, x: Array, mask: Array, key: Array) -> tuple[Array, Any]:
     """The objectives at the live rows of `x`, and if those are estimates, their standard errors."""
     live = mask[:, None]

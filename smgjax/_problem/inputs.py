@@ -1,5 +1,6 @@
 """Check what a user gives to `Problem`, and bring it to one form."""
 
+import numbers
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -11,8 +12,11 @@ import numpy as np
 from jax import Array
 
 from smgjax._host import devices
+from smgjax._maths import settings
 from smgjax._maths.checks import array_module, traced
 from smgjax._problem.snapshot import Snapshot, snapshot
+
+_FROM_SCIPY = "For SciPy's pairs, one for each variable, give tuple(np.transpose(pairs))."
 
 
 def function(
@@ -49,12 +53,13 @@ def as_array(value: Any, dtype: Any = None) -> Array:
 def arrays(tree: Any) -> Any:
     """The pytree with array leaves; a plain list of numbers counts as one array."""
 
-    def numbers(node: Any) -> bool:
+    def is_numbers(node: Any) -> bool:
         return isinstance(node, list) and all(np.isscalar(item) for item in node)
 
-    return jax.tree.map(as_array, tree, is_leaf=numbers)
+    return jax.tree.map(as_array, tree, is_leaf=is_numbers)
 
 
+@settings.own()
 def start(x0: Any) -> Any:
     """`x0` with every leaf in one floating type, float32 at the least."""
     x0 = arrays(x0)
@@ -85,10 +90,29 @@ def points(stacked: Any, x0: Any) -> Any:
     return xp.concatenate([xp.asarray(a).reshape(len(a), -1) for a in leaves], axis=1)
 
 
+def _warn_if_scipy_reads_otherwise(pair: Any) -> None:
+    """Two pairs of plain numbers may be (lower, upper), or SciPy's (low, high) of each variable."""
+    if not all(isinstance(side, tuple | list) and len(side) == 2 for side in pair):
+        return
+    (a, b), (c, d) = pair
+    if not all(entry is None or isinstance(entry, numbers.Real) for entry in (a, b, c, d)):
+        return
+    fits = all(None in (low, high) or low <= high for low, high in pair)
+    if fits and (b != c or b is None):
+        warnings.warn(
+            f"bounds={pair} is read as (lower, upper): the first variable runs from {a} to {c}, "
+            f"and the second from {b} to {d}. SciPy would read it as {a} to {b}, and {c} to {d}. "
+            "Give lower and upper as NumPy or JAX arrays, and this warning goes.",
+            stacklevel=5,
+        )
+
+
 def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
     """`(lower, upper)` as two flat vectors; `None` is no limit."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise ValueError(f"{name} must be a pair (lower, upper), each a scalar or shaped like x0.")
+        raise ValueError(
+            f"{name} must be a pair (lower, upper), each a scalar or shaped like x0. {_FROM_SCIPY}"
+        )
 
     def flat(side: Any, missing: float) -> Array:
         side = arrays(missing if side is None else side)
@@ -99,7 +123,7 @@ def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"Each side of {name} must be a scalar or shaped like x0, "
-                f"which has shapes {jax.tree.map(jnp.shape, x0)}."
+                f"which has shapes {jax.tree.map(jnp.shape, x0)}. {_FROM_SCIPY}"
             ) from error
         return as_array(xp.concatenate(jax.tree.leaves(full)), jax.tree.leaves(x0)[0].dtype)
 
@@ -113,6 +137,8 @@ def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
             )
         if name == "region" and not np.isfinite(high - low).all():
             raise ValueError("region must be finite: it is where the random starts are drawn.")
+    if name == "bounds":
+        _warn_if_scipy_reads_otherwise(pair)
     return lower, upper
 
 
@@ -217,6 +243,7 @@ def _map_of_x(name: str, f: Any, x0: Any, *args: Any) -> Snapshot:
     return f
 
 
+@settings.own()  # those of optax are not written for strict promotion
 def projections(project: Any, x0: Any) -> tuple[Snapshot, ...]:
     given = project if isinstance(project, list | tuple) else [project]
     return tuple(_map_of_x("project", each, x0) for each in given if each is not None)

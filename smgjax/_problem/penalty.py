@@ -9,18 +9,20 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from smgjax._maths import checks
+from smgjax._maths import checks, settings
 from smgjax._problem import inputs
 from smgjax._problem.snapshot import Snapshot
 
 Term = tuple[Snapshot, Snapshot] | None
 
 
+@settings.own()
 def _norm(weight: Any, x: Any) -> Any:
     terms = jax.tree.map(lambda w, a: jnp.sum(w * jnp.abs(a)), jax.tree.broadcast(weight, x), x)
     return sum(jax.tree.leaves(terms))
 
 
+@settings.own()
 def _shrink(weight: Any, x: Any, step: Array) -> Any:
     weights = jax.tree.broadcast(weight, x)
     return jax.tree.map(lambda w, a: a - jnp.clip(a, -step * w, step * w), weights, x)
@@ -41,6 +43,7 @@ def l1(weight: Any) -> tuple[Partial, Partial]:
     return Partial(_norm, weight), Partial(_shrink, weight)
 
 
+@settings.own()
 def _each_value(terms: Sequence[Term], x: Any) -> Array:
     return jnp.stack([0 if term is None else term[0](x) for term in terms])
 

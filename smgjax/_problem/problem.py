@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from smgjax._maths import checks, random
+from smgjax._maths import checks, random, settings
 from smgjax._problem import inputs
 from smgjax._problem import penalty as penalties
 from smgjax._problem.constraints import Constraints
@@ -195,12 +195,14 @@ class Problem:
         """The number of scalars in `x`."""
         return self.lower.shape[-1]
 
+    @settings.own()
     def value(self, x: Any) -> Array:
         """The objectives by which points are ranked, shape (m,), with any penalty."""
         x = inputs.arrays(x)
         values = self.source.value(x)
         return values if self.penalty is None else values + self.penalty[0](x)
 
+    @settings.own()
     def jacobian(self, x: Any, key: Array | None = None, batch_size: int = 1) -> Any:
         """The gradients at `x`, as a pytree like `x` with a leading objective axis.
 
@@ -216,6 +218,7 @@ class Problem:
             batch = source.draw(random.seed(key), size)
         return jax.vmap(unravel)(source.differentiate(flat, unravel, batch)[1])
 
+    @settings.own()
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle of release 0.1.0 holds plain functions, of which this takes snapshots."""
         source, x0 = state["source"], state["x0"]

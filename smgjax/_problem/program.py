@@ -18,7 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params, primitives
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, primitives
+
+from smgjax._maths import settings
 
 MOST_NUMBERS = 128  # more than this come from an unrolled loop, which is better off with constants
 _CUSTOM_DERIVATIVES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
@@ -61,23 +63,40 @@ def trace(
     """The program of `function(x, *others)`, the constants that are its last inputs, and the
     shapes that it returns. With `lift_numbers`, Python's floats count among the constants too."""
     # The lambda is new, so JAX cannot answer with a trace that it made earlier.
-    closed, returned = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(x, *others)
+    traced = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
+    with settings.full_precision():
+        closed, returned = traced(x, *others)
     jaxpr, constants = _lift_constants(closed, lift_numbers)
     variables = slice(len(jax.tree.leaves(x)))
-    key = _fingerprint(jaxpr), variables.stop, _custom_derivative(jaxpr, variables)
+    with settings.own():
+        key = _fingerprint(jaxpr), variables.stop, _custom_derivative(jaxpr, variables)
     return _KNOWN.setdefault(key, Program(jaxpr, variables)), constants, returned
+
+
+def inner_jaxprs(equation: Any) -> Iterator[Any]:
+    """The bodies of a loop, a branch or a call."""
+    for option in equation.params.values():
+        for item in option if isinstance(option, tuple) else (option,):
+            if isinstance(item, Jaxpr | ClosedJaxpr):
+                yield getattr(item, "jaxpr", item)
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
     """All equations, those inside loops and calls included."""
     for equation in jaxpr.eqns:
         yield equation
-        for inner in jaxprs_in_params(equation.params):
+        for inner in inner_jaxprs(equation):
             yield from _equations(inner)
 
 
 def _type(atom: Any) -> Any:
     return atom.aval
+
+
+def _is_on_host(value: Any) -> bool:
+    """Whether this is a float or NumPy's array, which some versions of JAX wrap in a class."""
+    is_array = hasattr(value, "__array__") and not isinstance(value, Array | type)
+    return is_array or isinstance(value, float)
 
 
 def _is_float(atom: Any) -> bool:
@@ -106,7 +125,7 @@ def _with_own_arrays(item: Any) -> Any:
     if not consts and not any(map(_closes_over_arrays, _equations(jaxpr))):
         return item
     jaxpr = jaxpr.replace(eqns=[e.replace(params=_with_own_arrays(e.params)) for e in jaxpr.eqns])
-    consts = [np.array(c) if isinstance(c, np.ndarray) else c for c in consts]
+    consts = [np.array(c) if _is_on_host(c) else c for c in consts]
     return ClosedJaxpr(jaxpr, consts) if isinstance(item, ClosedJaxpr) else jaxpr
 
 
@@ -118,8 +137,7 @@ def _lift_constants(closed: ClosedJaxpr, lift_numbers: bool) -> tuple[Jaxpr, lis
 
     def lift(value: Any, aval: Any) -> Var:
         # NumPy's arrays are copied, since the user may write to them later.
-        is_numpy = isinstance(value, np.ndarray | np.generic | float)
-        lifted[variable := Var(aval)] = np.array(value, aval.dtype) if is_numpy else value
+        lifted[variable := Var(aval)] = np.array(value, aval.dtype) if _is_on_host(value) else value
         return variable
 
     def copy(closed: ClosedJaxpr, inputs: Sequence[Any], lift_numbers: bool) -> list[Any]:
@@ -158,7 +176,7 @@ def _fingerprint(item: Any) -> Hashable:
         return _operations(jaxpr), _fingerprint(consts)
     if isinstance(item, tuple | list):
         return tuple(map(_fingerprint, item))
-    if isinstance(item, Array | np.ndarray | np.generic | float):
+    if isinstance(item, Array) or _is_on_host(item):
         with suppress(TypeError):  # a tracer has no value
             return np.shape(item), _as_bytes(item)
     with suppress(TypeError):
@@ -219,5 +237,5 @@ def _bytes_from(jaxpr: Jaxpr, sources: Sequence[Any]) -> int:
             dependent.update(map(id, equation.outvars))
             shapes = map(_type, equation.outvars)
             total += sum(math.prod(a.shape) * a.dtype.itemsize for a in shapes)
-            total += sum(_bytes_from(j, j.invars) for j in jaxprs_in_params(equation.params))
+            total += sum(_bytes_from(j, j.invars) for j in inner_jaxprs(equation))
     return total

@@ -14,7 +14,7 @@ from smgjax._maths.faces import Faces
 from smgjax._maths.linear import product
 from smgjax._maths.qp import norm
 from smgjax._problem.constraints import Constraints
-from smgjax._problem.evaluator import NARROW_CHUNK, repair
+from smgjax._problem.evaluator import CHUNK_BYTES, FULL_PRODUCT, repair
 from smgjax._problem.sources import with_jacobian
 from smgjax._problem.space import Space
 
@@ -29,6 +29,7 @@ STEPS = 6  # of Newton's, which take a point from a tenth of the box away to rou
 # steps grow towards a feasible set that lies far outside the box.
 LONGEST_STEP = 0.5
 BACKTRACK = 0.3  # the share of a failed step that is tried next
+JACOBIAN_COPIES = 8  # of the constraints', roughly, that a point holds in a step
 
 
 def linearise(constraints: Constraints, space: Space, x: Array, before: Any = 0) -> Faces:
@@ -79,9 +80,16 @@ def _restore_one(constraints: Constraints, space: Space, x: Array) -> Faces:
     return lax.while_loop(goes_on, step, first).best
 
 
+def _chunk(constraints: Constraints, space: Space) -> int:
+    """The points that are restored together: all take as many steps as the slowest."""
+    each = JACOBIAN_COPIES * len(constraints.is_equality) * space.n * space.dtype.itemsize
+    return min(space.widths.live_chunk, max(FULL_PRODUCT, CHUNK_BYTES // each))
+
+
 def restore(constraints: Constraints, space: Space, x: Array) -> Faces:
     """For each row of `x`, the constraints at a feasible point nearby, or at the nearest try."""
-    return map_rows(partial(_restore_one, constraints, space), x, len(x), NARROW_CHUNK)
+    one = partial(_restore_one, constraints, space)
+    return map_rows(one, x, len(x), _chunk(constraints, space))
 
 
 def feasible_rows(constraints: Constraints, space: Space, x: Array) -> Array:
@@ -91,4 +99,4 @@ def feasible_rows(constraints: Constraints, space: Space, x: Array) -> Array:
         faces = _restore_one(constraints, space, x)
         return jnp.where(faces.is_feasible, faces.x, jnp.nan)
 
-    return map_rows(one, x, len(x), NARROW_CHUNK)
+    return map_rows(one, x, len(x), _chunk(constraints, space))

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial, PyTreeDef
 
+from smgjax._maths import settings
 from smgjax._problem.program import Program, trace
 
 
@@ -84,6 +85,7 @@ class Snapshot:
             )
         return self(*jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), args, wanted))
 
+    @settings.own()
     def _retake(self, signature: Any) -> "Snapshot":
         function = jax.tree.unflatten(self.origin.function, self.bound)
         args, origin = jax.tree.unflatten(*signature), self.origin
@@ -126,13 +128,24 @@ class Snapshot:
                 "The function has changed since the Problem was built: build it again to pickle it."
             )
         function = jax.tree.unflatten(self.origin.function, self.bound)
-        args, origin = jax.tree.unflatten(*self.takes), self.origin
+        args = jax.tree.map(lambda a: _Type(a.shape, a.dtype), jax.tree.unflatten(*self.takes))
+        origin = self.origin
         return _restore, (function, args, origin.lift_numbers, self.constants, origin.named)
 
 
+@dataclass(frozen=True)
+class _Type:
+    """For pickles: JAX's own `ShapeDtypeStruct` does not open in every other version of JAX."""
+
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+@settings.own()
 def _restore(
     function: Any, args: Any, lift_numbers: bool, constants: list[Array], named: bool = False
 ) -> Snapshot:
+    args = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
     fresh = snapshot(function, *args, lift_numbers=lift_numbers, named=named)
     fits = _signature(constants) == _signature(fresh.constants)
     return replace(fresh, constants=constants) if fits else fresh

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
+from smgjax._host import backend
 from smgjax._maths import checks
 from smgjax._maths.dykstra import dykstra
 from smgjax._maths.faces import Faces
@@ -44,6 +45,7 @@ class Space:
     prox: Snapshot | None
     m: int = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})
+    widths: backend.Widths = field(metadata={"static": True})
     faces: Faces | None = None  # the constraints, linearised at a point from which a step is taken
 
     @staticmethod
@@ -64,6 +66,7 @@ class Space:
             prox=prox,
             m=problem.num_objectives,
             bounded=problem.bounded,
+            widths=backend.widths(),
         )
 
     @property

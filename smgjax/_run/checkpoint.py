@@ -174,7 +174,8 @@ class Checkpoint:
             return f"another release, {stored['release']}"
         if stored["code"] != self.code:
             return "a run whose objectives or optimizer differ in some detail"
-        return None if shapes(stored["state"]) == shapes(_by_name(first)) else "another release"
+        is_alike = shapes(stored["state"]) == shapes(_by_name(first))
+        return None if is_alike else "a run on another kind of device, with other widths"
 
     def _from_front(self, front: Front, first: loop.State) -> loop.State:
         """The stored points are valued anew, as the candidates of the last round that was run."""

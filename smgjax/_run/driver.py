@@ -19,7 +19,7 @@ from jax.sharding import Mesh
 
 from smgjax._front import Front
 from smgjax._host import devices, memory
-from smgjax._maths import checks, random
+from smgjax._maths import checks, random, settings
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
@@ -66,7 +66,7 @@ def _front(method: loop.Method, space: Space, shown: loop.Appraisal) -> Front:
     )
 
 
-@jax.jit
+@settings.jit
 def _as_one_program(
     method: loop.Method, evaluator: Evaluator, key: Array, starts: Array | None
 ) -> Front:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smgjax._maths import random
+from smgjax._maths import random, settings
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
@@ -20,7 +20,7 @@ _REACHES = (0.1, 100)  # of the probes of a projection, in boxes: from inside a 
 _SHARE_OF_RANGE, _ULPS = 1e-4, 32
 
 
-@jax.jit
+@settings.jit
 def _hash_in_place(array: Array) -> Array:
     """For an array of which no process holds all: the sum of its words, weighted by position."""
     words = jax.lax.bitcast_convert_type(array.astype(jnp.float32), jnp.uint32)
@@ -62,7 +62,7 @@ def of_code(tree: Any) -> str:
     return f"{zlib.crc32(text.encode()):08x} {zlib.crc32(checksums(tree).encode()):08x}"
 
 
-@jax.jit
+@settings.jit
 def projected_probes(space: Space) -> Array:
     """Where the projections send some fixed points, near and far: this tells sets apart."""
     offsets = random.uniform(jnp.zeros(2, jnp.uint32), (PROBES, space.n), space.dtype) - 0.5
@@ -70,7 +70,7 @@ def projected_probes(space: Space) -> Array:
     return jax.vmap(space.project)(space.x0 + reach * space.scale * offsets) / space.scale / reach
 
 
-@jax.jit
+@settings.jit
 def constraint_probes(constraints: Constraints, space: Space) -> Array:
     """The constraints' values at some fixed points of the box."""
     low, high = space.box

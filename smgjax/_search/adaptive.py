@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from smgjax._host import backend
 from smgjax._maths import archive as archives
 from smgjax._maths import checks, random
 from smgjax._maths.archive import Archive
 from smgjax._maths.dominance import BLOCK, finite
 from smgjax._maths.status import Status
 from smgjax._maths.thinning import RAYS, extent
-from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.evaluator import CHUNK_BYTES, Evaluator
 from smgjax._problem.inputs import as_array
 from smgjax._problem.loss import LARGE_BATCH
 from smgjax._problem.problem import Problem
@@ -40,7 +41,7 @@ from smgjax._search.scouts import Anchor, Scout, respawn
 from smgjax._search.step_rules import Optimizer, QuasiNewton
 from smgjax._search.trials import Descent, Gradients
 
-SCOUTS = 32  # or twice the front's 2m corners: about as much work a round as the proposals
+SCOUT_VECTORS = 64  # as long as x, roughly, that a scout holds during a stage
 PROPOSAL_SHARE = 3  # a round proposes a point for every so many that the list holds,
 LEAST_PROPOSALS = 96  # and at least this many, so that the rarest kind has a few
 TRIALS = 8  # of each scout in a round
@@ -281,6 +282,15 @@ def _descent(
     )
 
 
+def _scouts(problem: Problem, proposals: int) -> int:
+    """Twice the front's 2m corners at least. An accelerator takes more than a CPU, as far as each
+    has a proposal to start from and one pass evaluates them all."""
+    state_bytes = SCOUT_VECTORS * problem.num_variables * problem.lower.dtype.itemsize
+    side_by_side = CHUNK_BYTES // (problem.source.point_bytes + state_bytes)
+    wanted = min(backend.widths().scouts, proposals, side_by_side)
+    return max(wanted, backend.NARROW.scouts, 4 * problem.num_objectives)
+
+
 def configure(
     problem: Problem,
     capacity: int,
@@ -291,7 +301,7 @@ def configure(
     limits: Array | None = None,
 ) -> Adaptive:
     """The method for a problem. What is not given follows from its kind and sizes alone."""
-    m = problem.num_objectives
+    m, proposals = problem.num_objectives, max(capacity // PROPOSAL_SHARE, LEAST_PROPOSALS)
     if tol is None:
         tol = stopping.spacing(capacity, m) * (CURVE_TOL if m <= 2 else SURFACE_TOL)
     return Adaptive(
@@ -300,7 +310,7 @@ def configure(
         tol=as_array(tol, problem.lower.dtype),
         mix=CURVE if m == 2 else SURFACE,
         capacity=capacity,
-        proposals=max(capacity // PROPOSAL_SHARE, LEAST_PROPOSALS),
-        scouts=max(SCOUTS, 4 * m),
+        proposals=proposals,
+        scouts=_scouts(problem, proposals),
         limits=limits,
     )

@@ -14,7 +14,7 @@ from smgjax._maths.archive import Archive
 from smgjax._maths.chunks import map_rows
 from smgjax._maths.dominance import compact, sort
 from smgjax._maths.status import Status
-from smgjax._problem.evaluator import NARROW_CHUNK, Ask, Batch, Evaluator
+from smgjax._problem.evaluator import Ask, Batch, Evaluator
 from smgjax._problem.space import Space
 from smgjax._search.loop import (
     STATIC,
@@ -29,6 +29,7 @@ from smgjax._search.runner import Runner
 
 STARTS = 30  # the length of the paper's first list
 STEPS = 2  # the paper's q
+MERGES = {"weak": archives.merge, "strict": archives.merge_strictly}
 
 
 def largest_hole(values: Array, size: Array) -> Array:
@@ -59,7 +60,7 @@ def _step_each(space: Space, x: Array, jacobians: Array, count: Array, sizes: Ar
     def one(row: tuple[Array, Array]) -> Array:
         return step(space, *row, sizes[k])[0]
 
-    return map_rows(one, (x, jacobians), count, NARROW_CHUNK)
+    return map_rows(one, (x, jacobians), count, space.widths.live_chunk)
 
 
 def _record(ends: Array, repeat: Any, x: Array) -> Array:
@@ -78,6 +79,7 @@ class Published(OnTrueValues):
     batch_size: int | None = field(metadata=STATIC)  # None for exact gradients
     max_points: int = field(metadata=STATIC)
     capacity: int = field(metadata=STATIC)
+    dominance: str = field(default="weak", metadata=STATIC)  # the kind that removes a point
     iterations_per_round = STEPS
     functions = None
 
@@ -162,7 +164,7 @@ class Published(OnTrueValues):
         return x, len(perturbed) + ended, STEPS * ended
 
     def merge(self, archive: Archive, x: Array, f: Array) -> Archive:
-        return archives.merge(self._running(archive), x, f, self.capacity)
+        return MERGES[self.dominance](self._running(archive), x, f, self.capacity)
 
     def review(self, state: State, f: Array) -> tuple[None, Array]:
         stops = (state.archive.size >= self.max_points) | (state.archive.size == 0)

@@ -12,18 +12,15 @@ import jax
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from smgjax._host import devices
+from smgjax._host import backend, devices
+from smgjax._maths import settings
 from smgjax._problem.evaluator import Evaluator
+from smgjax._search import nans
 
 T = TypeVar("T")
 
-# In jax 0.10 the older CPU code generator compiles in little over half the time, and LLVM's -O2
-# saves a little more for code as fast. Later versions lack the first option. Only an outermost jit
-# may carry any.
-_QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
-COMPILER_OPTIONS = _QUICK_COMPILING if jax.__version__.startswith("0.10.") else {}
-# The older generator's logarithms are several times slower, which tells once the evaluation of one
-# point fills arrays of this many bytes.
+# The logarithms of the quickly compiled code are several times slower, which tells once the
+# evaluation of one point fills arrays of this many bytes.
 COSTLY_POINT = 4096
 
 
@@ -59,11 +56,11 @@ class Inline:
 
 @cache
 def _compiled(stage: Callable[..., T], on: "Stepwise", is_costly: bool) -> Callable[..., T]:
-    options = {} if is_costly else COMPILER_OPTIONS
+    options = {} if is_costly else backend.compiler_options()
     if on.mesh is not None and on.splits_rows:
         on_all = NamedSharding(on.mesh, PartitionSpec())
-        return jax.jit(stage, out_shardings=on_all, compiler_options=options)
-    return jax.jit(devices.on_each(stage, on.mesh), compiler_options=options)
+        return settings.jit(stage, out_shardings=on_all, compiler_options=options)
+    return settings.jit(devices.on_each(stage, on.mesh), compiler_options=options)
 
 
 class Stepwise(NamedTuple):
@@ -75,7 +72,12 @@ class Stepwise(NamedTuple):
 
     def __call__(self, stage: Callable[..., T], *args: Any) -> T:
         is_costly = stage is Evaluator.tell and args[0].source.point_bytes > COSTLY_POINT
-        result = _compiled(stage, self, is_costly)(*args)
+        compiled = _compiled(stage, self, is_costly)
+        if jax.debug_nans.value:
+            if stage is Evaluator.tell and self.mesh is None:
+                nans.raise_at_source(*args)
+            compiled = jax.debug_nans(False)(compiled)
+        result = compiled(*args)
         # Queued stages that exchange rows can deadlock the threads which stand for CPU devices.
         return result if self.mesh is None else jax.block_until_ready(result)
 

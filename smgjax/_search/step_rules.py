@@ -13,6 +13,7 @@ import optax
 from jax import Array
 from jax.numpy.linalg import norm
 
+from smgjax._maths import settings
 from smgjax._problem.snapshot import Snapshot, snapshot
 from smgjax._problem.space import Space
 from smgjax._search import curvature
@@ -152,9 +153,19 @@ class Optimizer:
     pairs = 1  # its state is about as large as one pair of BFGS
 
     @staticmethod
+    @settings.own()  # optax's optimisers are not written for strict promotion
     def of(optimizer: optax.GradientTransformation, x0: Any) -> "Optimizer":
         init_state = snapshot(optimizer.init, x0)
-        return Optimizer(init_state, update=snapshot(optimizer.update, x0, init_state.shapes, x0))
+        try:
+            update = snapshot(optimizer.update, x0, init_state.shapes, x0)
+        except (TypeError, ValueError, AttributeError, KeyError) as error:
+            raise TypeError(
+                "pareto_front cannot drive this optimizer: it calls update(gradient, state, x) "
+                "and got the error above. Line searches, lbfgs, polyak_sgd and reduce_on_plateau "
+                "need a loss too, and multi_gradient a Jacobian. Give one such as "
+                "optax.adam(1e-2), or none: the default steps are L-BFGS."
+            ) from error
+        return Optimizer(init_state, update)
 
     def init(self, space: Space, x: Array, constraints: int = 0) -> Any:
         return self.init_state(space.unravel(x))

@@ -9,7 +9,6 @@ the constraints take their values from the counts and their gradients from a smo
 smoothing then decides the route, but not where an anchor stops.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +17,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from smgjax._search.runner import COMPILER_OPTIONS
+from smgjax._search.runner import Stepwise
 from smgjax.fair._objectives import logistic
 from smgjax.fair._rates import GAPS, counted
 from smgjax.fair._rows import sample_cells
@@ -108,7 +107,6 @@ def _lagrangian(
     return objective.sum() + jnp.sum(pressure * _differences(smoothed, sample)), violations
 
 
-@partial(jax.jit, compiler_options=COMPILER_OPTIONS)
 def _anchors(x: Array, sample: Sample) -> Array:
     """One model for each falling target, from starts of which the first is the plain model."""
     differences = _differences((_scores(x, sample) > 0).astype(x.dtype), sample)
@@ -164,6 +162,7 @@ def _moved_thresholds(model: np.ndarray, sample: Sample, count: int) -> np.ndarr
 def refine(data: Whitened, plain: np.ndarray, gap: str, count: int) -> np.ndarray:
     """At most `count` models of the whitened rows, from the plain model's gap down to none."""
     sample = _sample(data, gap)
-    anchors = np.asarray(_anchors(_starts(plain, sample).astype(data.rows.dtype), sample))
+    starts = _starts(plain, sample).astype(data.rows.dtype)
+    anchors = np.asarray(Stepwise()(_anchors, starts, sample))
     path = _path(anchors, max(1, 3 * count // 4))
     return np.concatenate([path, _moved_thresholds(anchors[-1], sample, max(0, count - len(path)))])

@@ -127,7 +127,7 @@ def train(
     """The trimmed front, with float64 models of the inputs as they were given; and the row of the
     plain model, which minimises the pooled loss."""
     count, width = rows.X.shape
-    memory.require({"Use fewer rows or columns.": 8 * count * width + 64 * width**2})
+    memory.require_on_host({"Use fewer rows or columns.": 8 * count * width + 64 * width**2})
     file, earlier = None, None
     if options.get("checkpoint") is not None:
         file = Derived(options["checkpoint"], f"{criterion} {float(l2)} {_checksums(rows)}")
