@@ -32,6 +32,18 @@ def survivors(f: np.ndarray) -> list[int]:
     return kept
 
 
+def strict_survivors(f: np.ndarray) -> list[int]:
+    """The finite rows that no other beats in every objective, or equals from an earlier place."""
+    finite = np.flatnonzero(np.isfinite(f).all(axis=1))
+    columns = f[finite].T.copy()
+    return [
+        int(row)
+        for place, row in enumerate(finite)
+        if not (columns < f[row][:, None]).all(axis=0).any()
+        and not (columns[:, :place] == f[row][:, None]).all(axis=0).any()
+    ]
+
+
 def hole_ends(values: Vector) -> np.ndarray:
     order = np.argsort(values)
     if len(order) == 1:

@@ -1,15 +1,21 @@
-"""Table 4 and Figure 5: PF-MG against PF-SMG on the 13 problems; then IGD, and `pareto_front`."""
+"""Table 4 and Figure 5: PF-MG against PF-SMG on the 13 problems, under the paper's rule of
+removal and under the default one; then the latter beside `pareto_front`."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import moocore
 import numpy as np
 import pandas as pd
+from jax import Array
+from jax.lax import stop_gradient
 
 import smgjax
-from experiments import cases, common, figures
-from smgjax import Front, metrics
+from experiments import cases, common, figures, oracle
+from smgjax import Front, Problem, metrics
 
 COLUMNS = ("purity", "gamma", "delta", "iterations", "points")
 PAPER = {  # COLUMNS for PF-MG, then for PF-SMG
@@ -28,6 +34,13 @@ PAPER = {  # COLUMNS for PF-MG, then for PF-SMG
     "DEB41": ((0.953, 26.8489, 1.8430, 14, 1813), (0.920, 18.8147, 1.5101, 18, 1997)),
 }
 TITLES = {"purity": "1 / Purity", "gamma": "Γ", "delta": "Δ", "IGD": "IGD"}
+INSET = 1e-6  # of a variable's range
+
+
+def strict_purity(lists: list[np.ndarray]) -> list[float]:
+    """Purity under Algorithm 2's rule: the share of each list that no point beats in both."""
+    union = np.concatenate(lists)
+    return [1 - np.mean([(union < point).all(axis=1).any() for point in f]) for f in lists]
 
 
 def scores(name: str, fronts: dict[str, Front], ends: Any, truth: Any) -> list[dict[str, Any]]:
@@ -42,15 +55,56 @@ def scores(name: str, fronts: dict[str, Front], ends: Any, truth: Any) -> list[d
             "delta": metrics.delta(front, ends),
             "iterations": int(front.iterations),
             "points": int(front.mask.sum()),
+            "non-dominated": int(moocore.is_nondominated(np.asarray(front.trim().f)).sum()),
             "IGD": metrics.igd(front, truth),
         }
         for (method, front), purity in zip(fronts.items(), purities, strict=True)
     ]
 
 
+def union(fronts: Iterable[Front], dominance: str) -> np.ndarray:
+    """The points of the fronts that stay when they are joined under this rule."""
+    f = np.concatenate([front.trim().f for front in fronts])
+    return f[oracle.strict_survivors(f) if dominance == "strict" else moocore.is_nondominated(f)]
+
+
+def both_methods(problem: Problem, keys: Array, dominance: str) -> dict[str, Front]:
+    """PF-MG's one run, and the run of PF-SMG whose Γ is nearest to the mean."""
+    exact = smgjax.pf_mg(problem, keys[0], dominance=dominance)
+    runs = [smgjax.pf_smg(problem, key, dominance=dominance) for key in keys]
+    holes = np.array([metrics.gamma(run, union([exact, run], dominance)) for run in runs])
+    return {"PF-MG": exact, "PF-SMG": runs[np.abs(holes - holes.mean()).argmin()]}
+
+
+def with_finite_gradients(problem: Problem) -> Problem:
+    """The same values, with gradients taken just inside the lower bounds. On the bound itself a
+    root has none, and the solvers leave such a point where it is."""
+    inside = problem.lower + INSET * (problem.upper - problem.lower)
+
+    def objectives(x: Array) -> Array:
+        fixed = stop_gradient(x)
+        nearby = problem.value(jnp.maximum(fixed, inside) + (x - fixed))
+        return problem.value(fixed) + (nearby - stop_gradient(nearby))
+
+    return Problem.from_function(objectives, problem.x0, bounds=(problem.lower, problem.upper))
+
+
+def table4(name: str, fronts: dict[str, Front], dominance: str, truth: Any) -> list[dict[str, Any]]:
+    """The paper's measures under the rule that made the lists, and the paper's own numbers."""
+    rows = scores(name, fronts, union(fronts.values(), dominance), truth)
+    purities = strict_purity([np.asarray(front.trim().f) for front in fronts.values()])
+    for row, purity, paper in zip(rows, purities, PAPER[name], strict=True):
+        row |= {"dominance": dominance, "usual purity": row["purity"]}
+        row |= {"purity": purity} if dominance == "strict" else {}
+        row |= {f"paper {column}": value for column, value in zip(COLUMNS, paper, strict=True)}
+    return rows
+
+
 def draw(out: Path) -> None:
     for source, name, count in (("table4", "figure5", 3), ("three_methods", "three_methods", 4)):
         table = pd.read_csv(out / f"{source}.csv")
+        if source == "table4":
+            table = table[table["dominance"] == "strict"].copy()
         table["purity"] = 1 / table["purity"]
         methods = list(table["method"].unique())
         figure, axes = figures.panels(count, 3 if count == 3 else 2, (3.8, 3))
@@ -61,19 +115,21 @@ def draw(out: Path) -> None:
 
 
 def main(argv: list[str] | None = None) -> None:
-    args, two, three = common.start(common.parser(__doc__), argv), [], []
+    args, two, finite, three = common.start(common.parser(__doc__), argv), [], [], []
     keys = jax.random.split(jax.random.key(args.seed), 3 if args.quick else 10)
     for name, problem, truth in cases.synthetic(names=["SK1"] if args.quick else None):
-        exact = smgjax.pf_mg(problem, keys[0])
-        runs = [smgjax.pf_smg(problem, key) for key in keys]
-        holes = np.array([metrics.gamma(run, [exact, run]) for run in runs])
-        fronts = {"PF-MG": exact, "PF-SMG": runs[np.abs(holes - holes.mean()).argmin()]}
-        rows = scores(name, fronts, list(fronts.values()), truth)
-        for row, paper in zip(rows, PAPER[name], strict=True):
-            two.append(row | {f"paper {c}": value for c, value in zip(COLUMNS, paper, strict=True)})
+        fronts = both_methods(problem, keys, "strict")
+        two += table4(name, fronts, "strict", truth)
+        if problem.bounded and not np.isfinite(problem.jacobian(problem.lower)).all():
+            inset = with_finite_gradients(problem)
+            fronts["PF-MG"] = smgjax.pf_mg(inset, keys[0], dominance="strict")
+            finite += table4(name, fronts, "strict", truth)[:1]
+        fronts = both_methods(problem, keys, "weak")
+        two += table4(name, fronts, "weak", truth)
         fronts["pareto_front"] = smgjax.pareto_front(problem, keys[0])
         three += scores(name, fronts, truth, truth)
     common.table(args, "table4", two)
+    common.table(args, "finite_gradients", finite)
     common.table(args, "three_methods", three)
     draw(args.out)
 

@@ -3,12 +3,11 @@
 from pathlib import Path
 
 import jax
-import moocore
 import numpy as np
 import pandas as pd
 
 import smgjax
-from experiments import common, figures
+from experiments import common, figures, oracle
 
 PAPER = {
     "convex": ("ZDT1", "SP1", "MOP1", "DEB41"),
@@ -47,8 +46,11 @@ def main(argv: list[str] | None = None) -> None:
     common.table(args, "table3", rows)
     for name in ("SK1",) if args.quick else ("SP1", "FF1", "JOS2", "ZDT3"):
         problem, key = smgjax.problems.get(name), jax.random.key(args.seed)
-        both = [np.asarray(solve(problem, key).trim().f) for solve in (smgjax.pf_mg, smgjax.pf_smg)]
-        kept = np.split(moocore.is_nondominated(np.concatenate(both)), [len(both[0])])
+        solvers = smgjax.pf_mg, smgjax.pf_smg
+        both = [np.asarray(solve(problem, key, dominance="strict").trim().f) for solve in solvers]
+        joined = np.concatenate(both)
+        stays = np.isin(np.arange(len(joined)), oracle.strict_survivors(joined))
+        kept = np.split(stays, [len(both[0])])
         points.append(figures.points(name, "true front", smgjax.problems.true_front(name, 1000)))
         for method, f, keep in zip(("PF-MG", "PF-SMG"), both, kept, strict=True):
             points.append(figures.points(name, method, f[keep]))

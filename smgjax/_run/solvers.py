@@ -24,7 +24,7 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem, check_published
 from smgjax._run import driver
 from smgjax._search import growing, loop, verdicts
-from smgjax._search.published import STARTS, STEPS, Published
+from smgjax._search.published import MERGES, STARTS, STEPS, Published
 from smgjax._search.runner import Stepwise
 
 PF_SMG, PF_MG = (2, 5), (1, 10)  # the paper's p and r for each
@@ -40,7 +40,10 @@ def _published(
     max_points: int,
     max_iterations: int,
     capacity: int | None,
+    dominance: str,
 ) -> Published:
+    if not isinstance(dominance, str) or dominance not in MERGES:
+        raise ValueError(f'dominance must be "weak" or "strict", not {dominance!r}.')
     max_points = checks.whole("max_points", max_points, STARTS + 1)
     max_iterations = checks.whole("max_iterations", max_iterations, STEPS)
     checks.positive("radius", radius)
@@ -60,6 +63,7 @@ def _published(
         batch_size=batch_size,
         max_points=max_points,
         capacity=capacity or needed,
+        dominance=dominance,
     )
 
 
@@ -68,6 +72,7 @@ def _published_options(name: str, method: Published, capacity: Any, size: Any) -
         "solver or capacity": f"{name} {method.max_points} {capacity}",
         "step_size or max_iterations": method.step_sizes,
         "radius": method.radius,
+        "dominance": method.dominance,
         "batch_size": str(size),
     }
 
@@ -82,6 +87,7 @@ def pf_smg(
     max_points: int = 1500,
     max_iterations: int = 1000,
     capacity: int | None = None,
+    dominance: str = "weak",
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: str | PathLike[str] | None = None,
@@ -91,9 +97,8 @@ def pf_smg(
 
     From 30 random starts, each round adds 5 perturbed points around each end of the largest hole
     along each objective, takes 2 SMG steps from every point, twice, and removes the dominated
-    points. Unlike the paper it also removes weakly dominated points and copies, which would
-    otherwise fill the list. It stops when the list is full, however good the points are: to get
-    the true front, use `pareto_front`.
+    points and copies. It stops when the list is full, however good the points are: to get the true
+    front, use `pareto_front`.
 
     Args:
         problem: The objectives and feasible set.
@@ -104,6 +109,9 @@ def pf_smg(
         max_points: Stop once the list has this many points.
         max_iterations: Stop after this many SMG steps; a round counts two.
         capacity: The length of the padded arrays. Default: the least that evicts nothing.
+        dominance: `"weak"` removes a point if another is no worse in any objective. `"strict"`,
+            the paper's rule, does so only if another is better in all. Its list can fill with
+            points that tie in one objective, and are dominated in the usual sense.
         mesh, progress, checkpoint, callback: As in `pareto_front`.
 
     >>> import jax, smgjax
@@ -114,7 +122,8 @@ def pf_smg(
     check_published(problem, "pf_smg")
     random.check_key(key)
     variant = (*PF_SMG, estimators.fixed_size(problem, batch_size))
-    method = _published(problem, *variant, step_size, radius, max_points, max_iterations, capacity)
+    sizes = max_points, max_iterations, capacity
+    method = _published(problem, *variant, step_size, radius, *sizes, dominance)
     options = _published_options("pf_smg", method, capacity, batch_size)
     host = driver.Host(mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback)
     front = driver.solve(method, problem, key, None, options, host)
@@ -131,6 +140,7 @@ def pf_mg(
     max_points: int = 1500,
     max_iterations: int = 1000,
     capacity: int | None = None,
+    dominance: str = "weak",
     mesh: Mesh | None = None,
     progress: bool = False,
     checkpoint: str | PathLike[str] | None = None,
@@ -147,7 +157,8 @@ def pf_mg(
     check_published(problem, "pf_mg")
     random.check_key(key)
     variant = (*PF_MG, None)
-    method = _published(problem, *variant, step_size, radius, max_points, max_iterations, capacity)
+    sizes = max_points, max_iterations, capacity
+    method = _published(problem, *variant, step_size, radius, *sizes, dominance)
     options = _published_options("pf_mg", method, capacity, None)
     host = driver.Host(mesh=mesh, progress=progress, checkpoint=checkpoint, callback=callback)
     front = driver.solve(method, problem, key, None, options, host)
@@ -221,8 +232,9 @@ def pareto_front(
             dict by name. The search keeps within them, wherever it starts. With `starts=front`
             they zoom in on a part of that front.
         max_rounds: The effort budget. A round evaluates about `capacity` / 3 points and moves
-            32 scouts. A sampler's samples grow to at most 1,024 times as many draws. If it runs out
-            first, `status` is `Status.BUDGET_SPENT`, and a warning says what was still moving.
+            32 scouts, or up to 256 on a GPU. A sampler's samples grow to at most 1,024 times as
+            many draws. If it runs out first, `status` is `Status.BUDGET_SPENT`, and a warning says
+            what was still moving.
         tol: Stop once five rounds improve the front by less, in units of its range. The default
             is at most 2% of the spacing of its points; 0 spends the whole budget. For a sampler's
             expected values it is the precision, by default 0.002: fresh draws move the front by

@@ -8,6 +8,8 @@ from scipy import stats
 from experiments import oracle
 from smgjax._maths import archive, dominance, random
 
+pytestmark = pytest.mark.usefixtures("lenient")
+
 merge = jax.jit(archive.merge, static_argnums=3)
 
 
@@ -57,3 +59,21 @@ def test_random_streams_are_uniform_and_independent():
     for a, b in [(first, second), (first[1:], first[:-1]), (first[:, 1:], first[:, :-1])]:
         counts = np.histogram2d(a.ravel(), b.ravel(), 16, [(0, 1)] * 2)[0]
         assert stats.chisquare(counts.ravel()).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 5])
+def test_the_strict_merge_agrees_with_the_oracle(m):
+    rng, x = np.random.default_rng(m), np.arange(300, dtype="float32")[:, None]
+    strictly = jax.jit(archive.merge_strictly, static_argnums=3)
+    for levels in (2, 5, 30, 10**6):
+        f = rng.integers(-levels, levels, size=(300, m)).astype("float32")
+        f[:, -1] -= np.round(0.8 * f[:, :-1].sum(axis=1))
+        f[rng.integers(300, size=40), rng.integers(m, size=40)] = [
+            np.nan,
+            np.inf,
+            -np.inf,
+            -0.0,
+        ] * 10
+        kept = strictly(archive.Archive(x[:100], f[:100], 100), x[100:], f[100:], 300)
+        assert sorted(np.asarray(kept.x)[: int(kept.size), 0]) == oracle.strict_survivors(f)
+        assert np.isinf(kept.f[int(kept.size) :]).all()

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import moocore
@@ -7,11 +9,48 @@ from toys import KEY, bowls, cloud_rows, clouds, off_segment, two_bowls
 
 import smgjax
 from experiments import oracle
+from experiments.paper import comparison
 from smgjax import Problem, Status
 from smgjax._problem.evaluator import Evaluator
 from smgjax._search import loop
 from smgjax._search.published import Published, largest_hole
 from smgjax._search.runner import Stepwise
+
+
+def test_strict_dominance_keeps_ties_and_agrees_with_the_oracle_over_a_round(x64):
+    """Steps end on the face x₁ = 0, where f₁ ties."""
+    problem = Problem.from_function(lambda x: jnp.stack([x[0], x.sum()]), np.ones(2), bounds=(0, 1))
+    method = Published(jnp.array([0.3, 0.2]), 0.0, 1, 10, None, 100, 300, "strict")
+    before = method.begin(Stepwise(), Evaluator.of(problem), KEY)
+    after = loop.advance(Stepwise(), method, Evaluator.of(problem), before, 1).archive
+    points = list(np.asarray(before.archive.x[:30]))
+    for x in list(points):
+        for size in (0.3, 0.2):
+            x = oracle.step(x, np.array([[1.0, 0.0], [1.0, 1.0]]), size, (0, 1))
+        points.append(x)
+    values = np.array([[x[0], x.sum()] for x in points])
+    expected = values[oracle.strict_survivors(values)]
+    assert len(expected) > 5 * len(oracle.survivors(values))
+    np.testing.assert_allclose(after.f[: int(after.size)], sorted(expected.tolist()))
+
+
+@pytest.mark.parametrize("solver", [smgjax.pf_smg, smgjax.pf_mg])
+def test_under_strict_dominance_the_list_of_zdt1_fills_with_ties(solver, tmp_path):
+    solve = partial(solver, smgjax.problems.get("ZDT1"), KEY, checkpoint=tmp_path / "run.npz")
+    front = solve(dominance="strict").trim()
+    f = np.asarray(front.f)
+    assert front.status == Status.LIST_FULL
+    assert len(oracle.strict_survivors(f)) == len(f) > 10 * moocore.is_nondominated(f).sum()
+    assert moocore.is_nondominated(f)[int(front.select().index)]
+    with pytest.raises(ValueError, match="another dominance"):
+        solve()
+    with pytest.raises(ValueError, match='dominance must be "weak" or "strict"'):
+        solve(dominance="strong")
+
+
+def test_with_finite_gradients_the_strict_list_fills_about_when_the_papers_does():
+    problem = comparison.with_finite_gradients(smgjax.problems.get("ZDT1"))
+    assert 13 < smgjax.pf_mg(problem, KEY, dominance="strict").iterations < 52  # the paper: 26
 
 
 def test_a_round_agrees_with_the_oracle(x64):
@@ -30,6 +69,7 @@ def test_a_round_agrees_with_the_oracle(x64):
 
 
 @pytest.mark.parametrize("size", [1, 2, 17, 40])
+@pytest.mark.usefixtures("lenient")
 def test_the_largest_hole_agrees_with_the_oracle(size):
     values = np.random.default_rng(size).normal(size=40).astype("float32")
     values[size:] = np.inf
@@ -54,7 +94,9 @@ def test_pausing_for_a_progress_bar_changes_nothing():
 
 def test_three_objectives_and_the_iteration_limit():
     corners = jnp.eye(3)
-    problem = Problem.from_function(lambda x: jnp.sum((x - corners) ** 2, axis=1), np.zeros(3))
+    problem = Problem.from_function(
+        lambda x: jnp.sum((x[None] - corners) ** 2, axis=1), np.zeros(3)
+    )
     front = smgjax.pf_mg(problem, KEY, max_iterations=6)
     assert front.status == Status.BUDGET_SPENT and front.iterations == 6
     assert moocore.is_nondominated(np.asarray(front.trim().f)).all()
