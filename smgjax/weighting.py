@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array, lax
+from jax.sharding import AbstractMesh, use_abstract_mesh
 from jax.tree_util import Partial
 
-from smgjax._maths import checks, qp, random
+from smgjax._maths import checks, qp, random, settings
 from smgjax._maths.aggregate import Evidence, Rule, Schedule
 from smgjax._problem.snapshot import snapshot
 
@@ -41,9 +42,13 @@ def _rising(count: Array) -> Array:
     return 1 - _vanishing(count)
 
 
+@settings.own()
 def _schedule(value: Any) -> Schedule:
     """A number, or a schedule as it is now, as a schedule that is a pytree."""
-    return snapshot(value, np.int32(0)) if callable(value) else Partial(_constant, value)
+    if not callable(value):
+        return Partial(_constant, value)
+    with use_abstract_mesh(AbstractMesh((), ())):  # on no mesh, so that it runs on any
+        return snapshot(value, np.int32(0))
 
 
 def _share(name: str, value: Any) -> Schedule:
@@ -60,7 +65,10 @@ def _per_objective(name: str, values: Array, seen: Evidence) -> Array:
 
 
 def _min_norm(seen: Evidence) -> Array:
-    return qp.min_norm_weights(seen.gram)
+    # A second copy of one gradient stands in for each that does not count, and changes no hull.
+    own = jnp.where(seen.counts, jnp.arange(len(seen.gram)), jnp.argmax(seen.counts))
+    weights = qp.min_norm_weights(seen.gram[own][:, own])
+    return jnp.zeros_like(weights).at[own].add(weights)
 
 
 def min_norm() -> Rule:
@@ -114,8 +122,9 @@ def _projected_step(gamma: Schedule, rho: Any, seen: Evidence) -> Array:
     slope, step = jnp.sum(seen.gram * seen.previous, axis=1), gamma(seen.steps)
     # Common shifts and the floor change nothing, and keep a huge step finite and accurate.
     moved = (1 - step * rho) * seen.previous - step * (
-        slope - slope.min()
+        slope - jnp.min(slope, where=seen.counts, initial=jnp.inf)
     ) * seen.scale * seen.scale
+    moved = jnp.where(seen.counts, moved, -jnp.inf)
     return optax.projections.projection_simplex(jnp.maximum(moved - moved.max(), -2))
 
 
@@ -130,14 +139,17 @@ def tracked(beta: Any = _vanishing, gamma: Any = 0.1, rho: float = 0.1) -> Rule:
     """Y ← (1 − β)Y + βJ; λ ← Π(λ − γ(YYᵀ + ρI)λ); step against Yᵀλ (MoCo; Fernando and others,
     2023). Π projects onto the simplex, and Y, a copy of the Jacobian, starts as the first one.
 
-    The bias goes only if β tends to 0. The default is k^−0.6 at step k = 1, 2, ...
+    The bias goes only if β tends to 0. The default is k^−0.6 at step k = 1, 2, ... So long a mean
+    lags behind a network that Adam moves quickly, so with the default `multi_gradient` takes only
+    the weights from Y, and steps against Jᵀλ.
 
     >>> import jax.numpy as jnp, smgjax
     >>> tx = smgjax.multi_gradient(smgjax.weighting.tracked(), num_objectives=2)
     >>> tx.update(jnp.eye(2), tx.init(jnp.zeros(2)))[0].tolist()
     [0.5, 0.5]
     """
-    return Rule(_stepping(gamma, rho), tracking=_share("beta", beta))
+    tracking = _share("beta", beta)
+    return Rule(_stepping(gamma, rho), tracking=tracking, steps_afresh=beta is _vanishing)
 
 
 def double_sampling(gamma: Any = 0.1, rho: float = 0.1) -> Rule:

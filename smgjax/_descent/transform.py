@@ -1,5 +1,7 @@
 """The multi-gradient as an optax transformation."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,9 @@ import optax
 from jax import Array
 
 from smgjax import weighting as rules
-from smgjax._maths import aggregate, checks, qp
+from smgjax._descent import wrappers
+from smgjax._host import devices
+from smgjax._maths import aggregate, checks, qp, settings
 from smgjax._maths.aggregate import Rule, Weighing
 
 ROOM = 64  # for weights, when `init` cannot know how many objectives there are
@@ -66,6 +70,60 @@ def _marks(mask: Any, tree: Any) -> list[bool]:
     return marks
 
 
+def _shared(leaves: list[Array], owned: Sequence[bool]) -> list[Array]:
+    return [leaf for leaf, own in zip(leaves, owned, strict=True) if not own]
+
+
+def _step(
+    rule: Rule,
+    leaves: list[Array],
+    given: Any,
+    state: MultiGradientState,
+    owned: Sequence[bool],
+    normalize: bool,
+) -> tuple[list[Array], MultiGradientState]:
+    """The update of each leaf, and the next state. `given` is what the rule needs beside them."""
+    m, second = len(leaves[0]), None
+    value = given if rule.needs == "value" else None
+    if rule.needs == "second":
+        second = _shared(given, owned)
+        both = zip(leaves, given, owned, strict=True)
+        leaves = [a / 2 + b / 2 if own else a for a, b, own in both]
+    previous = jnp.where(state.steps == 0, 1 / m, state.padded_weights[:m])
+    before = Weighing(previous, state.steps, state.tracked)
+    options: Any = {"second": second, "value": value, "normalize": normalize, "for_optimizer": True}
+    direction, after, sound = aggregate.aggregate(rule, before, _shared(leaves, owned), **options)
+    steps = [
+        qp.wide(leaf).sum(axis=0) if own else direction.pop(0)
+        for leaf, own in zip(leaves, owned, strict=True)
+    ]
+    for step, own in zip(steps, owned, strict=True):
+        sound &= jnp.isfinite(step).all() if own else True
+    steps = [jnp.where(sound, s, 0).astype(a.dtype) for s, a in zip(steps, leaves, strict=True)]
+    kept = optax.tree.where(sound, after, before)
+    return steps, MultiGradientState(
+        padded_weights=jnp.pad(kept.weights, (0, len(state.padded_weights) - m)),
+        objectives=jnp.asarray(m, jnp.int32),
+        steps=kept.steps,
+        skipped=state.skipped + ~sound,
+        tracked=kept.tracked,
+    )
+
+
+@partial(settings.jit, static_argnames=("owned", "normalize"))
+def _step_on_any_mesh(
+    rule: Rule, leaves: list[Array], given: Any, state: Any, **options: Any
+) -> Any:
+    """On Explicit axes, every reshape and product would have to say how its result is split. This
+    leaves that to XLA, and says it only of the updates and the state."""
+    step: Any = partial(_step, **options)
+    if (mesh := devices.explicit_mesh(leaves)) is not None:
+        updates = [devices.sharding_in_type(leaf, mesh, skip=1) for leaf in leaves]
+        states = jax.tree.map(lambda a: devices.sharding_in_type(a, mesh), state)
+        step = jax.sharding.auto_axes(step, out_sharding=(updates, states))
+    return step(rule, leaves, given, state)
+
+
 def multi_gradient(
     weighting: Rule | None = None,
     *,
@@ -77,7 +135,8 @@ def multi_gradient(
 
     `update` takes a pytree like the parameters whose leaves have a leading objective axis, as
     `jax.jacrev` gives. Chain an optimiser after it. A Jacobian that is not finite gives a zero
-    update, adds one to `state.skipped`, and changes nothing else.
+    update, adds one to `state.skipped`, and changes nothing else. A gradient that is exactly zero,
+    as of a satisfied hinge or of a task that the batch lacks, is left out of the weights.
 
     Args:
         weighting: A rule from `smgjax.weighting`. Default: the min-norm weights of Algorithm 1.
@@ -107,8 +166,9 @@ def multi_gradient(
         owned = _marks(False if task_specific is None else task_specific, tree)
         if all(owned):
             raise ValueError("The tasks share no parameters: mark only their own as task_specific.")
-        return [leaf for leaf, own in zip(leaves, owned, strict=True) if not own], owned
+        return _shared(leaves, owned), owned
 
+    @settings.own()
     def init(params: Any) -> MultiGradientState:
         weights, _, tracked = aggregate.init(rule, room, split(params)[0])
         known = jnp.asarray(num_objectives or 0, jnp.int32)
@@ -132,35 +192,16 @@ def multi_gradient(
             )
         if rule.needs and extra.get(rule.needs) is None:
             raise ValueError(_MISSING[rule.needs])
-        shared, owned = split(updates)
-        second, value = None, None
+        wrappers.check(updates, m)
+        given = extra.get(rule.needs) if rule.needs else None
         if rule.needs == "second":
-            if list(map(jnp.shape, jax.tree.leaves(extra["second"]))) != [a.shape for a in leaves]:
+            given = jax.tree.leaves(given)
+            if list(map(jnp.shape, given)) != [a.shape for a in leaves]:
                 raise ValueError("second must be a Jacobian with the shapes of the first.")
-            both = list(zip(leaves, jax.tree.leaves(extra["second"]), owned, strict=True))
-            second = [b for _, b, own in both if not own]
-            leaves = [a / 2 + b / 2 if own else a for a, b, own in both]
-        elif rule.needs and jnp.shape(value := jnp.asarray(extra["value"])) != (m,):
+        elif rule.needs and jnp.shape(given := jnp.asarray(given)) != (m,):
             raise ValueError(f"value must hold the {m} losses, as an array of shape ({m},).")
-        previous = jnp.where(state.steps == 0, 1 / m, state.padded_weights[:m])
-        before = Weighing(previous, state.steps, state.tracked)
-        direction, after, sound = aggregate.aggregate(
-            rule, before, shared, second=second, value=value, normalize=normalize
-        )
-        steps = [
-            qp.wide(leaf).sum(axis=0) if own else direction.pop(0)
-            for leaf, own in zip(leaves, owned, strict=True)
-        ]
-        for step, own in zip(steps, owned, strict=True):
-            sound &= jnp.isfinite(step).all() if own else True
-        steps = [jnp.where(sound, s, 0).astype(a.dtype) for s, a in zip(steps, leaves, strict=True)]
-        kept = optax.tree.where(sound, after, before)
-        return jax.tree.unflatten(structure, steps), MultiGradientState(
-            jnp.pad(kept.weights, (0, room - m)),
-            jnp.asarray(m, jnp.int32),
-            kept.steps,
-            state.skipped + ~sound,
-            kept.tracked,
-        )
+        options = {"owned": tuple(split(updates)[1]), "normalize": bool(normalize)}
+        steps, state = _step_on_any_mesh(rule, leaves, given, state, **options)
+        return jax.tree.unflatten(structure, steps), state
 
     return optax.GradientTransformationExtraArgs(init, update)

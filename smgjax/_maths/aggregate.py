@@ -22,17 +22,20 @@ class Evidence(NamedTuple):
     previous: Array  # the last step's weights; equal ones at first
     steps: Array
     value: Any
+    counts: Array  # for each objective, whether it may take any weight
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rule:
     """`weigh(evidence)` gives the weights. `tracking` is the schedule of a running mean of the
-    Jacobian to use in its place, and `needs` names one more input, `"value"` or `"second"`."""
+    Jacobian to use in its place, and `needs` names one more input, `"value"` or `"second"`.
+    With `steps_afresh`, only the weights come from that mean when an optimiser follows."""
 
     weigh: Partial
     tracking: Schedule | None = None
     needs: str | None = field(default=None, metadata={"static": True})
+    steps_afresh: bool = field(default=False, metadata={"static": True})
 
 
 class Weighing(NamedTuple):
@@ -54,7 +57,7 @@ def init(rule: Rule, m: int, x: Any) -> Weighing:
     dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(x))
     tracked = None
     if rule.tracking is not None:
-        tracked = jax.tree.map(lambda a: jnp.zeros((m, *jnp.shape(a)), dtype), x)
+        tracked = jax.tree.map(lambda a: jnp.stack([jnp.zeros_like(a, dtype)] * m), x)
     return Weighing(jnp.full(m, 1 / m, dtype), jnp.zeros((), jnp.int32), tracked)
 
 
@@ -66,9 +69,14 @@ def aggregate(
     second: Any = None,
     value: Any = None,
     normalize: bool = False,
+    for_optimizer: bool = False,
 ) -> tuple[Any, Weighing, Array]:
-    """The direction, the next state, and whether they are finite."""
-    tracked = None
+    """The direction, the next state, and whether they are finite.
+
+    `for_optimizer` departs from the published rules, as `multi_gradient` does. A gradient that is
+    exactly zero then takes no weight: no step raises its objective, to first order.
+    """
+    tracked, fresh = None, jacobian
     if rule.tracking is not None:
         rate = jnp.where(state.steps == 0, 1, rule.tracking(state.steps))
         jacobian = tracked = jax.tree.map(
@@ -86,15 +94,20 @@ def aggregate(
     else:
         gram, lengths = qp.unit_gramian(jacobian)
     sound = jnp.isfinite(gram).all() & jnp.isfinite(lengths).all()
-    factor, scale = jnp.ones_like(lengths), jnp.where(lengths.max() > 0, lengths.max(), 1)
+    scale = jnp.where(lengths.max() > 0, lengths.max(), 1)
     if normalize:
-        factor, scale = jnp.where(lengths > 0, 1 / lengths, 0), jnp.ones_like(scale)
+        scale = jnp.ones_like(scale)
     else:
         gram = gram * (lengths / scale) * (lengths / scale)[:, None]
     if value is not None:
         sound &= jnp.isfinite(value).all()
-    weights = rule.weigh(Evidence(gram, scale, state.weights, state.steps, value))
+    counts = (lengths > 0) | (lengths.max() == 0) | (not for_optimizer)
+    weights = rule.weigh(Evidence(gram, scale, state.weights, state.steps, value, counts))
     weights = weights.astype(state.weights.dtype)
+    if for_optimizer and rule.steps_afresh:
+        jacobian = jax.tree.map(lambda a: a.reshape(len(a), -1), fresh)
+        lengths = qp.lengths(jacobian) if normalize else lengths
+    factor = jnp.where(lengths > 0, 1 / lengths, 0) if normalize else 1
     sound &= jnp.isfinite(weights * factor).all()
     direction = qp.combine(weights * factor, jacobian)
     return (

@@ -80,7 +80,7 @@ def test_the_state_keeps_its_shapes_and_types_under_scan(name, m, dtype):
 
     def step(carry, _):
         x, state = carry
-        update, state = tx.update(x - jnp.array([[1, 0], [-1, 0]], dtype), state, x)
+        update, state = tx.update(x[None] - jnp.array([[1, 0], [-1, 0]], dtype), state, x)
         return (optax.apply_updates(x, update), state), state[0]
 
     x = jnp.array([0, 3], dtype)
@@ -184,11 +184,13 @@ def test_zero_gradients_give_a_zero_step_that_is_not_skipped(name):
 
 
 @pytest.mark.parametrize("normalize", [False, True])
-def test_one_zero_gradient_is_a_stationary_point(normalize):
+def test_a_zero_gradient_is_left_out_of_the_weights(normalize):
     first, step = compiled("min_norm", normalize)
     update, state = step(MATRIX * np.float32([[1], [0], [1]]), first)
-    np.testing.assert_allclose(state.weights, [0, 1, 0], atol=1e-5)
-    np.testing.assert_allclose(update[:7], 0, atol=1e-5)
+    others = MATRIX[::2, :7]
+    others = others / np.linalg.norm(others, axis=1, keepdims=True) if normalize else others
+    np.testing.assert_allclose(state.weights, np.insert(shortest(others), 1, 0), atol=1e-5)
+    np.testing.assert_allclose(update[:7], shortest(others) @ others, atol=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -245,13 +247,13 @@ def check_first_step(jacobian, update):
         np.testing.assert_allclose(flat(update.heads[i]), flat(own), atol=1e-6)
 
 
-def test_it_trains_a_flax_nnx_model():
+def test_it_trains_a_flax_nnx_model(lenient):
     nnx = pytest.importorskip("flax.nnx")
 
     class Model(nnx.Module):
         def __init__(self, rngs):
             self.trunk = nnx.Linear(3, 8, rngs=rngs)
-            self.heads = nnx.List([nnx.Linear(8, 1, rngs=rngs) for _ in range(2)])
+            self.heads = getattr(nnx, "List", list)([nnx.Linear(8, 1, rngs=rngs) for _ in range(2)])
 
         def __call__(self, x):
             return jnp.hstack([head(jnp.tanh(self.trunk(x))) for head in self.heads])
@@ -283,7 +285,7 @@ def test_it_trains_a_flax_nnx_model():
     assert weights.shape == (2,) and weights.sum() == pytest.approx(1)
 
 
-def test_it_trains_an_equinox_model():
+def test_it_trains_an_equinox_model(lenient):
     eqx = pytest.importorskip("equinox")
 
     class Model(eqx.Module):
