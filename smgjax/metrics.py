@@ -15,6 +15,7 @@ from smgjax._front import Front
 __all__ = ["delta", "gamma", "hypervolume", "igd", "performance_profile", "purity"]
 
 Points = Front | ArrayLike
+_MOST_FOR_HYPERVOLUME = 31  # objectives: moocore's limit
 
 
 def purity(fronts: Sequence[Points]) -> np.ndarray:
@@ -88,6 +89,11 @@ def hypervolume(front: Points, reference_point: ArrayLike) -> float:
         raise ValueError(
             f"reference_point must be {f.shape[1]} finite numbers, one for each objective, "
             f"not {corner}."
+        )
+    if len(corner) > _MOST_FOR_HYPERVOLUME:
+        raise ValueError(
+            f"The exact hypervolume is computed for at most {_MOST_FOR_HYPERVOLUME} objectives, "
+            f"and this front has {len(corner)}. Compare such fronts by igd or purity."
         )
     return float(moocore.hypervolume(f, ref=corner))
 

@@ -99,3 +99,9 @@ def test_profile_with_ties_zeros_and_failures():
 def test_bad_input(function, arguments, message):
     with pytest.raises(ValueError, match=message):
         function(*arguments)
+
+
+def test_hypervolume_says_how_many_objectives_it_takes():
+    assert metrics.hypervolume(np.zeros((1, 31)), np.ones(31)) == 1
+    with pytest.raises(ValueError, match="at most 31 objectives.*igd"):
+        metrics.hypervolume(np.zeros((1, 32)), np.ones(32))

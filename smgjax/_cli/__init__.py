@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NoReturn
 
 from smgjax import __version__
@@ -62,12 +63,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 130 if getattr(args, "interrupted", False) else 0
 
 
+def _make_private(folder: Path) -> bool:
+    """Close a folder and its parent to other users, and say whether all in it is the user's own.
+    JAX runs whatever it finds in its cache."""
+    try:
+        for each in (folder.parent, folder):
+            each.mkdir(parents=True, exist_ok=True)
+            each.chmod(0o700)
+        owners = {path.lstat().st_uid for path in (folder.parent, folder, *folder.iterdir())}
+    except OSError:
+        return False
+    return os.name != "posix" or owners == {os.getuid()}
+
+
 def _enable_compilation_cache() -> None:
     """Keep compiled programs between runs: compiling takes longer than most runs do."""
     import jax
     import pooch
 
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        jax.config.update("jax_compilation_cache_dir", str(pooch.os_cache("smgjax") / "jax"))
+    folder = pooch.os_cache("smgjax") / "jax"
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and _make_private(folder):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
     if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+import time
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ import numpy as np
 from smgjax._tables import records, text
 
 _URL = "https://www.csie.ntu.edu.tw/~cjlin/libsvmtools/datasets/binary/"
+_WAITS = (0.5, 2.0)  # seconds before the second try of a download, and before the third
+_LASTING_REFUSALS = (401, 403, 404, 410)  # of HTTP
 
 
 class Dataset(NamedTuple):
@@ -67,7 +70,7 @@ def load(name: str) -> Dataset:
 
     ``diabetes`` comes with scikit-learn. The files of ``heart``, ``australian``, ``svmguide3``
     and ``german.numer`` are looked up in the folder ``$SMGJAX_DATA``, then in the user's cache,
-    and otherwise downloaded into that cache.
+    and otherwise downloaded into that cache, in up to three tries.
 
     Raises:
         ValueError: The name is unknown, or the file found is damaged.
@@ -100,7 +103,7 @@ def load(name: str) -> Dataset:
                     f"{_URL}{source.file}"
                 ) from error
     try:
-        return _download(source, cache)
+        return _download_patiently(source, cache)
     except (OSError, ValueError) as error:
         # The text of a connection error is a paragraph about connection pools.
         reason = error if type(error) is ValueError else type(error).__name__
@@ -149,6 +152,19 @@ def _read(path: Path, source: _Source) -> Dataset:
         group_names=(f"feature {source.split} = 1", f"feature {source.split} != 1"),
         step_size=source.step_size,
     )
+
+
+def _download_patiently(source: _Source, cache: Path) -> Dataset:
+    """Try again after a failure that may pass: a lost connection, a busy server, a damaged file."""
+    for seconds in _WAITS:
+        try:
+            return _download(source, cache)
+        except (OSError, ValueError) as error:
+            status = getattr(getattr(error, "response", None), "status_code", None)
+            if status in _LASTING_REFUSALS or isinstance(error, PermissionError):
+                raise
+        time.sleep(seconds)
+    return _download(source, cache)
 
 
 def _download(source: _Source, cache: Path) -> Dataset:

@@ -214,3 +214,14 @@ def test_compilation_cache(tmp_path, where):
     folders = {path.parent.parts[-2:] for path in tmp_path.rglob("jit_*")}
     expected = {"default": {("smgjax", "jax")}, "chosen": {(tmp_path.name, "chosen")}}
     assert folders == expected.get(where, set())
+
+
+def test_the_compilation_cache_is_closed_to_other_users(tmp_path, monkeypatch):
+    folder = tmp_path / "smgjax" / "jax"
+    folder.mkdir(parents=True)
+    for each in (folder, folder.parent):
+        each.chmod(0o777)
+    assert _cli._make_private(folder)
+    assert [each.stat().st_mode & 0o777 for each in (folder, folder.parent)] == [0o700] * 2
+    monkeypatch.setattr(os, "getuid", lambda: folder.stat().st_uid + 1)
+    assert not _cli._make_private(folder)

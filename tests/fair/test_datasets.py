@@ -19,6 +19,7 @@ from smgjax.fair import _datasets
 def cache(tmp_path, monkeypatch):
     """An empty cache, no data folder, and a download address that refuses connections."""
     monkeypatch.delenv("SMGJAX_DATA", raising=False)
+    monkeypatch.setattr(_datasets, "_WAITS", (0, 0))
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(pooch, "os_cache", lambda name: tmp_path / name)
     with socket.socket() as closed:
@@ -35,7 +36,9 @@ def served(cache, monkeypatch):
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             body = files.get(self.path[1:])
-            self.send_response(404 if body is None else 200)
+            body = body.pop(0) if isinstance(body, list) else body  # one answer for each try
+            status, body = (body, b"") if isinstance(body, int) else (200, body)
+            self.send_response(404 if body is None else status)
             self.end_headers()
             self.wfile.write(body or b"")
 
@@ -120,6 +123,19 @@ def test_a_bad_download_never_enters_the_cache(cache, served, name, files, cause
     with pytest.raises(OSError, match=cause):
         fair.load(name)
     assert not list(cache.iterdir())
+
+
+def test_a_download_is_tried_three_times_unless_the_file_is_missing(served, monkeypatch):
+    monkeypatch.setitem(
+        _datasets._SOURCES, "heart", _datasets._SOURCES["heart"]._replace(sha256=None)
+    )
+    for failures in ([404], [503, 503, 503]):
+        served["heart_scale"] = [*failures, made_up_heart()]
+        with pytest.raises(OSError, match="could not download"):
+            fair.load("heart")
+        assert len(served["heart_scale"]) == 1
+    served["heart_scale"] = [503, made_up_heart()[:500], made_up_heart(0.25)]
+    assert fair.load("heart").X[0, 0] == 0.25
 
 
 def test_offline_error_says_which_file_to_put_where(cache):
