@@ -27,7 +27,7 @@ test-lowest: $(VENV)/.created
 	$(VENV)/lowest/bin/pytest -n 2 --dist loadfile -m 'not slow' -W ignore::DeprecationWarning
 
 bench: $(VENV)/.bench
-	$(BIN)/python -m experiments.benchmarks
+	$(BIN)/python -m experiments.benchmarks $(if $(TABLES),--tables $(TABLES))
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

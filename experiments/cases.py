@@ -89,7 +89,7 @@ def rescaled(case: Case) -> Case:
 
 
 def _quadratics(hessians: Array, centres: Array, x: Array) -> Array:
-    return jnp.einsum("ki,kij,kj->k", x - centres, hessians, x - centres) / 2
+    return jnp.einsum("ki,kij,kj->k", x[None] - centres, hessians, x[None] - centres) / 2
 
 
 def quadratics(n: int = 50, condition: float = 1000) -> Case:

@@ -12,11 +12,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.experimental
 import numpy as np
 import pandas as pd
 
 import smgjax
 
+enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # moved in 0.8
 DATA_SETS = ("heart", "australian", "svmguide3", "german.numer")
 _RECORDED = ("jax", "optax", "numpy", "scikit-learn", "pygmo", "pymoo", "torchjd", "fairlearn")
 

@@ -97,7 +97,7 @@ def concave(n: int = 4, noise: float = 0.2) -> Noisy:
 
     def f(x: Array, key: Array) -> Array:
         seen = x + noise * jax.random.normal(key, (n,))
-        return 1 - jnp.exp(-jnp.sum((seen - centres) ** 2, axis=1))
+        return 1 - jnp.exp(-jnp.sum((seen[None] - centres) ** 2, axis=1))
 
     def expected(x: np.ndarray) -> np.ndarray:
         return 1 - np.exp(-np.sum((x[:, None] - centres) ** 2, axis=2) / widening) / widening ** (
@@ -140,8 +140,8 @@ def skewed(n: int = 10, rare: float = 0.05) -> Noisy:
     jumps = np.stack([np.cos(np.arange(n)), np.sin(np.arange(n))]) * 4 / n**0.5
 
     def f(x: Array, key: Array) -> Array:
-        drawn = centres + jumps * (jax.random.bernoulli(key, rare, (2, n)) - rare)
-        return jnp.sum((x - drawn) ** 2, axis=1)
+        drawn = centres + jumps * (jax.random.bernoulli(key, rare, (2, n)).astype(x.dtype) - rare)
+        return jnp.sum((x[None] - drawn) ** 2, axis=1)
 
     def expected(x: np.ndarray) -> np.ndarray:
         return np.sum((x[:, None] - centres) ** 2 + rare * (1 - rare) * jumps**2, axis=2)

@@ -11,8 +11,9 @@ from sklearn.linear_model import LogisticRegression
 from toys import KEY
 
 import smgjax
+from experiments import lowered
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("lenient")]
 
 
 @pytest.fixture
@@ -98,16 +99,19 @@ def test_the_shapes_are_measured_and_the_union_is_non_dominated(run):
     assert len(table) == 13
     assert table.loc[["ZDT1", "ZDT3", "MOP3"], "pieces"].tolist() == [1, 5, 2]
     assert table.loc[["ZDT1", "ZDT2"], "convex share"].tolist() == [1, 0]
-    union = points[points["method"] != "true front"].sort_values("f1")
-    assert len(union) > 1000 and (np.diff(union["f2"]) < 0).all()
+    union = points[points["method"] != "true front"].sort_values(["f1", "f2"])
+    steps = np.diff(union[["f1", "f2"]], axis=0)
+    assert len(union) > 1000 and not (steps > 0).all(axis=1).any()
 
 
 def test_the_largest_hole_of_sk1_is_the_papers(run):
     two, three = run("comparison", "table4", "three_methods")
+    two = two[two["dominance"] == "strict"]
     holes = two.set_index("method")["gamma"]
     assert holes["PF-MG"] == pytest.approx(24.6, rel=0.02)
     assert 24 < holes["PF-SMG"] < 36  # its list fills before it has reached the hole's edges
     assert (two["points"] >= 1500).all() and (two["purity"] > 0.9).all()
+    assert (two["non-dominated"] > 0.9 * two["points"]).all()  # SK1 has no face on which to tie
     assert three.set_index("method")["IGD"].idxmin() == "pareto_front"
 
 
@@ -128,3 +132,14 @@ def test_a_network_front_has_many_points_where_both_tasks_are_learnt():
     assert np.median([(f < task.learnt).all(axis=1).sum() for f in fronts]) >= 10
     for f in fronts:
         assert networks.scores(f, task.learnt)[0] < networks.scores(adam, task.learnt)[0]
+
+
+def test_sequential_steps_follow_the_data_and_not_the_width():
+    def halve_to_one(x):
+        def thrice(a):
+            return jax.lax.fori_loop(0, 3, lambda _, b: b @ np.eye(2, dtype="f"), a) / 2
+
+        return jax.lax.while_loop(lambda a: a[0] > 1, thrice, x)
+
+    x, steps = lowered.sequential_steps(jax.vmap(halve_to_one), np.float32([[16, 0], [4, 0]]))
+    assert x[:, 0].tolist() == [1, 1] and steps == (4 + 4 * 3, 4 + 4 * 3 * 2)

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 from experiments import common
@@ -11,8 +12,11 @@ NAMES = (
     "accuracy",
     "bias",
     "constraints",
+    "digits",
+    "endurance",
     "fairlearn",
     "growth",
+    "headline",
     "large",
     "logistic",
     "many",
@@ -24,6 +28,8 @@ NAMES = (
     "speed",
     "suite",
     "transform",
+    "waiting",
+    "widths",
 )
 
 
@@ -39,8 +45,10 @@ def main(argv: list[str] | None = None) -> None:
                 print("\nThe fairlearn benchmark is left out: it needs --tables FOLDER")
                 continue
             options += ["--tables", args.tables]
+        started = time.perf_counter()
         if subprocess.call([sys.executable, "-m", f"experiments.benchmarks.{name}", *options]):
             failed.append(name)
+        print(f"\n{name} took {time.perf_counter() - started:.0f} s", flush=True)
     if failed:
         sys.exit(f"These failed: {', '.join(failed)}")
 

@@ -85,7 +85,7 @@ def scores(nets: Any, rows: Any, held_out: Any) -> dict[str, Array]:
     return jax.vmap(score)(nets)
 
 
-@jax.jit(static_argnames="steps")
+@partial(jax.jit, static_argnames="steps")
 def train(rule: Any, keys: Array, rows: Any, steps: int) -> Any:
     """One network for each key."""
     tx = optax.chain(

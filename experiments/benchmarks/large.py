@@ -35,7 +35,7 @@ print(json.dumps({"smgjax": smgjax.__version__, "cold s": seconds[0], "warm s": 
 
 
 def one_evaluation(problem: smgjax.Problem, x: Any) -> float:
-    @jax.jit(static_argnames="chunk")
+    @partial(jax.jit, static_argnames="chunk")
     def evaluate(problem: smgjax.Problem, x: Any, chunk: int) -> Any:
         return jax.lax.map(problem.value, x, batch_size=chunk)
 

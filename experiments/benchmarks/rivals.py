@@ -191,7 +191,7 @@ def _sweeper(case: Case, truth: np.ndarray) -> Callable[[int, float], np.ndarray
 
 def slsqp_race(case: Case, truth: np.ndarray, target: float, cap: float) -> Race:
     """Ever finer sweeps, until one reaches the target or the cap. Only the last is timed."""
-    with jax.enable_x64(True), threadpool_limits(1):  # threads slow SLSQP's small matrices
+    with common.enable_x64(True), threadpool_limits(1):  # threads slow SLSQP's small matrices
         sweep, levels, best = _sweeper(case, truth), _FIRST_SWEEP, np.inf
         while True:
             started = time.perf_counter()

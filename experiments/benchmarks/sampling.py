@@ -85,7 +85,7 @@ def published(case: noisy.Noisy, key: Array, iterations: int) -> tuple[int, floa
     return draws, true_igd(case, front.trim().x)
 
 
-@jax.jit(static_argnames="width")
+@partial(jax.jit, static_argnames="width")
 def sweep(
     evaluator: Evaluator, ranges: Array, key: Array, rate: float, batches: int, width: int
 ) -> Array:

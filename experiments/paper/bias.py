@@ -32,7 +32,7 @@ def main(argv: list[str] | None = None) -> None:
     sizes = [1, 10, 100] if args.quick else [1, 2, 4, 10, 30, 100, 300, 1000, 2000, 3000]
     gradients, parts = paper_gradients(args.seed, sizes[-1]), []
     for name, control in (("control variates", True), ("plain mean", False)):
-        with jax.enable_x64(True):
+        with common.enable_x64(True):
             key = jax.random.key(args.seed)
             bias = smgjax.bias_sweep(
                 gradients, key, sizes, draws=DRAWS, replace=False, control_variate=control

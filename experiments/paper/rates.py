@@ -5,6 +5,7 @@ segment between the two mean rows, and S(x, λ) − min S(·, λ) at the true we
 squared distance from x to that segment. With one Pareto point these are the theorems' own gaps.
 """
 
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -47,7 +48,7 @@ def problems(seed: int) -> dict[str, tuple[smgjax.Problem, float]]:
     }
 
 
-@jax.jit(static_argnames="batch")
+@partial(jax.jit, static_argnames="batch")
 def paths(problem: smgjax.Problem, keys: Array, step_sizes: Array, batch: str) -> Any:
     size = schedules.dynamic_batch(10.0, 0.0, limit=ROWS - 1) if batch == "dynamic" else 1
     options = {"step_size": step_sizes, "batch_size": size, "record": ("x",)}
