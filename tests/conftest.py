@@ -6,12 +6,16 @@ import jax
 import matplotlib
 import pytest
 
-from smgjax._search.runner import COMPILER_OPTIONS
+from experiments.common import enable_x64
+from smgjax._host.backend import CPU_OPTIONS
+from smgjax._maths import settings
 
 matplotlib.use("Agg")
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The tests mostly wait for XLA. This gives their own programs the quick compiler of the stages.
 os.environ.setdefault(
-    "XLA_FLAGS", " ".join(f"--{name}={on}".lower() for name, on in COMPILER_OPTIONS.items())
+    "XLA_FLAGS", " ".join(f"--{name}={on}".lower() for name, on in CPU_OPTIONS.items())
 )
 
 
@@ -37,8 +41,16 @@ def shared():
 
 
 @pytest.fixture
+def lenient():
+    """JAX's usual promotion, for tests of the inside of a stage and of code written without the
+    strict kinds in mind, such as optax's. All other tests run under strict promotion."""
+    with settings.own():
+        yield
+
+
+@pytest.fixture
 def x64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         yield
 
 

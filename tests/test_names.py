@@ -25,7 +25,7 @@ solve = partial(smgjax.pareto_front, capacity=40)
 
 
 def mass(x, rows=0.0):
-    return jnp.sum((x - rows) ** 2, axis=-1).mean()
+    return jnp.sum((x[None] - rows) ** 2, axis=-1).mean()
 
 
 def cost(x, rows=0.0):
@@ -170,6 +170,7 @@ def test_a_stored_checkpoint_with_names_resumes(tmp_path, monkeypatch):
     assert front.names == NAMES and front.status == Status.CONVERGED
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="it holds an object of a later jax")
 def test_pickles_of_release_0_3_0_have_no_names():
     front, *problems = pickle.loads((FORMATS / "results-0.3.0.pickle").read_bytes())
     assert front.names is None and list(front.to_pandas())[:2] == ["f1", "f2"]

@@ -1,6 +1,10 @@
-"""Each notebook runs in a fresh kernel, away from the checkout and its data."""
+"""Each notebook runs in a fresh kernel, away from the checkout and its data.
+
+As on Colab, the kernel has NumPy loaded already. If it lacks smgjax, it installs `$SMGJAX_WHEEL`.
+"""
 
 import importlib.util
+import os
 import subprocess
 from pathlib import Path
 
@@ -20,6 +24,9 @@ def test_it_runs_and_ends_in_a_picture(path, tmp_path, monkeypatch):
     monkeypatch.delenv("SMGJAX_DATA", raising=False)
     monkeypatch.delenv("MPLBACKEND", raising=False)
     notebook = nbformat.read(path, as_version=4)
+    source = f"SMGJAX_SOURCE = {os.environ.get('SMGJAX_WHEEL', '')!r}"
+    notebook.cells[0].source = notebook.cells[0].source.replace('SMGJAX_SOURCE = ""', source)
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("import numpy, pandas, matplotlib.pyplot"))
     nbclient.execute(notebook, cwd=tmp_path, timeout=300)
     assert any("image/png" in output.get("data", {}) for output in notebook.cells[-1].outputs)
 

@@ -38,6 +38,7 @@ def test_problems_results_and_optimiser_states_of_release_0_1_0():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="it holds an object of a later jax")
 def test_a_classifier_a_front_and_a_problem_of_release_0_2_0():
     stored = pickle.loads((FORMATS / "results-0.2.0.pickle").read_bytes())
     scores = np.array([-0.13439714, 0.70252224, 0.01172742]) + 0.05552037  # as it printed them

@@ -1,6 +1,7 @@
 """The layers of docs/architecture.md, and the documentation of every public name."""
 
 import ast
+import importlib.util
 import inspect
 import re
 from pathlib import Path
@@ -80,6 +81,9 @@ def test_links_lead_somewhere():
 @pytest.mark.parametrize(
     "page", [p for p in PAGES[1:] if "```python" in p.read_text()], ids=lambda p: p.stem
 )
-def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, lenient):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), {})
+    blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)
+    if importlib.util.find_spec("torchjd") is None:
+        blocks = [block for block in blocks if "torchjd" not in block]
+    exec("\n".join(blocks), {})

@@ -104,7 +104,7 @@ def test_each_correction_removes_the_bias_that_moves_the_answer(name, end):
 
 
 def concave(x):
-    return 1 - jnp.exp(-jnp.sum((x - jnp.array([[0.7], [-0.7]])) ** 2, axis=1))
+    return 1 - jnp.exp(-jnp.sum((x[None] - jnp.array([[0.7], [-0.7]])) ** 2, axis=1))
 
 
 @pytest.mark.parametrize("ratio", [(1, 1), (1, 3), (10, 1)])

@@ -37,7 +37,7 @@ def bowls_front(points=5000):
 
 
 def squared_error(x, rows):
-    return jnp.mean(jnp.sum((rows - x) ** 2, axis=1))
+    return jnp.mean(jnp.sum((rows - x[None]) ** 2, axis=1))
 
 
 def cloud_rows(seed=0):
@@ -67,14 +67,14 @@ def assert_same(a, b):
 @contextmanager
 def compilations():
     """The names of the programs that are handed to XLA meanwhile."""
-    names = []
+    names, is_listening = [], True
 
     def note(event, seconds, fun_name=None, **_):
-        if event.endswith("backend_compile_duration"):
+        if is_listening and event.endswith("backend_compile_duration"):
             names.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(note)
     try:
         yield names
     finally:
-        jax.monitoring.unregister_event_duration_listener(note)
+        is_listening = False  # the oldest jax cannot remove a listener

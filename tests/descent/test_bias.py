@@ -59,10 +59,10 @@ def test_the_papers_setting_and_honest_errors():
     sizes = np.array([1, 2] * 20)
     bias = bias_sweep(gradients, KEY, sizes, draws=10_000)
     # 3,000 rows fix a covariance to about 3%.
-    assert np.mean(bias.noise_bias * sizes) == pytest.approx(0.0054, rel=0.05)
-    assert np.mean(bias.direction_bias * sizes) == pytest.approx(0.0089, rel=0.05)
+    assert np.mean(np.asarray(bias.noise_bias) * sizes) == pytest.approx(0.0054, rel=0.05)
+    assert np.mean(np.asarray(bias.direction_bias) * sizes) == pytest.approx(0.0089, rel=0.05)
     assert bias.noise_error[0] == pytest.approx(0.0075 / 50, rel=0.1)
-    for values, errors in (bias[1:3], bias[3:5]):
+    for values, errors in np.array([bias[1:3], bias[3:5]]):
         assert 0.3 < np.std(values * sizes) / np.mean(errors * sizes) < 1.2
 
 

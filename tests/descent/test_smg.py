@@ -17,7 +17,7 @@ def test_steps_agree_with_the_oracle(x64):
     groups = [(rng.normal(size=(n, 3)), rng.integers(2, size=n)) for n in (20, 31)]
 
     def loss(x, rows):
-        margin = (2 * rows[1] - 1) * (rows[0] @ x[1:] + x[0])
+        margin = jnp.where(rows[1] == 1, 1.0, -1.0) * (rows[0] @ x[1:] + x[0])
         return jnp.logaddexp(0, -margin).mean() + 5e-4 * x[1:] @ x[1:]
 
     x, bounds = np.array([1, -1, 0.5, 1]), (-1, np.array([1, 1, 0.6, 1]))
@@ -48,7 +48,7 @@ def test_a_growing_batch_ends_on_the_exact_gradient():
 
 def test_dynamic_sampling_follows_the_rule_of_section_5_3():
     def f(x, key):
-        return jax.random.normal(key, (2, 4)) @ x * jnp.array([1, 3]) + 3 * x[0]
+        return jax.random.normal(key, (2, 4)) @ x * jnp.array([1.0, 3.0]) + 3 * x[0]
 
     problem = Problem.from_sampler(f, np.zeros(4), samples=2)
     rule = schedules.dynamic_batch(absolute=1, relative=1 / 3)

@@ -10,6 +10,8 @@ from scipy.spatial import KDTree
 from smgjax._maths.archive import Archive, merge_evenly
 from smgjax._maths.dominance import GRID_ROWS, nondominated, order_by
 
+pytestmark = pytest.mark.usefixtures("lenient")
+
 T = np.linspace(0, 1, 200)
 CURVES = {
     "ZDT1": (T**2, 1 - T),

@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import minimize
 
 import smgjax
+from experiments.common import enable_x64
 
 
 def hard_jacobians(m, n, count=40):
@@ -28,7 +29,7 @@ def hard_jacobians(m, n, count=40):
 @pytest.mark.parametrize("dtype, limit", [("float32", 1e-5), ("float64", 1e-10)])
 def test_duality_gap_on_degenerate_and_rescaled_gradients(m, n, dtype, limit):
     jacobians = hard_jacobians(m, n, 10 if m == 50 else 40).astype(dtype)
-    with jax.enable_x64(dtype == "float64"):
+    with enable_x64(dtype == "float64"):
         result = jax.tree.map(np.asarray, jax.jit(jax.vmap(smgjax.min_norm))(jacobians))
     assert result.weights.dtype == dtype and (result.weights >= 0).all()
     np.testing.assert_allclose(result.weights.sum(axis=1), 1, atol=limit)

@@ -99,6 +99,39 @@ def test_gradients_that_are_all_nan_are_not_convergence():
 
 
 def test_a_front_that_runs_off_to_infinity_says_so():
-    problem = Problem.from_function(lambda x: two_bowls(x) * np.array([-1, 1]), np.zeros(2))
+    problem = Problem.from_function(lambda x: two_bowls(x) * np.array([-1.0, 1.0]), np.zeros(2))
     with pytest.warns(RuntimeWarning, match="signs"):
         assert smgjax.pareto_front(problem, KEY, 20).status == smgjax.Status.UNBOUNDED
+
+
+@pytest.mark.parametrize(
+    ("x0", "bounds"),
+    [
+        ((0.5, 2.5), ((0, 1), (2, 3))),
+        (np.zeros(2), [[0, 1], [0, 1]]),
+        ((0.0, 0.0), ((-1.0, 1.0), (0.0, 2.0))),
+    ],
+)
+def test_bounds_that_scipy_would_read_otherwise_warn(x0, bounds):
+    with pytest.warns(UserWarning, match="SciPy would read it as") as caught:
+        problem = Problem.from_function(lambda x: jnp.stack([x[0], x[1]]), x0, bounds=bounds)
+    assert caught[0].filename == __file__
+    np.testing.assert_array_equal([problem.lower, problem.upper], bounds)
+
+
+@pytest.mark.parametrize(
+    "bounds",
+    [([0, 1], [1, 2]), ([1, 0], [2, 3]), (np.array([0, 1]), np.array([2, 3]))],
+    ids=["alike", "not SciPy's", "arrays"],
+)
+def test_bounds_with_one_reading_do_not_warn(bounds):
+    problem = bowls(bounds=bounds)
+    np.testing.assert_array_equal([problem.lower, problem.upper], bounds)
+
+
+@pytest.mark.parametrize("pairs", [[(0, 1), (2, 3)], [(0, 1), (2, 3), (4, 5)]])
+def test_scipys_bounds_are_refused_with_a_remedy_that_works(pairs):
+    with pytest.raises(ValueError, match=r"tuple\(np.transpose\(pairs\)\)"):
+        bowls(np.zeros(len(pairs)), bounds=pairs)
+    problem = bowls(np.zeros(len(pairs)), bounds=tuple(np.transpose(pairs)))
+    assert list(zip(problem.lower.tolist(), problem.upper.tolist(), strict=True)) == pairs

@@ -127,7 +127,7 @@ def test_a_loss_on_batches_of_any_size(size, change):
     now = SimpleNamespace(weights=np.array([1.0, 2.0]), scale=1.0, power=2)
 
     def loss(x, rows):
-        return now.scale * jnp.mean((x - rows) ** now.power @ now.weights)
+        return now.scale * jnp.mean((x[None] - rows) ** now.power @ now.weights)
 
     problem = Problem.from_data(loss, [np.zeros((300, 2)), np.ones((40, 2))], X)
     vars(now).update(change)
@@ -138,7 +138,9 @@ def test_a_loss_on_batches_of_any_size(size, change):
 
 @pytest.mark.parametrize("size", [7, 32])
 def test_a_loss_that_is_no_mean_sees_the_whole_batch(size):
-    problem = Problem.from_data(lambda x, rows: x * jnp.arange(len(rows)).sum(), [np.ones(50)], 0.0)
+    problem = Problem.from_data(
+        lambda x, rows: x * jnp.arange(1.0 * len(rows)).sum(), [np.ones(50)], 0.0
+    )
     assert problem.jacobian(0.0, KEY, size) == size * (size - 1) / 2
 
 

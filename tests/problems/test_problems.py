@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
+from experiments.common import enable_x64
 from smgjax import problems
 
 # Size, range of the first variable, and the values at 30% of each range (MOP2: at 0.1).
@@ -38,7 +39,7 @@ def test_names():
 @pytest.mark.parametrize("double", [False, True])
 def test_values_sizes_and_bounds(name, double):
     size, ends, expected = KNOWN[name]
-    with jax.enable_x64(double):
+    with enable_x64(double):
         problem = problems.get(name.lower())
         f = jax.jit(problem.value)(np.full(15, 0.1) if name == "MOP2" else problem.x0)
         assert f.dtype == (np.float64 if double else np.float32)

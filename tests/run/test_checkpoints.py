@@ -73,7 +73,7 @@ def test_the_file_names_its_state_and_its_release(stored):
 
 def test_a_checkpoint_of_another_run_is_refused_and_left_alone(stored):
     before = stored.read_bytes()
-    other = Problem.from_function(lambda x: (x - np.array([0, 1])) ** 2, bowls().x0)
+    other = Problem.from_function(lambda x: (x - np.array([0.0, 1.0])) ** 2, bowls().x0)
     for problem, key, options, cause in [
         (other, KEY, {}, "problem"),
         (bowls((1.0, 1.0)), KEY, {}, "problem"),
@@ -115,7 +115,7 @@ def test_a_changed_objective_is_refused_whatever_its_offset(offset, path):
 
 def test_a_change_that_the_stored_front_does_not_show_is_searched_again(path):
     def with_a_well(x):
-        return two_bowls(x) - 50 * (x[0] > 4)
+        return two_bowls(x) - jnp.where(x[0] > 4, 50.0, 0.0)
 
     assert solve(bowls(), KEY, checkpoint=path).status == Status.CONVERGED
     with from_its_front():
@@ -138,7 +138,7 @@ def test_a_release_with_other_defaults_resumes_from_the_front(path, monkeypatch)
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "RELEASE", "smgjax 9.0")
         patch.setattr(adaptive, "CURVE_TOL", 0.5)
-        patch.setattr(adaptive, "SCOUTS", 8)
+        patch.setattr(adaptive, "_scouts", lambda *_: 8)
         stopped = solve(bowls(), KEY, checkpoint=path, max_rounds=8)
     with pytest.warns(RuntimeWarning, match="another release, smgjax 9.0"):
         assert_same(solve(bowls(), KEY, checkpoint=path, max_rounds=8).mask, stopped.mask)

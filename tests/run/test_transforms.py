@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 from toys import KEY, cloud_rows, clouds, every_solver, off_segment, squared_error

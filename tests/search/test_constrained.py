@@ -25,7 +25,7 @@ START = jnp.array([1.5, -1.7])
 
 
 def distances(x):
-    return jnp.sum((x - TARGETS) ** 2, axis=1)
+    return jnp.sum((x[None] - TARGETS) ** 2, axis=1)
 
 
 def _disc(centre, radius, units, x):
@@ -82,6 +82,7 @@ def test_a_feasible_set_far_outside_the_first_box():
 
 @pytest.mark.parametrize("x", [0.0, 1e-30, 1e-12])
 @pytest.mark.parametrize("g", [lambda x: 1 / x - 1, lambda x: 1 - jnp.sqrt(x)])
+@pytest.mark.usefixtures("lenient")
 def test_a_steep_gradient_excuses_no_violation(g, x):
     """Both hold from x = 1 on, which is more than six of Newton's steps away."""
     problem = Problem.from_function(lambda x: jnp.stack([x, -x]), x, bounds=(0, 100), constraints=g)
@@ -89,6 +90,7 @@ def test_a_steep_gradient_excuses_no_violation(g, x):
     assert not (rows < 1 - 1e-5).any()
 
 
+@pytest.mark.usefixtures("lenient")
 def test_a_variable_can_be_pinned_to_zero():
     problem = Problem.from_function(distances, START, equalities=lambda x: 3 * x[0])
     starts = jax.random.normal(KEY, (50, 2))
@@ -140,7 +142,9 @@ def test_one_program_over_many_problems():
 @pytest.mark.slow
 def test_constraints_on_expected_values():
     def draw(x, key):
-        return jnp.sum((x - TARGETS - 0.1 * jax.random.normal(key, (2, 2))) ** 2, axis=1) - 0.02
+        return (
+            jnp.sum((x[None] - TARGETS - 0.1 * jax.random.normal(key, (2, 2))) ** 2, axis=1) - 0.02
+        )
 
     problem = Problem.from_sampler(draw, START, bounds=(-2, 2), constraints=disc())
     assert_is_arc(pareto_front(problem, KEY, SMALL), igd=1.5e-2)
@@ -151,7 +155,7 @@ def test_an_equality_together_with_a_projection():
     """The plane x₂ = x₀ cuts the unit ball in a disc, whose edge holds the front."""
     targets = 3 * jnp.eye(3)[:2]
     problem = Problem.from_function(
-        lambda x: jnp.sum((x - targets) ** 2, axis=1),
+        lambda x: jnp.sum((x[None] - targets) ** 2, axis=1),
         jnp.array([0.0, 0.0, 5.0]),
         project=optax.projections.projection_l2_ball,
         equalities=lambda x: x[2] - x[0],
@@ -180,7 +184,7 @@ def test_many_oblique_constraints_against_scipy():
     assert (normals @ x[75] > 1 - 1e-6).sum() > 15
     truth = constrained.evenly(np.sum((x[:, None] - targets) ** 2, axis=2))
     problem = Problem.from_function(
-        lambda x: jnp.sum((x - targets) ** 2, axis=1),
+        lambda x: jnp.sum((x[None] - targets) ** 2, axis=1),
         jnp.full(30, 2.0),
         constraints=lambda x: normals @ x - 1,
     )
@@ -202,6 +206,7 @@ def test_published_designs(name):
 
 @pytest.mark.parametrize("seed", range(10))
 @pytest.mark.parametrize("count", [4, 12])
+@pytest.mark.usefixtures("lenient")
 def test_the_nearest_move_is_scipy_s(count, seed):
     rng = np.random.default_rng(seed)
     normals, target, scale = rng.normal(size=(count, 16)), rng.normal(size=16), rng.random(16) + 0.5

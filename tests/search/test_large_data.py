@@ -100,7 +100,7 @@ def test_a_loss_that_is_not_a_plain_mean(second, A):
 
 def test_a_concave_front_in_pieces():
     def losses(x, rows):
-        bowl = jnp.mean(jnp.sum((x[1:] - rows) ** 2, axis=1))
+        bowl = jnp.mean(jnp.sum((x[None, 1:] - rows) ** 2, axis=1))
         return jnp.stack([x[0], 1 - x[0] ** 2 - x[0] * jnp.sin(6 * np.pi * x[0]) / 4 + bowl])
 
     t = np.linspace(0, 1, 5000)

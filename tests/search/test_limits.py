@@ -34,7 +34,7 @@ def assert_spans(front, first, last):
 def test_all_the_points_go_within_the_limits(limits, first, last):
     front = pareto_front(TOY, KEY, SMALL, limits=limits)
     assert_spans(front, first, last)
-    assert (front.trim().f <= np.array([last**2, (1 - first) ** 2]) + 1e-7).all()
+    assert (np.asarray(front.trim().f) <= np.array([last**2, (1 - first) ** 2]) + 1e-7).all()
 
 
 def test_limits_zoom_in_on_an_earlier_front():

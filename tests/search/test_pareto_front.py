@@ -95,7 +95,7 @@ def test_target_on_heart_on_mini_batches(shared, monkeypatch):
 
 
 def quadratics(hessians, centres, x):
-    return jnp.einsum("ki,kij,kj->k", x - centres, hessians, x - centres)
+    return jnp.einsum("ki,kij,kj->k", x[None] - centres, hessians, x[None] - centres)
 
 
 @pytest.mark.parametrize("units", [(1, 1), UNITS], ids=["plain", "units"])
@@ -244,7 +244,7 @@ def test_an_optax_optimizer_moves_the_scouts():
 def test_a_sampler_with_no_value_gives_the_front_of_its_fixed_sample():
     def draw(x, key):
         centres = jnp.array([[0.0], [1.0]]) + 2 * jax.random.uniform(key, (2, 2)) - 1
-        return jnp.sum((x - centres) ** 2, axis=1)
+        return jnp.sum((x[None] - centres) ** 2, axis=1)
 
     problem = Problem.from_sampler(draw, np.array([3.0, -2.0]), samples=16)
     keys = jax.random.wrap_key_data(problem.source.sample)
@@ -270,7 +270,9 @@ def test_three_objectives_cover_the_sphere():
 def rosenbrock(well, x):
     """Least at (1, 1), but for a well at (-1.5, 0.5) that is too narrow to find by search."""
     inside = jnp.hypot(x["a"] + 1.5, x["b"] - 0.5) < 1e-6
-    return jnp.stack([100 * (x["b"] - x["a"] ** 2) ** 2 + (1 - x["a"]) ** 2 - well * inside])
+    return jnp.stack(
+        [100 * (x["b"] - x["a"] ** 2) ** 2 + (1 - x["a"]) ** 2 - jnp.where(inside, well, 0)]
+    )
 
 
 def solve_rosenbrock(start):

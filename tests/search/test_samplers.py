@@ -20,7 +20,9 @@ EVEN = 0.0055  # 100 even points score an IGD of 0.0041
 
 
 def noisy_bowls(x, key):
-    return jnp.sum((x - jnp.array([[0.0], [1.0]]) - jax.random.normal(key, (2, 2))) ** 2, axis=1)
+    return jnp.sum(
+        (x[None] - jnp.array([[0.0], [1.0]]) - jax.random.normal(key, (2, 2))) ** 2, axis=1
+    )
 
 
 def expected(x):

@@ -62,7 +62,7 @@ def test_one_function_adds_a_kind_of_proposal_and_is_traced_once_for_all_objecti
         return proposals.Proposals(x=x, aim=archive.f[sites.point])
 
     def well(x):  # at (1, 0), where no other kind of proposal lands exactly
-        return two_bowls(x) - 5 * (x == np.array([1, 0])).all()
+        return two_bowls(x) - jnp.where((x == np.array([1.0, 0.0])).all(), 5.0, 0.0)
 
     for function, least in ((well, [-4, -4]), (lambda x: 2 * well(x), [-8, -8])):
         problem = Problem.from_function(function, bowls().x0)

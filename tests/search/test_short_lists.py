@@ -11,6 +11,7 @@ from smgjax._maths.archive import Archive, empty, merge, without_strays
 from smgjax._maths.knee import Lens
 
 
+@pytest.mark.usefixtures("lenient")
 def test_the_lens_leaves_an_ordinary_front_alone():
     f = jnp.asarray(bowls_front(40) / 2)
     np.testing.assert_array_equal(Lens.of(f, 40).view(f), f)
@@ -28,12 +29,14 @@ def test_a_short_list_still_resolves_a_sharp_knee():
 
 
 @pytest.mark.parametrize("lead, stays", [(1e-7, False), (1e-4, True)])
+@pytest.mark.usefixtures("lenient")
 def test_an_end_stays_only_if_it_wins_by_more_than_rounding(lead, stays):
     f = jnp.array([[1 - lead, 50], [1, 1], [2, 0], [np.inf, np.inf]])
     kept = without_strays(Archive(jnp.arange(4.0)[:, None], f, jnp.int32(3)))
     assert kept.x[kept.mask, 0].tolist() == [0, 1, 2][1 - stays :]
 
 
+@pytest.mark.usefixtures("lenient")
 def test_thinning_keeps_the_steep_end_of_each_piece():
     t = np.linspace(0, 1, 300)
     f = jnp.asarray(np.r_[np.c_[0.4 * t, 1 - 0.2 * t], np.c_[0.9 + 0.1 * t, 0.79 * (1 - t)]])

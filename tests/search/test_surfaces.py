@@ -57,7 +57,7 @@ def solve(name, seed, units=(1, 1, 1)):
         jnp.full(12, 0.83),
         bounds=(0, 1),
     )
-    return np.asarray(pareto_front(problem, jax.random.key(seed), CAPACITY).trim().f / units)
+    return np.asarray(pareto_front(problem, jax.random.key(seed), CAPACITY).trim().f / units[None])
 
 
 def true_front(name):

@@ -73,6 +73,7 @@ def test_a_spent_budget_says_what_was_still_moving():
 @pytest.mark.parametrize(
     ("tried", "lead", "stops"), [(True, 0.0, True), (False, 0.0, False), (True, 0.05, False)]
 )
+@pytest.mark.usefixtures("lenient")
 def test_only_a_last_try_that_fails_ends_the_run(tried, lead, stops):
     t = jnp.linspace(0, 1, 100)
     archive = Archive(x=t[:, None], f=jnp.c_[t, 1 - t], size=jnp.int32(100))

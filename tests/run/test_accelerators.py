@@ -1,0 +1,106 @@
+"""What a GPU would be given, as far as a CPU can show."""
+
+import re
+from unittest import mock
+
+import jax
+import jax.numpy as jnp
+import moocore
+import numpy as np
+import pytest
+from toys import KEY, SOLVERS, after, bowls, bowls_front
+
+import smgjax
+from experiments import lowered
+from smgjax import Problem, Status, fair
+from smgjax._host import backend, memory
+
+ROWS = np.random.default_rng(0).normal(size=(2, 40, 12)).astype(np.float32)
+
+
+@jax.custom_vjp
+def times_rows(x):
+    return ROWS[1] @ x
+
+
+times_rows.defvjp(lambda x: (times_rows(x), None), lambda _, pull: (pull @ ROWS[1],))
+
+
+def products(x):
+    """A plain product, one inside the user's own jit, and one inside a derivative rule."""
+    first = jax.jit(lambda x: ROWS[0] @ x)(x) + jnp.sum(ROWS[0] @ x)
+    return jnp.stack([jnp.mean((first - 1) ** 2), jnp.mean((times_rows(x) - 1) ** 2)])
+
+
+def precisions(solver, problem):
+    text = lowered.for_gpu(solver, problem).mlir_module()
+    dots = re.findall(r"stablehlo\.dot_general.*", text)
+    assert dots
+    return ["HIGHEST" if "[HIGHEST, HIGHEST]" in dot else "lower" for dot in dots]
+
+
+@pytest.mark.parametrize("solver", ["smg", "mg", "pf_smg", "pareto_front"])
+def test_every_product_is_in_full_precision(solver):
+    problem = Problem.from_function(products, np.zeros(12))
+    assert set(precisions(SOLVERS[solver], problem)) == {"HIGHEST"}
+
+
+def test_a_precision_that_the_user_has_set_stands():
+    with jax.default_matmul_precision("tensorfloat32"):
+        problem = Problem.from_function(products, np.zeros(12))
+        assert set(precisions(SOLVERS["pareto_front"], problem)) == {"lower"}
+
+
+@pytest.fixture
+def wide():
+    with lowered.widths(backend.WIDE):
+        yield
+
+
+@pytest.mark.parametrize("name", ["ZDT3", "JOS2"])
+def test_wide_settings_reach_the_true_front(wide, name):
+    front = smgjax.pareto_front(smgjax.problems.get(name), KEY).trim()
+    assert front.status == Status.CONVERGED and moocore.is_nondominated(np.asarray(front.f)).all()
+    assert smgjax.metrics.igd(front, smgjax.problems.true_front(name)) < 4e-4
+    assert front.gradients == 2 * 256 * 8 * (front.iterations - 1)
+
+
+def test_a_checkpoint_moves_between_kinds_of_device(tmp_path):
+    path = tmp_path / "run.npz"
+    with lowered.widths(backend.WIDE):
+        smgjax.pareto_front(bowls(), KEY, 100, checkpoint=path, callback=after(1))
+    with pytest.warns(RuntimeWarning, match="another kind of device"):
+        front = smgjax.pareto_front(bowls(), KEY, 100, checkpoint=path)
+    assert front.status == Status.CONVERGED and smgjax.metrics.igd(front, bowls_front()) < 0.01
+
+
+def test_widths_and_options_follow_the_backend():
+    assert backend.widths() == backend.NARROW
+    with mock.patch.object(jax, "default_backend", lambda: "gpu"):
+        assert backend.widths() == backend.WIDE and not backend.compiler_options()
+        with jax.default_device(jax.devices("cpu")[0]):
+            assert backend.widths() == backend.NARROW
+
+
+def test_a_large_model_takes_no_more_memory_for_being_on_a_gpu(wide, monkeypatch):
+    def refusal():
+        with pytest.raises(MemoryError) as error:
+            smgjax.pareto_front(bowls(np.zeros(10**5)), KEY, 5)
+        return str(error.value)
+
+    monkeypatch.setattr(memory, "host_limit", lambda: 1)
+    on_gpu = refusal()
+    with lowered.widths(backend.NARROW):
+        assert refusal() == on_gpu
+
+
+def test_a_table_is_checked_against_the_hosts_memory(monkeypatch, refinement_alone):
+    small = mock.Mock(memory_stats=lambda: {"bytes_limit": 100})
+    monkeypatch.setattr(memory, "jax", mock.Mock(local_devices=lambda backend: [small]))
+    X, y, groups = ROWS[0], ROWS[0, :, 0] > 0, np.arange(40) % 2
+    with pytest.raises(MemoryError, match="the device has"):
+        smgjax.pareto_front(bowls(), KEY)
+    memory.require_on_host({"": 10**6})
+    monkeypatch.setattr(memory, "host_limit", lambda: 100)
+    with pytest.raises(MemoryError, match="the host has"):
+        fair.ParetoClassifier().fit(X, y, sensitive_features=groups)
