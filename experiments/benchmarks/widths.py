@@ -8,6 +8,7 @@ import numpy as np
 
 import smgjax
 from experiments import cases, common, constrained, large, lowered, noisy
+from experiments.benchmarks.ablation import true_values
 from smgjax._host import backend
 
 WIDTHS = {"CPU": backend.NARROW, "GPU": backend.WIDE}
@@ -29,9 +30,7 @@ def problems(quick: bool) -> list[tuple[str, Any]]:
 
 def accuracy(case: Any, keys: list[jax.Array]) -> dict[str, Any]:
     fronts = [smgjax.pareto_front(case.problem, key).trim() for key in keys]
-    is_sampled = isinstance(case, noisy.Noisy)
-    values = [case.expected(np.asarray(a.x, float)) if is_sampled else a.f for a in fronts]
-    scores = [smgjax.metrics.igd(f, case.truth) for f in values]
+    scores = [smgjax.metrics.igd(true_values(case, front), case.truth) for front in fronts]
     return {
         "median IGD": np.median(scores),
         "worst IGD": max(scores),

@@ -13,15 +13,14 @@ pytestmark = pytest.mark.usefixtures("lenient")
 merge = jax.jit(archive.merge, static_argnums=3)
 
 
-def merged_rows(f, held=0):
+def merged_rows(f, held=0, merge=merge):
     x = np.arange(len(f), dtype="float32")[:, None]
     result = merge(archive.Archive(x[:held], f[:held], held), x[held:], f[held:], len(f))
     assert np.isinf(result.f[int(result.size) :]).all()
     return sorted(np.asarray(result.x)[: int(result.size), 0].astype(int))
 
 
-@pytest.mark.parametrize("m", [1, 2, 3, 5])
-def test_merge_agrees_with_the_oracle_on_ties_and_non_finite_values(m):
+def with_ties_and_non_finite_values(m):
     rng = np.random.default_rng(m)
     for levels in (2, 5, 30, 10**6):
         f = rng.integers(-levels, levels, size=(300, m)).astype("float32")
@@ -32,6 +31,12 @@ def test_merge_agrees_with_the_oracle_on_ties_and_non_finite_values(m):
             -np.inf,
             -0.0,
         ] * 10
+        yield f
+
+
+@pytest.mark.parametrize("m", [1, 2, 3, 5])
+def test_merge_agrees_with_the_oracle_on_ties_and_non_finite_values(m):
+    for f in with_ties_and_non_finite_values(m):
         assert merged_rows(f, 100) == oracle.survivors(f)
         finite = f[np.isfinite(f).all(axis=1)]
         assert len(oracle.survivors(f)) == (m == 1 or moocore.is_nondominated(finite).sum())
@@ -63,17 +68,6 @@ def test_random_streams_are_uniform_and_independent():
 
 @pytest.mark.parametrize("m", [1, 2, 3, 5])
 def test_the_strict_merge_agrees_with_the_oracle(m):
-    rng, x = np.random.default_rng(m), np.arange(300, dtype="float32")[:, None]
     strictly = jax.jit(archive.merge_strictly, static_argnums=3)
-    for levels in (2, 5, 30, 10**6):
-        f = rng.integers(-levels, levels, size=(300, m)).astype("float32")
-        f[:, -1] -= np.round(0.8 * f[:, :-1].sum(axis=1))
-        f[rng.integers(300, size=40), rng.integers(m, size=40)] = [
-            np.nan,
-            np.inf,
-            -np.inf,
-            -0.0,
-        ] * 10
-        kept = strictly(archive.Archive(x[:100], f[:100], 100), x[100:], f[100:], 300)
-        assert sorted(np.asarray(kept.x)[: int(kept.size), 0]) == oracle.strict_survivors(f)
-        assert np.isinf(kept.f[int(kept.size) :]).all()
+    for f in with_ties_and_non_finite_values(m):
+        assert merged_rows(f, 100, strictly) == oracle.strict_survivors(f)
