@@ -5,6 +5,7 @@ import importlib.metadata
 import json
 import os
 import platform
+import subprocess
 import sys
 import time
 from collections.abc import Callable
@@ -57,6 +58,13 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
         result = jax.block_until_ready(call())
         seconds.append(time.perf_counter() - started)
     return result, float(np.median(seconds))
+
+
+def in_new_processes(module: str, arguments: list[str], processes: int) -> dict[str, float]:
+    """The median, over new processes, of each figure that a module prints as JSON."""
+    command, root = [sys.executable, "-m", module, *arguments], Path(__file__).parents[1]
+    runs = [json.loads(subprocess.check_output(command, cwd=root)) for _ in range(processes)]
+    return pd.DataFrame(runs).median().to_dict()
 
 
 def table(args: argparse.Namespace, name: str, rows: Any) -> pd.DataFrame:

@@ -99,9 +99,8 @@ def test_the_shapes_are_measured_and_the_union_is_non_dominated(run):
     assert len(table) == 13
     assert table.loc[["ZDT1", "ZDT3", "MOP3"], "pieces"].tolist() == [1, 5, 2]
     assert table.loc[["ZDT1", "ZDT2"], "convex share"].tolist() == [1, 0]
-    union = points[points["method"] != "true front"].sort_values(["f1", "f2"])
-    steps = np.diff(union[["f1", "f2"]], axis=0)
-    assert len(union) > 1000 and not (steps > 0).all(axis=1).any()
+    union = points[points["method"] != "true front"][["f1", "f2"]].to_numpy()
+    assert len(union) > 1000 and not (union[:, None] < union).all(axis=2).any()
 
 
 def test_the_largest_hole_of_sk1_is_the_papers(run):

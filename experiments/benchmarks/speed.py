@@ -1,20 +1,14 @@
 """Time to IGD 5e-4 on the 13 test problems: `pareto_front` beside pygmo's and pymoo's NSGA-II."""
 
-import json
-import subprocess
-import sys
 from functools import partial
-from pathlib import Path
 
 import jax
-import pandas as pd
 from scipy.stats import gmean
 
 import smgjax
 from experiments import cases, common
 from experiments.benchmarks import peers
 
-ROOT = Path(__file__).parents[2]
 TARGET, SIZE, GENERATIONS = 5e-4, 1500, 300
 REPEATS = 15
 CALLS = ("first", "edit", "plain", "jit")
@@ -22,9 +16,7 @@ CALLS = ("first", "edit", "plain", "jit")
 
 def first_calls(name: str, processes: int) -> dict[str, float]:
     """Medians over new processes. They count building, tracing and compiling, but not importing."""
-    command = [sys.executable, "-m", "experiments.benchmarks.first_calls", name]
-    runs = [json.loads(subprocess.check_output(command, cwd=ROOT)) for _ in range(processes)]
-    return pd.DataFrame(runs).median().to_dict()
+    return common.in_new_processes("experiments.benchmarks.first_calls", [name], processes)
 
 
 def main(argv: list[str] | None = None) -> None:

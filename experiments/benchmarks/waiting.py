@@ -2,15 +2,11 @@
 an edit of the objectives, and the same call again. Each figure is a median over processes."""
 
 import json
-import subprocess
-import sys
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import jax
-import pandas as pd
 
 import smgjax
 from experiments import common, constrained, large, noisy
@@ -58,10 +54,9 @@ def main(argv: list[str] | None = None) -> None:
         return
     args, rows = common.start(parser, argv), []
     for name in list(KINDS)[: 1 if args.quick else None]:
-        command = [sys.executable, "-m", __spec__.name, "--one", name, "--seed", str(args.seed)]
-        launch = partial(subprocess.check_output, command, cwd=Path(__file__).parents[2])
-        runs = pd.DataFrame([json.loads(launch()) for _ in range(1 if args.quick else 3)])
-        rows.append({"problem": name} | runs.median().to_dict())
+        arguments = ["--one", name, "--seed", str(args.seed)]
+        medians = common.in_new_processes(__spec__.name, arguments, 1 if args.quick else 3)
+        rows.append({"problem": name} | medians)
     common.table(args, "waiting", rows)
 
 

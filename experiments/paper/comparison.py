@@ -92,11 +92,13 @@ def with_finite_gradients(problem: Problem) -> Problem:
 def table4(name: str, fronts: dict[str, Front], dominance: str, truth: Any) -> list[dict[str, Any]]:
     """The paper's measures under the rule that made the lists, and the paper's own numbers."""
     rows = scores(name, fronts, union(fronts.values(), dominance), truth)
-    purities = strict_purity([np.asarray(front.trim().f) for front in fronts.values()])
-    for row, purity, paper in zip(rows, purities, PAPER[name], strict=True):
+    for row, paper in zip(rows, PAPER[name], strict=True):
         row |= {"dominance": dominance, "usual purity": row["purity"]}
-        row |= {"purity": purity} if dominance == "strict" else {}
         row |= {f"paper {column}": value for column, value in zip(COLUMNS, paper, strict=True)}
+    if dominance == "strict":
+        purities = strict_purity([np.asarray(front.trim().f) for front in fronts.values()])
+        for row, purity in zip(rows, purities, strict=True):
+            row["purity"] = purity
     return rows
 
 
