@@ -4,6 +4,7 @@ Each is a small function from what one step knows, an `Evidence`, to one weight 
 step is then against Σ λᵢ gᵢ. Numbers given to a rule are data: new ones do not recompile `smg`.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -100,9 +101,19 @@ def fixed(weights: Any = None) -> Rule:
     return Rule(Partial(_fixed, weights))
 
 
-def _smoothed(alpha: Schedule, seen: Evidence) -> Array:
+def _carry_on(update: Callable[[Array], Array], seen: Evidence) -> tuple[Array, Array]:
+    """This step's weights, an `update` of the earlier ones of the objectives that count, and the
+    weights to carry. An objective that is left out keeps its own for when it counts again."""
+    earlier = jnp.where(seen.counts, seen.previous, 0)
+    earlier = jnp.where(earlier.any(), earlier, jnp.finfo(earlier.dtype).eps * seen.counts)
+    share = jnp.where(seen.counts.all(), 1, earlier.sum())
+    weights = update(earlier / share)
+    return weights, jnp.where(seen.counts, share * weights, seen.previous)
+
+
+def _smoothed(alpha: Schedule, seen: Evidence) -> tuple[Array, Array]:
     kept = alpha(seen.steps)
-    return kept * seen.previous + (1 - kept) * _min_norm(seen)
+    return _carry_on(lambda earlier: kept * earlier + (1 - kept) * _min_norm(seen), seen)
 
 
 def smoothed(alpha: Any = _rising) -> Rule:
@@ -118,14 +129,16 @@ def smoothed(alpha: Any = _rising) -> Rule:
     return Rule(Partial(_smoothed, _share("alpha", alpha)))
 
 
-def _projected_step(gamma: Schedule, rho: Any, seen: Evidence) -> Array:
-    slope, step = jnp.sum(seen.gram * seen.previous, axis=1), gamma(seen.steps)
-    # Common shifts and the floor change nothing, and keep a huge step finite and accurate.
-    moved = (1 - step * rho) * seen.previous - step * (
-        slope - jnp.min(slope, where=seen.counts, initial=jnp.inf)
-    ) * seen.scale * seen.scale
-    moved = jnp.where(seen.counts, moved, -jnp.inf)
-    return optax.projections.projection_simplex(jnp.maximum(moved - moved.max(), -2))
+def _projected_step(gamma: Schedule, rho: Any, seen: Evidence) -> tuple[Array, Array]:
+    def update(earlier: Array) -> Array:
+        slope, step = jnp.sum(seen.gram * earlier, axis=1), gamma(seen.steps)
+        # Common shifts and the floor change nothing, and keep a huge step finite and accurate.
+        slope = slope - jnp.min(slope, where=seen.counts, initial=jnp.inf)
+        moved = (1 - step * rho) * earlier - step * slope * seen.scale * seen.scale
+        moved = jnp.where(seen.counts, moved, -jnp.inf)
+        return optax.projections.projection_simplex(jnp.maximum(moved - moved.max(), -2))
+
+    return _carry_on(update, seen)
 
 
 def _stepping(gamma: Any, rho: float) -> Partial:

@@ -25,7 +25,8 @@ _MISSING = {
 
 
 class MultiGradientState(NamedTuple):
-    """`weights` are the last step's, and `skipped` counts the Jacobians that were not finite."""
+    """`weights` are the last step's, and `skipped` counts the Jacobians that were not finite.
+    A rule that learns its weights keeps there the weight of a loss that the step left out."""
 
     padded_weights: Array
     objectives: Array
@@ -159,6 +160,7 @@ def multi_gradient(
     if num_objectives is None and rule.tracking is not None:
         raise ValueError("This rule stores a Jacobian: give multi_gradient num_objectives too.")
     room = ROOM if num_objectives is None else checks.whole("num_objectives", num_objectives)
+    parameter_shapes: list[tuple[int, ...]] = []  # for an `update` that is not given them
 
     def split(tree: Any) -> tuple[list[Any], list[bool]]:
         """The leaves that the tasks share, and for every leaf whether one task owns it."""
@@ -170,6 +172,7 @@ def multi_gradient(
 
     @settings.own()
     def init(params: Any) -> MultiGradientState:
+        parameter_shapes[:] = wrappers.shapes_of_all(params)
         weights, _, tracked = aggregate.init(rule, room, split(params)[0])
         known = jnp.asarray(num_objectives or 0, jnp.int32)
         return MultiGradientState(weights * (known > 0), known, known * 0, known * 0, tracked)
@@ -192,7 +195,7 @@ def multi_gradient(
             )
         if rule.needs and extra.get(rule.needs) is None:
             raise ValueError(_MISSING[rule.needs])
-        wrappers.check(updates, m)
+        wrappers.check(updates, m, parameter_shapes)
         given = extra.get(rule.needs) if rule.needs else None
         if rule.needs == "second":
             given = jax.tree.leaves(given)

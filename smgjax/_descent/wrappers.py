@@ -17,6 +17,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+Shapes = list[tuple[int, ...]]
+
 _is_rehearsing = ContextVar("is_rehearsing", default=False)
 
 
@@ -24,9 +26,30 @@ def _is_hidden(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
-def _is_optax_update(frame: FrameType) -> bool:
-    is_optax = frame.f_globals.get("__name__", "").startswith("optax.")
-    return is_optax and frame.f_code.co_varnames[:3] == ("updates", "state", "params")
+def _hides_some(tree: Any) -> bool:
+    return any(map(_is_hidden, jax.tree.leaves(tree, _is_hidden)))
+
+
+def _outermost(*arguments: str) -> FrameType:
+    """Of the running calls of optax's functions whose arguments begin so."""
+    frames = [
+        frame
+        for frame, _ in traceback.walk_stack(None)
+        if frame.f_globals.get("__name__", "").startswith("optax.")
+        and frame.f_code.co_varnames[: len(arguments)] == arguments
+    ]
+    return frames[-1]
+
+
+def _shapes(tree: Any) -> Shapes:
+    return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+
+def shapes_of_all(params: Any) -> Shapes:
+    """Within `init`, the shapes of all the parameters if a wrapper hides some, or else none."""
+    with suppress(IndexError):
+        return _shapes(_outermost("params").f_locals["params"]) if _hides_some(params) else []
+    return []
 
 
 def _rehearse(frame: FrameType) -> Any:
@@ -46,29 +69,28 @@ def _rehearse(frame: FrameType) -> Any:
         _is_rehearsing.reset(token)
 
 
-def _unreduced(frame: FrameType, objectives: int) -> list[str]:
+def _unreduced(frame: FrameType, objectives: int, at_init: Shapes) -> list[str]:
     """The names of the leaves whose update would still have the objective axis."""
     given, params = frame.f_locals["updates"], frame.f_locals["params"]
-    returned = jax.tree.leaves_with_path(_rehearse(frame))
-    if params is None:
-        shapes = [a.shape if a.shape[:1] == (objectives,) else None for a in jax.tree.leaves(given)]
-    else:
-        shapes = [(objectives, *jnp.shape(a)) for a in jax.tree.leaves(params)]
-    pairs = zip(returned, shapes, strict=True)
-    return [jax.tree_util.keystr(path) for (path, a), shape in pairs if a.shape == shape]
+    as_jacobians = [shape[1:] for shape in _shapes(given)]  # for a state that was made elsewhere
+    shapes = _shapes(params) or at_init or as_jacobians
+    pairs = zip(jax.tree.leaves_with_path(_rehearse(frame)), shapes, strict=True)
+    return [
+        jax.tree_util.keystr(path) for (path, a), shape in pairs if a.shape == (objectives, *shape)
+    ]
 
 
-def check(jacobian: Any, objectives: int) -> None:
-    if _is_rehearsing.get() or not any(map(_is_hidden, jax.tree.leaves(jacobian, _is_hidden))):
+def check(jacobian: Any, objectives: int, at_init: Shapes) -> None:
+    if _is_rehearsing.get() or not _hides_some(jacobian):
         return
-    frames = [frame for frame, _ in traceback.walk_stack(None) if _is_optax_update(frame)]
     names = []
     with suppress(Exception):  # for a later part, the earlier ones have changed `updates` already
-        names = _unreduced(frames[-1], objectives)
+        names = _unreduced(_outermost("updates", "state", "params"), objectives, at_init)
     if names:
         raise ValueError(
             f"A wrapper around multi_gradient hides {', '.join(names)} from it, whose update would "
             "keep the objective axis and change the parameter's shape. Put multi_gradient first "
             "and the wrapper after it: optax.chain(multi_gradient(), optax.partition(...)). Mark "
-            "frozen parameters as task_specific to leave them out of the weights."
+            "frozen parameters as task_specific to leave them out of the weights. If these are "
+            "plain gradients, pass the parameters to update."
         )

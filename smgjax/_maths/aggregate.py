@@ -19,7 +19,7 @@ class Evidence(NamedTuple):
 
     gram: Array
     scale: Array
-    previous: Array  # the last step's weights; equal ones at first
+    previous: Array  # the weights carried from the last step; equal ones at first
     steps: Array
     value: Any
     counts: Array  # for each objective, whether it may take any weight
@@ -28,8 +28,9 @@ class Evidence(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rule:
-    """`weigh(evidence)` gives the weights. `tracking` is the schedule of a running mean of the
-    Jacobian to use in its place, and `needs` names one more input, `"value"` or `"second"`.
+    """`weigh(evidence)` gives the weights, or a pair: this step's, and those to carry to the next.
+    `tracking` is the schedule of a running mean of the Jacobian to use in its place, and `needs`
+    names one more input, `"value"` or `"second"`.
     With `steps_afresh`, only the weights come from that mean when an optimiser follows."""
 
     weigh: Partial
@@ -101,17 +102,20 @@ def aggregate(
         gram = gram * (lengths / scale) * (lengths / scale)[:, None]
     if value is not None:
         sound &= jnp.isfinite(value).all()
-    counts = (lengths > 0) | (lengths.max() == 0) | (not for_optimizer)
-    weights = rule.weigh(Evidence(gram, scale, state.weights, state.steps, value, counts))
-    weights = weights.astype(state.weights.dtype)
+    # A running mean only fades, so it is the fresh gradient that tells whether one is zero.
+    fresh = jax.tree.map(lambda a: a.reshape(len(a), -1), fresh)
+    fresh_lengths = lengths if rule.tracking is None else qp.lengths(fresh)
+    counts = (fresh_lengths > 0) | (fresh_lengths.max() == 0) | (not for_optimizer)
+    weighed = rule.weigh(Evidence(gram, scale, state.weights, state.steps, value, counts))
+    pair = weighed if isinstance(weighed, tuple) else (weighed, weighed)
+    weights, carried = (each.astype(state.weights.dtype) for each in pair)
     if for_optimizer and rule.steps_afresh:
-        jacobian = jax.tree.map(lambda a: a.reshape(len(a), -1), fresh)
-        lengths = qp.lengths(jacobian) if normalize else lengths
+        jacobian, lengths = fresh, fresh_lengths
     factor = jnp.where(lengths > 0, 1 / lengths, 0) if normalize else 1
     sound &= jnp.isfinite(weights * factor).all()
     direction = qp.combine(weights * factor, jacobian)
     return (
         jax.tree.map(lambda row, a: row.reshape(a.shape[1:]), direction, shaped),
-        Weighing(weights, state.steps + 1, tracked),
+        Weighing(carried, state.steps + 1, tracked),
         sound,
     )

@@ -65,6 +65,18 @@ def test_a_wrapper_that_keeps_the_shapes_works(tx, given):
         np.testing.assert_allclose(updates[name], -gradient, rtol=1e-6)
 
 
+def test_a_plain_gradient_as_long_as_the_losses_is_not_taken_for_a_jacobian():
+    tx = parts(optax.sgd(1.0), chain())
+    updates, _ = tx.update(JACOBIAN | {"a": GRADIENT["a"]}, tx.init(PARAMS))
+    chex.assert_trees_all_close(updates, jax.tree.map(np.negative, GRADIENT))
+
+
+def test_a_wrapper_is_caught_though_its_state_was_made_by_another():
+    state = parts(chain(), optax.set_to_zero()).init(PARAMS)
+    with pytest.raises(ValueError, match=r"hides \['b'\] from it"):
+        parts(chain(), optax.set_to_zero()).update(JACOBIAN, state)
+
+
 @pytest.mark.parametrize("wrap", [optax.MultiSteps, optax.apply_if_finite])
 def test_wrappers_that_hold_updates_go_after_it(wrap, lenient):
     around = wrap(chain(), 1)
@@ -104,6 +116,31 @@ def test_a_satisfied_hinge_does_not_stop_training(name, normalize):
 
     x, _ = jax.lax.fori_loop(0, 400, step, (jnp.zeros(2), tx.init(jnp.zeros(2))))
     np.testing.assert_allclose(x, 1, atol=0.01)
+
+
+def updates_for(name, jacobians):
+    tx = multi_gradient(getattr(weighting, name)(), num_objectives=jacobians.shape[1])
+
+    def step(state, jacobian):
+        return tx.update(jacobian, state, second=jacobian)[::-1]
+
+    return jax.lax.scan(step, tx.init(jacobians[0, 0]), jacobians)[1]
+
+
+@pytest.mark.parametrize("name", ["min_norm", "smoothed", "tracked", "double_sampling"])
+def test_a_hinge_that_had_all_the_weight_gives_it_up_once_satisfied(name):
+    active, satisfied = np.float32([[3, 0, 3], [0, 1, 3], [0, 0, 1]]), np.diag([2.0, 1, 0])
+    updates = updates_for(name, np.float32([active] * 200 + [satisfied] * 3000))
+    np.testing.assert_allclose(updates[199], active[2], atol=1e-3)
+    # Then the other two share all the weight, and come to their shortest combination.
+    np.testing.assert_allclose(updates[200:, 0] / 2 + updates[200:, 1], 1, rtol=1e-5)
+    np.testing.assert_allclose(updates[-1], [0.4, 0.8, 0], atol=0.03)
+
+
+@pytest.mark.parametrize("name", ["min_norm", "smoothed", "double_sampling"])
+def test_a_task_that_some_batches_lack_keeps_its_weight_on_the_others(name):
+    updates = updates_for(name, np.float32([np.diag([1, 0]), np.eye(2)] * 100))
+    np.testing.assert_allclose(updates, [[1, 0], [0.5, 0.5]] * 100, atol=1e-5)
 
 
 def test_by_default_tracked_weighs_by_the_mean_and_steps_along_the_fresh_gradients():
