@@ -19,6 +19,11 @@ __all__ = [
 ]
 
 
+def _lenient(schedule: optax.Schedule) -> optax.Schedule:
+    """A schedule mixes floats with an integer count, which strict promotion would refuse."""
+    return settings.own()(schedule)
+
+
 def halving(initial: float, every: int = 200) -> optax.Schedule:
     """The experiments' step size: `initial`, halved after each `every` steps.
 
@@ -27,7 +32,8 @@ def halving(initial: float, every: int = 200) -> optax.Schedule:
     [1.0, 1.0, 0.5]
     """
     checks.positive("The step size", initial)
-    return optax.exponential_decay(initial, checks.whole("every", every), 0.5, staircase=True)
+    every = checks.whole("every", every)
+    return _lenient(optax.exponential_decay(initial, every, 0.5, staircase=True))
 
 
 def strongly_convex(c: float) -> optax.Schedule:
@@ -38,7 +44,7 @@ def strongly_convex(c: float) -> optax.Schedule:
     0.25
     """
     checks.positive("c", c)
-    return lambda count: 2 / (c * (count + 2))
+    return _lenient(lambda count: 2 / (c * (count + 2)))
 
 
 def harmonic(gamma: float) -> optax.Schedule:
@@ -49,7 +55,7 @@ def harmonic(gamma: float) -> optax.Schedule:
     0.25
     """
     checks.positive("gamma", gamma)
-    return lambda count: gamma / (count + 1)
+    return _lenient(lambda count: gamma / (count + 1))
 
 
 def inverse_sqrt(initial: float) -> optax.Schedule:
@@ -60,7 +66,7 @@ def inverse_sqrt(initial: float) -> optax.Schedule:
     0.5
     """
     checks.positive("The step size", initial)
-    return lambda count: initial / (count + 1) ** 0.5
+    return _lenient(lambda count: initial / (count + 1) ** 0.5)
 
 
 def geometric_batch(initial: int = 5, growth: float = 1.01, limit: int = 4096) -> optax.Schedule:
@@ -72,7 +78,9 @@ def geometric_batch(initial: int = 5, growth: float = 1.01, limit: int = 4096) -
     """
     checks.positive("growth", growth)
     initial, limit = checks.whole("initial", initial), checks.whole("limit", limit)
-    return lambda count: jnp.ceil(jnp.minimum(initial * jnp.power(growth * 1.0, count), limit))
+    return _lenient(
+        lambda count: jnp.ceil(jnp.minimum(initial * jnp.power(growth * 1.0, count), limit))
+    )
 
 
 class DynamicBatch(NamedTuple):

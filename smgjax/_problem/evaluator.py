@@ -37,6 +37,11 @@ class Batch:
     shared: bool = field(metadata={"static": True})  # by all points, or one drawn for each
     index: tuple[Any, ...] = ()
 
+    def draw(self, source: Source, row: Array) -> Any:
+        """The mini-batch of the point in this row."""
+        index = self.index if self.shared else (row, *self.index)
+        return source.draw(reduce(random.fold, index, self.seed), self.size)
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
@@ -178,9 +183,7 @@ class Evaluator:
 
         def jacobian(point: tuple[Array, Array]) -> Array:
             row, x = point
-            index = batch.index if batch.shared else (row, *batch.index)
-            drawn = self.source.draw(reduce(random.fold, index, batch.seed), batch.size)
-            return self.differentiate(x, drawn)[1]
+            return self.differentiate(x, batch.draw(self.source, row))[1]
 
         rows = jnp.arange(len(ask.x))
         if ask.reference is None:

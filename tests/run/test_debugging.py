@@ -21,6 +21,19 @@ def test_the_users_own_objectives_stay_strict():
         Problem.from_function(lambda x: x * jnp.arange(2), jnp.zeros(2))
 
 
+@pytest.mark.parametrize(
+    ("name", "first"),
+    [("halving", 4), ("harmonic", 4), ("inverse_sqrt", 4), ("strongly_convex", 0.25)],
+)
+def test_the_papers_step_sizes_serve_optax_under_strict_promotion(name, first):
+    tx = optax.sgd(getattr(smgjax.schedules, name)(4.0))
+    assert tx.update(jnp.ones(()), tx.init(jnp.ones(())))[0] == -first
+
+
+def test_a_growing_batch_size_can_be_read_under_strict_promotion():
+    assert smgjax.schedules.geometric_batch(3, 1.5)(jnp.int32(2)) == 7
+
+
 def root_of_a_negative(x):
     return two_bowls(x) + jnp.sqrt(x[0])
 
@@ -37,6 +50,18 @@ def test_debug_nans_stops_at_the_users_nan(solver, objectives):
         SOLVERS[solver](problem, KEY)
     shown = "".join(traceback.format_exception(error.value))
     assert "NaN at x = [-" in shown and f"in {objectives.__name__}" in shown
+
+
+def rarely_at_a_kink(x, key):
+    return two_bowls(x) + jnp.linalg.norm(jnp.where(jax.random.uniform(key) < 0.003, 0.0, 1.0) * x)
+
+
+@pytest.mark.parametrize("solver", ["pareto_front", "pf_smg"])
+def test_debug_nans_sees_the_very_draws_of_the_search(solver):
+    problem = Problem.from_sampler(rarely_at_a_kink, jnp.ones(2), value=two_bowls, bounds=(-2, 2))
+    with jax.debug_nans(True), pytest.raises(FloatingPointError) as error:
+        SOLVERS[solver](problem, KEY)
+    assert "in rarely_at_a_kink" in "".join(traceback.format_exception(error.value))
 
 
 def test_debug_nans_passes_over_the_searchs_own_nans():
