@@ -7,14 +7,17 @@ from typing import Any
 import jax
 
 
+def precision() -> str:
+    return jax.default_matmul_precision.value or "highest"
+
+
 def full_precision() -> AbstractContextManager[None]:
     """Products in the precision of their type, unless the user has chosen a precision.
 
     A GPU otherwise rounds float32 factors to 10 bits, and a TPU to 7. Neighbours on a front differ
     by less, so dominated points would stay, and a change in gradient would be mostly rounding.
     """
-    chosen = jax.default_matmul_precision.value
-    return jax.default_matmul_precision(chosen or "highest")
+    return jax.default_matmul_precision(precision())
 
 
 @contextmanager

@@ -44,6 +44,7 @@ class _Origin:
     function: PyTreeDef = field(compare=False)  # of a `Partial`, without its bound arguments
     lift_numbers: bool = field(compare=False)
     named: bool = field(compare=False)
+    precision: str = field(compare=False)  # of matrix products, which the operations record
     retraced: dict[Any, Any] = field(compare=False, default_factory=dict)
 
 
@@ -89,7 +90,8 @@ class Snapshot:
     def _retake(self, signature: Any) -> "Snapshot":
         function = jax.tree.unflatten(self.origin.function, self.bound)
         args, origin = jax.tree.unflatten(*signature), self.origin
-        return snapshot(function, *args, lift_numbers=origin.lift_numbers, named=origin.named)
+        with jax.default_matmul_precision(origin.precision):
+            return snapshot(function, *args, lift_numbers=origin.lift_numbers, named=origin.named)
 
     def _living(self) -> "Snapshot | None":
         """A new snapshot of the function, if its operations are still the same."""
@@ -130,7 +132,8 @@ class Snapshot:
         function = jax.tree.unflatten(self.origin.function, self.bound)
         args = jax.tree.map(lambda a: _Type(a.shape, a.dtype), jax.tree.unflatten(*self.takes))
         origin = self.origin
-        return _restore, (function, args, origin.lift_numbers, self.constants, origin.named)
+        options = origin.named, origin.precision
+        return _restore, (function, args, origin.lift_numbers, self.constants, *options)
 
 
 @dataclass(frozen=True)
@@ -143,10 +146,16 @@ class _Type:
 
 @settings.own()
 def _restore(
-    function: Any, args: Any, lift_numbers: bool, constants: list[Array], named: bool = False
+    function: Any,
+    args: Any,
+    lift_numbers: bool,
+    constants: list[Array],
+    named: bool = False,
+    precision: str | None = None,
 ) -> Snapshot:
     args = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
-    fresh = snapshot(function, *args, lift_numbers=lift_numbers, named=named)
+    with jax.default_matmul_precision(precision or settings.precision()):
+        fresh = snapshot(function, *args, lift_numbers=lift_numbers, named=named)
     fits = _signature(constants) == _signature(fresh.constants)
     return replace(fresh, constants=constants) if fits else fresh
 
@@ -199,7 +208,7 @@ def snapshot(function: Any, *args: Any, lift_numbers: bool = True, named: bool =
     )
     with jax.ensure_compile_time_eval():
         bound, constants = jax.tree.map(_on_device, (bound, constants))
-    origin = _Origin(structure, lift_numbers, named)
+    origin = _Origin(structure, lift_numbers, named, settings.precision())
     return Snapshot(bound, constants, program, takes, _signature(returned), origin, names)
 
 

@@ -1,5 +1,6 @@
 """What a GPU would be given, as far as a CPU can show."""
 
+import pickle
 import re
 from unittest import mock
 
@@ -49,6 +50,21 @@ def test_a_precision_that_the_user_has_set_stands():
     with jax.default_matmul_precision("tensorfloat32"):
         problem = Problem.from_function(products, np.zeros(12))
         assert set(precisions(SOLVERS["pareto_front"], problem)) == {"lower"}
+
+
+def mean_and_variance(x, rows):
+    return jnp.stack([jnp.mean(rows @ x), jnp.var(rows @ x)])
+
+
+@pytest.mark.parametrize(("built", "used"), [("tensorfloat32", None), (None, "tensorfloat32")])
+def test_another_precision_is_not_taken_for_an_edit(built, used):
+    rows, x = np.float32([[1, 0], [-1, 0]] * 250), jnp.ones(2)
+    with jax.default_matmul_precision(built):
+        problem = Problem.from_dataset(mean_and_variance, rows, x)
+    with jax.default_matmul_precision(used):
+        for each in (problem, pickle.loads(pickle.dumps(problem))):
+            # The variance of single rows, which an edited loss falls back on, has no gradient.
+            np.testing.assert_allclose(each.jacobian(x, KEY, 400)[1], [2, 0], atol=0.05)
 
 
 @pytest.fixture
