@@ -97,7 +97,7 @@ def _warn_if_scipy_reads_otherwise(pair: Any) -> None:
     (a, b), (c, d) = pair
     if not all(entry is None or isinstance(entry, numbers.Real) for entry in (a, b, c, d)):
         return
-    fits = all(None in (low, high) or low <= high for low, high in pair)
+    fits = all(None in (low, high) or low < high for low, high in pair)
     if fits and (b != c or b is None):
         warnings.warn(
             f"bounds={pair} is read as (lower, upper): the first variable runs from {a} to {c}, "
@@ -115,6 +115,9 @@ def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
         )
 
     def flat(side: Any, missing: float) -> Array:
+        if isinstance(side, np.ndarray) and side.dtype == object:  # SciPy's pairs, transposed
+            entries = [missing if entry is None else entry for entry in side.flat]
+            side = np.reshape(entries, side.shape)
         side = arrays(missing if side is None else side)
         xp = array_module(side)
         try:
@@ -137,7 +140,7 @@ def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
             )
         if name == "region" and not np.isfinite(high - low).all():
             raise ValueError("region must be finite: it is where the random starts are drawn.")
-    if name == "bounds":
+    if name == "bounds" and len(lower) == 2:
         _warn_if_scipy_reads_otherwise(pair)
     return lower, upper
 

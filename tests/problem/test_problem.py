@@ -121,12 +121,24 @@ def test_bounds_that_scipy_would_read_otherwise_warn(x0, bounds):
 
 @pytest.mark.parametrize(
     "bounds",
-    [([0, 1], [1, 2]), ([1, 0], [2, 3]), (np.array([0, 1]), np.array([2, 3]))],
-    ids=["alike", "not SciPy's", "arrays"],
+    [([0, 1], [1, 2]), ([1, 0], [2, 3]), (np.array([0, 1]), np.array([2, 3])), ([0, 0], [1, 1])],
+    ids=["alike", "not SciPy's", "arrays", "the unit square"],
 )
 def test_bounds_with_one_reading_do_not_warn(bounds):
     problem = bowls(bounds=bounds)
     np.testing.assert_array_equal([problem.lower, problem.upper], bounds)
+
+
+def test_bounds_of_more_than_two_variables_have_no_other_reading():
+    problem = Problem.from_function(
+        lambda x: x.sum(axis=0), np.zeros((3, 2)), bounds=([0, 1], [2, 3])
+    )
+    assert problem.upper.tolist() == [2, 3] * 3
+
+
+def test_scipys_none_is_no_limit():
+    problem = bowls(bounds=tuple(np.transpose([(0, None), (None, 2.5)])))
+    np.testing.assert_array_equal([problem.lower, problem.upper], [[0, -np.inf], [np.inf, 2.5]])
 
 
 @pytest.mark.parametrize("pairs", [[(0, 1), (2, 3)], [(0, 1), (2, 3), (4, 5)]])
