@@ -234,6 +234,10 @@ class Front:
                 f"{np.asarray(low)} to {np.asarray(high)}. Raise a limit."
             )
         index = xp.argmin(xp.where(allowed, score, xp.inf))
+        # Where a front keeps dominated points, one of them can tie with the point that beats it.
+        better = allowed & (f <= f[index]).all(axis=1) & (f < f[index]).any(axis=1)
+        best = xp.argmin(xp.where(better, scaled.sum(axis=1), xp.inf))
+        index = xp.where(better.any(), best, index)
         x, f = jax.tree.map(lambda a: _row(a, index), (self.x, self.f))
         return Point(x=x, f=f, index=jax.device_put(xp.where(allowed.any(), index, -1)))
 

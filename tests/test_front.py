@@ -66,6 +66,14 @@ def test_dominated_points_do_not_move_the_knee_of_two_objectives():
     assert Front(f[:, 0], f, np.ones(12, bool)).select("knee").index == 5
 
 
+@pytest.mark.parametrize("transform", [jax.jit, lambda f: f], ids=["jit", "eager"])
+@pytest.mark.parametrize("options", [{"weights": [1, 0, 0]}, {"rule": "minmax"}])
+def test_a_tie_never_goes_to_a_dominated_point(options, transform):
+    f = jnp.array([[4.0, 3, 3], [4, 2, 3], [4, 2, 1], [5, 0, 0], [4, 0, 0]])
+    front = Front(jnp.arange(5.0), f, jnp.arange(5) < 4)
+    assert transform(lambda front: front.select(**options))(front).index == 2
+
+
 def test_round_trip_and_the_stored_version_1(tmp_path):
     sample().save(tmp_path / "front")
     assert_same(Front.load(tmp_path / "front"), sample())

@@ -150,10 +150,9 @@ class Checkpoint:
 
     def _other_run(self, stored: dict[str, Any], front: Front) -> str | None:
         """What the user has changed since, if anything."""
+        then = {"dominance": "weak"} | stored["identity"]  # the only rule before release 0.6.0
         for name, given in self.identity.items():
-            if name in stored["identity"] and not identity.same_option(
-                stored["identity"][name], given
-            ):
+            if name in then and not identity.same_option(then[name], given):
                 return name
         (x, f), space = _points(front), self.evaluator.space
         if x.shape[1:] + f.shape[1:] != (space.n, space.m) or x.dtype != space.dtype:

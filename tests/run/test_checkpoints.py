@@ -186,6 +186,8 @@ def test_runs_that_resume_from_a_front_cover_the_true_one_evenly(tmp_path, monke
 def test_format_1_of_the_published_method_loses_no_point(tmp_path):
     path = shutil.copy(FORMATS / "checkpoint-1-published.npz", tmp_path)
     stopped = np.asarray(Front.load(path).trim().f)
+    with pytest.raises(ValueError, match="another dominance"):
+        published(bowls(), KEY, checkpoint=path, dominance="strict")
     with from_its_front():
         front = published(bowls(), KEY, checkpoint=path)
     assert front.status == Status.LIST_FULL
