@@ -168,12 +168,3 @@ def test_a_stored_checkpoint_with_names_resumes(tmp_path, monkeypatch):
     with pytest.warns(RuntimeWarning, match="resumes from the front"):
         front = solve(BUILDERS["function"](), KEY, checkpoint=path)
     assert front.names == NAMES and front.status == Status.CONVERGED
-
-
-@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="it holds an object of a later jax")
-def test_pickles_of_release_0_3_0_have_no_names():
-    front, *problems = pickle.loads((FORMATS / "results-0.3.0.pickle").read_bytes())
-    assert front.names is None and list(front.to_pandas())[:2] == ["f1", "f2"]
-    for problem in problems:  # two bowls, as a function and as groups
-        assert problem.source.names is None
-        assert jax.jit(Problem.value)(problem, jnp.array([3.0, 1.0])).tolist() == [10, 4]

@@ -49,6 +49,15 @@ def test_a_classifier_a_front_and_a_problem_of_release_0_2_0():
     assert smgjax.pareto_front(problem, jax.random.key(0), 40).status == smgjax.Status.CONVERGED
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="it holds an object of a later jax")
+def test_pickles_of_release_0_3_0_have_no_names():
+    front, *problems = pickle.loads((FORMATS / "results-0.3.0.pickle").read_bytes())
+    assert front.names is None and list(front.to_pandas())[:2] == ["f1", "f2"]
+    for problem in problems:  # two bowls, as a function and as groups
+        assert problem.source.names is None
+        assert jax.jit(smgjax.Problem.value)(problem, jnp.array([3.0, 1.0])).tolist() == [10, 4]
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_a_classifier_of_release_0_4_0_keeps_its_default_rule():
     model = pickle.loads((FORMATS / "classifier-0.4.0.pickle").read_bytes())
