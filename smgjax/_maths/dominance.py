@@ -95,24 +95,24 @@ def least_over(score: Callable[[list[Array], Array], Array], f: Array, others: A
     return lax.fori_loop(0, len(blocks), lambda k, least: jnp.minimum(least, scores(k)), most)
 
 
-def _all_pairs(f: Array) -> tuple[Array, Array]:
+def _beats(gaps: list[Array], other: Array, own: Array) -> Array:
+    no_worse = reduce(jnp.logical_and, [gap <= 0 for gap in gaps])
+    ahead = reduce(jnp.logical_or, [gap < 0 for gap in gaps], other < own)
+    return no_worse & ahead
+
+
+def _beats_strictly(gaps: list[Array], other: Array, own: Array) -> Array:
+    better = reduce(jnp.logical_and, [gap < 0 for gap in gaps])
+    earlier_copy = reduce(jnp.logical_and, [gap == 0 for gap in gaps], other < own)
+    return better | earlier_copy
+
+
+def _all_pairs(f: Array, beats: Callable[..., Array] = _beats) -> tuple[Array, Array]:
+    """`beats` is given each objective's difference, other minus own, and the two rows' indices."""
     index = jnp.arange(len(f), dtype=jnp.int32)
 
     def spared(gaps: list[Array], other: Array) -> Array:
-        no_worse = reduce(jnp.logical_and, [gap <= 0 for gap in gaps])
-        ahead = reduce(jnp.logical_or, [gap < 0 for gap in gaps], other < index)
-        return 1 - (no_worse & ahead).astype(jnp.int32)
-
-    return finite(f) & least_over(spared, f, f).all(axis=0), index
-
-
-def _all_pairs_strictly(f: Array) -> tuple[Array, Array]:
-    index = jnp.arange(len(f), dtype=jnp.int32)
-
-    def spared(gaps: list[Array], other: Array) -> Array:
-        better = reduce(jnp.logical_and, [gap < 0 for gap in gaps])
-        earlier_copy = reduce(jnp.logical_and, [gap == 0 for gap in gaps], other < index)
-        return 1 - (better | earlier_copy).astype(jnp.int32)
+        return 1 - beats(gaps, other, index).astype(jnp.int32)
 
     return finite(f) & least_over(spared, f, f).all(axis=0), index
 
@@ -192,5 +192,5 @@ def not_strictly_dominated(f: Array) -> tuple[Array, Array]:
     """As `nondominated`, but a row goes only if another is lower in every objective, or is an
     earlier copy of it. The time is O(n²) from three objectives on."""
     f = jnp.where(finite(f)[:, None], f, jnp.inf)
-    keep, index = _sweep_strictly(f) if f.shape[1] == 2 else _all_pairs_strictly(f)
+    keep, index = _sweep_strictly(f) if f.shape[1] == 2 else _all_pairs(f, _beats_strictly)
     return compact(keep, index), keep.sum(dtype=jnp.int32)
