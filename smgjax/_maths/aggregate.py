@@ -103,14 +103,13 @@ def aggregate(
     if value is not None:
         sound &= jnp.isfinite(value).all()
     # A running mean only fades, so it is the fresh gradient that tells whether one is zero.
-    fresh = jax.tree.map(lambda a: a.reshape(len(a), -1), fresh)
-    fresh_lengths = lengths if rule.tracking is None else qp.lengths(fresh)
+    fresh_lengths = qp.lengths(fresh) if for_optimizer and rule.tracking is not None else lengths
     counts = (fresh_lengths > 0) | (fresh_lengths.max() == 0) | (not for_optimizer)
     weighed = rule.weigh(Evidence(gram, scale, state.weights, state.steps, value, counts))
     pair = weighed if isinstance(weighed, tuple) else (weighed, weighed)
     weights, carried = (each.astype(state.weights.dtype) for each in pair)
     if for_optimizer and rule.steps_afresh:
-        jacobian, lengths = fresh, fresh_lengths
+        jacobian, lengths = jax.tree.map(lambda a: a.reshape(len(a), -1), fresh), fresh_lengths
     factor = jnp.where(lengths > 0, 1 / lengths, 0) if normalize else 1
     sound &= jnp.isfinite(weights * factor).all()
     direction = qp.combine(weights * factor, jacobian)
