@@ -4,23 +4,21 @@ Training decides from the cells around. New rows are read by that decision, and 
 them can only stop the run: they never change a value.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from smgjax._tables.bulk import Numbers
-    from smgjax._tables.table import Table
+from smgjax._tables.bulk import Numbers
+from smgjax._tables.table import Table
 
 _NAMES = {".": "point", ",": "comma"}
 _REMEDY = "give --decimal point or --decimal comma"
 
 
 def decide(table: Table, name: str) -> str:
-    """A column's decimal mark by its own cells, then the file's, or "" if nothing shows one."""
-    column = table.column(name)
+    """A column's decimal mark by its own cells, then the file's, or "" if nothing shows one.
+    All the file's rows count, also those that the table leaves out."""
+    table, column = replace(table, rows=None), table.column(name)
     if table.decimal or column.typed:
         return table.decimal or ""
     marks = set(column.proofs) or {m for other in table.columns.values() for m in other.proofs}
@@ -36,6 +34,19 @@ def decide(table: Table, name: str) -> str:
     if not mark and (column.proofs or "." not in text or table.kind == "semicolons"):
         raise ValueError(f"{table.source}: {where}, could have decimals or thousands: {_REMEDY}")
     return mark or "."
+
+
+def numbers(table: Table, name: str, mark: str | None = None) -> np.ndarray:
+    """A column as numbers, with NaN where a cell is missing or is no number. 15+ is 15.
+
+    `mark` is what was decided for another table, by default for this one. The user's `--decimal`
+    overrules it.
+    """
+    found = table.readings(name)
+    if mark is None:
+        mark = decide(table, name) if found.unclear().any() else ""
+    table.note_bounds(name, found.bound)
+    return read(table, name, found, mark).copy()
 
 
 def read(

@@ -26,7 +26,7 @@ _ID = re.compile(r"(?i:(^|[\W_])(id|index|key|no|nr|number)\.?$)|[a-z]I[Dd]$")
 class Numeric(NamedTuple):
     """A column that gives one input: (value − mean) / scale, with `fill` for a missing value.
 
-    `decimal` is the training file's `Table.decimal_mark`. It is None in a model of format 1,
+    `decimal` is the training file's decimal mark. It is None in a model of format 1,
     which did not store the mark and was trained with top codes such as 15+ as missing values.
     """
 
@@ -105,7 +105,7 @@ def _learn(table: Table, name: str, categorical: bool, numeric: bool) -> Column 
         raise ValueError(f"--numeric: {name!r} does not hold two different numbers")
     if not (numeric or _holds_numbers(table, name, found)):
         return _learn_categories(table, name, found, asked=False)
-    mark = table.decimal_mark(name)
+    mark = decimals.decide(table, name)
     values = found.comma if mark == "," else found.point
     missing = np.isnan(values)
     numbers = values[~missing] if missing.any() else values

@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 import numpy as np
 import pyarrow as pa
 
-from smgjax._tables import decimals
 from smgjax._tables.bulk import Numbers
 from smgjax._tables.cells import fold, listed
 from smgjax._tables.columns import Column
@@ -130,22 +129,6 @@ class Table:
     def readings(self, name: str) -> Numbers:
         """A column as numbers with either decimal mark."""
         return self.column(name).numbers(self.rows)
-
-    def decimal_mark(self, name: str) -> str:
-        """The whole file's decision for a column: ".", "," or, if nothing shows a mark, ""."""
-        return decimals.decide(replace(self, rows=None), name)
-
-    def numbers(self, name: str, decimal: str | None = None) -> np.ndarray:
-        """A column as numbers, with NaN where a cell is missing or is no number. 15+ is 15.
-
-        `decimal` is the `decimal_mark` of another table, by default of this one. The user's
-        `--decimal` overrules it.
-        """
-        found = self.readings(name)
-        if decimal is None:
-            decimal = self.decimal_mark(name) if found.unclear().any() else ""
-        self.note_bounds(name, found.bound)
-        return decimals.read(self, name, found, decimal).copy()
 
     def note_bounds(self, name: str, rows: np.ndarray) -> None:
         """Say that the top or bottom codes in these rows, if any, were read as numbers."""

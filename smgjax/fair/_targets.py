@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from smgjax._tables import decimals
 from smgjax._tables.cells import bound_ends, fold, is_number, key, listed, number
 from smgjax._tables.table import Table
 
@@ -24,10 +25,10 @@ class Numbers(NamedTuple):
 
     @staticmethod
     def learn(table: Table, name: str, option: str) -> "Numbers":
-        return Numbers(name, table.decimal_mark(name), option)
+        return Numbers(name, decimals.decide(table, name), option)
 
     def of(self, table: Table) -> np.ndarray:
-        values = table.numbers(self.name, self.decimal)
+        values = decimals.numbers(table, self.name, self.decimal)
         if np.isnan(values).any():
             raise ValueError(
                 f"{table.source}: {self.option} needs numbers in {self.name!r}, which has "

@@ -15,6 +15,7 @@ import pytest
 from pyarrow import feather, parquet
 
 from smgjax._tables import reader
+from smgjax._tables.decimals import decide, numbers
 
 CSV = "age,pay,town\n31,1.234,Zürich\n45,,São Paulo\n,-0.5,\n".encode()
 FRAME = pd.DataFrame(
@@ -86,8 +87,8 @@ FORMS = {
 def test_every_format_gives_the_same_table(read, form):
     table = read(FORMS[form])
     assert table.names == ["age", "pay", "town"]
-    np.testing.assert_array_equal(table.numbers("age"), [31, 45, np.nan])
-    np.testing.assert_array_equal(table.numbers("pay"), [1.234, np.nan, -0.5])
+    np.testing.assert_array_equal(numbers(table, "age"), [31, 45, np.nan])
+    np.testing.assert_array_equal(numbers(table, "pay"), [1.234, np.nan, -0.5])
     assert table.keys("age").tolist() == ["31", "45", ""]
     assert table.keys("town").tolist() == ["zürich", "são paulo", ""]
     assert bool(table.notes) == (form == "zip with papers")
@@ -96,8 +97,10 @@ def test_every_format_gives_the_same_table(read, form):
 @pytest.mark.parametrize("form", ["Parquet", "Stata 118", "ARFF", "zipped workbook"])
 def test_typed_numbers_have_no_decimal_mark(read, form):
     table = read(FORMS[form])
-    assert table.decimal_mark("pay") == ""
-    assert table.numbers("pay", ",")[0] == read(FORMS[form], decimal=",").numbers("pay")[0] == 1.234
+    assert decide(table, "pay") == ""
+    assert (
+        numbers(table, "pay", ",")[0] == numbers(read(FORMS[form], decimal=","), "pay")[0] == 1.234
+    )
 
 
 def test_the_types_of_parquet(read):
@@ -113,9 +116,9 @@ def test_the_types_of_parquet(read):
     table = read(written(lambda file: parquet.write_table(pa.table(columns), file)))
     first = [table.texts(name)[0] for name in columns]
     assert first == [str(2**63 - 1), "12345678901", "true", "1.250", "007", "[1]", ""]
-    assert table.lines.tolist() == [1, 2] and np.isnan(table.numbers("wide")[1])
-    assert table.numbers("money", ",")[0] == 1.25 and table.numbers("code", ",")[1] == 8500
-    assert read(PARQUET, names=list("abc")).numbers("a")[0] == 31
+    assert table.lines.tolist() == [1, 2] and np.isnan(numbers(table, "wide")[1])
+    assert numbers(table, "money", ",")[0] == 1.25 and numbers(table, "code", ",")[1] == 8500
+    assert numbers(read(PARQUET, names=list("abc")), "a")[0] == 31
 
 
 def test_the_labels_of_stata(read):
@@ -123,7 +126,7 @@ def test_the_labels_of_stata(read):
     frame = pd.DataFrame({"n": [1, 8, 9, 2], "answer": [1, 8, 9, 2]})
     table = read(written(frame.to_stata, write_index=False, value_labels=labels))
     assert table.texts("answer").tolist() == ["yes", "refused", "refused", "2"]
-    assert table.numbers("n").tolist() == [1, 8, 9, 2]
+    assert numbers(table, "n").tolist() == [1, 8, 9, 2]
 
 
 def test_the_quotes_of_arff(read):

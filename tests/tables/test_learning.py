@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from smgjax._tables import encoding, reader
+from smgjax._tables.decimals import decide, numbers
 
 
 @pytest.fixture
@@ -60,13 +61,13 @@ def test_bands_stay_categories(read, values):
     ids=range(8),
 )
 def test_the_decimal_mark_of_a_column(read, text, mark):
-    assert read(text).take(np.array([0])).decimal_mark("a") == mark
-    assert read(text, decimal=",").decimal_mark("a") == ","
+    assert decide(read(text).take(np.array([0])), "a") == mark
+    assert decide(read(text, decimal=","), "a") == ","
 
 
 def test_numbers_by_the_decision_of_another_table(read):
     text = "a;b\n8.500;1\n7;2\n"
-    assert [read(text).numbers("a", mark)[0] for mark in ".,"] == [8.5, 8500]
-    assert read(text, decimal=".").numbers("a", ",")[0] == 8.5
+    assert [numbers(read(text), "a", mark)[0] for mark in ".,"] == [8.5, 8500]
+    assert numbers(read(text, decimal="."), "a", ",")[0] == 8.5
     with pytest.raises(ValueError, match="'8.500' in column 'a', line 2.*--decimal"):
-        read(text).numbers("a", "")
+        numbers(read(text), "a", "")

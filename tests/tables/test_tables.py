@@ -8,6 +8,7 @@ import openpyxl
 import pytest
 
 from smgjax._tables import cells, reader
+from smgjax._tables.decimals import numbers
 from smgjax.fair import _datasets
 
 HEADER = ["age", "net income", "town", "sex", "label"]
@@ -81,8 +82,8 @@ def test_every_form_gives_the_same_table(read, form, expected):
     content, note = FORMS[form]
     table = read(content, expected=expected)
     assert [name.lower() for name in table.names] == HEADER
-    np.testing.assert_array_equal(table.numbers("age"), [31, 45, 27, 58])
-    np.testing.assert_array_equal(table.numbers("Net Income"), [1234.5, -0.25, np.nan, 98000])
+    np.testing.assert_array_equal(numbers(table, "age"), [31, 45, 27, 58])
+    np.testing.assert_array_equal(numbers(table, "Net Income"), [1234.5, -0.25, np.nan, 98000])
     assert table.keys("town").tolist() == ["zürich", "são paulo", "zürich", "köln"]
     assert table.keys("label").tolist() == ["yes", "no", "yes", "no"]
     assert note in " ".join(table.notes) if note else not table.notes
@@ -106,17 +107,17 @@ def test_numbers(read, cell, point, comma):
     for mark, value in ((".", point), (",", comma)):
         np.testing.assert_equal(cells.number(cell, mark), value)
         either = np.fmax(point, comma) if np.isnan(value) else value
-        np.testing.assert_equal(read(f"a\tb\n{cell}\t1\n", decimal=mark).numbers("a"), [either])
+        np.testing.assert_equal(numbers(read(f"a\tb\n{cell}\t1\n", decimal=mark), "a"), [either])
 
 
 def test_an_unclear_decimal_mark_is_refused_or_stated(read):
     with pytest.raises(ValueError, match="'1,234' in column 'a', line 2.*--decimal"):
-        read("a;b\n1,234;1\n5;2\n").numbers("a")
+        numbers(read("a;b\n1,234;1\n5;2\n"), "a")
     for content, value in [("a;b\n1.234;1,5\n", 1234), ('a,b\n"1,234",1\n', 1234)]:
         table = read(content)
-        assert table.numbers("a").tolist() == [value]
+        assert numbers(table, "a").tolist() == [value]
         assert "as 1234; --decimal" in table.notes[0]
-    assert read(workbook(s=[["a", "b"], [1.234, "1,5"]])).numbers("a").tolist() == [1.234]
+    assert numbers(read(workbook(s=[["a", "b"], [1.234, "1,5"]])), "a").tolist() == [1.234]
 
 
 def test_files_with_no_header(read):
@@ -125,11 +126,11 @@ def test_files_with_no_header(read):
     with pytest.raises(ValueError, match="no header.*--names"):
         read(bare).find("label")
     for table in (read(bare, names=HEADER), read(bare, layouts=[HEADER[:2], HEADER])):
-        assert table.numbers("age").tolist() == [31, 45, 27, 58]
+        assert numbers(table, "age").tolist() == [31, 45, 27, 58]
     assert read("a,x\nb,y\n", names=["p", "q"]).texts("p").tolist() == ["a", "b"]
     renamed = read(CLEAN, names=list("abcde"))
     assert len(renamed) == 4 and "replaced" in renamed.notes[0]
-    assert read("b,a\n1,2\n", names=["a", "b"]).numbers("a").tolist() == [2]
+    assert numbers(read("b,a\n1,2\n", names=["a", "b"]), "a").tolist() == [2]
     with pytest.raises(ValueError, match="2 names, but there are 5 columns"):
         read(bare, names=["a", "b"])
     with pytest.raises(ValueError, match="no header and 5 columns"):
@@ -138,7 +139,7 @@ def test_files_with_no_header(read):
 
 def test_repeated_names_are_never_confused(read):
     table = read("x,y,X\n1,2,3\n")
-    assert table.numbers("x (2)").tolist() == [3] and "repeated" in table.notes[0]
+    assert numbers(table, "x (2)").tolist() == [3] and "repeated" in table.notes[0]
     with pytest.raises(ValueError, match="several columns called 'x'"):
         table.find("x")
 
@@ -155,7 +156,7 @@ def test_sheets(read):
 def test_libsvm(read):
     table = read("# note\r+1 1:0.5 3:1.234\r-1 3:1 # end\r".encode("utf-16"))
     assert table.keys("label").tolist() == ["1", "-1"] and table.lines.tolist() == [2, 3]
-    assert [table.numbers(n).tolist() for n in "123"] == [[0.5, 0], [0, 0], [1.234, 1]]
+    assert [numbers(table, n).tolist() for n in "123"] == [[0.5, 0], [0, 0], [1.234, 1]]
     bare = read("1:2 3:1\n3:4\n")
     assert {n: bare.texts(n).tolist() for n in bare.names} == {"1": ["2", "0"], "3": ["1", "4"]}
 
