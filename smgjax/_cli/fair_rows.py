@@ -11,7 +11,7 @@ from smgjax._tables import encoding, reader
 from smgjax._tables.cells import listed
 from smgjax._tables.table import Dialect, Table
 from smgjax.fair import _grouping, _targets
-from smgjax.fair._rows import Rows, check_weights
+from smgjax.fair._rows import Examples, check_weights
 
 HOLDOUT = 0.2
 
@@ -19,7 +19,7 @@ HOLDOUT = 0.2
 class Inputs(NamedTuple):
     """The rows, under "training" and, if there are any, "held-out", and how they were made."""
 
-    rows: dict[str, Rows]
+    rows: dict[str, Examples]
     header: list[str]
     dialect: Dialect
     label: _targets.Label
@@ -83,14 +83,14 @@ def _input_columns(table: Table, roles: Roles, args: argparse.Namespace) -> list
 
 def _judged(
     table: Table, weights: np.ndarray, label: _targets.Label, grouping: _grouping.Grouping
-) -> tuple[Table, Rows, list[str]]:
-    """The rows that are not omitted, as a table and as `Rows` still without inputs; the groups."""
+) -> tuple[Table, Examples, list[str]]:
+    """The rows that are not omitted, as a table and as `Examples` with no inputs; the groups."""
     codes, groups = grouping.of(table)
     kept = codes != _grouping.OMITTED
     if not kept.any():
         raise ValueError(f"{table.source}: --omit-below leaves out every row")
     table = table.take(kept)
-    return table, Rows(None, label.of(table), codes[kept], weights[kept]), groups
+    return table, Examples(None, label.of(table), codes[kept], weights[kept]), groups
 
 
 def _usable(table: Table, roles: Roles, args: argparse.Namespace) -> tuple[Table, np.ndarray]:

@@ -10,7 +10,7 @@ import numpy as np
 from smgjax._tables.cells import listed
 from smgjax.fair import _intervals
 from smgjax.fair._rates import GAPS, RATES, TITLES, Tally
-from smgjax.fair._rows import Rows, blocks, sample_cells
+from smgjax.fair._rows import Examples, blocks, sample_cells
 
 FEWEST_ROWS = 30  # behind a rate; with fewer, its interval can be wider than ±17 points
 GIVEAWAY = 0.85  # of the errors of always giving one answer, removed by one column alone
@@ -70,7 +70,7 @@ def _category_errors(one_hot: np.ndarray, classes: np.ndarray) -> float:
     return float(classes[others <= others[:, ::-1]].sum())
 
 
-def giveaways(rows: Rows, columns: Mapping[str, slice]) -> str | None:
+def giveaways(rows: Examples, columns: Mapping[str, slice]) -> str | None:
     """The columns that all but give away the label. One of several inputs is one-hot."""
     kept, stands_for = sample_cells(rows.positive.astype(int), _GIVEAWAY_SAMPLE)
     classes = np.eye(2)[rows.positive[kept].astype(int)] * stands_for[:, None]

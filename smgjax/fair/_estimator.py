@@ -19,7 +19,7 @@ from smgjax._tables import MAX_FEATURES
 from smgjax.fair import _concerns, _intervals, _rates, _selection, _training
 from smgjax.fair._objectives import DEFAULT_L2
 from smgjax.fair._rates import CRITERIA, GAPS, RATES, Tally
-from smgjax.fair._rows import MAX_GROUPS, Rows, check_weights, encode_groups
+from smgjax.fair._rows import MAX_GROUPS, Examples, check_weights, encode_groups
 
 _INPUT = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
 
@@ -119,7 +119,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
 
     def _fit(
         self, X: Any, y: Any, sensitive_features: Any, sample_weight: Any = None, **options: Any
-    ) -> tuple[Rows, Tally]:
+    ) -> tuple[Examples, Tally]:
         """Find the front and select with no limit on the gap. Return the rows and their tally."""
         _selection.check_choice("criterion", self.criterion, CRITERIA)
         _selection.check_choice("method", self.method, _training.METHODS)
@@ -142,7 +142,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
 
     def _training_rows(
         self, X: Any, y: Any, sensitive_features: Any, sample_weight: Any
-    ) -> tuple[Rows, np.ndarray, pd.Index]:
+    ) -> tuple[Examples, np.ndarray, pd.Index]:
         """The checked rows that have any weight, with their two classes and their groups."""
         if y is not None and pd.isna(np.asarray(y, object)).any():
             raise ValueError("y has a missing label (NaN or None): drop those rows.")
@@ -168,7 +168,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
             codes, groups = np.zeros(len(y), int), pd.Index(["all"])
         else:
             codes, groups = encode_groups(sensitive_features, len(y))
-        rows = Rows(X, y == classes[1], codes, weights)
+        rows = Examples(X, y == classes[1], codes, weights)
         if not weights.all():
             present, codes = np.unique(codes[weights > 0], return_inverse=True)
             rows, groups = rows.take(weights > 0)._replace(codes=codes), groups[present]
@@ -176,7 +176,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
             self._check_groups(rows, groups)
         return rows, classes, groups
 
-    def _check_groups(self, rows: Rows, groups: pd.Index) -> None:
+    def _check_groups(self, rows: Examples, groups: pd.Index) -> None:
         if len(groups) == 1:
             raise ValueError(f"There is one group only, {groups[0]!r}: a trade-off needs two.")
         if len(groups) > MAX_GROUPS:
@@ -192,7 +192,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
                     "choose another criterion, or other groups."
                 )
 
-    def _warn(self, rows: Rows, tally: Tally) -> None:
+    def _warn(self, rows: Examples, tally: Tally) -> None:
         inputs = getattr(self, "feature_names_in_", range(self.n_features_in_))
         columns = {str(name): slice(i, i + 1) for i, name in enumerate(inputs)}
         tallies, gap, point = {"training": tally}, self._gap_rate, self.index_
@@ -284,7 +284,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
                 f"y needs one of the labels {self.classes_.tolist()} for each row of X."
             )
         codes, names = encode_groups(groups, len(y))
-        rows = Rows(X, y == self.classes_[1], codes, check_weights(weights, len(y)))
+        rows = Examples(X, y == self.classes_[1], codes, check_weights(weights, len(y)))
         w, b = self.front_.x["w"][points], self.front_.x["b"][points]
         return _rates.tally(w, b, rows, len(names)), names
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from smgjax.fair._rows import Rows, blocks
+from smgjax.fair._rows import Examples, blocks
 
 # The gap that each criterion is about.
 CRITERIA = {
@@ -139,7 +139,7 @@ def logistic_loss(margins: np.ndarray) -> np.ndarray:
     return np.maximum(-margins, 0) + np.log1p(np.exp(-np.abs(margins)))
 
 
-def tally(w: np.ndarray, b: np.ndarray, rows: Rows, groups: int) -> Tally:
+def tally(w: np.ndarray, b: np.ndarray, rows: Examples, groups: int) -> Tally:
     """Count what the models (points, features) and (points,) do to the rows."""
     cells, powers = rows.cells(), rows.weights[:, None, None] ** [[1], [2]]
     total, selected = np.zeros((2, 2 * groups)), np.zeros((len(w), 2 * 2 * groups))

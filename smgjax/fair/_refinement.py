@@ -36,7 +36,7 @@ PENALTY, MULTIPLIER_STEP = 10.0, 0.5  # closing a gap of 1/3 can cost all the lo
 _TINY = 1e-12
 
 
-class Sample(NamedTuple):
+class Subset(NamedTuple):
     """The rows that anchors are fitted to.
 
     Attributes:
@@ -55,7 +55,7 @@ class Sample(NamedTuple):
     error_share: Any
 
 
-def _sample(data: Whitened, gap: str) -> Sample:
+def _subset(data: Whitened, gap: str) -> Subset:
     positive = data.signs > 0
     kept, stands_for = sample_cells(2 * data.codes + positive, MAX_ROWS)
     weights = data.weights[kept] * stands_for
@@ -63,7 +63,7 @@ def _sample(data: Whitened, gap: str) -> Sample:
     in_group = data.codes[kept, None] == np.arange(data.codes[-1] + 1)
     members = (weights[:, None] * in_rate)[:, :, None] * in_group[:, None, :]
     totals, effective = members.sum(axis=0), weights.sum() ** 2 / (weights @ weights)
-    sample = Sample(
+    subset = Subset(
         rows=data.rows[kept],
         signs=data.signs[kept],
         ridge=data.ridge,
@@ -71,17 +71,17 @@ def _sample(data: Whitened, gap: str) -> Sample:
         members=members / np.where(totals > 0, totals, 1),
         error_share=effective / (effective + ROWS_PER_INPUT * data.rows.shape[1]),
     )
-    return Sample(*(np.asarray(a, data.rows.dtype) for a in sample))
+    return Subset(*(np.asarray(a, data.rows.dtype) for a in subset))
 
 
-def _scores(x: Array, sample: Sample) -> Array:
-    return x[:, :-1] @ sample.rows.T + x[:, -1:]
+def _scores(x: Array, subset: Subset) -> Array:
+    return x[:, :-1] @ subset.rows.T + x[:, -1:]
 
 
-def _differences(selected: Array, sample: Sample) -> Array:
+def _differences(selected: Array, subset: Subset) -> Array:
     """rate_g − rate_h, (anchors, rates, groups, groups); zero where a group has no such rows."""
-    rates = jnp.tensordot(selected, sample.members, axes=1)
-    defined = sample.members.any(axis=0)[None]
+    rates = jnp.tensordot(selected, subset.members, axes=1)
+    defined = subset.members.any(axis=0)[None]
     both = defined[..., :, None] & defined[..., None, :]
     return jnp.where(both, rates[..., :, None] - rates[..., None, :], 0)
 
@@ -94,28 +94,28 @@ def _smoothed_step(x: Array, scores: Array, width: Array) -> Array:
 
 
 def _lagrangian(
-    x: Array, multipliers: Array, targets: Array, sample: Sample
+    x: Array, multipliers: Array, targets: Array, subset: Subset
 ) -> tuple[Array, Array]:
     """A function with the gradient of every anchor's augmented Lagrangian; and the violations."""
-    scores, width = _scores(x, sample), jnp.maximum(NARROWEST, WIDEST * (1 - sample.error_share))
+    scores, width = _scores(x, subset), jnp.maximum(NARROWEST, WIDEST * (1 - subset.error_share))
     smoothed, selected = _smoothed_step(x, scores, width), (scores > 0).astype(x.dtype)
-    violations = _differences(selected, sample) - targets[:, None, None, None]
+    violations = _differences(selected, subset) - targets[:, None, None, None]
     pressure = jnp.maximum(0, multipliers + PENALTY * violations)
-    loss = logistic(sample.signs[None] * scores) @ sample.shares + x[:, :-1] ** 2 @ sample.ridge / 2
-    errors = -smoothed @ (sample.signs * sample.shares)  # up to a constant
-    objective = (1 - sample.error_share) * loss + sample.error_share * errors
-    return objective.sum() + jnp.sum(pressure * _differences(smoothed, sample)), violations
+    loss = logistic(subset.signs[None] * scores) @ subset.shares + x[:, :-1] ** 2 @ subset.ridge / 2
+    errors = -smoothed @ (subset.signs * subset.shares)  # up to a constant
+    objective = (1 - subset.error_share) * loss + subset.error_share * errors
+    return objective.sum() + jnp.sum(pressure * _differences(smoothed, subset)), violations
 
 
-def _anchors(x: Array, sample: Sample) -> Array:
+def _anchors(x: Array, subset: Subset) -> Array:
     """One model for each falling target, from starts of which the first is the plain model."""
-    differences = _differences((_scores(x, sample) > 0).astype(x.dtype), sample)
+    differences = _differences((_scores(x, subset) > 0).astype(x.dtype), subset)
     targets = differences[0].max() * jnp.linspace(1, 0, ANCHORS, dtype=x.dtype)
     optimizer = optax.sgd(optax.cosine_decay_schedule(STEP_SIZE, STEPS), MOMENTUM)
 
     def step(_: Array, state: tuple) -> tuple:
         x, multipliers, velocity = state
-        gradient, violations = jax.grad(_lagrangian, has_aux=True)(x, multipliers, targets, sample)
+        gradient, violations = jax.grad(_lagrangian, has_aux=True)(x, multipliers, targets, subset)
         gradient /= jnp.maximum(1, jnp.linalg.norm(gradient, axis=1)[:, None] / LONGEST_GRADIENT)
         change, velocity = optimizer.update(gradient, velocity)
         multipliers = jnp.maximum(0, multipliers + MULTIPLIER_STEP * violations)
@@ -124,13 +124,13 @@ def _anchors(x: Array, sample: Sample) -> Array:
     return lax.fori_loop(0, STEPS, step, (x, jnp.zeros_like(differences), optimizer.init(x)))[0]
 
 
-def _starts(plain: np.ndarray, sample: Sample) -> np.ndarray:
+def _starts(plain: np.ndarray, subset: Subset) -> np.ndarray:
     """Models from the plain one to the nearest under which the groups have equal mean scores.
 
     The plain model will not do for all: where it is the least fair there is, the gap has no slope.
     """
-    means = np.tensordot(sample.members, sample.rows, axes=(0, 0))
-    present = [own[has] for own, has in zip(means, sample.members.any(axis=0), strict=True)]
+    means = np.tensordot(subset.members, subset.rows, axes=(0, 0))
+    present = [own[has] for own, has in zip(means, subset.members.any(axis=0), strict=True)]
     apart = np.concatenate([own[1:] - own[0] for own in present])
     unequal = np.linalg.lstsq(apart, apart @ plain[:-1], rcond=None)[0]
     return plain - np.linspace(0, 1, ANCHORS)[:, None] * np.r_[unequal, 0]
@@ -148,11 +148,11 @@ def _path(anchors: np.ndarray, count: int) -> np.ndarray:
     return path[:, :-1] * path[:, -1:]
 
 
-def _moved_thresholds(model: np.ndarray, sample: Sample, count: int) -> np.ndarray:
+def _moved_thresholds(model: np.ndarray, subset: Subset, count: int) -> np.ndarray:
     """The model with its threshold moved by steps towards, but short of, always giving the commoner
     answer. That narrows every gap, also those that small groups leave and the rows cannot show."""
-    scores = np.asarray(sample.rows) @ model[:-1] + model[-1]
-    end = 0 if np.dot(sample.shares, sample.signs) > 0 else 1
+    scores = np.asarray(subset.rows) @ model[:-1] + model[-1]
+    end = 0 if np.dot(subset.shares, subset.signs) > 0 else 1
     levels = np.linspace(np.mean(scores <= 0), end, count + 2)[1:-1]
     models = np.tile(model, (count, 1))
     models[:, -1] -= np.quantile(scores, levels)
@@ -161,8 +161,8 @@ def _moved_thresholds(model: np.ndarray, sample: Sample, count: int) -> np.ndarr
 
 def refine(data: Whitened, plain: np.ndarray, gap: str, count: int) -> np.ndarray:
     """At most `count` models of the whitened rows, from the plain model's gap down to none."""
-    sample = _sample(data, gap)
-    starts = _starts(plain, sample).astype(data.rows.dtype)
-    anchors = np.asarray(Stepwise()(_anchors, starts, sample))
+    subset = _subset(data, gap)
+    starts = _starts(plain, subset).astype(data.rows.dtype)
+    anchors = np.asarray(Stepwise()(_anchors, starts, subset))
     path = _path(anchors, max(1, 3 * count // 4))
-    return np.concatenate([path, _moved_thresholds(anchors[-1], sample, max(0, count - len(path)))])
+    return np.concatenate([path, _moved_thresholds(anchors[-1], subset, max(0, count - len(path)))])

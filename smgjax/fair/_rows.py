@@ -11,7 +11,7 @@ MAX_GROUPS = 64
 _BLOCK = 4096  # rows made dense at a time
 
 
-class Rows(NamedTuple):
+class Examples(NamedTuple):
     """Inputs; whether each row is positive; its group's code; and its weight, by default 1."""
 
     X: Any
@@ -19,8 +19,8 @@ class Rows(NamedTuple):
     codes: np.ndarray
     weights: np.ndarray
 
-    def take(self, which: np.ndarray) -> "Rows":
-        return Rows(*(part[which] for part in self))
+    def take(self, which: np.ndarray) -> "Examples":
+        return Examples(*(part[which] for part in self))
 
     def cells(self) -> np.ndarray:
         """A code for each row's group and class together: the group's, doubled, plus the class."""

@@ -20,7 +20,7 @@ from smgjax._run.checkpoint import Derived
 from smgjax._run.solvers import pareto_front, pf_mg, pf_smg, values
 from smgjax.fair import _objectives, _refinement, _whitening
 from smgjax.fair._rates import CRITERIA, GAPS, counted
-from smgjax.fair._rows import Rows
+from smgjax.fair._rows import Examples
 from smgjax.fair._whitening import Whitened, Whitening
 
 METHODS = ("auto", "pf-smg", "pf-mg")
@@ -28,7 +28,7 @@ _REACH = 10.0  # of the intercept: a group with one class would push it to infin
 _UNREFINED_SHARE = 1 / 3  # of the capacity, for the front of the smooth objectives
 
 
-def _checksums(rows: Rows) -> str:
+def _checksums(rows: Examples) -> str:
     X = (rows.X.data, rows.X.indices, rows.X.indptr) if sparse.issparse(rows.X) else rows.X
     weights = [rows.weights] if np.ptp(rows.weights) else []
     return identity.checksums((X, rows.positive, rows.codes, *weights))
@@ -122,7 +122,7 @@ def _front(
 
 
 def train(
-    rows: Rows, l2: float, criterion: str, method: str, seed: int, **options: Any
+    rows: Examples, l2: float, criterion: str, method: str, seed: int, **options: Any
 ) -> tuple[Front, int]:
     """The trimmed front, with float64 models of the inputs as they were given; and the row of the
     plain model, which minimises the pooled loss."""

@@ -12,7 +12,7 @@ from scipy import linalg, optimize, special
 from threadpoolctl import ThreadpoolController
 
 from smgjax.fair._rates import logistic_loss
-from smgjax.fair._rows import Rows, blocks
+from smgjax.fair._rows import Examples, blocks
 
 _LEAST_WEIGHT = 1e-30  # in float32, a group of lighter rows would weigh nothing at all
 
@@ -44,7 +44,7 @@ class Whitened(NamedTuple):
         return list(map(slice, edges, edges[1:]))
 
 
-def learn(rows: Rows, l2: float) -> Whitening:
+def learn(rows: Examples, l2: float) -> Whitening:
     X, shares, width = rows.X, rows.weights / rows.weights.sum(), rows.X.shape[1]
     with np.errstate(over="ignore", invalid="ignore"):
         mean = np.sum([shares[part] @ block for part, block in blocks(X)], axis=0)
@@ -61,7 +61,7 @@ def learn(rows: Rows, l2: float) -> Whitening:
     return Whitening(mean=mean, basis=basis @ turn, ridge=ridge.clip(0))
 
 
-def whiten(rows: Rows, whitening: Whitening, dtype: Any) -> Whitened:
+def whiten(rows: Examples, whitening: Whitening, dtype: Any) -> Whitened:
     order = np.argsort(rows.codes, kind="stable")
     white = np.empty(rows.X.shape, dtype)
     for part, block in blocks(rows.X, order):

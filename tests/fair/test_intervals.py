@@ -6,7 +6,7 @@ from scipy.stats import binomtest
 
 from smgjax.fair import _intervals
 from smgjax.fair._rates import tally
-from smgjax.fair._rows import Rows, sample_cells
+from smgjax.fair._rows import Examples, sample_cells
 
 DRAWS = 2000
 LEAST_COVERAGE = 0.935  # three standard errors of so many draws below 0.95
@@ -16,7 +16,7 @@ def tally_of(selected, codes, positive=None, weights=None):
     """Each row of `selected` is what one point does to the rows, which have an input each."""
     count = len(codes)
     positive = np.ones(count, bool) if positive is None else positive
-    rows = Rows(np.eye(count), positive, codes, np.ones(count) if weights is None else weights)
+    rows = Examples(np.eye(count), positive, codes, np.ones(count) if weights is None else weights)
     return tally(2.0 * np.atleast_2d(selected) - 1, np.zeros(1), rows, codes.max() + 1)
 
 
