@@ -2,13 +2,15 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
+from smgjax._maths import checks, random, settings
 from smgjax._problem import inputs
 from smgjax._problem.snapshot import Snapshot
 
@@ -17,6 +19,9 @@ SMALL_BATCH, LARGE_BATCH = 32, 128
 # Two ways to take a mean may differ by so many units in the last place, and, where products are
 # rounded as on a GPU, by this share of the rows' standard deviation.
 MEAN_ROUNDING, MEAN_NOISE = 100, 1e-3
+# A loss is tried at so many points, within this share of max(1, |x0|) from x0. At x0 itself, which
+# is often zero, a variance or a covariance tends to vanish.
+PROBES, PROBE_REACH = 4, 0.5
 
 
 def length(rows: Any) -> int:
@@ -34,19 +39,13 @@ class Loss:
 
     on_all: Snapshot
     on_batches: dict[int, Snapshot]
+    # The sizes for which it changed too soon to be traced, but is known to be a mean over its rows.
+    by_rows: tuple[int, ...] = field(default=(), metadata={"static": True})
 
     def __call__(self, x: Any, batch: Any) -> Array:
-        on_batch, on_one = self.on_batches.get(length(batch)), self.on_batches.get(1)
-        if on_batch is not None:
-            return on_batch(x, batch)
-        if (
-            on_one is None
-            or self.on_all.accepts(x, batch)
-            or not on_one.accepts(x, _shaped(batch, 1))
-        ):
-            return self.on_all(x, batch)
-        # The function changed before this size was asked for. A loss is a mean over its rows.
-        return self._row_by_row(x, batch).mean(axis=0)
+        if length(batch) in self.by_rows:
+            return self._row_by_row(x, batch).mean(axis=0)
+        return self.on_batches.get(length(batch), self.on_all)(x, batch)
 
     def _row_by_row(self, x: Any, batch: Any) -> Array:
         singles = jax.tree.map(lambda a: a[:, None], batch)
@@ -65,14 +64,45 @@ class Loss:
         )
         return (abs(whole - each.mean(axis=0)) <= rounding + MEAN_NOISE * each.std(axis=0)).all()
 
+    @settings.jit
+    def splits_by_row(self, x0: Any, rows: Any) -> Array:
+        """Whether single rows can stand for a batch, at each of some points around `x0` where the
+        loss is finite."""
+        if 1 not in self.on_batches:
+            return jnp.array(length(rows) == 1)
+        size = min({*self.on_batches, length(rows)} - {1})
+        batch = jax.tree.map(lambda a: a[:: len(a) // size][:size], rows)
+        centre, unravel = ravel_pytree(x0)
+        offsets = random.uniform(jnp.zeros(2, jnp.uint32), (PROBES, len(centre)), centre.dtype)
+        # The last points lie ever nearer to x0, for a loss that is finite only there.
+        reach = PROBE_REACH * jnp.maximum(1, abs(centre)) / 10 ** jnp.arange(PROBES)[:, None]
+        points = jax.vmap(unravel)(centre + reach * (2 * offsets - 1))
+
+        def agrees(x: Any) -> Array:
+            return self.is_mean(x, batch) | ~jnp.isfinite(jnp.asarray(self(x, batch))).all()
+
+        return jax.vmap(agrees)(points).all()
+
     def for_batches(self, x0: Any, rows: Any, sizes: Sequence[int]) -> "Loss":
         """Ready for batches of these sizes and of one, and for no other."""
         kept = {each: loss for each, loss in self.on_batches.items() if each in (1, *sizes)}
-        for size in sizes:
-            if size not in kept and 1 < size < length(rows):
-                adapted = self.on_all.for_shapes(x0, _shaped(rows, size))
-                kept |= {} if adapted is None else {size: adapted}
-        return replace(self, on_batches=kept)
+        by_rows = []
+        for size in sorted({size for size in sizes if 1 < size < length(rows)} - set(kept)):
+            if (adapted := self.on_all.for_shapes(x0, _shaped(rows, size))) is not None:
+                kept[size] = adapted
+            elif self._is_known_to_split(x0, rows):
+                by_rows.append(size)
+            else:
+                raise ValueError(
+                    "The loss has changed since the Problem was built, and cannot be had as it was "
+                    f"for a batch of {size} rows. Build the Problem again, or use a batch size "
+                    f"among {sorted(self.on_batches)}."
+                )
+        return replace(self, on_batches=kept, by_rows=tuple(by_rows))
+
+    def _is_known_to_split(self, x0: Any, rows: Any) -> bool:
+        with jax.ensure_compile_time_eval():
+            return not checks.traced((self, x0, rows)) and bool(self.splits_by_row(x0, rows))
 
 
 def snapshots(losses: Sequence[Any], data: Sequence[Any], x0: Any) -> tuple[Loss, ...]:

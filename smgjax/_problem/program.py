@@ -10,7 +10,7 @@ import re
 import weakref
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
@@ -21,6 +21,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, primitives
 
 from smgjax._maths import settings
+from smgjax._problem.backward import ReverseMode
 
 MOST_NUMBERS = 128  # more than this come from an unrolled loop, which is better off with constants
 _CUSTOM_DERIVATIVES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
@@ -30,11 +31,15 @@ _CUSTOM_DERIVATIVES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_
 class Program:
     """Programs that compute the same are one object, so `jit` compares them at no cost.
 
-    `variables` are the inputs of the jaxpr that hold the function's first argument.
+    `variables` are the inputs of the jaxpr that hold the function's first argument. `outline`
+    leaves out any Python code in it, such as a callback, which is a new object in each trace. So
+    two traces of a function that has not changed may be two programs, but have one outline.
     """
 
     jaxpr: Jaxpr
     variables: slice
+    outline: Hashable = field(repr=False)
+    reverse_mode: ReverseMode | None = field(repr=False)  # if it has backward rules of its own
 
     def run(self, *inputs: Any) -> list[Array]:
         return _run(self, *inputs)
@@ -54,7 +59,14 @@ _KNOWN: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictio
 
 @partial(jax.jit, static_argnums=0)
 def _run(program: Program, *inputs: Any) -> list[Array]:
-    return jax.core.eval_jaxpr(program.jaxpr, (), *inputs)
+    function = partial(_evaluate, program.jaxpr)
+    if program.reverse_mode is None:
+        return function(*inputs)
+    return program.reverse_mode.around(function, *inputs)
+
+
+def _evaluate(jaxpr: Jaxpr, *inputs: Any) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 
 
 def trace(
@@ -69,8 +81,13 @@ def trace(
     jaxpr, constants = _lift_constants(closed, lift_numbers)
     variables = slice(len(jax.tree.leaves(x)))
     with settings.own():
-        key = _fingerprint(jaxpr), variables.stop, _custom_derivative(jaxpr, variables)
-    return _KNOWN.setdefault(key, Program(jaxpr, variables)), constants, returned
+        derivative, code = _custom_derivative(jaxpr, variables), list[Hashable]()
+        outline = _fingerprint((jaxpr, variables.stop, derivative), code)
+    reverse_mode = derivative if isinstance(derivative, ReverseMode) else None
+    if reverse_mode is None and _uses(jaxpr, primitives.custom_vjp_call_p):
+        code.append(object())  # JAX will read its rules later, so no other function may share it
+    program = Program(jaxpr, variables, outline, reverse_mode)
+    return _KNOWN.setdefault((outline, tuple(code)), program), constants, returned
 
 
 def inner_jaxprs(equation: Any) -> Iterator[Any]:
@@ -87,6 +104,10 @@ def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
         yield equation
         for inner in inner_jaxprs(equation):
             yield from _equations(inner)
+
+
+def _uses(jaxpr: Jaxpr, *wanted: Any) -> bool:
+    return any(equation.primitive in wanted for equation in _equations(jaxpr))
 
 
 def _type(atom: Any) -> Any:
@@ -168,17 +189,25 @@ def _lift_constants(closed: ClosedJaxpr, lift_numbers: bool) -> tuple[Jaxpr, lis
     return jaxpr, list(lifted.values())
 
 
-def _fingerprint(item: Any) -> Hashable:
-    """A value that two jaxprs share only if they compute the same, and likewise for their parts."""
+def _fingerprint(item: Any, code: list[Hashable]) -> Hashable:
+    """A value that two jaxprs share only if they compute the same, and likewise for their parts.
+    Python code that they hold is added to `code` instead."""
     if isinstance(item, Jaxpr | ClosedJaxpr):
         closed: Any = item
         jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
-        return _operations(jaxpr), _fingerprint(consts)
+        return _operations(jaxpr, code), _fingerprint(consts, code)
     if isinstance(item, tuple | list):
-        return tuple(map(_fingerprint, item))
+        return tuple(_fingerprint(each, code) for each in item)
     if isinstance(item, Array) or _is_on_host(item):
         with suppress(TypeError):  # a tracer has no value
             return np.shape(item), _as_bytes(item)
+    if callable(item) and not isinstance(item, type):
+        code.append(_comparable(item))
+        return type(item).__name__
+    return _comparable(item)
+
+
+def _comparable(item: Any) -> Hashable:
     with suppress(TypeError):
         return type(item).__name__, hash(item), item
     return object()  # what cannot be compared is like nothing else
@@ -191,41 +220,47 @@ def _as_bytes(array: Any) -> tuple[str, bytes]:
     return array.dtype.name, array.tobytes()
 
 
-def _operations(jaxpr: Jaxpr) -> Hashable:
+def _operations(jaxpr: Jaxpr, code: list[Hashable]) -> Hashable:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     results = [variable for equation in jaxpr.eqns for variable in equation.outvars]
     numbers = {variable: i for i, variable in enumerate(inputs + results)}
 
     def name(atom: Any) -> Hashable:
-        return (atom.aval, _fingerprint(atom.val)) if isinstance(atom, Literal) else numbers[atom]
+        is_literal = isinstance(atom, Literal)
+        return (atom.aval, _fingerprint(atom.val, code)) if is_literal else numbers[atom]
 
     def describe(equation: Any) -> Hashable:
         options = equation.params
         if equation.primitive in _CUSTOM_DERIVATIVES:  # its rules are new closures in each trace
             options = {"call_jaxpr": options["call_jaxpr"]}
-        operands = tuple(map(name, equation.invars))
-        return equation.primitive, equation.ctx, operands, _fingerprint(sorted(options.items()))
+        operands, options = tuple(map(name, equation.invars)), sorted(options.items())
+        return equation.primitive, equation.ctx, operands, _fingerprint(options, code)
 
     shapes = tuple(variable.aval for variable in inputs)
     return shapes, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def _custom_derivative(jaxpr: Jaxpr, variables: slice) -> Hashable:
-    """The fingerprint of the derivative, where the operations alone do not settle it."""
-    if not any(equation.primitive in _CUSTOM_DERIVATIVES for equation in _equations(jaxpr)):
+def _custom_derivative(jaxpr: Jaxpr, variables: slice) -> Any:
+    """The derivative as it is now, where the operations alone do not settle it. Tracing it also
+    makes JAX remember the rule of each `custom_jvp`."""
+    if not _uses(jaxpr, *_CUSTOM_DERIVATIVES):
         return None
 
     def pull_back(x: list[Array], others: list[Array]) -> Any:
-        values, derivative = jax.vjp(lambda x: jax.core.eval_jaxpr(jaxpr, (), *x, *others), x)
+        values, derivative = jax.vjp(lambda x: _evaluate(jaxpr, *x, *others), x)
         return derivative(values)
 
     def push_forward(x: list[Array], others: list[Array]) -> Any:
-        return jax.jvp(lambda x: jax.core.eval_jaxpr(jaxpr, (), *x, *others), (x,), (x,))
+        return jax.jvp(lambda x: _evaluate(jaxpr, *x, *others), (x,), (x,))
 
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in map(_type, jaxpr.invars)]
+    if _uses(jaxpr, primitives.custom_vjp_call_p):
+        with suppress(Exception):  # some input other than x has no derivative
+            traced = ReverseMode.of(partial(_evaluate, jaxpr), shapes)
+            return ReverseMode(*map(_with_own_arrays, traced))
     for mode in (pull_back, push_forward):
         with suppress(Exception):  # it may never be differentiated; if it is, the error comes again
-            return _fingerprint(jax.make_jaxpr(mode)(shapes[variables], shapes[variables.stop :]))
+            return jax.make_jaxpr(mode)(shapes[variables], shapes[variables.stop :])
     return object()
 
 

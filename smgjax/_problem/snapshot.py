@@ -15,6 +15,7 @@ from jax import Array
 from jax.tree_util import Partial, PyTreeDef
 
 from smgjax._maths import settings
+from smgjax._problem.bindings import bound_now
 from smgjax._problem.program import Program, trace
 
 
@@ -42,6 +43,7 @@ class _Origin:
     `jit`'s lookups."""
 
     function: PyTreeDef = field(compare=False)  # of a `Partial`, without its bound arguments
+    as_bound: PyTreeDef = field(compare=False)  # the same, reading its names as they were then
     lift_numbers: bool = field(compare=False)
     named: bool = field(compare=False)
     precision: str = field(compare=False)  # of matrix products, which the operations record
@@ -87,31 +89,35 @@ class Snapshot:
         return self(*jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), args, wanted))
 
     @settings.own()
-    def _retake(self, signature: Any) -> "Snapshot":
-        function = jax.tree.unflatten(self.origin.function, self.bound)
+    def _retake(self, source: PyTreeDef, signature: Any) -> "Snapshot":
+        function = jax.tree.unflatten(source, self.bound)
         args, origin = jax.tree.unflatten(*signature), self.origin
         with jax.default_matmul_precision(origin.precision):
             return snapshot(function, *args, lift_numbers=origin.lift_numbers, named=origin.named)
 
-    def _living(self) -> "Snapshot | None":
+    def _unchanged(self, source: PyTreeDef) -> "Snapshot | None":
         """A new snapshot of the function, if its operations are still the same."""
         try:
-            now = self._retake(self.takes)
+            now = self._retake(source, self.takes)
         except Exception:  # it once ran on these shapes, so it has changed
             return None
-        return now if now.program is self.program and now.names == self.names else None
+        is_same = now.program.outline == self.program.outline and now.names == self.names
+        return now if is_same else None
 
     def for_shapes(self, *args: Any) -> "Snapshot | None":
         """The same function for arguments of other shapes, or `None` if it can no longer be had.
 
-        Only the living function can be traced again, so it must not have changed in any way that
-        this snapshot's own constants do not undo.
+        It has to be traced again, so it must not have changed in any way that its earlier names
+        and this snapshot's own constants do not undo.
         """
         signature, known = _signature(args), self.origin.retraced
         if signature not in known:
-            if (now := self._living()) is None:
+            for source in (self.origin.function, self.origin.as_bound):
+                if (now := self._unchanged(source)) is not None:
+                    break
+            else:
                 return None
-            other = replace(self._retake(signature), bound=[])
+            other = replace(self._retake(source, signature), bound=[])
             # Constants that follow the shapes, such as np.arange(len(batch)), cannot be swapped.
             same = _equal(other.constants, now.constants)
             known[signature] = other, None if same else now.constants
@@ -125,7 +131,7 @@ class Snapshot:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A trace cannot be pickled: the function is, with this snapshot's numbers."""
-        if self._living() is None:
+        if self._unchanged(self.origin.function) is None:
             raise pickle.PicklingError(
                 "The function has changed since the Problem was built: build it again to pickle it."
             )
@@ -208,8 +214,13 @@ def snapshot(function: Any, *args: Any, lift_numbers: bool = True, named: bool =
     )
     with jax.ensure_compile_time_eval():
         bound, constants = jax.tree.map(_on_device, (bound, constants))
-    origin = _Origin(structure, lift_numbers, named, settings.precision())
+    as_bound = structure if isinstance(function, Partial) else _structure(bound_now(function))
+    origin = _Origin(structure, as_bound, lift_numbers, named, settings.precision())
     return Snapshot(bound, constants, program, takes, _signature(returned), origin, names)
+
+
+def _structure(function: Any) -> PyTreeDef:
+    return jax.tree.structure(Partial(function))
 
 
 def _on_device(leaf: Any) -> Any:

@@ -104,6 +104,71 @@ def test_functions_that_differ_only_in_their_derivative_rule(kind):
         )
 
 
+@pytest.mark.parametrize("has_derivative_in_all", [True, False])
+def test_a_backward_rule_is_read_when_the_problem_is_built(has_derivative_in_all):
+    now, weights = SimpleNamespace(slope=np.ones(2, "f")), np.ones(2, "f")
+    scaled = jax.custom_vjp(lambda x: x)
+    scaled.defvjp(lambda x: (x, None), lambda _, back: (now.slope * back,))
+
+    def f(x):
+        ones = weights if has_derivative_in_all else jax.pure_callback(np.abs, X, weights)
+        return bowls_around(1.0, scaled(x) * ones)
+
+    first = Problem.from_function(f, X)
+    now.slope[:] = 3
+    jacobian = first.jacobian(X)
+    if has_derivative_in_all:
+        np.testing.assert_allclose(jacobian, [2 * X, 2 * (X - 1)])
+    np.testing.assert_allclose(Problem.from_function(f, X).jacobian(X), [6 * X, 6 * (X - 1)])
+    now.slope[:] = 1
+    assert_centred(Problem.from_function(f, X), 1)
+
+
+POWER = 2
+SIGNS = np.float32([1, -1] * 250)  # with a variance of 1
+
+
+def spread(x, rows):
+    return jnp.var(rows * x) + x**POWER
+
+
+def logged(x, rows):
+    jax.debug.callback(lambda _: None, x)
+    return spread(x, rows)
+
+
+@pytest.mark.parametrize("loss", [spread, logged, partial(logged), lambda *args: spread(*args)])
+@pytest.mark.parametrize("power", [2, 4])
+def test_a_variance_keeps_its_gradient_on_a_batch_of_a_new_size(loss, power, monkeypatch):
+    problem = Problem.from_data(loss, [SIGNS], 0.0)
+    monkeypatch.setitem(globals(), "POWER", power)
+    np.testing.assert_allclose(problem.jacobian(1.5, KEY, 400), [3 + 3], atol=0.05)
+
+
+def test_an_unchanged_function_with_a_callback_pickles():
+    problem = pickle.loads(pickle.dumps(Problem.from_data(logged, [SIGNS], 0.0)))
+    np.testing.assert_allclose(problem.value(1.5), [4.5])
+
+
+def test_functions_with_other_callbacks_do_not_share_them():
+    def logging_to(log):
+        return Problem.from_function(lambda x: (jax.debug.callback(log.append, x), x)[1], X)
+
+    logs = [], []
+    for problem in list(map(logging_to, logs)):
+        jax.block_until_ready(problem.value(X))
+    jax.effects_barrier()
+    assert list(map(len, logs)) == [1, 1]
+
+
+def test_a_variance_that_can_no_longer_be_traced_is_refused():
+    now = SimpleNamespace(power=2)
+    problem = Problem.from_data(lambda x, rows: jnp.var(rows * x) + x**now.power, [SIGNS], 0.0)
+    now.power = 4
+    with pytest.raises(ValueError, match=r"batch of 50 rows. Build .* among \[1, 32, 128\]"):
+        problem.jacobian(1.5, KEY, 50)
+
+
 def test_samplers_projections_and_penalties():
     now = SimpleNamespace(shift=1.0)
     problem = Problem.from_sampler(

@@ -63,7 +63,6 @@ def test_another_precision_is_not_taken_for_an_edit(built, used):
         problem = Problem.from_dataset(mean_and_variance, rows, x)
     with jax.default_matmul_precision(used):
         for each in (problem, pickle.loads(pickle.dumps(problem))):
-            # The variance of single rows, which an edited loss falls back on, has no gradient.
             np.testing.assert_allclose(each.jacobian(x, KEY, 400)[1], [2, 0], atol=0.05)
 
 
