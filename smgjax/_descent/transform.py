@@ -1,5 +1,6 @@
 """The multi-gradient as an optax transformation."""
 
+import warnings
 from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,7 +12,6 @@ import optax
 from jax import Array
 
 from smgjax import weighting as rules
-from smgjax._descent import wrappers
 from smgjax._host import devices
 from smgjax._maths import aggregate, checks, qp, settings
 from smgjax._maths.aggregate import Rule, Weighing
@@ -69,6 +69,26 @@ def _marks(mask: Any, tree: Any) -> list[bool]:
             )
         marks.append(bool(flag))
     return marks
+
+
+def _warn_of_hidden_leaves(params: Any) -> None:
+    """`optax.masked` and `optax.partition` hide some leaves. If nothing takes the objective axis
+    off those, `apply_updates` broadcasts it into the parameters. That cannot be seen from here."""
+
+    def is_hidden(node: Any) -> bool:
+        return isinstance(node, optax.MaskedNode)
+
+    leaves = jax.tree.leaves_with_path(params, is_hidden)
+    if names := [jax.tree_util.keystr(path) for path, leaf in leaves if is_hidden(leaf)]:
+        more = f" and {len(names) - 1} more" if len(names) > 1 else ""
+        warnings.warn(
+            f"A wrapper around multi_gradient hides {names[0]}{more} from it. Given a Jacobian "
+            "there, the update keeps its objective axis and changes the parameter's shape. Put "
+            "multi_gradient first, optax.chain(multi_gradient(), optax.partition(...)), and mark "
+            "frozen parameters as task_specific. If the hidden ones get plain gradients, or a "
+            "multi_gradient of their own, all is well.",
+            stacklevel=1,
+        )
 
 
 def _shared(leaves: list[Array], owned: Sequence[bool]) -> list[Array]:
@@ -160,7 +180,6 @@ def multi_gradient(
     if num_objectives is None and rule.tracking is not None:
         raise ValueError("This rule stores a Jacobian: give multi_gradient num_objectives too.")
     room = ROOM if num_objectives is None else checks.whole("num_objectives", num_objectives)
-    parameter_shapes: list[tuple[int, ...]] = []  # for an `update` that is not given them
 
     def split(tree: Any) -> tuple[list[Any], list[bool]]:
         """The leaves that the tasks share, and for every leaf whether one task owns it."""
@@ -172,7 +191,7 @@ def multi_gradient(
 
     @settings.own()
     def init(params: Any) -> MultiGradientState:
-        parameter_shapes[:] = wrappers.shapes_of_all(params)
+        _warn_of_hidden_leaves(params)
         weights, _, tracked = aggregate.init(rule, room, split(params)[0])
         known = jnp.asarray(num_objectives or 0, jnp.int32)
         return MultiGradientState(weights * (known > 0), known, known * 0, known * 0, tracked)
@@ -195,7 +214,6 @@ def multi_gradient(
             )
         if rule.needs and extra.get(rule.needs) is None:
             raise ValueError(_MISSING[rule.needs])
-        wrappers.check(updates, m, parameter_shapes)
         given = extra.get(rule.needs) if rule.needs else None
         if rule.needs == "second":
             given = jax.tree.leaves(given)

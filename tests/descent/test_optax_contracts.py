@@ -29,8 +29,6 @@ def parts(first, second):
     return optax.partition({"first": first, "second": second}, LABELS)
 
 
-@pytest.mark.parametrize("transform", [jax.jit, lambda f: f], ids=["jit", "eager"])
-@pytest.mark.parametrize("params", [PARAMS, None], ids=["params", "no params"])
 @pytest.mark.parametrize(
     "tx",
     [
@@ -41,9 +39,21 @@ def parts(first, second):
         optax.selective_transform(chain(), freeze_mask={"a": False, "b": True}),
     ],
 )
-def test_a_wrapper_that_would_change_a_shape_raises(tx, params, transform):
-    with pytest.raises(ValueError, match=r"hides \['b'\] from it.*Put multi_gradient first"):
-        transform(tx.update)(JACOBIAN, tx.init(PARAMS), params)
+def test_a_wrapper_that_could_change_a_shape_gets_a_warning(tx):
+    with pytest.warns(UserWarning, match=r"hides \['b'\] from it.*Put multi_gradient first"):
+        tx.init(PARAMS)
+
+
+hidden_on_purpose = pytest.mark.filterwarnings("ignore:A wrapper around multi_gradient")
+
+
+@hidden_on_purpose
+def test_a_users_update_runs_once_on_real_numbers():
+    seen = []
+    logger = optax.stateless(lambda updates, _: seen.append(updates["a"].tolist()) or updates)
+    tx = optax.masked(optax.chain(multi_gradient(), logger), {"a": True, "b": False})
+    tx.update(JACOBIAN | {"b": GRADIENT["b"]}, tx.init(PARAMS), PARAMS)
+    assert seen == [[6, -4]]
 
 
 FIRST_ROW = optax.stateless(lambda jacobian, _: jax.tree.map(lambda a: -a[0], jacobian))
@@ -59,22 +69,18 @@ FIRST_ROW = optax.stateless(lambda jacobian, _: jax.tree.map(lambda a: -a[0], ja
     ],
     ids=["one in each part", "another reduction", "plain gradients", "after it"],
 )
+@hidden_on_purpose
 def test_a_wrapper_that_keeps_the_shapes_works(tx, given):
     updates, _ = jax.jit(tx.update)(given, tx.init(PARAMS), PARAMS)
     for name, gradient in GRADIENT.items():
         np.testing.assert_allclose(updates[name], -gradient, rtol=1e-6)
 
 
+@hidden_on_purpose
 def test_a_plain_gradient_as_long_as_the_losses_is_not_taken_for_a_jacobian():
     tx = parts(optax.sgd(1.0), chain())
     updates, _ = tx.update(JACOBIAN | {"a": GRADIENT["a"]}, tx.init(PARAMS))
     chex.assert_trees_all_close(updates, jax.tree.map(np.negative, GRADIENT))
-
-
-def test_a_wrapper_is_caught_though_its_state_was_made_by_another():
-    state = parts(chain(), optax.set_to_zero()).init(PARAMS)
-    with pytest.raises(ValueError, match=r"hides \['b'\] from it"):
-        parts(chain(), optax.set_to_zero()).update(JACOBIAN, state)
 
 
 @pytest.mark.parametrize("wrap", [optax.MultiSteps, optax.apply_if_finite])
