@@ -3,17 +3,16 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from smgjax import _moved, schedules, weighting  # noqa: F401  (_moved acts when imported)
+from smgjax import _moved as _moved  # which acts when imported
+from smgjax import algorithms, archives, gradients, proposals, schedules, stopping, weighting
 from smgjax._descent.bias import bias_sweep
-from smgjax._descent.mg import mg
-from smgjax._descent.smg import smg
 from smgjax._descent.transform import multi_gradient
 from smgjax._front import Front
 from smgjax._maths.qp import min_norm
 from smgjax._maths.status import Status
 from smgjax._problem.penalty import l1
 from smgjax._problem.problem import Problem
-from smgjax._run.solvers import pareto_front, pf_mg, pf_smg
+from smgjax._solvers import mg, pareto_front, pf_mg, pf_smg, run, smg
 from smgjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -23,8 +22,11 @@ __all__ = [
     "Front",
     "Problem",
     "Status",
+    "algorithms",
+    "archives",
     "bias_sweep",
     "fair",
+    "gradients",
     "l1",
     "metrics",
     "mg",
@@ -35,8 +37,11 @@ __all__ = [
     "pf_smg",
     "plot",
     "problems",
+    "proposals",
+    "run",
     "schedules",
     "smg",
+    "stopping",
     "weighting",
 ]
 

@@ -1,7 +1,9 @@
-"""Rules that weigh the objectives' gradients, for `smg` and `multi_gradient`.
+"""Rules that weigh the objectives' gradients, for `smg`, `pf_smg` and `multi_gradient`.
 
-Each is a small function from what one step knows, an `Evidence`, to one weight per objective. The
-step is then against Σ λᵢ gᵢ. Numbers given to a rule are data: new ones do not recompile `smg`.
+A rule is a function `rule(seen)` from what one step knows, an `Evidence`, to one weight for each
+objective: shape (m,). The step is then against Σ λᵢ gᵢ. It may return a pair instead: this step's
+weights, and m numbers for the next step to see as `seen.previous`. The functions here make rules,
+which yours can call. Numbers given to them are data: new ones compile nothing.
 """
 
 from collections.abc import Callable
@@ -17,9 +19,11 @@ from jax.tree_util import Partial
 
 from smgjax._maths import checks, qp, random, settings
 from smgjax._maths.aggregate import Evidence, Rule, Schedule
+from smgjax._problem.parts import Part
 from smgjax._problem.snapshot import snapshot
 
 __all__ = [
+    "Evidence",
     "double_sampling",
     "fixed",
     "min_norm",
@@ -29,6 +33,34 @@ __all__ = [
     "tracked",
     "upgrad",
 ]
+
+PART = Part("weighting", "function rule(seen)", "a weight for each objective")
+
+
+def checked(weighting: Any) -> Any:
+    """The argument `weighting=`, before the shapes are known."""
+    if weighting is None or isinstance(weighting, Rule):
+        return weighting or min_norm()
+    if not callable(weighting) or getattr(weighting, "__module__", None) == __name__:
+        raise TypeError(
+            "weighting must be a rule such as smgjax.weighting.upgrad(), or a function of an "
+            f"Evidence, not {weighting!r}."
+        )
+    PART.check_arity(weighting, 1)
+    return weighting
+
+
+def as_rule(weighting: Any, m: int, dtype: Any) -> Rule:
+    """The same for m objectives. A user's function is given their values if it needs them."""
+    if isinstance(weighting := checked(weighting), Rule):
+        return weighting
+    gram: Any = np.zeros((m, m), dtype)
+    seen = Evidence(gram, gram[0, 0], gram[0], gram[0, 0].astype(np.int32), gram[0], gram[0] == 0)
+    with use_abstract_mesh(AbstractMesh((), ())):  # on no mesh, so that it runs on any
+        weigh = PART.take(weighting, lambda: [seen], (m,), ((m,), (m,)))
+        if weigh.program.reads(Evidence._fields.index("value")):
+            return Rule(weigh, needs="value")
+        return Rule(snapshot(weighting, seen._replace(value=None)))
 
 
 def _constant(value: Any, count: Array) -> Any:

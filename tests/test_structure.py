@@ -1,6 +1,7 @@
 """The layers of docs/architecture.md, and the documentation of every public name."""
 
 import ast
+import graphlib
 import importlib.util
 import inspect
 import re
@@ -16,16 +17,22 @@ LAYERS = [  # from the top; a module may import its own room, and those of later
     {"_cli"},
     {"__init__", "__version__"},
     {"fair", "problems", "plot", "_moved"},
-    {"metrics", "_tables", "_run"},
-    {"_search", "_front"},
-    {"_descent"},
-    {"weighting", "schedules"},
+    {"metrics", "_tables", "_solvers"},
+    {"algorithms"},
+    {"_run"},
+    {"_search"},
+    {"_descent", "_front", "proposals", "stopping"},
+    {"weighting", "schedules", "gradients", "archives"},
     {"_problem"},
     {"_host"},
     {"_maths", "_version"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-COMPILED = {"_search", "_descent", "weighting", "schedules", "_problem", "_maths"}
+COMPILED = {name for name in DEPTH if DEPTH[name] >= DEPTH["algorithms"]} - {
+    "_run",
+    "_front",
+    "_host",
+}
 HOST_ONLY = {"matplotlib", "pandas", "sklearn", "scipy", "tqdm", "pooch", "os", "pathlib", "time"}
 
 
@@ -49,6 +56,18 @@ def test_imports_point_down():
                 assert package not in HOST_ONLY, f"{path} imports {package}"
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    paths = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("smgjax/**/*.py")
+    }
+    graph = {
+        name: {".".join(found[:end]) for found in imports(path) for end in (None, -1)} & set(paths)
+        for name, path in paths.items()
+    }
+    assert "smgjax._tables.table" in graph["smgjax._tables.decimals"]
+    graphlib.TopologicalSorter(graph).prepare()
+
+
 def public(module):
     for name in module.__all__:
         member = getattr(module, name)
@@ -58,7 +77,8 @@ def public(module):
 def test_every_public_name_has_an_example_and_is_in_the_reference():
     reference = (ROOT / "docs" / "api.md").read_text()
     for name, member in public(smgjax):
-        assert ">>>" in member.__doc__, name
+        is_part = hasattr(member, "serves_as")  # one example serves all the parts of a module
+        assert ">>>" in (inspect.getmodule(member) if is_part else member).__doc__, name
         assert re.search(rf"[`.]{name}[`(]", reference), name
 
 

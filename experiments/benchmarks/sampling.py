@@ -22,7 +22,7 @@ from jax import Array
 import smgjax
 from experiments import common, figures, noisy
 from smgjax._problem.evaluator import Evaluator
-from smgjax._search.runner import Stepwise
+from smgjax._host import stages
 
 RATES, WIDTHS = (0.003, 0.03, 0.3), (100, 1500)
 SGD_STEPS, SGD_BATCH = 500, 16  # at most, and at least: a larger budget takes larger batches
@@ -65,15 +65,15 @@ def accuracy(case: noisy.Noisy, seeds: range, revaluations: int) -> dict[str, An
 
 def counted(case: noisy.Noisy, key: Array, rounds: int) -> tuple[int, float]:
     """The draws that a run takes, those for its final values included, and its true IGD."""
-    draws, run_stage = [], Stepwise.__call__
+    draws, run_stage = [], stages.call
 
-    def count(run: Stepwise, stage: Any, *args: Any) -> Any:
-        if stage is Evaluator.tell:
-            sample, ask = args[0].sample, args[1]
-            draws.append(len(ask.x) * int(sample.blocks) * sample.block_size)
-        return run_stage(run, stage, *args)
+    def count(stage: Any, *args: Any, **options: Any) -> Any:
+        if stage in (Evaluator.tell, Evaluator.tell_each):
+            sample, x = args[0].sample, args[1].x if stage is Evaluator.tell else args[2][0]
+            draws.append(len(x) * int(sample.blocks) * sample.block_size)
+        return run_stage(stage, *args, **options)
 
-    with mock.patch.object(Stepwise, "__call__", count), warnings.catch_warnings():
+    with mock.patch.object(stages, "call", count), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The budget ended")
         front = smgjax.pareto_front(case.problem, key, max_rounds=rounds)
     return sum(draws), true_igd(case, front.trim().x)

@@ -1,1 +1,1 @@
-"""Methods that move one point: SMG, MG, the optax transformation and the bias sweep."""
+"""What one point's step is made of; the optax transformation; and the bias sweep."""

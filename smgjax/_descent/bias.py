@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from smgjax._descent import estimators
+from smgjax._descent import batches
 from smgjax._host import devices
 from smgjax._maths import checks, qp, random, settings
 from smgjax._maths.qp import norm
@@ -131,8 +131,8 @@ def _sweep(plan: _Plan, evaluator: Evaluator, x: Any, key: Array, given: Array) 
     sizes = jnp.broadcast_to(given.reshape(len(given), -1), (len(given), space.m))
     sizes = sizes if replace else jnp.minimum(sizes, jnp.array(rows))
     # All the rows, or as many samples as the largest batches take in all.
-    population = estimators.clip_sizes(evaluator, jnp.inf if rows else sizes.max() * float(draws))
-    exact, variance = estimators.moments(evaluator, x, random.fold(seed, 0), population, lanes)
+    population = batches.clip_sizes(evaluator, jnp.inf if rows else sizes.max() * float(draws))
+    exact, variance = batches.moments(evaluator, x, random.fold(seed, 0), population, lanes)
     variance = variance * (1 - 1 / population.astype(space.dtype))
 
     def measure(k: Array) -> tuple[Array, Array]:
@@ -216,6 +216,7 @@ def bias_sweep(
         `direction_bias`, ‖E[g] − ∇S(x, λ)‖; their Monte Carlo standard errors `noise_error` and
         `direction_error`; `variance`, E‖gᵢ − ∇fᵢ‖² for each objective; and `bound`, the
         Σ σᵢ √n / √bᵢ of section 5.3. A bias below twice its error is not resolved.
+        A loss that is no mean over its rows raises `ValueError`, or if it is traced gives NaN.
 
     >>> import jax, numpy as np, smgjax
     >>> gradients = np.eye(2)[:, None] + 0.3 * np.random.default_rng(0).normal(size=(2, 500, 2))
@@ -223,7 +224,8 @@ def bias_sweep(
     >>> round(float(bias.noise_bias[0] / bias.noise_bias[1]), -1)  # it falls as 1/b
     10.0
     """
-    problem = problem if isinstance(problem, Problem) else _from_gradients(problem)
+    is_given = isinstance(problem, Problem)
+    problem = problem if is_given else _from_gradients(problem)
     random.check_key(key)
     devices.check_mesh(mesh)
     draws, rows = checks.whole("draws", draws, 2), problem.source.rows
@@ -243,10 +245,14 @@ def bias_sweep(
         raise ValueError(f"Without replacement a batch has at most {max(rows)} rows.")
     if not checks.traced((problem, x)) and not np.isfinite(problem.value(x)).all():
         raise ValueError("The objectives or gradients are not finite here: check x and the data.")
+    is_sound = batches.check_single_rows(problem, "bias_sweep") if is_given else True
     arguments = devices.spread((Evaluator.of(problem), x, key, sizes.astype(jnp.int32)), mesh)
     bias = devices.collect(
         _compiled(_Plan(draws, replace, control_variate, mesh), *arguments), mesh
     )
+    if checks.traced(is_sound):
+        with settings.own():
+            bias = Bias(bias.batch_size, *(jnp.where(is_sound, a, jnp.nan) for a in bias[1:]))
     if not checks.traced(bias) and not all(np.isfinite(column).all() for column in bias):
         raise ValueError("The squares of the gradients overflow: rescale them, or use float64.")
     return bias

@@ -1,7 +1,7 @@
 """The multi-gradient as an optax transformation."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from jax import Array
 from smgjax import weighting as rules
 from smgjax._host import devices
 from smgjax._maths import aggregate, checks, qp, settings
-from smgjax._maths.aggregate import Rule, Weighing
+from smgjax._maths.aggregate import Evidence, Rule, Weighing
 
 ROOM = 64  # for weights, when `init` cannot know how many objectives there are
 _MISSING = {
@@ -113,7 +113,8 @@ def _step(
     previous = jnp.where(state.steps == 0, 1 / m, state.padded_weights[:m])
     before = Weighing(previous, state.steps, state.tracked)
     options: Any = {"second": second, "value": value, "normalize": normalize, "for_optimizer": True}
-    direction, after, sound = aggregate.aggregate(rule, before, _shared(leaves, owned), **options)
+    shared = _shared(leaves, owned)
+    direction, _, after, sound = aggregate.aggregate(rule, before, shared, **options)
     steps = [
         qp.wide(leaf).sum(axis=0) if own else direction.pop(0)
         for leaf, own in zip(leaves, owned, strict=True)
@@ -146,7 +147,7 @@ def _step_on_any_mesh(
 
 
 def multi_gradient(
-    weighting: Rule | None = None,
+    weighting: Callable[[Evidence], Any] | None = None,
     *,
     normalize: bool = False,
     task_specific: Any = None,
@@ -160,7 +161,8 @@ def multi_gradient(
     as of a satisfied hinge or of a task that the batch lacks, is left out of the weights.
 
     Args:
-        weighting: A rule from `smgjax.weighting`. Default: the min-norm weights of Algorithm 1.
+        weighting: A rule from `smgjax.weighting`, or a function like one. Default: the min-norm
+            weights of Algorithm 1.
         normalize: Scale each gradient to length one first, for losses of different scale.
         task_specific: A pytree of booleans like the parameters, a prefix of one, or a function
             that returns one. A leaf marked True takes no part in the weights, and gets the plain
@@ -175,9 +177,10 @@ def multi_gradient(
     >>> optax.apply_updates(x, updates).round(3).tolist(), state[0].weights.round(3).tolist()
     ([0.5, 0.5], [0.5, 0.5])
     """
-    rule = rules.min_norm() if weighting is None else weighting
-    aggregate.check_rule(rule)
-    if num_objectives is None and rule.tracking is not None:
+    # A user's function is traced in `update`, which knows the shapes. It keeps no Jacobian.
+    chosen = rules.checked(weighting)
+    built = chosen if isinstance(chosen, Rule) else rules.min_norm()
+    if num_objectives is None and built.tracking is not None:
         raise ValueError("This rule stores a Jacobian: give multi_gradient num_objectives too.")
     room = ROOM if num_objectives is None else checks.whole("num_objectives", num_objectives)
 
@@ -192,7 +195,7 @@ def multi_gradient(
     @settings.own()
     def init(params: Any) -> MultiGradientState:
         _warn_of_hidden_leaves(params)
-        weights, _, tracked = aggregate.init(rule, room, split(params)[0])
+        weights, _, tracked = aggregate.init(built, room, split(params)[0])
         known = jnp.asarray(num_objectives or 0, jnp.int32)
         return MultiGradientState(weights * (known > 0), known, known * 0, known * 0, tracked)
 
@@ -212,6 +215,7 @@ def multi_gradient(
             raise ValueError(
                 f"The Jacobian has {m} objectives: give multi_gradient num_objectives={m}."
             )
+        rule = rules.as_rule(chosen, m, state.padded_weights.dtype)
         if rule.needs and extra.get(rule.needs) is None:
             raise ValueError(_MISSING[rule.needs])
         given = extra.get(rule.needs) if rule.needs else None

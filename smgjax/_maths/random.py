@@ -6,7 +6,8 @@ two rounds of MurmurHash3's 32-bit finaliser, each keyed by one word of the seed
 """
 
 import math
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ def _mix(h: Array) -> Array:
 
 
 def _hash(seed: Array, counter: Array) -> Array:
+    seed = words(seed)
     return _mix(_mix(counter * np.uint32(0x9E3779B9) + seed[0]) ^ seed[1])
 
 
@@ -58,6 +60,22 @@ def successor(seed: Array) -> Array:
     return fold(seed, 2**30 - 1)
 
 
+def twin(seed: Array) -> Array:
+    """The seed of a second mini-batch, independent of this one's."""
+    return fold(seed, 2**30)
+
+
+class Draws(NamedTuple):
+    """The random numbers of one step: those of a seed, with each of `indices` folded in."""
+
+    seed: Array
+    indices: tuple[Any, ...] = ()
+
+    def seed_for(self, row: Array | None) -> Array:
+        """Each row's own, or with `None` one for all."""
+        return reduce(fold, self.indices if row is None else (row, *self.indices), self.seed)
+
+
 def bits(seed: Array, shape: tuple[int, ...]) -> Array:
     return _hash(seed, jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape))
 
@@ -78,6 +96,10 @@ def integers(seed: Array, shape: tuple[int, ...], limit: Array | int) -> Array:
     return (bits(seed, shape) % jnp.asarray(limit).astype(jnp.uint32)).astype(jnp.int32)
 
 
+def key_type() -> Any:
+    return jax.eval_shape(as_key, jax.ShapeDtypeStruct((2,), jnp.uint32))
+
+
 def as_key(raw: Array) -> Array:
-    """A JAX key for the user's sampler."""
+    """A JAX key for a user's function. The functions here take one as they do a seed."""
     return jax.random.wrap_key_data(raw, impl="threefry2x32")

@@ -22,7 +22,7 @@ from smgjax._maths.thinning import extent, scaled
 DIP_ROUNDING, DIP_SHARE = 16, 1e-3
 DIP_SLACK = 2  # times the dip, which a point one range away then cannot make up
 # The slack is this share of the range. A curve's ends count for more, so it loses only a tail that
-# is flatter than its scouts would follow.
+# is flatter than its local searches would follow.
 CURVE_ALPHA, SURFACE_ALPHA = 1e-6, 1e-5
 # Positive values are exact however small, so their slack is at most this share of the least.
 RELATIVE_SLACK = 1e-2

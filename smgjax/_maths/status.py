@@ -1,9 +1,6 @@
 """Why a run ended."""
 
 import enum
-import warnings
-
-import jax
 
 
 class Status(enum.IntEnum):
@@ -51,11 +48,3 @@ _MESSAGES = {
     Status.INFEASIBLE: "No point was found that meets the constraints and limits. Loosen them, "
     "widen any bounds or region, or give a feasible point as x0 or in starts.",
 }
-
-
-def warn_if_failed(status: jax.Array) -> None:
-    """Outside `jax.jit` and `jax.vmap`, turn a numerical failure into a warning."""
-    if isinstance(status, jax.core.Tracer):
-        return
-    if Status.DIVERGED <= int(status) < Status.INFEASIBLE:  # which has a warning with details
-        warnings.warn(Status(int(status)).message, RuntimeWarning, stacklevel=3)

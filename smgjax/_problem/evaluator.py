@@ -1,22 +1,26 @@
 """The seam between the solvers and the user's objectives: a search asks, the evaluator tells.
 
-No other code calls the objectives. So a new objective compiles `tell` and nothing else, and how
-points are valued (in which chunks, on which devices, on which draws) is decided here alone.
+No other code calls the objectives. So a new objective compiles `tell` and `tell_each` and nothing
+else, and how points are valued (in which chunks, on which devices, on which draws) is decided here.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Any, NamedTuple
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
-from smgjax._host import devices
+from smgjax._host import devices, stages
 from smgjax._maths import random
+from smgjax._maths.chunks import map_rows
+from smgjax._problem import nans
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.problem import Problem
 from smgjax._problem.sample import Sample
@@ -25,22 +29,23 @@ from smgjax._problem.space import Space
 
 CHUNK_BYTES = 2**29  # at most, for the intermediate arrays of the points evaluated together
 FULL_PRODUCT = 64  # points that fill a matrix product: a narrower chunk is no quicker
+# The logarithms of the quickly compiled code are several times slower, which tells once the
+# evaluation of one point fills arrays of this many bytes.
+COSTLY_POINT = 4096
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Batch:
-    """Which mini-batch to draw: `seed` decides, with any numbers in `index`."""
+    """Which mini-batch to draw."""
 
     seed: Array
     size: int = field(metadata={"static": True})
     shared: bool = field(metadata={"static": True})  # by all points, or one drawn for each
-    index: tuple[Any, ...] = ()
 
     def draw(self, source: Source, row: Array) -> Any:
         """The mini-batch of the point in this row."""
-        index = self.index if self.shared else (row, *self.index)
-        return source.draw(reduce(random.fold, index, self.seed), self.size)
+        return source.draw(self.seed if self.shared else random.fold(self.seed, row), self.size)
 
 
 @jax.tree_util.register_dataclass
@@ -52,10 +57,8 @@ class Ask:
     count: Array | None = None  # how many of the first rows matter; by default all
     values: bool = field(default=False, metadata={"static": True})
     jacobians: bool = field(default=False, metadata={"static": True})
-    errors: bool = field(default=False, metadata={"static": True})  # of a sampler's values
-    is_mean: bool = field(default=False, metadata={"static": True})  # the losses, on a sample
     batch: Batch | None = None  # for the Jacobians; without one they are exact
-    reference: Array | None = None  # for each row another point, differentiated on the same batch
+    anchor: Array | None = None  # for each row another point, differentiated on the same batch
 
 
 class Answer(NamedTuple):
@@ -63,9 +66,7 @@ class Answer(NamedTuple):
 
     f: Any = None  # always the values that rank points, and infinite past `count`
     jacobian: Any = None
-    reference_jacobian: Any = None
-    error: Any = None
-    is_mean: Any = None
+    anchor_jacobian: Any = None
 
 
 def is_undefined(jacobian: Array) -> Array:
@@ -92,6 +93,7 @@ class Evaluator:
     mesh: Mesh | None = field(default=None, metadata={"static": True})
     sample: Sample | None = None  # if given, `tell` answers from it, and not from everything
     constraints: Constraints | None = None
+    repairs: bool = field(default=True, metadata={"static": True})  # unless it looks for a NaN
 
     @staticmethod
     def of(problem: Problem, *batch_sizes: int) -> "Evaluator":
@@ -99,7 +101,7 @@ class Evaluator:
         source = problem.source.for_batches(problem.x0, *batch_sizes)
         return Evaluator(source=source, space=Space.of(problem), constraints=problem.constraints)
 
-    def on(self, sample: Sample) -> "Evaluator":
+    def on(self, sample: Sample | None) -> "Evaluator":
         return replace(self, sample=sample)
 
     @property
@@ -138,12 +140,14 @@ class Evaluator:
         source = self._sampled
         return self._penalised(self.sample.mean(source, partial(source.mean, point)), x)
 
-    def _value_and_error(self, x: Array) -> tuple[Array, Array]:
+    def value_and_error(self, x: Array) -> tuple[Array, Array]:
+        """A sampler's means on the sample, and their standard errors."""
         assert self.sample is not None and isinstance(self.source, Sampler)
         mean, error = self.sample.mean_and_error(self.source, self.space.unravel(x))
         return self._penalised(mean, x), error.astype(self.space.dtype)
 
-    def _is_mean(self, x: Array) -> Array:
+    def is_mean(self, x: Array) -> Array:
+        """Whether on a block of the sample the losses are plain means over their rows."""
         assert self.sample is not None and isinstance(self.source, Rows)
         batch = self.source.draw(self.sample.seed, self.sample.block_size)
         return self.source.is_mean(self.space.unravel(x), batch)
@@ -162,7 +166,7 @@ class Evaluator:
 
         def on(batch: Any) -> tuple[Array, Array]:
             values, jacobian = self.source.differentiate(x, self.space.unravel, batch)
-            return self._penalised(values, x), repair(jacobian)
+            return self._penalised(values, x), repair(jacobian) if self.repairs else jacobian
 
         if batch is None and self.sample is not None:
             return self.sample.mean(self._sampled, on)
@@ -179,19 +183,27 @@ class Evaluator:
         return devices.share_rows(function, rows, live, chunk, mesh)
 
     def _on_batches(self, ask: Ask, batch: Batch) -> tuple[Array, Array | None]:
-        """The Jacobians at the points and at their references, in one pass."""
+        """The Jacobians at the points and at their anchors, in one pass."""
 
         def jacobian(point: tuple[Array, Array]) -> Array:
             row, x = point
             return self.differentiate(x, batch.draw(self.source, row))[1]
 
         rows = jnp.arange(len(ask.x))
-        if ask.reference is None:
+        if ask.anchor is None:
             return self.map(jacobian, (rows, ask.x), ask.count), None
-        both = self.map(jacobian, (jnp.tile(rows, 2), jnp.concatenate([ask.x, ask.reference])))
+        both = self.map(jacobian, (jnp.tile(rows, 2), jnp.concatenate([ask.x, ask.anchor])))
         return both[: len(rows)], both[len(rows) :]
 
+    def values(self, x: Array, count: Array | None = None) -> Array:
+        return self.tell(Ask(x, count, values=True)).f
+
     def tell(self, ask: Ask) -> Answer:
+        if stages.is_on_host():
+            if self._looks_for_nans:
+                each = ask.x, ask.anchor, np.arange(len(ask.x))
+                nans.raise_at_source(self, Partial(_as_asked), (ask,), each, ask.count)
+            return self._as_stage(Evaluator.tell, ask)
         rows, m, n = len(ask.x), self.space.m, self.space.n
         chex.assert_shape(ask.x, (rows, n))
         told = replace(self, source=devices.unpadded(self.source))._uncorrected(ask)
@@ -210,14 +222,56 @@ class Evaluator:
         return told._replace(f=jnp.where(jnp.arange(rows)[:, None] < ask.count, told.f, jnp.inf))
 
     def _uncorrected(self, ask: Ask) -> Answer:
-        f = jacobian = at_reference = error = None
+        f = jacobian = at_anchor = None
         if ask.batch is not None:
-            jacobian, at_reference = self._on_batches(ask, ask.batch)
+            jacobian, at_anchor = self._on_batches(ask, ask.batch)
         elif ask.jacobians:
             f, jacobian = self.map(self.differentiate, ask.x, ask.count)
-        if ask.errors:
-            f, error = self.map(self._value_and_error, ask.x, ask.count)
-        elif ask.values and f is None:
+        if ask.values and f is None:
             f = self.map(self.value, ask.x, ask.count)
-        is_mean = self.map(self._is_mean, ask.x) if ask.is_mean else None
-        return Answer(f, jacobian, reference_jacobian=at_reference, error=error, is_mean=is_mean)
+        return Answer(f, jacobian, at_anchor)
+
+    def tell_each(
+        self, query: Callable[..., Any], rows: Any, shared: Any = (), count: Array | None = None
+    ) -> Any:
+        """`query(self, *shared, *row)` for at least the first `count` of the stacked `rows`, whose
+        first array holds the points. `query` is a function of a module or a class."""
+        if not stages.is_on_host():
+            whole = replace(self, source=devices.unpadded(self.source))
+            return whole.map(lambda row: query(whole, *shared, *row), rows, count)
+        if self._looks_for_nans:
+            nans.raise_at_source(self, Partial(query), shared, rows, count)
+        return self._as_stage(Evaluator.tell_each, Partial(query), rows, shared, count)
+
+    @property
+    def _looks_for_nans(self) -> bool:
+        return jax.debug_nans.value and self.mesh is None
+
+    def _as_stage(self, method: Callable[..., Any], *args: Any) -> Any:
+        is_cheap = self.source.point_bytes <= COSTLY_POINT
+        return stages.call(method, self, *args, compiles_quickly=is_cheap)
+
+
+def _as_asked(evaluator: Evaluator, ask: Ask, x: Array, anchor: Any, row: Array) -> list[Array]:
+    told = [evaluator.value(x)] if ask.values else []
+    if ask.jacobians:
+        batch = None if ask.batch is None else ask.batch.draw(evaluator.source, row)
+        told += [evaluator.differentiate(y, batch)[1] for y in (anchor, x) if y is not None]
+    return told
+
+
+@stages.stage
+def _each_in_space(space: Space, function: Any, rows: Any, shared: Any, count: Array) -> Any:
+    return map_rows(
+        lambda row: function(space, *shared, *row), rows, count, space.widths.live_chunk
+    )
+
+
+def for_live_rows(
+    count: Array, function: Callable[..., Any], first: Evaluator | Space, *shared: Any
+) -> Callable[..., Any]:
+    """`partial(function, first, *shared)`, as a stage that maps over the first `count` rows of its
+    further arguments. Unless `first` is an evaluator, it serves all objectives."""
+    if isinstance(first, Evaluator):
+        return lambda *rows: first.tell_each(function, rows, shared, count)
+    return lambda *rows: _each_in_space(first, Partial(function), rows, shared, count)

@@ -1,13 +1,13 @@
 """A sampler's expected values at given points, from draws that had no part in choosing them."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from smgjax._host.stages import stage
 from smgjax._maths import random, settings
-from smgjax._problem.evaluator import Ask, Evaluator
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Sampler
 
@@ -42,31 +42,32 @@ def relative_error(f: Array, error: Array) -> Array:
     return jnp.max(jnp.where(span > 0, jnp.mean(error, axis=0, where=is_point) / span, 0))
 
 
+@stage
 def _pilot(seed: Array) -> Sample:
     return Sample(random.fold(seed, 0), jnp.int32(PILOT_BLOCKS), None, BLOCK_SIZE)
 
 
-def _enough(f: Array, error: Array, seed: Array, tol: Any, most: Array) -> tuple[Sample, Array]:
+@stage
+def _enough(f: Array, error: Array, seed: Array, tol: Any, rounds: Any) -> tuple[Sample, Array]:
+    most = most_blocks(rounds)
     needed = PILOT_BLOCKS * (relative_error(f, error) / (ERROR_IN_TOLS * tol)) ** 2
     needed = jnp.fmax(jnp.ceil(needed), LEAST_BLOCKS)
     blocks = jnp.minimum(needed, most).astype(jnp.int32)
     return Sample(random.fold(seed, 1), blocks, None, BLOCK_SIZE), needed <= most
 
 
-def estimate(
-    run: Callable[..., Any], evaluator: Evaluator, x: Array, seed: Array, tol: Any, most: Any
-) -> Estimate:
-    """At the rows of `x`, on as many fresh draws as `tol` asks for, up to `most` blocks. A pilot
-    decides how many, so that the draws themselves do not."""
-    ask = Ask(x, values=True, errors=True)
-    pilot = run(Evaluator.tell, evaluator.on(run(_pilot, seed)), ask)
-    sample, is_precise = run(_enough, pilot.f, pilot.error, seed, tol, most)
-    told = run(Evaluator.tell, evaluator.on(sample), ask)
-    return Estimate(f=told.f, error=told.error, is_precise=is_precise)
+def estimate(evaluator: Evaluator, x: Array, seed: Array, tol: Any, rounds: Any) -> Estimate:
+    """At the rows of `x`, on as many fresh draws as `tol` asks for, within the budget of so
+    many `rounds`. A pilot decides how many, so that the draws themselves do not."""
+    f, error = evaluator.on(_pilot(seed)).tell_each(Evaluator.value_and_error, (x,))
+    sample, is_precise = _enough(f, error, seed, tol, rounds)
+    f, error = evaluator.on(sample).tell_each(Evaluator.value_and_error, (x,))
+    return Estimate(f, error, is_precise)
 
 
+@stage
 def for_residuals(seed: Array) -> Sample:
-    return Sample(random.successor(seed), jnp.int32(RESIDUAL_BLOCKS), None, BLOCK_SIZE)
+    return Sample(random.twin(seed), jnp.int32(RESIDUAL_BLOCKS), None, BLOCK_SIZE)
 
 
 @settings.jit
@@ -75,7 +76,7 @@ def true_values(evaluator: Evaluator, x: Array, mask: Array, key: Array) -> tupl
     live = mask[:, None]
     x = jnp.where(live, x, x[mask.argmax()])  # or the padding would count towards the precision
     if not (isinstance(evaluator.source, Sampler) and evaluator.source.expectations):
-        return jnp.where(live, evaluator.tell(Ask(x, values=True)).f, jnp.inf), None
-    seed, most = random.fold(random.seed(key), 2), most_blocks(MAX_ROUNDS)
-    f, error, _ = estimate(lambda stage, *args: stage(*args), evaluator, x, seed, TOL, most)
+        return jnp.where(live, evaluator.values(x), jnp.inf), None
+    seed = random.fold(random.seed(key), 2)
+    f, error, _ = estimate(evaluator, x, seed, TOL, MAX_ROUNDS)
     return jnp.where(live, f, jnp.inf), jnp.where(live, error, 0)

@@ -15,7 +15,7 @@ from smgjax._problem import penalty as penalties
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.loss import Loss
 from smgjax._problem.snapshot import Snapshot
-from smgjax._problem.sources import Dataset, Function, Groups, Rows, Sampler, Source
+from smgjax._problem.sources import Function, Groups, Rows, Sampler, SharedRows, Source
 
 Box = tuple[Any, Any]
 Map = Callable[..., Any]
@@ -187,7 +187,7 @@ class Problem:
         [5.0, 2.0]
         """
         x0 = inputs.start(x0)
-        source = Dataset.of(losses, data, x0)
+        source = SharedRows.of(losses, data, x0)
         return _build(source, x0, bounds, project, region, penalty, constraints, equalities)
 
     @property

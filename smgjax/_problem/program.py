@@ -49,6 +49,11 @@ class Program:
         """An upper estimate of the memory that each further point takes under `vmap`."""
         return _bytes_from(self.jaxpr, self.jaxpr.invars[self.variables])
 
+    def reads(self, index: int) -> bool:
+        """Whether any operation takes this input, or it is returned."""
+        operands = (atom for equation in self.jaxpr.eqns for atom in equation.invars)
+        return any(atom is self.jaxpr.invars[index] for atom in (*operands, *self.jaxpr.outvars))
+
     def text(self) -> str:
         """The operations in writing, alike in every process with one version of JAX."""
         return re.sub(r"0x[0-9a-f]+", "", str(self.jaxpr))

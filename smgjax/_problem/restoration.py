@@ -9,12 +9,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smgjax._host.stages import stage
 from smgjax._maths.chunks import map_rows
 from smgjax._maths.faces import Faces
 from smgjax._maths.linear import product
 from smgjax._maths.qp import norm
 from smgjax._problem.constraints import Constraints
-from smgjax._problem.evaluator import CHUNK_BYTES, FULL_PRODUCT, repair
+from smgjax._problem.evaluator import CHUNK_BYTES, FULL_PRODUCT, Evaluator, repair
 from smgjax._problem.sources import with_jacobian
 from smgjax._problem.space import Space
 
@@ -86,17 +87,31 @@ def _chunk(constraints: Constraints, space: Space) -> int:
     return min(space.widths.live_chunk, max(FULL_PRODUCT, CHUNK_BYTES // each))
 
 
-def restore(constraints: Constraints, space: Space, x: Array) -> Faces:
-    """For each row of `x`, the constraints at a feasible point nearby, or at the nearest try."""
+@stage
+def _restore(constraints: Constraints, space: Space, x: Array) -> Faces:
     one = partial(_restore_one, constraints, space)
     return map_rows(one, x, len(x), _chunk(constraints, space))
 
 
-def feasible_rows(constraints: Constraints, space: Space, x: Array) -> Array:
-    """The rows of `x` restored, or NaN where that failed: such a point never enters a list."""
-
+@stage
+def _feasible_rows(constraints: Constraints, space: Space, x: Array) -> Array:
     def one(x: Array) -> Array:
         faces = _restore_one(constraints, space, x)
         return jnp.where(faces.is_feasible, faces.x, jnp.nan)
 
     return map_rows(one, x, len(x), _chunk(constraints, space))
+
+
+def feasible(evaluator: Evaluator, x: Array) -> Array:
+    """Points that were projected already, brought to meet any constraints too. Where that fails
+    they are NaN, and so never enter a list."""
+    constraints = evaluator.constraints
+    return x if constraints is None else _feasible_rows(constraints, evaluator.space, x)
+
+
+def restored(evaluator: Evaluator, x: Array) -> tuple[Array, Faces | None]:
+    """As `feasible`, with the constraints there. Where it fails, they say so and x stays finite."""
+    if evaluator.constraints is None:
+        return x, None
+    faces = _restore(evaluator.constraints, evaluator.space, x)
+    return faces.x, faces

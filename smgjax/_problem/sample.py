@@ -1,12 +1,12 @@
 """Objectives on a sample of the rows or draws, whose size can grow without compiling again.
 
 A sample's mean f̂ differs from the truth f by a smooth error e = f − f̂. Where e and its Jacobian are
-known at some reference points xₖ, the *corrected* sample
+known at some anchor points xₖ, the *corrected* sample
 
-    f̃(x) = f̂(x) + e(xₖ) + ∇e(xₖ) (x − xₖ),   with xₖ the reference nearest to x,
+    f̃(x) = f̂(x) + e(xₖ) + ∇e(xₖ) (x − xₖ),   with xₖ the anchor nearest to x,
 
 is right to first order near each: the sample gives only the curvature. This is the control variate
-of SVRG (Johnson and Zhang, 2013), with a snapshot for each part of the front.
+of SVRG (Johnson and Zhang, 2013), with an anchor for each part of the front.
 """
 
 from collections.abc import Callable
@@ -21,32 +21,32 @@ from smgjax._maths import random
 from smgjax._problem.sources import Rows, Sampler
 from smgjax._problem.space import Space
 
-# Far from its reference a linear term would take a bounded loss to −∞. On the way from the
+# Far from its anchor a linear term would take a bounded loss to −∞. On the way from the
 # sample's optimum to the true one it falls by about as much as e, so it is cut off at twice that.
 DEEPEST_FALL = 2
 
 
-def nearest(references: Array, x: Array, scale: Array) -> Array:
-    """For each row of `x`, the index of the nearest reference, in units of `scale`."""
-    references, x = (references - references[0]) / scale, (x - references[0]) / scale
-    products = jnp.matmul(x, references.T, precision="highest")
-    return jnp.argmin(jnp.sum(references**2, axis=1) - 2 * products, axis=1)
+def nearest(anchors: Array, x: Array, scale: Array) -> Array:
+    """For each row of `x`, the index of the nearest anchor, in units of `scale`."""
+    anchors, x = (anchors - anchors[0]) / scale, (x - anchors[0]) / scale
+    products = jnp.matmul(x, anchors.T, precision="highest")
+    return jnp.argmin(jnp.sum(anchors**2, axis=1) - 2 * products, axis=1)
 
 
 class Correction(NamedTuple):
-    """A sample's error e and its Jacobian, at each of the references `x`."""
+    """A sample's error e and its Jacobian, at each of the anchors `x`."""
 
     x: Array
     error: Array
     jacobian: Array
-    is_paired: Array  # whether row k of a question takes reference k, and not the nearest
+    is_paired: Array  # whether row k of a question takes anchor k, and not the nearest
 
     @staticmethod
-    def none(space: Space, references: int) -> "Correction":
+    def none(space: Space, anchors: int) -> "Correction":
         return Correction(
-            x=jnp.zeros((references, space.n), space.dtype),
-            error=jnp.zeros((references, space.m), space.dtype),
-            jacobian=jnp.zeros((references, space.m, space.n), space.dtype),
+            x=jnp.zeros((anchors, space.n), space.dtype),
+            error=jnp.zeros((anchors, space.m), space.dtype),
+            jacobian=jnp.zeros((anchors, space.m, space.n), space.dtype),
             is_paired=jnp.array(False),
         )
 

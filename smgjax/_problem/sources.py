@@ -112,7 +112,7 @@ class Sampler:
 
     @staticmethod
     def of(f: Any, ranking: Any, sample: Array | None, x0: Any) -> "Sampler":
-        key = jax.eval_shape(random.as_key, jax.ShapeDtypeStruct((2,), jnp.uint32))
+        key = random.key_type()
         f = inputs.function("f", f, x0, key, named=True)
         count = inputs.count_objectives("f(x, key)", f)
         if ranking is not None:
@@ -222,12 +222,13 @@ class Rows:
         pairs = zip(self.data, indices, strict=True)
         return tuple(jax.tree.map(lambda a, i=index: a[i], group) for group, index in pairs)
 
-    def draw(self, seed: Array, size: int) -> tuple[Any, ...]:
-        """Rows drawn with replacement; a group no larger than the batch is taken whole."""
+    def draw(self, seed: Array, size: int | tuple[int, ...]) -> tuple[Any, ...]:
+        """Rows drawn with replacement; a group no larger than its batch is taken whole."""
+        sizes = size if isinstance(size, tuple) else (size,) * len(self.rows)
         return self.take(
             [
                 random.integers(random.fold(seed, i), (size,), n) if size < n else jnp.arange(n)
-                for i, n in enumerate(self.rows)
+                for i, (n, size) in enumerate(zip(self.rows, sizes, strict=True))
             ]
         )
 
@@ -279,18 +280,19 @@ def _each_of(losses: Sequence[Any], x: Any, batch: Any) -> Array:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Dataset(Rows):
+class SharedRows(Rows):
     """One function that gives every objective, on one set of rows."""
 
     @staticmethod
-    def of(losses: Any, data: Any, x0: Any) -> "Dataset":
+    def of(losses: Any, data: Any, x0: Any) -> "SharedRows":
         if isinstance(losses, list | tuple) and losses and all(map(callable, losses)):
             losses = partial(_each_of, losses)
         losses = inputs.joined_by_name(losses)
         rows = inputs.rows("data", data)
         (loss,) = snapshots([losses], [rows], x0)
         inputs.count_objectives("losses(x, batch)", loss.on_all)
-        return Dataset(losses=(loss,), data=(rows,), names=loss.on_all.names)
+        return SharedRows(losses=(loss,), data=(rows,), names=loss.on_all.names)
 
 
+Dataset = SharedRows  # the name in pickles of releases up to 0.6
 Source = Function | Sampler | Rows

@@ -1,1 +1,1 @@
-"""The front solvers' entry points, and the host's side of a run."""
+"""The loops around the algorithms, and the host's side of a run."""

@@ -18,15 +18,14 @@ from smgjax._front import CHECKPOINT, Front
 from smgjax._host import storage
 from smgjax._maths import random
 from smgjax._maths.status import Status
-from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem
 from smgjax._problem.space import Space
 from smgjax._run import identity
-from smgjax._search import loop
-from smgjax._search.runner import Stepwise
+from smgjax._run.algorithm import Request
 from smgjax._version import __version__
 
 RELEASE = f"smgjax {__version__} on jax {jax.__version__}"
+# What earlier releases did, which had no such options.
+ADDED_OPTIONS = {"dominance": "weak", "set of parts or constants": None}
 
 
 @dataclass(frozen=True)
@@ -52,7 +51,7 @@ def _load(path: Path) -> dict[str, Any]:
     return stored
 
 
-def _by_name(state: loop.State) -> dict[str, Array]:
+def _by_name(state: Any) -> dict[str, Array]:
     leaves = jax.tree.leaves_with_path(state)
     return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in leaves}
 
@@ -68,32 +67,28 @@ def _probes(rows: np.ndarray) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, identity.PROBES).astype(int)]
 
 
-class Checkpoint:
-    """The file of one run. `options` are the user's own, by the name that a refusal gives them."""
+def _values(algorithm: Any, x: Array) -> Array:
+    return algorithm.evaluator.values(x)
 
-    def __init__(
-        self,
-        target: Any,
-        run: Stepwise,
-        method: loop.Method,
-        evaluator: Evaluator,
-        problem: Problem,
-        key: Array,
-        starts: Array | None,
-        options: dict[str, Any],
-    ) -> None:
+
+class Checkpoint:
+    """The file of one run."""
+
+    def __init__(self, target: Any, algorithm: Any, request: Request, key: Array) -> None:
+        problem, options = request.problem, dict(request.words) | request.numbers
+        starts = options.pop("starts", None)
         self.derived = target if isinstance(target, Derived) else None
         self.path = Path(target if self.derived is None else self.derived.path)
         if self.path.is_dir() or not os.access(storage.resolve(self.path).parent, os.W_OK):
             raise ValueError(f"checkpoint must name a file in a writable folder, not {self.path}.")
-        self.run, self.method, self.evaluator, self.key = run, method, evaluator, key
-        self.identity = {
+        self.algorithm, self.key = algorithm, key
+        self.identity: dict[str, Any] = {
             "problem": identity.of_problem(problem) if self.derived is None else target.inputs,
             "key": identity.checksums(key),
             "set of starts": identity.checksums(starts if self.derived is None else None),
             **options,
         }
-        self.code = identity.of_code((problem, method.functions))
+        self.code = identity.of_code(problem, algorithm.parts)
         space = Space.of(problem)
         if problem.constraints is not None:
             probes = identity.constraint_probes(problem.constraints, space)
@@ -101,10 +96,11 @@ class Checkpoint:
         self.projected = identity.projected_probes(space) if space.projections else None
 
     def _values(self, x: np.ndarray) -> Array:
-        return loop.values(self.run, self.evaluator, jax.device_put(x))
+        return self.algorithm.execute(_values, jax.device_put(x))
 
-    def save(self, state: loop.State, front: Front, writes: bool) -> None:
+    def save(self, state: Any, result: Any, writes: bool) -> None:
         """Every process takes part in valuing the probes, and one writes."""
+        front = self.algorithm.as_front(result)
         x = _points(front)[0]
         tree = {
             "release": RELEASE,
@@ -120,7 +116,7 @@ class Checkpoint:
             storage.remove_drafts(self.path)
             storage.save(self.path, *CHECKPOINT, tree)
 
-    def resume(self, first: loop.State) -> loop.State:
+    def resume(self, first: Any) -> Any:
         """The state to go on from, which is `first` if there is no file yet."""
         if not self.path.exists():
             return first
@@ -142,19 +138,19 @@ class Checkpoint:
                 RuntimeWarning,
                 stacklevel=4,
             )
-            return self._from_front(front, first)
+            return self._from_front(front, first, stored["state"])
         leaves = [stored["state"][name] for name in _by_name(first)]
         state = jax.tree.unflatten(jax.tree.structure(first), leaves)
-        has_more = int(state.status) == Status.BUDGET_SPENT and not self.method.is_spent(state)
+        has_more = int(state.status) == Status.BUDGET_SPENT and not self.algorithm.is_spent(state)
         return state._replace(status=first.status) if has_more else state
 
     def _other_run(self, stored: dict[str, Any], front: Front) -> str | None:
         """What the user has changed since, if anything."""
-        then = {"dominance": "weak"} | stored["identity"]  # the only rule before release 0.6.0
+        then = ADDED_OPTIONS | stored["identity"]
         for name, given in self.identity.items():
             if name in then and not identity.same_option(then[name], given):
                 return name
-        (x, f), space = _points(front), self.evaluator.space
+        (x, f), space = _points(front), self.algorithm.evaluator.space
         if x.shape[1:] + f.shape[1:] != (space.n, space.m) or x.dtype != space.dtype:
             return "problem"
         if space.projections and not identity.same_set(stored["projected_probes"], self.projected):
@@ -163,7 +159,7 @@ class Checkpoint:
             return "problem"
         return None
 
-    def _other_code(self, stored: dict[str, Any], first: loop.State) -> str | None:
+    def _other_code(self, stored: dict[str, Any], first: Any) -> str | None:
         """Why the stored state cannot be used as it is, if it cannot."""
 
         def shapes(state: dict[str, Array]) -> dict[str, Any]:
@@ -172,22 +168,13 @@ class Checkpoint:
         if stored["release"] != RELEASE:
             return f"another release, {stored['release']}"
         if stored["code"] != self.code:
-            return "a run whose objectives or optimizer differ in some detail"
+            return "a run whose objectives or parts differ in some detail"
         is_alike = shapes(stored["state"]) == shapes(_by_name(first))
         return None if is_alike else "a run on another kind of device, with other widths"
 
-    def _from_front(self, front: Front, first: loop.State) -> loop.State:
-        """The stored points are valued anew, as the candidates of the last round that was run."""
+    def _from_front(self, front: Front, first: Any, stored: dict[str, Any]) -> Any:
         x = _points(front)[0]
-        if not len(x):
-            return first
-        last_round = np.int32(int(front.iterations) // self.method.iterations_per_round - 1)
-        state = first._replace(
-            round=jax.device_put(last_round),
-            evaluations=front.evaluations,
-            gradients=front.gradients,
-        )
-        return loop.adopt(self.run, self.method, self.evaluator, state, jax.device_put(x))
+        return self.algorithm.resume(first, jax.device_put(x), front, stored) if len(x) else first
 
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
         """Format 1 mixed the user's inputs with resolved defaults and derived arrays, and kept only
@@ -196,7 +183,7 @@ class Checkpoint:
         seed = random.fold(random.seed(self.key), 1)
         agrees = {
             "key": old["key"] == identity.checksums(seed),
-            "solver or capacity": len(front.f) == self.method.capacity,
+            "solver or capacity": len(front.f) == self.algorithm.capacity,
         }
         if self.derived is None:
             agrees["problem"] = set(self.identity["problem"].split()) <= set(old["problem"].split())

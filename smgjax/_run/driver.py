@@ -1,5 +1,5 @@
-"""Run a front solver: as one program under the caller's `jit`, and otherwise from the host, in
-chunks of rounds, with progress, callbacks, checkpoints and Ctrl-C between them."""
+"""Run an algorithm: as one program under the caller's `jit`, and otherwise from the host, in chunks
+of steps, with progress, callbacks, checkpoints and Ctrl-C between them."""
 
 import signal
 import threading
@@ -8,77 +8,30 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
 from smgjax._front import Front
 from smgjax._host import devices, memory
-from smgjax._maths import checks, random, settings
+from smgjax._maths import checks, random
 from smgjax._maths.status import Status
-from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem
-from smgjax._problem.space import Space
-from smgjax._run import derivatives
+from smgjax._run.algorithm import is_tracing
 from smgjax._run.checkpoint import Checkpoint
-from smgjax._search import loop
-from smgjax._search.runner import Inline, Runner, Stepwise
+from smgjax._run.front import FrontAlgorithm
+from smgjax._run.point import PointAlgorithm
 
-_CHUNK_SECONDS = 0.25  # the longest wait for a callback or for Ctrl-C, unless one round is longer
-_CHUNK_GROWTH = 4  # from one round, so that even a short run reports a few times
+BuiltIn = FrontAlgorithm | PointAlgorithm
+
+_CHUNK_SECONDS = 0.25  # the longest wait for a callback or for Ctrl-C, unless one step is longer
+_CHUNK_GROWTH = 4  # from one step, so that even a short run reports a few times
 _SAVE_SECONDS = 1.0  # between checkpoints,
 _SAVE_SHARE = 0.05  # or longer, if writing them would take more than this share of the time
-_NO_PAUSE = 2**31 - 1
-
-
-class Host(NamedTuple):
-    """The arguments that all front solvers share."""
-
-    mesh: Mesh | None = None
-    progress: bool = False
-    checkpoint: Any = None
-    callback: Callable[[Front], Any] | None = None
-
-
-def _begin(
-    run: Runner, method: loop.Method, evaluator: Evaluator, key: Array, starts: Array | None
-) -> loop.State:
-    state = method.begin(run, evaluator, key)
-    return state if starts is None else loop.add_starts(run, method, evaluator, state, starts)
-
-
-def _front(method: loop.Method, space: Space, shown: loop.Appraisal) -> Front:
-    state, mask = shown.state, shown.state.archive.mask
-    return Front(
-        x=jax.vmap(space.unravel)(jnp.where(mask[:, None], state.archive.x, 0)),
-        f=state.archive.f,
-        mask=mask,
-        status=loop.outcome(method, space, state),
-        iterations=state.round * method.iterations_per_round,
-        evaluations=state.evaluations,
-        gradients=state.gradients,
-        error=shown.error,
-    )
-
-
-@settings.jit
-def _as_one_program(
-    method: loop.Method, evaluator: Evaluator, key: Array, starts: Array | None
-) -> Front:
-    def to_the_end(method: loop.Method, evaluator: Evaluator, key: Array, starts: Any) -> Any:
-        state = _begin(Inline(), method, evaluator, key, starts)
-        state = loop.advance(Inline(), method, evaluator, state, _NO_PAUSE)
-        return method.appraise(Inline(), evaluator, state, briefly=False)
-
-    evaluator = evaluator.on_mesh(evaluator.mesh)  # `jit` forgets how closed-over data was split
-    sharing = None if evaluator.splits_rows else evaluator.mesh
-    shown = devices.on_each(to_the_end, sharing)(method, evaluator, key, starts)
-    return _front(method, evaluator.space, shown)
 
 
 @contextmanager
@@ -109,121 +62,155 @@ def _from_all(mesh: Mesh | None, *numbers: int) -> np.ndarray:
     return multihost_utils.process_allgather(own, tiled=True)
 
 
-@contextmanager
-def _progress_bar(total: Any, shown: bool) -> Iterator[Callable[[loop.State], None]]:
-    if not shown:
-        yield lambda state: None
-        return
-    from tqdm.auto import tqdm
-
-    with tqdm(total=int(total), unit="round", delay=0.5, leave=False) as bar:
-
-        def show(state: loop.State) -> None:
-            bar.set_postfix(points=int(state.archive.size), refresh=False)
-            bar.update(int(state.round) - bar.n)
-
-        yield show
-
-
-def _check_memory(method: loop.Method, evaluator: Evaluator) -> None:
-    advice = "Use fewer rows, or a smaller model: one evaluation is too large."
-    memory.require(method.bytes_needed(evaluator.space) | {advice: evaluator.point_bytes})
-
-
-def solve(
-    method: loop.Method,
-    problem: Problem,
-    key: Array,
-    starts: Array | None,
-    options: dict[str, Any],
-    host: Host,
-) -> Front:
-    """`options` are those of the user's that a resumed run must share with the first."""
-    devices.check_mesh(host.mesh)
-    if host.callback is not None and not callable(host.callback):
-        raise TypeError("callback must be a function of the front so far.")
-    evaluator = Evaluator.of(problem, *method.batch_sizes).on_mesh(host.mesh)
-    _check_memory(method, evaluator)
-    key = jax.device_put(random.words(key))  # under `jit` this is traced, even if the key is not
-    if checks.traced((key, starts, method, evaluator)):
-        if host.checkpoint is not None or host.callback is not None:
-            raise ValueError("checkpoint and callback act on the host: call outside jit and vmap.")
-        front = derivatives.refused(_as_one_program, method, evaluator, key, starts)
-        return replace(front, names=problem.source.names)
-
-    mesh, file = evaluator.mesh, None
-    run = Stepwise(mesh, evaluator.splits_rows)
-    method, evaluator = devices.spread((method, evaluator), mesh)
-    if host.checkpoint is not None:
-        file = Checkpoint(host.checkpoint, run, method, evaluator, problem, key, starts, options)
-    _require_agreement(
-        mesh, np.asarray(random.seed(key))[0] >> 1 if mesh else 0, file and file.path.exists()
-    )
-    state = _begin(run, method, evaluator, *devices.spread((key, starts), mesh))
-    if file is not None:
-        state = devices.spread(file.resume(state), mesh)
-        _require_agreement(mesh, int(state.round))
-    return _in_chunks(run, method, evaluator, state, file, host)
-
-
 def _require_agreement(mesh: Mesh | None, *numbers: Any) -> None:
     if np.ptp(_from_all(mesh, *(number or 0 for number in numbers)), axis=0).any():
         raise ValueError("Every process needs the same key, and must see the same checkpoint file.")
 
 
+@contextmanager
+def _progress_bar(total: Any, unit: str, shown: bool) -> Iterator[Callable[[int, Any], None]]:
+    if not shown:
+        yield lambda position, state: None
+        return
+    from tqdm.auto import tqdm
+
+    with tqdm(total=total and int(total), unit=unit, delay=0.5, leave=False) as bar:
+
+        def show(position: int, state: Any) -> None:
+            if unit == "round":
+                bar.set_postfix(points=int(state.archive.size), refresh=False)
+            bar.update(position - bar.n)
+
+        yield show
+
+
+def solve(
+    algorithm: Any,
+    key: Any,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: Any = None,
+    callback: Any = None,
+) -> Any:
+    """`smgjax.run`. Warnings name the line that called this function's caller."""
+    devices.check_mesh(mesh)
+    if callback is not None and not callable(callback):
+        raise TypeError("callback must be a function of the result so far.")
+    is_traced = is_tracing(algorithm, key)
+    if is_traced and (checkpoint is not None or callback is not None):
+        raise ValueError("checkpoint and callback act on the host: call outside jit and vmap.")
+    if not isinstance(algorithm, BuiltIn):
+        _check_own(algorithm, mesh=mesh, checkpoint=checkpoint)
+        return _run_own(algorithm, key, progress and not is_traced, callback)
+
+    key, request = algorithm.seed_words(key), algorithm.request
+    algorithm = replace(algorithm, request=None).on_mesh(mesh)
+    advice = "Use fewer rows, or a smaller model: one evaluation is too large."
+    if needs := algorithm.bytes_needed():
+        memory.require(needs | {advice: algorithm.evaluator.point_bytes})
+    is_watched = progress or any(each is not None for each in (mesh, checkpoint, callback))
+    if is_traced or (isinstance(algorithm, PointAlgorithm) and not is_watched):
+        result, messages = algorithm.execute(type(algorithm).whole_run, key), list[str]()
+    else:
+        mesh, file = algorithm.evaluator.mesh, None
+        algorithm = devices.spread(algorithm, mesh)
+        if checkpoint is not None and request is not None:
+            file = Checkpoint(checkpoint, algorithm, request, key)
+        seed = np.asarray(random.seed(key))[0] >> 1 if mesh else 0
+        _require_agreement(mesh, seed, file and file.path.exists())
+        state = algorithm.execute(type(algorithm).first_state, devices.spread(key, mesh))
+        if file is not None:
+            state = devices.spread(file.resume(state), mesh)
+            _require_agreement(mesh, int(algorithm.position(state)))
+        result, messages = _in_chunks(algorithm, state, file, progress, callback)
+    # Infeasibility has a message of its own, with details.
+    if not checks.traced(result) and Status.DIVERGED <= int(result.status) < Status.INFEASIBLE:
+        messages.append(result.message)
+    for message in messages:
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return result
+
+
 def _in_chunks(
-    run: Stepwise,
-    method: loop.Method,
-    evaluator: Evaluator,
-    state: loop.State,
-    file: Checkpoint | None,
-    host: Host,
-) -> Front:
-    """Valuing a front may take every device, so all processes do so whenever the leader must."""
-    mesh = run.mesh
+    algorithm: BuiltIn, state: Any, file: Checkpoint | None, progress: bool, callback: Any
+) -> tuple[Any, list[str]]:
+    """The result and any warnings. Valuing a front may take every device, so all processes do so
+    whenever the leader must."""
+    mesh, kind = algorithm.evaluator.mesh, type(algorithm)
     leader = mesh is None or not mesh.is_multi_process or jax.process_index() == 0
-    is_watched = bool(_from_all(mesh, host.callback is not None)[0, 0])
+    is_watched = bool(_from_all(mesh, callback is not None)[0, 0])
 
-    def show_list(briefly: bool) -> tuple[loop.Appraisal, Front]:
-        shown = method.appraise(run, evaluator, state, briefly)
-        front = devices.collect(run(_front, method, evaluator.space, shown), mesh)
-        return shown, replace(front, names=evaluator.source.names)
+    def shown(how: Callable[..., Any]) -> Any:
+        return devices.collect(algorithm.execute(how, state), mesh)
 
-    rounds, stop, save_at = 1, False, 0.0
+    steps, stop, save_at = 1, False, 0.0
     was_running = int(state.status) == Status.RUNNING
     with (
         _deferred_interrupt() as pressed,
-        _progress_bar(method.rounds, host.progress and leader) as show_progress,
+        _progress_bar(algorithm.length, algorithm.unit, progress and leader) as show_progress,
     ):
         while not stop and int(state.status) == Status.RUNNING:
             started = time.perf_counter()
-            state = loop.advance(run, method, evaluator, state, int(state.round) + rounds)
+            state = algorithm.execute(kind.advance, state, int(algorithm.position(state)) + steps)
             stop, now = int(state.status) != Status.RUNNING, time.perf_counter()
-            show_progress(state)
+            show_progress(int(algorithm.position(state)), state)
             if is_watched and not stop:
-                so_far = show_list(briefly=True)[1]
-                stop = bool(leader and host.callback is not None and host.callback(so_far))
-            rounds = max(1, int(rounds * min(_CHUNK_GROWTH, _CHUNK_SECONDS / (now - started))))
-            wishes = _from_all(mesh, rounds, stop or pressed.is_set(), now >= save_at)
-            rounds, stop = int(wishes[:, 0].min()), bool(wishes[:, 1].any())
+                so_far = shown(kind.preview)
+                stop = bool(leader and callback is not None and callback(so_far))
+            steps = max(1, int(steps * min(_CHUNK_GROWTH, _CHUNK_SECONDS / (now - started))))
+            wishes = _from_all(mesh, steps, stop or pressed.is_set(), now >= save_at)
+            steps, stop = int(wishes[:, 0].min()), bool(wishes[:, 1].any())
             if file is not None and wishes[0, 2] and not stop:
                 started = time.perf_counter()
-                file.save(state, show_list(briefly=True)[1], writes=leader)
+                file.save(state, shown(kind.preview), writes=leader)
                 writing = time.perf_counter() - started
                 save_at = started + max(_SAVE_SECONDS, writing / _SAVE_SHARE)
-        shown, front = show_list(briefly=False)
-        has_ended = int(state.status) != Status.RUNNING
+        result, has_ended = shown(kind.outcome), int(state.status) != Status.RUNNING
         if was_running and file is not None:
-            file.save(state, front, writes=leader)
-        if was_running and has_ended and leader and host.callback is not None:
-            host.callback(front)
+            file.save(state, result, writes=leader)
+        if was_running and has_ended and leader and callback is not None:
+            callback(result)
     if not has_ended:
-        if pressed.is_set() and leader:
-            warnings.warn(Status.INTERRUPTED.message, RuntimeWarning, stacklevel=4)
-        return replace(front, status=jnp.int32(Status.INTERRUPTED))
-    if pressed.is_set():  # too late to stop this run, but the user must not be ignored
-        warnings.warn("Interrupted as the run ended; the front is complete.", RuntimeWarning, 4)
-    falls_short = int(front.status) in (Status.BUDGET_SPENT, Status.INFEASIBLE)
-    if falls_short and (shortfall := method.shortfall(run, evaluator, shown, state)):
-        warnings.warn(shortfall, RuntimeWarning, stacklevel=4)
-    return front
+        changed = replace if isinstance(result, Front) else type(result)._replace
+        messages = [Status.INTERRUPTED.message] if pressed.is_set() and leader else []
+        return changed(result, status=jnp.int32(Status.INTERRUPTED)), messages
+    # Ctrl-C came too late to stop this run, but the user must not be ignored.
+    messages = ["Interrupted as the run ended; the result is complete."] * pressed.is_set()
+    return result, messages + algorithm.warnings(state, result)
+
+
+def _check_own(algorithm: Any, **options: Any) -> None:
+    methods = "init", "step", "done", "result"
+    if missing := [name for name in methods if not callable(getattr(algorithm, name, None))]:
+        raise TypeError(
+            "run takes an algorithm, such as smgjax.algorithms.smg(problem), or any object with "
+            f"init, step, done and result. This {type(algorithm).__name__} has no {missing[0]}."
+        )
+    if given := [name for name, option in options.items() if option is not None]:
+        raise ValueError(
+            f"{given[0]} needs one of smgjax's own algorithms, whose problem and state it knows. "
+            "Leave it out, or give your parts to one of smgjax.algorithms."
+        )
+
+
+def _run_own(algorithm: Any, key: Array, progress: bool, callback: Any) -> Any:
+    """A user's own algorithm. If it is watched, each step is a call from the host."""
+
+    def step(state: Any) -> Any:
+        stepped = algorithm.step(state)
+        if type(stepped) is not tuple or len(stepped) != 2:
+            raise TypeError("An algorithm's step must return a pair: (state, info).")
+        return stepped[0]
+
+    state = algorithm.init(key)
+    if not progress and callback is None:
+        state = lax.while_loop(lambda state: jnp.logical_not(algorithm.done(state)), step, state)
+        return algorithm.result(state)
+    count, step = 0, jax.jit(step)
+    with _progress_bar(None, "step", progress) as show_progress:
+        while not algorithm.done(state):
+            count, state = count + 1, step(state)
+            show_progress(count, state)
+            if callback is not None and callback(algorithm.result(state)):
+                break
+    return algorithm.result(state)

@@ -1,5 +1,6 @@
 """What tells one run from another, for its checkpoint."""
 
+import re
 import zlib
 from typing import Any
 
@@ -12,6 +13,7 @@ from smgjax._maths import random, settings
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
+from smgjax._problem.sources import SharedRows
 from smgjax._problem.space import Space
 
 PROBES = 8  # points at which the objectives, and the projections, are tried again
@@ -47,18 +49,21 @@ def _is_snapshot(node: Any) -> bool:
 
 def of_problem(problem: Problem) -> str:
     """Its kind, and the arrays that the user gave it: x0, the boxes and the data."""
-    kind = f"{type(problem.source).__name__} {problem.num_objectives} {len(problem.project)}"
+    name = "Dataset" if isinstance(problem.source, SharedRows) else type(problem.source).__name__
+    kind = f"{name} {problem.num_objectives} {len(problem.project)}"
     if problem.constraints is not None:
         kind += f" {len(problem.constraints.labels)} {problem.constraints.is_equality.sum()}"
     given = [a for a in jax.tree.leaves(problem, _is_snapshot) if not _is_snapshot(a)]
     return f"{kind} {checksums(given)}"
 
 
-def of_code(tree: Any) -> str:
-    """The traced functions in a pytree, and all its numbers. Unlike the user's inputs, these may
-    change with the version of JAX or with the rounding of a library."""
+def of_code(problem: Problem, parts: Any) -> str:
+    """The functions of a problem and of an algorithm's parts, and all their numbers. Unlike the
+    user's inputs, these may change with the version of JAX or with the rounding of a library."""
+    tree = problem, parts
     functions = filter(_is_snapshot, jax.tree.leaves(tree, _is_snapshot))
     text = "".join(function.program.text() for function in functions)
+    text += re.sub(r"0x[0-9a-f]+", "", str(jax.tree.structure(parts, _is_snapshot)))  # names ours
     return f"{zlib.crc32(text.encode()):08x} {zlib.crc32(checksums(tree).encode()):08x}"
 
 

@@ -1,7 +1,7 @@
 """A limited-memory BFGS metric (Liu and Nocedal, 1989).
 
-optax's `scale_by_lbfgs` learns from each vector it is given. A scout learns from exact pairs only,
-rejected steps included, and applies the metric to mini-batch directions in between.
+optax's `scale_by_lbfgs` learns from each vector it is given. A local search learns once a trial,
+rejected ones included, and keeps the pairs in variables whose scales it learns too.
 """
 
 from typing import Any, NamedTuple

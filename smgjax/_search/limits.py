@@ -3,14 +3,11 @@
 import jax.numpy as jnp
 from jax import Array
 
-from smgjax._maths import archive as archives
-from smgjax._maths.archive import Archive
-from smgjax._maths.dominance import compact, finite
-from smgjax._maths.status import Status
-from smgjax._search.loop import Appraisal
+from smgjax._maths.dominance import finite
+from smgjax.archives import Archive
 
 # Until a point is within the limits, those stay that are at most so many times as far from them as
-# the nearest. So the list closes in, and the ranges that the scouts go by shrink with it.
+# the nearest. So the list closes in, and the ranges that scale the search shrink with it.
 CLOSING_IN = 4
 
 
@@ -24,17 +21,3 @@ def near(limits: Array, archive: Archive, newcomers: Array) -> tuple[Archive, Ar
     stays = jnp.where(is_inside.any(), is_inside, distance <= CLOSING_IN * distance.min())
     kept = jnp.where(stays[:, None], f, jnp.inf)
     return archive._replace(f=kept[: len(archive.f)]), kept[len(archive.f) :]
-
-
-def acceptable(limits: Array, shown: Appraisal) -> Appraisal:
-    """What the user is shown of a list: its points within the limits, if there are any."""
-    state, (x, f, _) = shown.state, shown.state.archive
-    stays = state.archive.mask & (f <= limits).all(axis=1)
-    index, size = compact(stays, jnp.arange(len(f), dtype=jnp.int32)), stays.sum(dtype=jnp.int32)
-    archive, error = archives.take(x, f, index, size, len(f)), shown.error
-    has_failed = (size == 0) & (state.archive.size > 0) & (state.status != Status.RUNNING)
-    status = jnp.where(has_failed, Status.INFEASIBLE, state.status).astype(jnp.int32)
-    return Appraisal(
-        state=state._replace(archive=archive, status=status),
-        error=None if error is None else jnp.where(archive.mask[:, None], error[index], 0),
-    )

@@ -12,15 +12,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smgjax._descent.step import feasible_weights
-from smgjax._maths import archive as archives
+from smgjax import archives
+from smgjax._descent.stationarity import feasible_weights
+from smgjax._host import stages
+from smgjax._host.stages import stage
 from smgjax._maths import qp
 from smgjax._maths.faces import Faces
 from smgjax._problem.evaluator import Answer, Ask, Evaluator
+from smgjax._problem.restoration import restored
 from smgjax._problem.space import Space
-from smgjax._search.loop import State, count_work, restored
-from smgjax._search.runner import Runner
-from smgjax._search.scouts import choose
+from smgjax._search.local import choose
+from smgjax._search.state import State
 
 STEPS = 32  # plain steps, so correlated variables need this many
 FIRST_STEP = 0.01  # of the front's range: what it would gain if nothing opposed it
@@ -50,12 +52,14 @@ def _step(space: Space, scale: Array, walkers: Walkers) -> Walkers:
     return walkers._replace(weights=weights, trial=trial)
 
 
+@stage
 def _set_out(space: Space, scale: Array, x: Array, told: Answer, faces: Faces | None) -> Walkers:
     slopes = qp.norm(told.jacobian + jax.vmap(jax.jacfwd(space.penalty))(x)) / scale
     size = FIRST_STEP / slopes.max(axis=1) ** 2
     return _step(space, scale, Walkers(x, told.f, told.jacobian, size, told.f, x, faces))
 
 
+@stage
 def _judge(
     space: Space, scale: Array, walkers: Walkers, x: Array, told: Answer, faces: Faces | None
 ) -> Walkers:
@@ -69,22 +73,23 @@ def _judge(
     return _step(space, scale, walkers)
 
 
+@stage
 def _as_list(state: State, walkers: Walkers) -> State:
     archive, size = state.archive, (STEPS + 1) * state.archive.size
     f = jnp.where(archive.mask[:, None], walkers.f, jnp.inf)
-    polished = archives.merge(archives.empty(archive), walkers.x, f, len(f))
-    return count_work(state, size, size)._replace(archive=polished)
+    polished = archives.nondominated(archives.empty(archive), walkers.x, f, len(f))
+    return state.counting(size, size)._replace(archive=polished)
 
 
-def polish(run: Runner, evaluator: Evaluator, state: State, scale: Array) -> State:
+def polish(evaluator: Evaluator, state: State, scale: Array) -> State:
     space, x = evaluator.space, state.archive.x
 
     def at(x: Array) -> tuple[Array, Answer, Faces | None]:
-        x, faces = restored(run, evaluator, x)
-        return x, run(Evaluator.tell, evaluator, Ask(x, values=True, jacobians=True)), faces
+        x, faces = restored(evaluator, x)
+        return x, evaluator.tell(Ask(x, values=True, jacobians=True)), faces
 
     def one_step(_: Any, walkers: Walkers) -> Walkers:
-        return run(_judge, space, scale, walkers, *at(walkers.trial))
+        return _judge(space, scale, walkers, *at(walkers.trial))
 
-    walkers = run.repeat(STEPS, one_step, run(_set_out, space, scale, *at(x)))
-    return run(_as_list, state, walkers)
+    walkers = stages.repeat(STEPS, one_step, _set_out(space, scale, *at(x)))
+    return _as_list(state, walkers)

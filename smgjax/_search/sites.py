@@ -1,32 +1,22 @@
 """Where on the front new points are wanted, and which points of the list stand there."""
 
-from typing import NamedTuple
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from smgjax._maths import random
-from smgjax._maths.dominance import locate, running
+from smgjax._maths.dominance import locate, running, sort
 from smgjax._maths.fusion import once
 from smgjax._maths.knee import Lens
 
 HOLE_CAP = 0.03  # no hole weighs more than this share of the range, so true gaps soak up little
 HOLE_SPACINGS = 3  # in a short list the cap is so many spacings, or all holes would weigh the same
-STRETCHES = 96  # a curve is cut into this many, and the best point of each is a landmark
 SAMPLED_NEIGHBOURS = 32  # enough to find a close one, and too few to find the same one each time
 CELL_POINTS = 8  # in a cell of the grid, on an even surface: enough to tell a crowd from chance
 
 
-class Sites(NamedTuple):
-    """For each proposal, a row of the list and a neighbouring row.
-
-    On a curve they are the two sides of a hole; past an end, the neighbour is -1 or the size.
-    """
-
-    share: Array  # from 0 to 1: how far through the list the site lies
-    point: Array
-    neighbour: Array
+# Each function below draws, for each `share` of the way through the list, a row and its neighbour.
+Sites = tuple[Array, Array]
 
 
 def on_curve(f: Array, size: Array, share: Array, seed: Array) -> Sites:
@@ -42,7 +32,7 @@ def on_curve(f: Array, size: Array, share: Array, seed: Array) -> Sites:
     edges = running(jnp.add, jnp.where(holes <= size, lengths, 0) ** 2, 0)
     hole = jnp.minimum(locate(edges, share * edges[-1]), size)
     takes_right = (hole == 0) | (random.integers(seed, share.shape, 2) == 1) & (hole < size)
-    return Sites(share=share, point=hole - 1 + takes_right, neighbour=hole - takes_right)
+    return hole - 1 + takes_right, hole - takes_right
 
 
 def _crowds(f: Array, size: Array) -> Array:
@@ -64,16 +54,12 @@ def on_surface(f: Array, size: Array, share: Array, seed: Array) -> Sites:
     others = point[random.integers(seed, (len(point), SAMPLED_NEIGHBOURS), len(point))]
     distance = sum((column[others] - column[point][:, None]) ** 2 for column in f.T)
     nearest = jnp.argmin(jnp.where(others == point[:, None], jnp.inf, distance), axis=1)
-    neighbour = jnp.take_along_axis(others, nearest[:, None], axis=1)[:, 0]
-    return Sites(share=share, point=point, neighbour=neighbour)
+    return point, jnp.take_along_axis(others, nearest[:, None], axis=1)[:, 0]
 
 
-def landmarks(f: Array, size: Array) -> Array:
-    """In each stretch of a curve, the point that lies farthest below the stretch's chord."""
-    width = -(-len(f) // STRETCHES)
-    position = (np.arange(STRETCHES)[:, None] + np.arange(width) / width) / STRETCHES
-    index = (position.astype(f.dtype) * size).astype(jnp.int32)
-    points = f[index]
-    chord = points[:, -1:] - points[:, :1]
-    height = points[..., 1] * chord[..., 0] - points[..., 0] * chord[..., 1]
-    return jnp.max(jnp.where(height <= height.min(axis=1, keepdims=True), index, 0), axis=1)
+def largest_hole(values: Array, size: Array) -> Array:
+    """The indices of the two points on either side of the widest gap in the first `size` values."""
+    ordered = sort(values)
+    gaps = jnp.where(jnp.arange(1, len(values)) < size, jnp.diff(ordered), -1)
+    ends = jnp.minimum(jnp.argmax(gaps) + jnp.arange(2), size - 1)
+    return jnp.argmax(values == ordered[ends][:, None], axis=1)

@@ -1,6 +1,6 @@
-"""How a scout turns a multi-gradient into a step: by quasi-Newton, or by the user's optimiser.
+"""How a local search turns a multi-gradient into a step: by quasi-Newton, or by an optimiser.
 
-Each rule has a `model`, which it keeps in the scout. `step` goes from the scout's trial point
+Each rule has a `model`, which it keeps in the search. `step` goes from the search's trial point
 against a gradient. `learn` sees a trial's two ends, and returns the next model and radius.
 """
 
@@ -13,12 +13,12 @@ import optax
 from jax import Array
 from jax.numpy.linalg import norm
 
+from smgjax._host.stages import STATIC
 from smgjax._maths import settings
 from smgjax._problem.snapshot import Snapshot, snapshot
 from smgjax._problem.space import Space
 from smgjax._search import curvature
-from smgjax._search.loop import STATIC
-from smgjax._search.scouts import Iterate, Scout, choose
+from smgjax._search.local import Evaluated, LocalSearch, choose
 
 FIRST_RADIUS = 0.1  # of the box: a few accepted steps then span it
 PROBE_LENGTH = 1e-3  # a step this short meets only the constraints that a point touches
@@ -36,26 +36,26 @@ class Step(NamedTuple):
 class Trial(NamedTuple):
     """A step from `before` to `after`, and the radius that its outcome suggests."""
 
-    before: Iterate
-    after: Iterate
+    before: Evaluated
+    after: Evaluated
     accepted: Array
     radius: Array
 
 
-def _free_gradient(space: Space, point: Iterate, gradient: Array, gamma: Array) -> Array:
+def _free_gradient(space: Space, point: Evaluated, gradient: Array, gamma: Array) -> Array:
     """The gradient in scaled variables, less what the constraints absorb in a step of `gamma`."""
     space, total = replace(space, faces=point.faces), space.penalty_weight(point.weights)
     return space.scale * space.residual(point.x, gradient, gamma * space.scale**2, total)
 
 
 class Contact(NamedTuple):
-    """How a gradient presses on the constraints. That is costly to find, so a scout keeps it."""
+    """How a gradient presses on the constraints. That is costly to find, so a search keeps it."""
 
     free: Array  # the part that they do not absorb
     multipliers: Array
 
 
-def _contact(space: Space, point: Iterate, gamma: Array, last: Contact) -> Contact:
+def _contact(space: Space, point: Evaluated, gamma: Array, last: Contact) -> Contact:
     assert point.faces is not None
     faces, size = point.faces._replace(guess=gamma * last.multipliers), gamma * space.scale**2
     move = faces.nearest_move(-size * point.gradient, space.scale, space.lower, space.upper)
@@ -89,21 +89,21 @@ class QuasiNewton:
             contact=contact if constraints and not space.euclidean else None,
         )
 
-    def _gamma(self, scout: Scout) -> Array:
+    def _gamma(self, search: LocalSearch) -> Array:
         """The length of a plain gradient step, per unit of gradient."""
-        to_boundary = jnp.minimum(scout.radius / scout.model.slope, HUGE)
-        return jnp.minimum(scout.model.metric.gamma, to_boundary)
+        to_boundary = jnp.minimum(search.radius / search.model.slope, HUGE)
+        return jnp.minimum(search.model.metric.gamma, to_boundary)
 
-    def step(self, space: Space, scout: Scout, gradient: Array) -> Step:
-        space, contact = _stretched(space, scout.model), scout.model.contact
-        scale, gamma, best = space.scale, self._gamma(scout), scout.best
+    def step(self, space: Space, search: LocalSearch, gradient: Array) -> Step:
+        space, contact = _stretched(space, search.model), search.model.contact
+        scale, gamma, best = space.scale, self._gamma(search), search.best
         if contact is None:
-            free = _free_gradient(space, best._replace(x=scout.trial), gradient, gamma)
+            free = _free_gradient(space, best._replace(x=search.trial), gradient, gamma)
         else:
             free = scale * contact.free
-        direction = curvature.apply(scout.model.metric, gamma, free)
+        direction = curvature.apply(search.model.metric, gamma, free)
         length = jnp.maximum(norm(direction), gamma * norm(free))
-        shrink = jnp.minimum(1, scout.radius / length)
+        shrink = jnp.minimum(1, search.radius / length)
         # The part of the gradient that the constraints absorb is kept, to hold x against them.
         direction = direction + gamma * (gradient * scale - free)
         proximal_step = shrink * gamma * scale**2 * space.penalty_weight(best.weights)
@@ -111,15 +111,15 @@ class QuasiNewton:
         if faces is not None and contact is not None:
             faces = faces._replace(guess=shrink * gamma * contact.multipliers)
         x = replace(space, faces=faces).project(
-            scout.trial - shrink * scale * direction, proximal_step
+            search.trial - shrink * scale * direction, proximal_step
         )
-        return Step(x=x, length=shrink * length, model=scout.model)
+        return Step(x=x, length=shrink * length, model=search.model)
 
-    def learn(self, space: Space, scout: Scout, trial: Trial) -> tuple[Secants, Array]:
+    def learn(self, space: Space, search: LocalSearch, trial: Trial) -> tuple[Secants, Array]:
         before, after, radius = trial.before, trial.after, trial.radius
-        space, contact = _stretched(space, scout.model), scout.model.contact
+        space, contact = _stretched(space, search.model), search.model.contact
         steepness = norm(after.gradient * space.scale)
-        gamma = jnp.where(scout.is_new, PROBE_LENGTH / (steepness + TINY), self._gamma(scout))
+        gamma = jnp.where(search.is_new, PROBE_LENGTH / (steepness + TINY), self._gamma(search))
         if contact is None:
             free_before, free_after = (
                 _free_gradient(space, end, end.gradient, gamma) for end in (before, after)
@@ -129,18 +129,18 @@ class QuasiNewton:
             free_before, free_after = space.scale * contact.free, space.scale * now.free
             contact = choose(trial.accepted, now, contact)
         moved = (after.x - before.x) / space.scale
-        metric = curvature.learn(scout.model.metric, moved, free_after - free_before)
+        metric = curvature.learn(search.model.metric, moved, free_after - free_before)
         slope = norm(jnp.where(trial.accepted, free_after, free_before))
         if space.euclidean or after.faces is not None:  # both lose accuracy far from their set
             radius = jnp.minimum(radius, 1 + norm(after.x / space.scale))
             slope = jnp.maximum(slope, steepness / LONGEST_PULL)
-        metric = choose(scout.is_new, self.init(space, after.x).metric, metric)
-        stretch = scout.model.stretch
+        metric = choose(search.is_new, self.init(space, after.x).metric, metric)
+        stretch = search.model.stretch
         if not space.euclidean:
             factor = jnp.clip(stretch * curvature.balance(metric), *STRETCHES) / stretch
             metric, stretch = curvature.rescale(metric, factor), stretch * factor
         model = Secants(metric=metric, slope=slope, stretch=stretch, contact=contact)
-        return model, jnp.where(scout.is_new, FIRST_RADIUS, radius)
+        return model, jnp.where(search.is_new, FIRST_RADIUS, radius)
 
 
 @jax.tree_util.register_dataclass
@@ -170,15 +170,17 @@ class Optimizer:
     def init(self, space: Space, x: Array, constraints: int = 0) -> Any:
         return self.init_state(space.unravel(x))
 
-    def step(self, space: Space, scout: Scout, gradient: Array) -> Step:
-        x = scout.trial
+    def step(self, space: Space, search: LocalSearch, gradient: Array) -> Step:
+        x = search.trial
         if space.term is not None:  # its step has no one length to give a proximal map
-            gradient += jax.grad(lambda x: jnp.sum(scout.best.weights * space.penalty(x)))(x)
-        updates, model = self.update(space.unravel(gradient), scout.model, space.unravel(x))
-        x = replace(space, faces=scout.best.faces).project(x + scout.radius * space.ravel(updates))
-        return Step(x=x, length=scout.radius, model=model)
+            gradient += jax.grad(lambda x: jnp.sum(search.best.weights * space.penalty(x)))(x)
+        updates, model = self.update(space.unravel(gradient), search.model, space.unravel(x))
+        x = replace(space, faces=search.best.faces).project(
+            x + search.radius * space.ravel(updates)
+        )
+        return Step(x=x, length=search.radius, model=model)
 
-    def learn(self, space: Space, scout: Scout, trial: Trial) -> tuple[Any, Array]:
-        forgets = scout.is_new | ~trial.accepted  # or its momentum would repeat the mistake
-        model = choose(forgets, self.init(space, trial.after.x), scout.model)
-        return model, jnp.where(scout.is_new, 1, jnp.minimum(trial.radius, 1))
+    def learn(self, space: Space, search: LocalSearch, trial: Trial) -> tuple[Any, Array]:
+        forgets = search.is_new | ~trial.accepted  # or its momentum would repeat the mistake
+        model = choose(forgets, self.init(space, trial.after.x), search.model)
+        return model, jnp.where(search.is_new, 1, jnp.minimum(trial.radius, 1))

@@ -17,7 +17,7 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from smgjax._search.runner import Stepwise
+from smgjax._host import stages
 from smgjax.fair._objectives import logistic
 from smgjax.fair._rates import GAPS, counted
 from smgjax.fair._rows import sample_cells
@@ -163,6 +163,7 @@ def refine(data: Whitened, plain: np.ndarray, gap: str, count: int) -> np.ndarra
     """At most `count` models of the whitened rows, from the plain model's gap down to none."""
     subset = _subset(data, gap)
     starts = _starts(plain, subset).astype(data.rows.dtype)
-    anchors = np.asarray(Stepwise()(_anchors, starts, subset))
+    with stages.on_host():
+        anchors = np.asarray(stages.call(_anchors, starts, subset))
     path = _path(anchors, max(1, 3 * count // 4))
     return np.concatenate([path, _moved_thresholds(anchors[-1], subset, max(0, count - len(path)))])

@@ -12,12 +12,14 @@ from jax.tree_util import Partial
 from scipy import sparse
 
 from smgjax._front import Front
-from smgjax._host import memory
+from smgjax._host import memory, stages
 from smgjax._maths.status import Status
+from smgjax._problem import inputs
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._run import identity
 from smgjax._run.checkpoint import Derived
-from smgjax._run.solvers import pareto_front, pf_mg, pf_smg, values
+from smgjax._solvers import pareto_front, pf_mg, pf_smg
 from smgjax.fair import _objectives, _refinement, _whitening
 from smgjax.fair._rates import CRITERIA, GAPS, counted
 from smgjax.fair._rows import Examples
@@ -78,6 +80,12 @@ def _problem(data: Whitened, criterion: str, pooled: np.ndarray) -> Problem:
 
 def _models(x: np.ndarray) -> dict[str, np.ndarray]:
     return {"w": x[..., :-1], "b": x[..., -1]}
+
+
+def values(problem: Problem, models: dict[str, np.ndarray]) -> jax.Array:
+    x = inputs.as_array(inputs.points(models, problem.x0), problem.lower.dtype)
+    with stages.on_host():
+        return Evaluator.of(problem).values(x)
 
 
 def _solve(problem: Problem, starts: np.ndarray, method: str, seed: int, **options: Any) -> Front:

@@ -6,16 +6,17 @@ import pytest
 from scipy import stats
 
 from experiments import oracle
-from smgjax._maths import archive, dominance, random
+from smgjax import archives
+from smgjax._maths import dominance, random
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
-merge = jax.jit(archive.merge, static_argnums=3)
+merge = jax.jit(archives.nondominated, static_argnums=3)
 
 
 def merged_rows(f, held=0, merge=merge):
     x = np.arange(len(f), dtype="float32")[:, None]
-    result = merge(archive.Archive(x[:held], f[:held], held), x[held:], f[held:], len(f))
+    result = merge(archives.Archive(x[:held], f[:held], held), x[held:], f[held:], len(f))
     assert np.isinf(result.f[int(result.size) :]).all()
     return sorted(np.asarray(result.x)[: int(result.size), 0].astype(int))
 
@@ -68,6 +69,6 @@ def test_random_streams_are_uniform_and_independent():
 
 @pytest.mark.parametrize("m", [1, 2, 3, 5])
 def test_the_strict_merge_agrees_with_the_oracle(m):
-    strictly = jax.jit(archive.merge_strictly, static_argnums=3)
+    strictly = jax.jit(archives.strict, static_argnums=3)
     for f in with_ties_and_non_finite_values(m):
         assert merged_rows(f, 100, strictly) == oracle.strict_survivors(f)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from smgjax._maths.archive import Archive, merge_evenly
 from smgjax._maths.dominance import GRID_ROWS, nondominated, order_by
+from smgjax.archives import Archive, even
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
@@ -28,7 +28,7 @@ def merged(old, new, capacity=300):
     f[: len(old)] = old
     archive = Archive(jnp.zeros((capacity, 1)), jnp.array(f), jnp.int32(len(old)))
     new = jnp.array(new, jnp.float32)
-    result = jax.jit(merge_evenly, static_argnums=3)(archive, new[:, :1], new, capacity)
+    result = jax.jit(even, static_argnums=3)(archive, new[:, :1], new, capacity)
     return np.asarray(result.f[: result.size])
 
 

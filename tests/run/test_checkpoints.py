@@ -16,7 +16,7 @@ import smgjax
 from smgjax import Front, Problem, Status, fair
 from smgjax._host import storage
 from smgjax._run import checkpoint
-from smgjax._search import adaptive
+from smgjax.algorithms import _sizes
 
 FORMATS = Path(__file__).parents[1] / "formats"
 solve = partial(smgjax.pareto_front, capacity=40)
@@ -68,7 +68,7 @@ def test_an_optimizer_whose_state_has_bfloat16_and_a_key(path):
 def test_the_file_names_its_state_and_its_release(stored):
     file = storage.load(stored, "smgjax checkpoint", 4)
     assert f"smgjax {smgjax.__version__} " in file["release"]
-    assert file["state"]["round"] == 1 and file["state"]["memory.scouts.radius"].shape == (32,)
+    assert file["state"]["round"] == 1 and file["state"]["memory.searches.radius"].shape == (32,)
 
 
 def test_a_checkpoint_of_another_run_is_refused_and_left_alone(stored):
@@ -137,8 +137,8 @@ def test_a_checkpoint_of_another_feasible_set_is_refused(path):
 def test_a_release_with_other_defaults_resumes_from_the_front(path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(checkpoint, "RELEASE", "smgjax 9.0")
-        patch.setattr(adaptive, "CURVE_TOL", 0.5)
-        patch.setattr(adaptive, "_scouts", lambda *_: 8)
+        patch.setattr(_sizes, "CURVE_TOL", 0.5)
+        patch.setattr(_sizes, "local_searches", lambda *_: 8)
         stopped = solve(bowls(), KEY, checkpoint=path, max_rounds=8)
     with pytest.warns(RuntimeWarning, match="another release, smgjax 9.0"):
         assert_same(solve(bowls(), KEY, checkpoint=path, max_rounds=8).mask, stopped.mask)

@@ -11,8 +11,8 @@ from toys import KEY, after, assert_same
 import smgjax
 from experiments import cases, large
 from smgjax import Problem, Status
+from smgjax._host import stages
 from smgjax._problem.evaluator import Evaluator
-from smgjax._search.runner import Stepwise
 from smgjax.metrics import igd
 
 solve = partial(smgjax.pareto_front, capacity=100)
@@ -49,14 +49,14 @@ def assert_exact(front, problem):
 @pytest.mark.parametrize("loss, minority", [("logistic", 0.3), ("robust", 0.01)])
 def test_the_exact_front_takes_few_passes_over_the_rows(loss, minority, monkeypatch):
     _, problem, truth = large.case(loss, 20_000, minority)
-    passes, run_stage = [], Stepwise.__call__
+    passes, run_stage = [], stages.call
 
-    def count(run, stage, *args):
+    def count(stage, *args, **options):
         if stage is Evaluator.tell and args[0].sample is None:
             passes.append(len(args[1].x))
-        return run_stage(run, stage, *args)
+        return run_stage(stage, *args, **options)
 
-    monkeypatch.setattr(Stepwise, "__call__", count)
+    monkeypatch.setattr(stages, "call", count)
     front = smgjax.pareto_front(problem, KEY)
     assert front.status == Status.CONVERGED and igd(front, truth) < 5e-4
     assert 1500 < sum(passes) < 1.25 * 1500

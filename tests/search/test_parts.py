@@ -8,13 +8,12 @@ import pytest
 from scipy.optimize import LbfgsInvHessProduct
 
 from smgjax._maths.thinning import thin
-from smgjax._search import curvature
-from smgjax._search.stopping import progress
+from smgjax._search import curvature, progress
 
 pytestmark = pytest.mark.usefixtures("lenient")
 
 ROWS, CAPACITY = 320, 60
-compiled_thin, compiled_progress = jax.jit(thin, static_argnums=2), jax.jit(progress)
+compiled_thin, compiled_progress = jax.jit(thin, static_argnums=2), jax.jit(progress.gain)
 
 
 def padded(f):

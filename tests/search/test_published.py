@@ -11,18 +11,21 @@ import smgjax
 from experiments import oracle
 from experiments.paper import comparison
 from smgjax import Problem, Status
-from smgjax._problem.evaluator import Evaluator
-from smgjax._search import loop
-from smgjax._search.published import Published, largest_hole
-from smgjax._search.runner import Stepwise
+from smgjax._search.sites import largest_hole
+
+
+def one_round(problem, sizes, **options):
+    """The list before and after, with no perturbed points."""
+    options |= {"step_size": lambda k: jnp.array(sizes)[k], "max_iterations": 2, "perturbed": 0}
+    algorithm = smgjax.algorithms.pf_mg(problem, max_points=100, **options)
+    before = algorithm.init(KEY)
+    return before, algorithm.step(before)[0].archive
 
 
 def test_strict_dominance_keeps_ties_and_agrees_with_the_oracle_over_a_round(x64):
     """Steps end on the face x₁ = 0, where f₁ ties."""
     problem = Problem.from_function(lambda x: jnp.stack([x[0], x.sum()]), np.ones(2), bounds=(0, 1))
-    method = Published(jnp.array([0.3, 0.2]), 0.0, 1, 10, None, 100, 300, "strict")
-    before = method.begin(Stepwise(), Evaluator.of(problem), KEY)
-    after = loop.advance(Stepwise(), method, Evaluator.of(problem), before, 1).archive
+    before, after = one_round(problem, [0.3, 0.2], dominance="strict")
     points = list(np.asarray(before.archive.x[:30]))
     for x in list(points):
         for size in (0.3, 0.2):
@@ -55,9 +58,7 @@ def test_with_finite_gradients_the_strict_list_fills_about_when_the_papers_does(
 
 def test_a_round_agrees_with_the_oracle(x64):
     problem = bowls(bounds=(-1, 0.8))
-    method = Published(jnp.array([0.1, 0.05]), 0.0, 1, 10, None, 100, 300)
-    before = method.begin(Stepwise(), Evaluator.of(problem), KEY)
-    after = loop.advance(Stepwise(), method, Evaluator.of(problem), before, 1).archive
+    before, after = one_round(problem, [0.1, 0.05])
     points = list(np.asarray(before.archive.x[:30]))
     for x in list(points):
         for size in (0.1, 0.05):

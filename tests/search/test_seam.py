@@ -1,6 +1,4 @@
-"""The search asks and the evaluator tells: what an edit compiles, and how to add a proposal."""
-
-from dataclasses import replace
+"""The search asks and the evaluator tells: what an edit compiles."""
 
 import chex
 import jax
@@ -12,10 +10,7 @@ from toys import KEY, SOLVERS, bowls, cloud_rows, clouds, compilations, off_segm
 
 import smgjax
 from smgjax import Problem
-from smgjax._maths import random
 from smgjax._problem.evaluator import Ask, Batch, Evaluator
-from smgjax._run import driver
-from smgjax._search import adaptive, proposals
 
 
 @pytest.mark.parametrize("name", ["pareto_front", "pf_smg", "pf_mg"])
@@ -25,23 +20,23 @@ def test_an_edit_compiles_the_evaluator_alone(name):
     with compilations() as compiled:
         edited = Problem.from_function(lambda x: two_bowls(x) ** power, bowls().x0)
         front = SOLVERS[name](edited, KEY).trim()
-    assert set(compiled) == {"jit(tell)"}
+    assert "jit(tell)" in compiled and set(compiled) <= {"jit(tell)", "jit(tell_each)"}
     x = np.asarray(front.x, float)
     truth = np.c_[np.sum(x**2, axis=1), np.sum((x - 1) ** 2, axis=1)] ** power
     np.testing.assert_allclose(front.f, truth, rtol=1e-4, atol=1e-12)
 
 
 def test_a_new_optimizer_with_other_numbers_compiles_nothing_and_is_obeyed():
-    def distance_after_one_round_of_scouts(rate):
+    def distance_after_one_round_of_local_search(rate):
         options = {"optimizer": optax.sgd(rate), "max_rounds": 2}
         fronts = [smgjax.pareto_front(bowls(), key, 100, **options).trim() for key in keys]
         x = np.concatenate([np.asarray(front.x) for front in fronts])
         return np.median(off_segment(x, np.zeros(2), np.ones(2)))
 
     keys = [jax.random.key(seed) for seed in range(10)]
-    assert distance_after_one_round_of_scouts(1.0) < 1e-3
+    assert distance_after_one_round_of_local_search(1.0) < 1e-3
     with compilations() as compiled:
-        assert distance_after_one_round_of_scouts(1e-9) > 0.1
+        assert distance_after_one_round_of_local_search(1e-9) > 0.1
     assert not compiled
 
 
@@ -55,23 +50,6 @@ def test_select_and_trim_compile_nothing():
     assert capped.f[1] <= 0.3
 
 
-def test_one_function_adds_a_kind_of_proposal_and_is_traced_once_for_all_objectives():
-    @chex.assert_max_traces(n=1)
-    def to_lattice(space, archive, sites, seed):
-        x = jnp.floor(archive.x[sites.point] + random.uniform(seed, (len(sites.point), 2), "f4"))
-        return proposals.Proposals(x=x, aim=archive.f[sites.point])
-
-    def well(x):  # at (1, 0), where no other kind of proposal lands exactly
-        return two_bowls(x) - jnp.where((x == np.array([1.0, 0.0])).all(), 5.0, 0.0)
-
-    for function, least in ((well, [-4, -4]), (lambda x: 2 * well(x), [-8, -8])):
-        problem = Problem.from_function(function, bowls().x0)
-        method = adaptive.configure(problem, capacity=100, rounds=5)
-        method = replace(method, mix=((proposals.fill, 1), (to_lattice, 1)))
-        front = driver.solve(method, problem, KEY, None, {}, driver.Host())
-        assert front.trim().f.tolist() == [least]
-
-
 class TestTell(chex.TestCase):
     x = np.array([[0, 1], [2, -1], [5, 5]], np.float32)
 
@@ -83,13 +61,13 @@ class TestTell(chex.TestCase):
         np.testing.assert_array_equal(told.jacobian[:2], 2 * (self.x[:2, None] - [[0], [1]]))
 
     @chex.variants(with_jit=True, without_jit=True)
-    def test_a_point_and_its_reference_share_a_batch(self):
+    def test_a_point_and_its_anchor_share_a_batch(self):
         means = np.array([rows.mean(axis=0) for rows in cloud_rows()])
         for shared in (True, False):
             batch = Batch(jnp.zeros(2, "u4"), size=5, shared=shared)
-            ask = Ask(self.x, jacobians=True, batch=batch, reference=self.x - 1)
+            ask = Ask(self.x, jacobians=True, batch=batch, anchor=self.x - 1)
             told = self.variant(Evaluator.tell)(Evaluator.of(clouds(), 5), ask)
-            np.testing.assert_allclose(told.jacobian - told.reference_jacobian, 2, atol=1e-5)
+            np.testing.assert_allclose(told.jacobian - told.anchor_jacobian, 2, atol=1e-5)
             noise = told.jacobian - 2 * (self.x[:, None] - means)
             assert np.abs(noise).min() > 1e-4
             assert np.allclose(noise[0], noise[1], atol=1e-5) == shared

@@ -7,8 +7,8 @@ import pytest
 from toys import KEY, bowls_front
 
 import smgjax
-from smgjax._maths.archive import Archive, empty, merge, without_strays
 from smgjax._maths.knee import Lens
+from smgjax.archives import Archive, empty, nondominated, without_strays
 
 
 @pytest.mark.usefixtures("lenient")
@@ -40,5 +40,5 @@ def test_an_end_stays_only_if_it_wins_by_more_than_rounding(lead, stays):
 def test_thinning_keeps_the_steep_end_of_each_piece():
     t = np.linspace(0, 1, 300)
     f = jnp.asarray(np.r_[np.c_[0.4 * t, 1 - 0.2 * t], np.c_[0.9 + 0.1 * t, 0.79 * (1 - t)]])
-    kept = merge(empty(Archive(f[:40], f[:40], jnp.int32(0))), f, f, 40)
+    kept = nondominated(empty(Archive(f[:40], f[:40], jnp.int32(0))), f, f, 40)
     assert all((kept.f == f[end]).all(axis=1).any() for end in (0, 299, 300, 599))

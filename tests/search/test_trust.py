@@ -10,8 +10,8 @@ from toys import KEY
 import smgjax
 from experiments import cases
 from smgjax import Problem, Status, pareto_front
-from smgjax._maths.archive import Archive
-from smgjax._search import stopping
+from smgjax._search import progress
+from smgjax.archives import Archive
 
 
 @pytest.mark.slow
@@ -77,8 +77,10 @@ def test_a_spent_budget_says_what_was_still_moving():
 def test_only_a_last_try_that_fails_ends_the_run(tried, lead, stops):
     t = jnp.linspace(0, 1, 100)
     archive = Archive(x=t[:, None], f=jnp.c_[t, 1 - t], size=jnp.int32(100))
-    last = stopping.first_check(archive)._replace(tries=jnp.array(tried))
-    scouts = archive.f[50:51] - lead
-    check, stopped = stopping.check(last, archive, jnp.ones(2), scouts, jnp.int32(20), 1e-4)
-    assert stopped == stops and check.tries
+    last = progress.Check.first(archive)._replace(last_try=jnp.array(tried))
+    leaders = archive.f[50:51] - lead
+    check, stopped = progress.check(
+        smgjax.stopping.stalled(), 1e-4, last, archive, jnp.ones(2), leaders, jnp.int32(20)
+    )
+    assert stopped == stops and check.last_try
     np.testing.assert_allclose(check.lead, lead, atol=1e-6)

@@ -1,24 +1,17 @@
-"""One multi-gradient step."""
+"""How far a point is from Pareto stationarity, within the feasible set."""
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smgjax._maths import qp, settings
+from smgjax._maths import qp
 from smgjax._maths.qp import norm
 from smgjax._problem.evaluator import Evaluator, is_undefined, repair
 from smgjax._problem.restoration import linearise
 from smgjax._problem.space import Space
-
-
-def step(space: Space, x: Array, jacobian: Array, size: Array) -> tuple[Array, qp.MinNorm]:
-    """Algorithm 1: x ← P(x − α Σ λᵢ gᵢ), with λ from the min-norm subproblem."""
-    solution = qp.solve(jacobian)
-    return space.project(x - size * solution.direction, size), solution
 
 
 def feasible_weights(
@@ -51,24 +44,17 @@ def feasible_weights(
     return weights[best], lengths[best]
 
 
-@settings.jit
-def stationarity(evaluator: Evaluator, x: Any, mask: Array) -> Array:
-    """How far each of the stacked points is from Pareto stationarity; zero in the padding."""
-    space = evaluator.space
-
-    def at(point: Any) -> Array:
-        point = space.ravel(point)
-        raw = evaluator.raw_jacobian(point)
-        jacobian = repair(raw)
-        # A step so short that only the constraints which the point touches take part.
-        lengths, here = norm(jacobian), space
-        if space.has_own_penalties:  # an objective may be its penalty alone
-            lengths = norm(jacobian + jax.jacfwd(space.penalty)(point))
-        if evaluator.constraints is not None:
-            faces = linearise(evaluator.constraints, space, point)
-            here = replace(space, faces=faces, scale=jnp.min(space.scale))
-        size = 1e-3 * jnp.min(space.scale) / jnp.maximum(lengths.min(), 1e-20)
-        residual = feasible_weights(here, point, jacobian, size)[1]
-        return jnp.where(is_undefined(raw), jnp.inf, residual)
-
-    return jnp.where(mask, evaluator.map(at, x), 0)
+def stationarity(evaluator: Evaluator, x: Array, is_point: Array) -> Array:
+    """The length of the shortest feasible multi-gradient at x; zero in a list's padding."""
+    space, raw = evaluator.space, evaluator.raw_jacobian(x)
+    jacobian = repair(raw)
+    # A step so short that only the constraints which the point touches take part.
+    lengths, here = norm(jacobian), space
+    if space.has_own_penalties:  # an objective may be its penalty alone
+        lengths = norm(jacobian + jax.jacfwd(space.penalty)(x))
+    if evaluator.constraints is not None:
+        faces = linearise(evaluator.constraints, space, x)
+        here = replace(space, faces=faces, scale=jnp.min(space.scale))
+    size = 1e-3 * jnp.min(space.scale) / jnp.maximum(lengths.min(), 1e-20)
+    residual = feasible_weights(here, x, jacobian, size)[1]
+    return jnp.where(is_point, jnp.where(is_undefined(raw), jnp.inf, residual), 0)

@@ -1,4 +1,4 @@
-"""When a search on samples is surveyed, how its samples grow, and when it has converged."""
+"""When a search on samples is corrected, how its samples grow, and when it has converged."""
 
 import enum
 from dataclasses import dataclass, field
@@ -8,41 +8,42 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smgjax._host.stages import STATIC, stage
 from smgjax._maths.status import Status
 from smgjax._problem import expectation
-from smgjax._search.loop import STATIC, State
-from smgjax._search.survey import Survey
+from smgjax._search.correction import Corrected
+from smgjax._search.state import State
 
-ROUGH = 3e-2  # progress below which the first survey is due: the sample's own error is larger
-# A survey that gains less than so many tolerances leaves less than one: on data, where only the
-# sample's curvature errs, and for a sampler, whose fresh draws are noisy too.
+ROUGH = 3e-2  # progress below which the first correction is due: the sample's error is larger
+# A correction that gains less than so many tolerances leaves less than one: on data, where only
+# the sample's curvature errs, and for a sampler, whose fresh draws are noisy too.
 NEAR_ON_DATA, NEAR = 10, 3
-GROWTH = 4  # of a sampler's fresh draws, from one survey to the next
-POOR_CONTRACTION = 0.5  # if a survey's gain is above this share of the last, the sample doubles
+GROWTH = 4  # of a sampler's fresh draws, from one correction to the next
+POOR_CONTRACTION = 0.5  # if a correction gains over this share of the last, the sample doubles
 FRESH_PER_SAMPLE = 64  # at most, so that the sample has the curvature of rare events too
 NEVER = 2**31 - 1
 
 
 class Phase(enum.IntEnum):
     SEARCH = 0  # on the corrected sample
-    SURVEY = 1
+    CORRECT = 1
     ALL_ROWS = 2  # a sample cannot stand for these losses, or grew too large to save work
 
 
-class Schedule(NamedTuple):
+class Sizes(NamedTuple):
     phase: Array
-    due: Array  # the round after which the next survey comes, unless the search settles first
+    due: Array  # the round after which a correction comes, unless the search settles first
     is_settled: Array  # whether it did
-    gain: Array  # of the last survey
-    blocks: Array  # of the sample that the next survey corrects
+    gain: Array  # of the last correction
+    blocks: Array  # of the sample that the next correction corrects
     fresh_blocks: Array  # with which it corrects that, for a sampler
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Scheduler:
+class Growth:
     rounds: Any
-    tol: Any  # for a survey's gain
+    tol: Any  # for a correction's gain
     block_size: int = field(metadata=STATIC)
     first_blocks: int = field(metadata=STATIC)
     rows: int | None = field(metadata=STATIC)  # of the largest group; `None` for a sampler
@@ -53,38 +54,37 @@ class Scheduler:
 
     @property
     def most_blocks(self) -> Array:
-        """A sampler's budget for one survey."""
+        """A sampler's budget for one correction."""
         return jnp.maximum(expectation.most_blocks(self.rounds), self.first_fresh_blocks)
 
-    def first(self) -> Schedule:
-        return Schedule(
+    def fresh_blocks(self, sizes: Sizes) -> Array:
+        return jnp.minimum(sizes.fresh_blocks, self.most_blocks)
+
+    def first(self) -> Sizes:
+        return Sizes(
             phase=jnp.int32(Phase.SEARCH),
-            due=jnp.maximum(self.rounds // 3, 2),  # so that a small budget has its surveys too
+            due=jnp.maximum(self.rounds // 3, 2),  # so that a small budget has corrections too
             is_settled=jnp.array(False),
             gain=jnp.full_like(self.tol, jnp.inf),
             blocks=jnp.int32(self.first_blocks),
             fresh_blocks=jnp.int32(self.first_fresh_blocks),
         )
 
-    def is_spent(self, schedule: Schedule, round: Array) -> Array:
-        return (round >= self.rounds) | self._lacks_draws(schedule)
+    def is_spent(self, sizes: Sizes, round: Array) -> Array:
+        return (round >= self.rounds) | self.lacks_draws(sizes)
 
-    def _lacks_draws(self, schedule: Schedule) -> Array:
-        """After two surveys that used the whole budget of draws."""
-        return (schedule.fresh_blocks // 2 > self.most_blocks) & (self.rows is None)
+    def lacks_draws(self, sizes: Sizes) -> Array:
+        """After two corrections that used the whole budget of draws."""
+        return (sizes.fresh_blocks // 2 > self.most_blocks) & (self.rows is None)
 
-    def keeps_list(self, state: State) -> Array:
-        """Whether a survey was the last, of a list that had settled. Moving it would tear holes."""
-        is_last = (state.status == Status.CONVERGED) | self._lacks_draws(state.memory.schedule)
-        return is_last.astype(jnp.int32)
-
-    def after_search(self, last: Schedule, after: State) -> tuple[Array, Schedule]:
-        """The status and the schedule. Where the search on a sample would stop, a survey is due."""
+    @stage
+    def after_search(self, last: Sizes, after: State) -> tuple[Array, Sizes]:
+        """Where the search on a sample would stop, a correction is due."""
         status, round, progress = after.status, after.round, after.memory.check.gain
         is_settled = status == Status.CONVERGED
         is_rough = (last.gain == jnp.inf) & (progress < ROUGH)
         is_due = (is_settled | is_rough | (round >= last.due)) & (after.archive.size > 0)
-        phase = jnp.where(is_due, Phase.SURVEY, Phase.SEARCH)
+        phase = jnp.where(is_due, Phase.CORRECT, Phase.SEARCH)
         on_sample = last.phase == Phase.SEARCH
         if self.rows is not None:  # a loss may be undefined on a sample alone
             is_empty = on_sample & (status == Status.NO_FINITE_POINT) & (round < self.rounds)
@@ -95,8 +95,8 @@ class Scheduler:
         phase = jnp.where(on_sample, phase, last.phase).astype(jnp.int32)
         return status, last._replace(phase=phase, is_settled=is_settled)
 
-    def after_survey(self, last: Schedule, result: Survey, round: Array) -> tuple[Array, Schedule]:
-        """Stop, or choose the next samples' sizes and when the next survey comes."""
+    def after_correction(self, last: Sizes, result: Corrected, round: Array) -> tuple[Array, Sizes]:
+        """Stop, or choose the next samples' sizes and when the next correction comes."""
         gain = result.gain
         is_within = gain < self.tol
         is_near = gain < (NEAR if self.rows is None else NEAR_ON_DATA) * self.tol
@@ -112,7 +112,7 @@ class Scheduler:
             is_within &= result.is_sound
             saves_nothing = blocks > self.rows // (2 * self.block_size)
             phase = jnp.where(saves_nothing | ~result.is_sound, Phase.ALL_ROWS, phase)
-        schedule = Schedule(
+        sizes = Sizes(
             phase=phase.astype(jnp.int32),
             due=jnp.where(is_near, NEVER, round + 1),
             is_settled=jnp.array(False),
@@ -120,10 +120,10 @@ class Scheduler:
             blocks=blocks,
             fresh_blocks=fresh,
         )
-        status = jnp.where(self.is_spent(schedule, round), Status.BUDGET_SPENT, Status.RUNNING)
-        # The first survey only corrects: two small samples may agree by chance.
+        status = jnp.where(self.is_spent(sizes, round), Status.BUDGET_SPENT, Status.RUNNING)
+        # The first correction confirms nothing: two small samples may agree by chance.
         is_confirmed = last.is_settled & is_within & (last.gain < jnp.inf)
-        return jnp.where(is_confirmed, Status.CONVERGED, status).astype(jnp.int32), schedule
+        return jnp.where(is_confirmed, Status.CONVERGED, status).astype(jnp.int32), sizes
 
     def _more_draws(self, blocks: Array, factor: Array) -> Array:
         """Past the budget, the count goes on only to tell how often that was used in full."""

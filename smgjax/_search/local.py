@@ -1,12 +1,12 @@
-"""Scouts: long chains of multi-gradient steps, each anchored to one place on the front.
+"""Local searches: long chains of descent steps, each towards its own place on the front.
 
-A scout minimises a smoothed Chebyshev distance from its anchor z (Lin and others, 2024),
+Each minimises a smooth Chebyshev scalarisation about a reference point z (Lin and others, 2024),
 
     merit(x) = τ log Σᵢ exp((fᵢ(x) − zᵢ) / (τ sᵢ)),
 
 where s is the front's range. Its gradient is a multi-gradient Σ λᵢ gᵢ / sᵢ with softmax weights.
 Unlike a weighted sum it reaches concave parts, and unlike min-norm it does not stop at the first
-stationary point. This module says what a scout is and where it starts; `trials` moves it.
+stationary point. This module says what a local search is and where it starts; `trials` moves it.
 """
 
 from functools import partial, reduce
@@ -18,29 +18,28 @@ import numpy as np
 from jax import Array
 
 from smgjax._maths import random
-from smgjax._maths.archive import Archive
 from smgjax._maths.dominance import finite
 from smgjax._maths.faces import Faces
 from smgjax._maths.knee import Lens
 from smgjax._maths.thinning import corner_objectives, corners, extent
 from smgjax._problem.space import Space
-from smgjax._search.proposals import Proposals
+from smgjax.archives import Archive
 
 # τ is drawn between these: a smooth merit converges sooner, and a sharp one reaches deeper hollows.
 SMOOTHEST, SHARPEST = 0.2, 0.01
-# At a corner τ is 1, and the anchor lies some ranges above the objectives that do not count there.
+# At a corner τ is 1, and z lies some ranges above the objectives that do not count there.
 # That weighs them by exp(−ranges): by 1e-6 at the front's ends, which only breaks ties, and by
 # 5e-2 to 1e-5 at the other corners, which covers the flat tails beside the ends.
 END_OFFSET = 14
 TAIL_OFFSETS = (3, 12)
-STALL = 1e-5  # a scout whose merit changes by less in each trial of a round has converged
-WALL = 0.002  # of the range: the thickness of a limit. Scouts stop a few of these short of it
+STALL = 1e-5  # a search whose merit changes by less in each trial of a round has converged
+WALL = 0.002  # of the range: the thickness of a limit. Searches stop a few of these short of it
 TRY_TAU = 0.03  # in a last try: sharp enough to slide little along the front
-SCALE_DRIFT = 3  # once a range has grown or shrunk by this factor, an anchor is out of date
+SCALE_DRIFT = 3  # once a range has grown or shrunk by this factor, a target is out of date
 
 
-class Anchor(NamedTuple):
-    """What a scout aims at. It stays the same until the scout starts again."""
+class Scalarisation(NamedTuple):
+    """The target of a local search. It stays the same until the search starts again."""
 
     z: Array
     scale: Array
@@ -72,8 +71,8 @@ def choose(condition: Array, yes: Any, no: Any) -> Any:
     return jax.tree.map(partial(jnp.where, condition), yes, no)
 
 
-class Iterate(NamedTuple):
-    """A point that has been evaluated, and what the scout's anchor makes of it."""
+class Evaluated(NamedTuple):
+    """A point that has been evaluated, and what the search's target makes of it."""
 
     x: Array
     f: Array
@@ -87,10 +86,10 @@ class Iterate(NamedTuple):
         return multi_gradient(self.weights, self.jacobian)
 
 
-class Scout(NamedTuple):
+class LocalSearch(NamedTuple):
     """Lengths are in variables divided by their scales."""
 
-    best: Iterate  # the last point that it accepted
+    best: Evaluated  # the last point that it accepted
     trial: Array  # the point that it will ask about next
     step_length: Array  # of the longest step on the way from `best` to `trial`
     radius: Array  # of its trust region
@@ -103,43 +102,27 @@ class Scout(NamedTuple):
         return self.best.merit == jnp.inf
 
 
-def idle(space: Space, model: Any, constraints: int) -> tuple[Scout, Anchor]:
-    """A scout that has not started, and an anchor to be replaced when it does."""
+def unstarted(space: Space, x: Array, model: Any, constraints: int) -> LocalSearch:
     full = partial(jnp.full, dtype=space.dtype)
-    faces = Faces(
-        x=space.x0,
-        value=full(constraints, jnp.inf),
-        jacobian=full((constraints, space.n), 0),
-        is_equality=jnp.zeros(constraints, bool),
+    no_rows, is_equality = full((constraints, space.n), 0), jnp.zeros(constraints, bool)
+    faces = Faces(x, full(constraints, jnp.inf), no_rows, is_equality) if constraints else None
+    f, jacobian = full(space.m, jnp.inf), full((space.m, space.n), 0)
+    best = Evaluated(x, f, jacobian, merit=full((), jnp.inf), weights=full(space.m, 1), faces=faces)
+    return LocalSearch(
+        best, x, full((), 0), radius=full((), 1), model=model, largest_change=full((), 0)
     )
-    scout = Scout(
-        best=Iterate(
-            x=space.x0,
-            f=full(space.m, jnp.inf),
-            jacobian=full((space.m, space.n), 0),
-            merit=full((), jnp.inf),
-            weights=full(space.m, 1),
-            faces=faces if constraints else None,
-        ),
-        trial=space.x0,
-        step_length=full((), 0),
-        radius=full((), 1),
-        model=model,
-        largest_change=full((), 0),
-    )
-    return scout, Anchor(z=full(space.m, 0), scale=full(space.m, 1), tau=full((), 1))
 
 
 def _starts(
-    archive: Archive, scale: Array, proposals: Proposals, count: int, seed: Array, tries: Array
-) -> tuple[Array, Anchor]:
-    """A start and an anchor for each scout: the corners of the front, then proposals. Those for
+    archive: Archive, scale: Array, proposals: Any, count: int, seed: Array, tries: Array
+) -> tuple[Array, Scalarisation]:
+    """A start and a target for each search: the corners of the front, then proposals. Those for
     which `tries` holds take a spread of the list's points in place of proposals."""
-    m, row = len(scale), np.arange(count)
+    m, row, (x, aims) = len(scale), np.arange(count), proposals
     shifts, sharpness, tail = random.uniform(seed, (3, count), scale.dtype)
     pick = ((row / count).astype(scale.dtype) + shifts[0]) % 1  # evenly spaced, so none is shared
-    # The root leans to the later kinds of proposal, which are bolder: a scout can recover.
-    picked = (jnp.sqrt(pick) * len(proposals.x)).astype(jnp.int32)
+    # The root leans to the later kinds of proposal, which are bolder: a search can recover.
+    picked = (jnp.sqrt(pick) * len(x)).astype(jnp.int32)
     tau = SMOOTHEST * (SHARPEST / SMOOTHEST) ** sharpness
 
     at_corner, which = row < 2 * m, row % (2 * m)
@@ -150,32 +133,32 @@ def _starts(
 
     share = ((row - 2 * m).astype(scale.dtype) + shifts[0]) / jnp.maximum(tries.sum() - 2 * m, 1)
     listed = jnp.where(at_corner, corner, (share.clip(0, 1) * (archive.size - 1)).astype(jnp.int32))
-    aim = jnp.where(tries[:, None], archive.f[listed], proposals.aim[picked])
-    is_aimed = archive.size > 0  # before that, scouts only look for a feasible point
-    anchor = Anchor(
+    aim = jnp.where(tries[:, None], archive.f[listed], aims[picked])
+    is_aimed = archive.size > 0  # before that, searches only look for a feasible point
+    target = Scalarisation(
         z=jnp.where(is_aimed, jnp.where(at_corner[:, None], above_corner, aim), 0),
         scale=jnp.broadcast_to(scale, (count, m)),
         tau=jnp.where(at_corner, 1, jnp.where(tries, TRY_TAU, tau)),
     )
     from_list = (at_corner | tries) & is_aimed
-    return jnp.where(from_list[:, None], archive.x[listed], proposals.x[picked]), anchor
+    return jnp.where(from_list[:, None], archive.x[listed], x[picked]), target
 
 
-def respawn(
-    scouts: Scout,
-    anchors: Anchor,
+def restart_stalled(
+    searches: LocalSearch,
+    targets: Scalarisation,
     archive: Archive,
     scale: Array,
-    proposals: Proposals,
+    proposals: Any,
     seed: Array,
     last_try: tuple[Array, Array],
-) -> tuple[Scout, Anchor]:
-    """Restart the scouts that have stalled, or whose anchors the front has outgrown.
+) -> tuple[LocalSearch, Scalarisation]:
+    """Restart the searches that have stalled, or whose targets the front has outgrown.
 
-    `last_try` says whether one is on, and whether it begins now. Half of the scouts take part: they
-    start on the list, at its corners and spread over it, and go on however little they gain.
+    `last_try` says whether one is on, and whether it begins now. Half of the searches take part:
+    they start on the list, at its corners and spread over it, and go on however little they gain.
     """
-    row, (is_on, begins) = np.arange(len(scouts.trial)), last_try
+    row, (is_on, begins) = np.arange(len(searches.trial)), last_try
     tries = is_on & (row < max(len(row) // 2, 3 * len(scale)))
     is_recalled = tries & begins & (row >= 2 * len(scale))
 
@@ -183,29 +166,29 @@ def respawn(
     lens = Lens.of((archive.f - ideal) / scale, archive.size)
 
     def scale_at(z: Array, tau: Array) -> Array:
-        """The range, or near a sharp knee less. A corner's anchor does not lie on the front."""
+        """The range, or near a sharp knee less. A corner's z does not lie on the front."""
         closer = (tau < 1) & lens.is_on
         return jnp.where(closer, scale / lens.magnification((z - ideal) / scale), scale)
 
     def one(
-        scout: Scout, anchor: Anchor, x: Array, fresh: Anchor, goes_on: Array
-    ) -> tuple[Scout, Anchor]:
-        fresh = fresh._replace(scale=scale_at(fresh.z, fresh.tau), limits=anchor.limits)
-        drift = anchor.scale / scale_at(anchor.z, anchor.tau)
+        search: LocalSearch, target: Scalarisation, x: Array, fresh: Scalarisation, goes_on: Array
+    ) -> tuple[LocalSearch, Scalarisation]:
+        fresh = fresh._replace(scale=scale_at(fresh.z, fresh.tau), limits=target.limits)
+        drift = target.scale / scale_at(target.z, target.tau)
         is_current = ((drift < SCALE_DRIFT) & (drift > 1 / SCALE_DRIFT)).all()
         stays = goes_on & is_current
-        best = scout.best._replace(
-            x=jnp.where(stays, scout.best.x, x),
-            f=jnp.where(stays, scout.best.f, jnp.inf),
-            merit=jnp.where(stays, scout.best.merit, jnp.inf),
+        best = search.best._replace(
+            x=jnp.where(stays, search.best.x, x),
+            f=jnp.where(stays, search.best.f, jnp.inf),
+            merit=jnp.where(stays, search.best.merit, jnp.inf),
         )
-        scout = scout._replace(
+        search = search._replace(
             best=best,
-            trial=jnp.where(stays, scout.trial, x),
-            largest_change=jnp.zeros_like(scout.largest_change),
+            trial=jnp.where(stays, search.trial, x),
+            largest_change=jnp.zeros_like(search.largest_change),
         )
-        return scout, choose(stays, anchor, fresh)
+        return search, choose(stays, target, fresh)
 
     starts, fresh = _starts(archive, scale, proposals, len(row), seed, tries)
-    goes_on = ((scouts.largest_change > STALL) | (tries & ~begins)) & ~is_recalled
-    return jax.vmap(one)(scouts, anchors, starts, fresh, goes_on)
+    goes_on = ((searches.largest_change > STALL) | (tries & ~begins)) & ~is_recalled
+    return jax.vmap(one)(searches, targets, starts, fresh, goes_on)

@@ -1,0 +1,75 @@
+"""Line 3 of Algorithm 1: draw a mini-batch, and let an estimator make a Jacobian of it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jax.tree_util import Partial
+
+from smgjax._descent.batches import Fixed, Varying
+from smgjax._maths import random, settings
+from smgjax._problem.evaluator import Evaluator
+from smgjax.gradients import Oracle
+
+_OWN_DRAWS = 2**30 - 2  # folded into a step's seed for the estimator's key: no batch folds it in
+
+
+class Estimate(NamedTuple):
+    jacobian: Array
+    batch_size: Array | None  # for each objective
+    memory: tuple[Any, Any]  # of the batch size's rule, and of the estimator
+
+
+@settings.own()  # a user's estimator calls these, under the user's settings
+def _on_batch(batches: Fixed | Varying, evaluator: Evaluator, how: Any, x: Array) -> Array:
+    return batches.draw(evaluator, x, *how)[0]
+
+
+@settings.own()
+def _exact(evaluator: Evaluator, x: Array) -> Array:
+    return evaluator.differentiate(x)[1]
+
+
+class Estimator(NamedTuple):
+    batches: Fixed | Varying
+    first_memory: Callable[[Oracle], Any] | None  # for an estimator that has a memory
+    jacobian: Callable[[Oracle], Any]
+
+    @property
+    def is_sound(self) -> Any:
+        """Whether its mini-batches stand for the losses. Outside `jit`, a no is an error."""
+        return self.batches.is_sound
+
+    def init(self, evaluator: Evaluator, x: Array, seed: Array) -> tuple[Any, Any]:
+        memory = self.batches.init(evaluator.space), None
+        if self.first_memory is None:
+            return memory
+        oracle = self.oracle(evaluator, x, 0, jnp.ones((), x.dtype), memory, seed)[0]
+        return memory[0], self.first_memory(oracle)
+
+    def oracle(
+        self, evaluator: Evaluator, x: Array, k: Any, step_size: Any, memory: Any, seed: Array
+    ) -> tuple[Oracle, Array | None, Any]:
+        """With it come the batch's sizes, and what their rule remembers after it."""
+        k = jnp.asarray(k, jnp.int32)
+        how = k, step_size, memory[0], seed
+        jacobian, sizes, remembered = self.batches.draw(evaluator, x, *how)
+        oracle = Oracle(
+            x=x,
+            jacobian=jacobian,
+            on_batch=Partial(_on_batch, self.batches, evaluator, how),
+            exact=Partial(_exact, evaluator),
+            step=k,
+            key=random.as_key(random.fold(seed, _OWN_DRAWS)),
+            memory=memory[1],
+        )
+        return oracle, sizes, remembered
+
+    def estimate(
+        self, evaluator: Evaluator, x: Array, k: Any, step_size: Any, memory: Any, seed: Array
+    ) -> Estimate:
+        oracle, sizes, remembered = self.oracle(evaluator, x, k, step_size, memory, seed)
+        found = self.jacobian(oracle)
+        jacobian, own = (found, None) if self.first_memory is None else found
+        return Estimate(jacobian.astype(x.dtype), sizes, (remembered, own))

@@ -1,0 +1,48 @@
+"""Make `jax_debug_nans` point at the user's objectives.
+
+A search makes NaN on purpose, to mark a point that must not enter the list, and it steps around any
+that the objectives give. So JAX's own check would raise in the wrong place, or not at all.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smgjax._host import stages
+from smgjax._maths import settings
+
+
+@stages.stage
+def _has_nan(evaluator: Any, query: Any, shared: Any, rows: Any, count: Array | None) -> Array:
+    def at(row: Any) -> Array:
+        told = jax.tree.leaves(query(evaluator, *shared, *row))
+        is_point = jnp.isfinite(jax.tree.leaves(row)[0]).all()
+        return jnp.array([jnp.isnan(part).any() for part in told], bool).any() & is_point
+
+    found = evaluator.map(at, rows, count)
+    return found if count is None else found & (jnp.arange(len(found)) < count)
+
+
+def raise_at_source(
+    evaluator: Any, query: Callable[..., Any], shared: Any, rows: Any, count: Array | None
+) -> None:
+    """The arguments are those of `Evaluator.tell_each`. If a row gives NaN, run it again one
+    operation at a time, so that JAX names the line."""
+    evaluator = replace(evaluator, repairs=False)
+    for index in np.flatnonzero(_has_nan(evaluator, query, shared, rows, count))[:1]:
+        with jax.debug_nans(False):
+            row = jax.tree.map(lambda a, index=index: a[index], rows)
+        point = jax.tree.map(np.asarray, evaluator.space.unravel(jax.tree.leaves(row)[0]))
+        where = f"The objectives or their gradients are NaN at x = {point}."
+        try:
+            with jax.disable_jit(), settings.own():
+                query(evaluator, *shared, *row)
+        except FloatingPointError as error:
+            error.add_note(where)
+            raise
+        raise FloatingPointError(where)

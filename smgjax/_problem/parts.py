@@ -1,0 +1,67 @@
+"""A user's function in the place of one of the library's parts."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+from jax.tree_util import Partial
+
+from smgjax._problem.snapshot import snapshot
+
+
+def shapes(tree: Any) -> Any:
+    return jax.tree.map(lambda a: getattr(a, "shape", ()), tree)
+
+
+class Part(NamedTuple):
+    """A place for a part, in the words that an error needs."""
+
+    option: str  # the keyword that takes it
+    call: str  # how it is called, such as "rule(seen)"
+    returns: str
+
+    def take(self, function: Any, args: Callable[[], Any], *wanted: Any) -> Any:
+        """`function` as a pytree that can be called with arguments shaped like `args()`.
+
+        A user's function is traced now, as an objective is: it keeps the globals that it reads, and
+        an equal one compiles nothing. It must return one of the `wanted` shapes, if any are given.
+        """
+        if self.is_ours(function):
+            return function if isinstance(function, Partial) else Partial(function)
+        given = args()
+        self.check_arity(function, len(given))
+        taken = snapshot(function, *given)
+        if wanted:
+            self.check_shapes(function, taken.shapes, *wanted)
+        return taken
+
+    def is_ours(self, function: Any) -> bool:
+        """Ours for this very place need no trace, which would slow every call of a solver."""
+        return getattr(getattr(function, "func", function), "serves_as", None) == self.option
+
+    def ours(self, function: Any) -> Any:
+        function.serves_as = self.option
+        return function
+
+    def check_arity(self, function: Any, count: int) -> None:
+        try:
+            inspect.signature(function).bind(*range(count))
+        except ValueError:  # it has no signature to read
+            pass
+        except TypeError:
+            raise TypeError(
+                f"{self.option} must be a {self.call}, which returns {self.returns}; "
+                f"{_name(function)} cannot be called so. If it makes one, call it first."
+            ) from None
+
+    def check_shapes(self, function: Any, returned: Any, *wanted: Any) -> None:
+        if shapes(returned) not in wanted:
+            raise ValueError(
+                f"{self.option}: {_name(function)} must return {self.returns}, of shape "
+                f"{wanted[0]}, but returned {'None' if returned is None else shapes(returned)}."
+            )
+
+
+def _name(function: Any) -> str:
+    return getattr(function, "__name__", None) or repr(function)

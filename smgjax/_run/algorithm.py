@@ -1,0 +1,85 @@
+"""What the library's algorithms have in common: the four public methods, and what `run` needs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import jax
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from smgjax._host.stages import STATIC
+from smgjax._maths import checks, random
+from smgjax._maths.status import Status
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.problem import Problem
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Request:
+    """The problem and the options as the user gave them, by which a checkpoint knows its run.
+    Each option is under the name that a refusal gives it."""
+
+    problem: Problem
+    numbers: dict[str, Any]
+    words: tuple[tuple[str, str | None], ...] = field(metadata=STATIC)
+
+    @staticmethod
+    def of(problem: Problem, options: dict[str, Any]) -> "Request":
+        words = {name: a for name, a in options.items() if a is None or isinstance(a, str)}
+        numbers = {name: a for name, a in options.items() if name not in words}
+        return Request(problem, numbers, tuple(words.items()))
+
+
+def is_tracing(*args: Any) -> bool:
+    """Under `jit` a new array is traced, even if no argument is."""
+    return checks.traced((args, jax.device_put(np.int32(0))))
+
+
+@dataclass(frozen=True, eq=False)
+class BuiltIn:
+    """An algorithm as a pytree. `PointAlgorithm` and `FrontAlgorithm` are the two kinds."""
+
+    evaluator: Evaluator
+    request: Request | None
+
+    def init(self, key: Array) -> Any:
+        """The state before the first step."""
+        return self.execute(type(self).first_state, self.seed_words(key))
+
+    def step(self, state: Any) -> tuple[Any, Any]:
+        """The next state, and what the step did. A state that is `done` stays as it is."""
+        return self.execute(type(self).step_unless_done, state)
+
+    def done(self, state: Any) -> Array:
+        """Whether the run has ended. `state.status` says why."""
+        return state.status != Status.RUNNING
+
+    def result(self, state: Any) -> Any:
+        """A `Front`, or the last point and the history. Any state has one, `done` or not."""
+        return self.execute(type(self).outcome, state)
+
+    def __repr__(self) -> str:
+        return f"<smgjax algorithm {type(self).__name__}: init, step, done, result>"
+
+    def seed_words(self, key: Any) -> Array:
+        random.check_key(key)
+        return jax.device_put(random.words(key))
+
+    def on_mesh(self, mesh: Mesh | None) -> Self:
+        return replace(self, evaluator=self.evaluator.on_mesh(mesh))
+
+    def execute(self, method: Callable[..., Any], *args: Any) -> Any:
+        """`method(self, *args)`, compiled. The methods below are called through it."""
+        raise NotImplementedError
+
+    def first_state(self, key: Array) -> Any:
+        raise NotImplementedError
+
+    def step_unless_done(self, state: Any) -> tuple[Any, Any]:
+        raise NotImplementedError
+
+    def outcome(self, state: Any) -> Any:
+        raise NotImplementedError

@@ -1,0 +1,163 @@
+"""The loop of a method that keeps a list of points. Each of its steps is a round."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smgjax._front import Front
+from smgjax._host import devices, stages
+from smgjax._host.stages import STATIC
+from smgjax._maths import checks, settings
+from smgjax._maths.status import Status
+from smgjax._run import derivatives
+from smgjax._run.algorithm import BuiltIn, is_tracing
+from smgjax._search.state import State
+from smgjax.archives import Archive
+
+NO_PAUSE = 2**31 - 1
+
+
+class Steps(NamedTuple):
+    """The last step of each chain or local search of a round, a row for each."""
+
+    mask: Array  # True for the rows that are steps
+    weights: Array
+    direction: Array
+    batch_size: Array | None
+
+
+class RoundInfo(NamedTuple):
+    """What one round did: the fields of `Steps`, zero outside `mask`, and the list's changes."""
+
+    mask: Array
+    weights: Array
+    direction: Array
+    batch_size: Array | None
+    added: Array
+    removed: Array
+
+
+@stages.stage
+def _describe(before: Archive, after: Archive, steps: Steps) -> RoundInfo:
+    """A point has stayed if its values are in both lists, which sorting puts side by side."""
+
+    def live(rows: Array) -> Array:
+        return jnp.where(steps.mask[:, None], rows, 0)
+
+    f, is_after = jnp.concatenate([before.f, after.f]), jnp.repeat(jnp.arange(2), len(after.f))
+    order = jnp.lexsort((is_after, *f.T))
+    f, is_after = f[order], is_after[order]
+    is_pair = (f[1:] == f[:-1]).all(axis=1) & (is_after[1:] > is_after[:-1])
+    stayed = jnp.sum(is_pair & jnp.isfinite(f[1:, 0]), dtype=jnp.int32)
+    mask, (weights, direction, sizes) = steps.mask, jax.tree.map(live, steps[1:])
+    return RoundInfo(mask, weights, direction, sizes, after.size - stayed, before.size - stayed)
+
+
+@partial(settings.jit, static_argnums=0)
+def _as_one_program(method: Callable[..., Any], algorithm: "FrontAlgorithm", *args: Any) -> Any:
+    mesh = algorithm.evaluator.mesh
+    algorithm = algorithm.on_mesh(mesh)  # `jit` forgets how closed-over data was split
+    sharing = None if algorithm.evaluator.splits_rows else mesh
+    return devices.on_each(method, sharing)(algorithm, *args)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FrontAlgorithm(BuiltIn):
+    """A method gives `first_state`, `next_state`, `adopt` and `outcome`, all made of stages."""
+
+    footprint: tuple[tuple[str, int], ...] = field(metadata=STATIC)  # bytes, under their advice
+    unit, iterations_per_round = "round", 1
+
+    def next_state(self, state: State) -> tuple[State, Steps]:
+        raise NotImplementedError
+
+    def adopt(self, state: State, x: Array) -> State:
+        """One round whose candidates are the points `x`, in place of a search."""
+        raise NotImplementedError
+
+    @property
+    def length(self) -> Any:
+        """The most rounds that it may run."""
+        raise NotImplementedError
+
+    def execute(self, method: Callable[..., Any], *args: Any) -> Any:
+        """As one program under the caller's `jit` or `vmap`, and otherwise stage by stage."""
+        algorithm = replace(self, request=None)
+        if is_tracing(algorithm, args):
+            found = derivatives.refused(partial(_as_one_program, method), algorithm, *args)
+        else:
+            with stages.on_host(self.evaluator.mesh, self.evaluator.splits_rows):
+                found = method(algorithm, *args)
+        return replace(found, names=self.evaluator.source.names) if type(found) is Front else found
+
+    def described_step(self, state: State) -> tuple[State, RoundInfo]:
+        after, steps = self.next_state(state)
+        return after, _describe(state.archive, after.archive, steps)
+
+    def step_unless_done(self, state: State) -> tuple[State, RoundInfo]:
+        take = partial(_as_one_program, FrontAlgorithm.described_step)
+
+        def stay(self: FrontAlgorithm, state: State) -> tuple[State, RoundInfo]:
+            with stages.inline():
+                return state, jax.tree.map(jnp.zeros_like, jax.eval_shape(take, self, state)[1])
+
+        if not stages.is_on_host():
+            return lax.cond(self.done(state), stay, take, self, state)
+        return self.described_step(state) if self.is_running(state) else stay(self, state)
+
+    def is_running(self, state: State) -> Any:
+        return stages.read(state.status) == Status.RUNNING
+
+    def some_rounds(self, state: State, most: Any) -> State:
+        """From one to `most` rounds: as many as cannot end the run before the last."""
+        return self.next_state(state)[0]
+
+    def advance(self, state: State, until: Any) -> State:
+        """Run until the method stops, or round `until`. Where it pauses changes no result."""
+        last = checks.array_module((until, self.length)).minimum(until, stages.read(self.length))
+        return stages.repeat_while(
+            lambda state: self.is_running(state) & (stages.read(state.round) < until),
+            lambda state: self.some_rounds(state, last - stages.read(state.round)),
+            state,
+        )
+
+    def whole_run(self, key: Array) -> Front:
+        return self.outcome(self.advance(self.first_state(key), NO_PAUSE))
+
+    # What follows is for `run`.
+
+    def preview(self, state: State) -> Front:
+        """The front so far, for a callback or a checkpoint. It may be a part, if all is costly."""
+        return self.outcome(state)
+
+    def bytes_needed(self) -> dict[str, int]:
+        return dict(self.footprint)
+
+    def position(self, state: State) -> Array:
+        return state.round
+
+    def is_spent(self, state: State) -> Any:
+        return state.round >= self.length
+
+    def warnings(self, state: State, front: Front) -> list[str]:
+        """What the user is owed beyond the status."""
+        return []
+
+    def as_front(self, front: Front) -> Front:
+        return front
+
+    def resume(self, first: State, x: Array, front: Front, stored: dict[str, Any]) -> State:
+        """Another release's points are valued anew, as the candidates of the last round run."""
+        last_round = np.int32(int(front.iterations) // self.iterations_per_round - 1)
+        state = first._replace(
+            round=jax.device_put(last_round),
+            evaluations=front.evaluations,
+            gradients=front.gradients,
+        )
+        return self.execute(type(self).adopt, state, x)

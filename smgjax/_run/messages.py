@@ -1,0 +1,123 @@
+"""What `pareto_front` tells the user when it has no front, or not the one that was wanted."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from smgjax import stopping
+from smgjax._front import Front
+from smgjax._maths import settings
+from smgjax._maths.faces import Faces
+from smgjax._maths.status import Status
+from smgjax._problem import expectation
+from smgjax._problem.evaluator import Evaluator
+from smgjax._search.progress import Check
+from smgjax._search.state import State
+from smgjax.archives import Archive
+
+LONG_ARM = 100  # times what the knee gives up: two orders of magnitude
+
+
+def _objective(names: tuple[str, ...] | None, i: Any) -> str:
+    return f"f[{i}]" if names is None else repr(names[i])
+
+
+def _infeasible(evaluator: Evaluator, faces: Faces) -> str:
+    """The local searches have spent their last round on restoration. Constraints are compared by
+    their distances from being met, so that their units do not matter."""
+    assert evaluator.constraints is not None
+    excess, scale = jax.device_get((faces.excess, evaluator.space.scale))
+    steepness = np.linalg.norm(np.asarray(faces.jacobian, float) * scale, axis=2).max(axis=0)
+    distances = excess / np.where(steepness > 0, steepness, np.finfo(excess.dtype).eps)
+    nearest = distances.max(axis=1).argmin()
+    worst = distances[nearest].argmax()
+    amount = excess[nearest, worst]
+    fault = f"is violated by {amount:.3g}" if np.isfinite(amount) else "is NaN or infinite"
+    return (
+        f"{Status.INFEASIBLE.message} At the point of least violation, the worst is "
+        f"{evaluator.constraints.labels[worst]}, which {fault}."
+    )
+
+
+def _beyond_limits(evaluator: Evaluator, archive: Archive, limits: Any) -> str:
+    f, limits = np.asarray(archive.f)[: int(archive.size)], np.asarray(limits)
+    excess = np.maximum(f - limits, 0)
+    shares = excess / np.where(excess.any(axis=0), excess.max(axis=0), 1)
+    nearest = shares.max(axis=1).argmin()
+    beyond = [
+        f"{_objective(evaluator.source.names, i)} is {f[nearest, i]:.4g}, where its limit is "
+        f"{limits[i]:.4g}"
+        for i in np.flatnonzero(excess[nearest])
+    ]
+    return " ".join([Status.INFEASIBLE.message, *(f"At the nearest, {each}." for each in beyond)])
+
+
+def _still_moving(
+    evaluator: Evaluator, archive: Archive, check: Check, tol: Any, rounds: Any
+) -> str:
+    gain, ends, lead = jax.device_get((check.gain, check.ends, check.lead))
+    if not np.isfinite([gain, lead, *ends]).all():
+        moving = "It was too soon to measure what was still moving."
+    else:
+        end = _objective(evaluator.source.names, ends.argmax())
+        moving = (
+            f"In the last {stopping.WINDOW} rounds measured, in units of the front's range: an end "
+            f"moved by {ends.max():.2g} in {end}, a point gained {lead:.2g}, and the whole front "
+            f"{gain:.2g}. To converge, the first two must be below "
+            f"{float(stopping.reach(archive, tol)):.2g} and the last below tol={float(tol):.2g}."
+        )
+    return (
+        f"The budget ended before the front converged. {moving} Raise max_rounds from "
+        f"{int(rounds):,}, go on with starts=front, or narrow the search with limits."
+    )
+
+
+def _long_arm(front: Front) -> list[str]:
+    """If some point, the knee, is near the best in every objective, the rest of the front is arms
+    that give up very much for very little."""
+    f = np.asarray(front.f)[np.asarray(front.mask)]
+    if len(f) <= f.shape[1] or not (ranges := np.ptp(f.astype(float), axis=0)).all():
+        return []
+    shares = (f - f.min(axis=0)) / ranges
+    knee = shares.max(axis=1).argmin()
+    if shares[knee].max() * LONG_ARM >= 1:
+        return []
+    i = shares[knee].argmin()
+    return [
+        f"An arm of this front spans orders of magnitude: {_objective(front.names, i)} runs from "
+        f"{f[knee, i]:.3g} at the knee to {f[:, i].max():.3g}, for almost no gain. To spend the "
+        "points where the objectives are acceptable, give limits= with the most that each may be."
+    ]
+
+
+def of_search(evaluator: Evaluator, search: Any, state: State, front: Front) -> list[str]:
+    """`search` is the `Settings` of the run that ended in `state`."""
+    status, archive, memory = int(front.status), state.archive, state.memory
+    if status == Status.INFEASIBLE:
+        if int(archive.size):
+            return [_beyond_limits(evaluator, archive, search.limits)]
+        if int(memory.age) < 2:  # no local search has run
+            return [f"{Status.INFEASIBLE.message} First of all, raise max_rounds."]
+        return [_infeasible(evaluator, memory.searches.best.faces)]
+    arm = _long_arm(front) if search.limits is None and status <= Status.BUDGET_SPENT else []
+    if status != Status.BUDGET_SPENT or not float(search.tol):  # `tol=0` asks for the whole budget
+        return arm
+    return [_still_moving(evaluator, archive, memory.check, search.tol, search.rounds), *arm]
+
+
+_relative_error = settings.jit(expectation.relative_error)
+
+
+def of_draws(search: Any, state: State, front: Front, gain: Any, tol: Any) -> list[str]:
+    """For a sampler that spent its budget. `gain` is that of one more correction."""
+    error = float(_relative_error(front.f, front.error))
+    is_settled = float(state.memory.check.gain) < float(search.tol)
+    unsettled = "" if is_settled else " The search had not settled, so parts may be missing."
+    return [
+        f"The budget ended before the front reached tol={float(tol):.2g}. The precision reached, "
+        f"in units of the front's range: fresh draws would still move it by {float(gain):.2g}, and "
+        f"its values have standard errors of {error:.2g} (see front.error).{unsettled} Raise "
+        f"max_rounds from {int(search.rounds):,}, which also allows more draws, or raise tol.",
+        *(_long_arm(front) if search.limits is None else []),
+    ]

@@ -1,0 +1,74 @@
+"""What a front algorithm carries from round to round, and the `Front` that it makes."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax._front import Front
+from smgjax._maths import random
+from smgjax._maths.status import Status
+from smgjax._problem.space import Space
+from smgjax.archives import Archive
+
+RUNAWAY = 1e12  # times its scale from x0, a variable has left for infinity
+
+
+class State(NamedTuple):
+    """`archive`, `round` and `status` are public. The other fields may change.
+
+    A round's random numbers follow from `seed` and its number, so a run can pause anywhere.
+    """
+
+    archive: Archive
+    round: Array
+    status: Array
+    memory: Any  # the method's own
+    seed: Array
+    evaluations: Array
+    gradients: Array
+
+    @staticmethod
+    def first(archive: Archive, memory: Any, key: Array) -> "State":
+        zero, seed = jnp.int32(0), random.fold(random.seed(key), 1)
+        state = State(archive, zero, jnp.int32(Status.RUNNING), memory, seed, zero, zero)
+        return jax.tree.map(lambda a: a.astype(a.dtype), state)  # a weak type would compile apart
+
+    def counting(self, evaluations: Any, gradients: Any = 0) -> "State":
+        def add(total: Array, more: Any) -> Array:  # which saturates
+            return total + jnp.minimum(jnp.int32(more), jnp.iinfo(jnp.int32).max - total)
+
+        return self._replace(
+            evaluations=add(self.evaluations, evaluations), gradients=add(self.gradients, gradients)
+        )
+
+    def with_status(self, status: Any, where: Any = True) -> "State":
+        return self._replace(status=jnp.where(where, status, self.status).astype(jnp.int32))
+
+    def after_round(self, stops: Array, why: Status, rounds: Any) -> "State":
+        """Count the round. It is the last if the method `stops`, or if `rounds` allows no more."""
+        state = self._replace(round=self.round + 1)
+        state = state.with_status(Status.BUDGET_SPENT, where=state.round >= rounds)
+        return state.with_status(why, where=stops).unless_empty()
+
+    def unless_empty(self) -> "State":
+        has_failed = (self.status != Status.RUNNING) & (self.archive.size == 0)
+        return self.with_status(Status.NO_FINITE_POINT, where=has_failed)
+
+    def as_front(self, space: Space, lacks_gradient: Any, error: Array | None = None) -> Front:
+        """With the status of the loop, unless the front cannot be trusted."""
+        x, f, mask = self.archive.x, self.archive.f, self.archive.mask
+        is_far = (jnp.abs(x - space.x0) > RUNAWAY * space.scale) & mask[:, None]
+        has_front = (self.status != Status.RUNNING) & (self.status != Status.INFEASIBLE)
+        state = self.with_status(Status.NO_GRADIENT, where=has_front & lacks_gradient)
+        return Front(
+            x=jax.vmap(space.unravel)(jnp.where(mask[:, None], x, 0)),
+            f=f,
+            mask=mask,
+            status=state.with_status(Status.UNBOUNDED, where=has_front & is_far.any()).status,
+            iterations=self.round,
+            evaluations=self.evaluations,
+            gradients=self.gradients,
+            error=None if error is None else jnp.where(mask[:, None], error, 0),
+        )

@@ -1,0 +1,244 @@
+"""The solvers in one call: each makes its algorithm, and runs it."""
+
+import inspect
+from collections.abc import Callable
+from os import PathLike
+from typing import Any, TypeVar
+
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from smgjax import algorithms
+from smgjax._descent.history import Run
+from smgjax._front import Front
+from smgjax._problem.problem import Problem
+from smgjax._run.driver import solve
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def _with_options_of(factory: Callable[..., Any]) -> Callable[[F], F]:
+    """Let `help` show the keywords that `**options` passes on, with the factory's defaults."""
+
+    def decorate(solver: Any) -> Any:
+        signature = inspect.signature(solver)
+        own, passed = signature.parameters, inspect.signature(factory).parameters
+        listed = [*(passed[name] for name in passed if name not in own), *own.values()][:-1]
+        solver.__signature__ = signature.replace(parameters=sorted(listed, key=lambda p: p.kind))
+        return solver
+
+    return decorate
+
+
+def run(
+    algorithm: Any,
+    key: Array,
+    *,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Any], Any] | None = None,
+) -> Any:
+    """Run an algorithm from `init` until it is `done`, and return its `result`.
+
+    Outside `jax.jit`, a run that fails or falls short also gets a warning that says why.
+
+    Args:
+        algorithm: One of `smgjax.algorithms`, or your own `algorithms.Algorithm`.
+        key: A JAX random key.
+        mesh, progress, checkpoint, callback: As in `pareto_front`. The callback is given the result
+            so far. With your own algorithm that is after every step, and `mesh` and `checkpoint`
+            are refused.
+
+    >>> import jax, smgjax
+    >>> algorithm = smgjax.algorithms.smg(smgjax.problems.get("MOP1"), steps=50)
+    >>> int(smgjax.run(algorithm, jax.random.key(0)).steps)
+    50
+    """
+    return solve(algorithm, key, mesh, progress, checkpoint, callback)
+
+
+@_with_options_of(algorithms.smg)
+def smg(problem: Problem, key: Array, steps: int = 1000, **options: Any) -> Run:
+    """Descend from `problem.x0` to one Pareto-stationary point (Liu and Vicente, Algorithm 1).
+
+    Each step is x ← P(x − αₖ Σ λᵢ gᵢ), where gᵢ are mini-batch gradients and λ is `min_norm`'s.
+    A gradient entry that is NaN counts as zero, and an infinite one as its row's largest.
+
+    Args:
+        problem: The objectives and feasible set.
+        key: A JAX random key.
+        steps: The number of steps.
+        x0: Another start, shaped like `problem.x0`.
+        step_size: A constant or an optax schedule. Default: `schedules.halving(0.1)`.
+        batch_size: A number or a schedule, one for all objectives or one for each in a tuple or a
+            dict by name; or `schedules.dynamic_batch()`. Default: 32 rows of each group, drawn with
+            replacement, or one draw of a sampler.
+        gradients: An estimator from `smgjax.gradients`, or yours, in place of the plain batch.
+        weighting: A rule from `smgjax.weighting`, or yours, in place of the min-norm weights.
+        svrg: Short for `gradients=gradients.svrg(...)`: a pass over all the data once in this many
+            steps reduces the variance, so that a constant step size converges.
+        record: Which of `"f"` and `"x"` the history keeps. `"f"` costs a pass over all the data
+            each step, so give `()` for large data.
+
+    Returns:
+        `x`, `f`, `history` (`f`, `weights`, `direction_norm`, `batch_size`, `x`), `status`,
+        `message` and `steps`. A run that diverges keeps its last finite point, and warns.
+
+    >>> import jax, smgjax
+    >>> run = smgjax.smg(smgjax.problems.get("MOP1"), jax.random.key(0))
+    >>> bool(-0.1 < run.x[0] < 2.1), run.history.f.shape  # the Pareto set is [0, 2]
+    (True, (1000, 2))
+    """
+    return solve(algorithms.smg(problem, steps, **options), key)
+
+
+@_with_options_of(algorithms.mg)
+def mg(problem: Problem, key: Array | None = None, steps: int = 1000, **options: Any) -> Run:
+    """`smg` with exact gradients, stopping once the direction's norm is at most `tol`.
+
+    `step_size` is a constant or an optax schedule. The default is Armijo backtracking (Fliege and
+    Svaiter, 2000), under which no objective ever rises. With constraints, the norm is that of the
+    projected direction. `key` is unused and lets `mg` stand in for `smg`. The result is like
+    `smg`'s; history rows after `run.steps` repeat the last.
+
+    >>> import smgjax
+    >>> smgjax.mg(smgjax.problems.get("MOP1")).message
+    'Converged.'
+    """
+    if isinstance(key, int):
+        raise TypeError(f"The second argument of mg is a key; did you mean steps={key}?")
+    return solve(algorithms.mg(problem, steps, **options), np.zeros(2, np.uint32))
+
+
+@_with_options_of(algorithms.pf_smg)
+def pf_smg(
+    problem: Problem,
+    key: Array,
+    *,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Front], Any] | None = None,
+    **options: Any,
+) -> Front:
+    """The Pareto-front stochastic multi-gradient method (Liu and Vicente, Algorithm 2).
+
+    Each round adds r perturbed points around each end of the largest hole along each objective,
+    takes q SMG steps from every point, p times, and removes the dominated points and copies. It
+    stops when the list is full, however good the points are: to get the true front, use
+    `pareto_front`. The defaults are the paper's, but for `radius` and `batch_size`.
+
+    Args:
+        problem: The objectives and feasible set.
+        key: A JAX random key.
+        step_size: The first step size, halved every 200 iterations, or an optax schedule.
+        batch_size, gradients, weighting: As in `smg`. What they remember travels with each point,
+            and passes to the points made from it. On data, all points share each mini-batch.
+        starts: How many random points the list begins with; or the points, stacked along a first
+            axis, or an earlier `Front`.
+        perturbed, repeats, steps: The paper's r, p and q.
+        radius: The largest perturbation, as a share of each variable's range.
+        max_points: Stop once the list has this many points.
+        max_iterations: Stop after this many SMG steps; a round counts q.
+        capacity: The length of the padded arrays. Default: the least that evicts nothing.
+        dominance: `"weak"` removes a point if another is no worse in any objective. `"strict"`,
+            the paper's rule, does so only if another is better in all. Its list can fill with
+            points that tie in one objective, and are dominated in the usual sense.
+        mesh, progress, checkpoint, callback: As in `pareto_front`.
+
+    >>> import jax, smgjax
+    >>> front = smgjax.pf_smg(smgjax.problems.get("MOP1"), jax.random.key(0))
+    >>> int(front.mask.sum()) >= 1500
+    True
+    """
+    return solve(algorithms.pf_smg(problem, **options), key, mesh, progress, checkpoint, callback)
+
+
+@_with_options_of(algorithms.pf_mg)
+def pf_mg(
+    problem: Problem,
+    key: Array,
+    *,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Front], Any] | None = None,
+    **options: Any,
+) -> Front:
+    """`pf_smg` with exact gradients: 10 perturbed points per end, and one chain from each point.
+
+    A sampler's exact gradients are those of its `value`, or of its fixed sample's mean.
+
+    >>> import jax, smgjax
+    >>> smgjax.pf_mg(smgjax.problems.get("MOP1"), jax.random.key(0)).message
+    'Stopped because the list reached its limit on points.'
+    """
+    return solve(algorithms.pf_mg(problem, **options), key, mesh, progress, checkpoint, callback)
+
+
+@_with_options_of(algorithms.adaptive)
+def pareto_front(
+    problem: Problem,
+    key: Array,
+    capacity: int = 1500,
+    *,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[Front], Any] | None = None,
+    **options: Any,
+) -> Front:
+    """The whole Pareto front, evenly covered by up to `capacity` points, with no tuning.
+
+    It improves a list of points by cheap proposals and by local searches (docs/pareto-front.md),
+    until the front stops improving. The result does not depend on the units of an objective or
+    of a bounded variable. On a sampler or on large data it searches on samples that grow
+    (docs/sampling.md). `front.f` is exact on all the rows; for a sampler it comes from fresh draws,
+    with standard errors in `front.error`.
+
+    Args:
+        problem: The objectives and feasible set.
+        key: A JAX random key. The same key gives the same front.
+        capacity: The most points to keep.
+        starts: Points to begin with, stacked along a first axis, or an earlier `Front`.
+        limits: The largest acceptable value of each objective, or `None` for any: a sequence, or a
+            dict by name. The search keeps within them, wherever it starts. With `starts=front`
+            they zoom in on a part of that front.
+        max_rounds: The effort budget. A round evaluates about `capacity` / 3 points and moves
+            its local searches. A sampler's samples grow to at most 1,024 times as many draws. If it
+            runs out first, `status` is `Status.BUDGET_SPENT`, and a warning says what was moving.
+        tol: Stop once five rounds improve the front by less, in units of its range. The default
+            is at most 2% of the spacing of its points; 0 spends the whole budget. For a sampler's
+            expected values it is the precision, by default 0.002: fresh draws move the front by
+            less, and its standard errors are about five times it at most.
+        optimizer: An optax optimiser for the local searches, in place of quasi-Newton steps.
+        batch_size: For the steps that take mini-batches: those of an `optimizer`, by default 128
+            rows of each group or draws, and those on a sampler with a `value`, by default one draw.
+        residual: Also fill `front.residual`: at each point, the norm of the shortest convex
+            combination of the exact gradients, less what the constraints absorb.
+        proposals: A kind from `smgjax.proposals`, or yours; a list of them; or a dict of their
+            shares. Default: `proposals.default(m)`.
+        archive: The rule that keeps the list. Default: `archives.even`.
+        stopping: The rule that says when it has converged. Default: `stopping.stalled()`.
+        proposals_per_round: Default: a third of `capacity`, and at least 96.
+        local_searches: Default: 32, as much work as the proposals, or up to 256 on a GPU. The first
+            2m go to the corners of the front.
+        trials: Of each local search in a round. Default: 8, or 4 of 16 steps with an `optimizer`.
+        pairs: That each local search keeps for limited-memory BFGS. Default: 8, or 2n if less.
+        mesh: A `jax.sharding.Mesh` whose devices share the rows of the data, or else the
+            candidates. Default: the mesh that the data is sharded over, if it is.
+        progress: Show a progress bar. It has no effect under `jax.jit`.
+        checkpoint: A file that keeps the run's state. If it exists the run resumes from it: bit
+            for bit, or from the front that it holds if another release wrote it.
+        callback: Called with the front so far, a few times a second. Return True to stop. That,
+            or Ctrl-C, returns the front so far with `Status.INTERRUPTED`.
+
+    >>> import jax, smgjax
+    >>> front = smgjax.pareto_front(smgjax.problems.get("ZDT3"), jax.random.key(0))
+    >>> smgjax.metrics.igd(front, smgjax.problems.true_front("ZDT3")) < 5e-4, front.message
+    (True, 'Converged.')
+    """
+    algorithm = algorithms.adaptive(problem, capacity, **options)
+    return solve(algorithm, key, mesh, progress, checkpoint, callback)

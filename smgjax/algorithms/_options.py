@@ -1,0 +1,277 @@
+"""Check a user's options, and turn them into parts. Nothing here compiles a solver."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.tree_util import Partial
+
+from smgjax import archives, gradients, proposals, schedules, weighting
+from smgjax import stopping as stopping_rules
+from smgjax._descent.batches import Fixed, Varying, check_single_rows
+from smgjax._descent.estimation import Estimator
+from smgjax._front import Front
+from smgjax._host import memory
+from smgjax._maths import checks, random, settings
+from smgjax._problem import inputs, parts
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
+from smgjax._problem.problem import Problem
+from smgjax._problem.sources import Function, Rows
+from smgjax._search.mix import Mix
+from smgjax._search.step_rules import Optimizer, QuasiNewton
+from smgjax._search.trials import Descent, Gradients
+from smgjax.algorithms.smg import Kernel
+from smgjax.archives import Archive
+
+EXACT = Fixed(None)  # in place of a batch size
+TRIALS = 8  # of each local search in a round
+OPTIMIZER_TRIALS, OPTIMIZER_STEPS = 4, 16  # an optimiser's steps are short, and need not all fall
+PAIRS = 8  # of limited-memory BFGS, which customarily keeps 5 to 10
+SMALL_HISTORY = 2**28  # bytes, which need no look at the device's memory
+
+
+def in_words(batch_size: Any) -> str:
+    """For a checkpoint, and alike in every release. Its code tells schedules apart."""
+    if callable(batch_size) or isinstance(batch_size, schedules.DynamicBatch):
+        return "varying"
+    if isinstance(batch_size, Mapping | list | tuple) or np.ndim(batch_size):
+        sizes = batch_size.values() if isinstance(batch_size, Mapping) else batch_size
+        return " ".join(map(in_words, sizes))
+    return "None" if batch_size is EXACT else str(batch_size)
+
+
+def parts_given(constants: Any = None, **given: Any) -> dict[str, str | None]:
+    """The same for parts, and for constants other than the defaults."""
+    names = [name for name, part in given.items() if part is not None]
+    return {"set of parts or constants": f"{names} {constants}" if names or constants else None}
+
+
+def _shaped(problem: Problem, *shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, problem.lower.dtype)
+
+
+def _integers(*shape: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(shape, jnp.int32)
+
+
+# One point, and Algorithm 1's step
+
+
+def starting_at(problem: Problem, x0: Any) -> Problem:
+    if x0 is None:
+        return problem
+    x0, wanted = inputs.start(x0), jax.tree.map(jnp.shape, problem.x0)
+    if (given := jax.tree.map(jnp.shape, x0)) != wanted:
+        raise ValueError(f"x0 must be shaped like the problem's, {wanted}, not {given}.")
+    return replace(problem, x0=jax.tree.map(lambda a: inputs.as_array(a, problem.lower.dtype), x0))
+
+
+def record(problem: Problem, steps: int, names: Any) -> tuple[str, ...]:
+    each = 3 * problem.num_objectives + 2 + problem.num_variables * ("x" in names)
+    if (size := steps * each * problem.lower.dtype.itemsize) > SMALL_HISTORY:
+        memory.require({'Lower steps, or leave "x" out of record.': size})
+    if not set(names) <= {"f", "x"}:
+        raise ValueError(f'record may hold "f" and "x", not {names!r}.')
+    return tuple(sorted(names))
+
+
+def batches(problem: Problem, size: Any, steps: int) -> Fixed | Varying:
+    """The default is 32 rows of data, or one draw of a sampler."""
+    m, default = problem.num_objectives, SMALL_BATCH if isinstance(problem.source, Rows) else 1
+    if isinstance(size, Fixed):
+        return size
+    if not isinstance(rule := size, schedules.DynamicBatch):
+        is_listed = isinstance(size, Mapping | list | tuple) or np.ndim(size) > 0
+        sizes = [default if size is None else size] * m
+        if is_listed:
+            sizes = inputs.per_objective("batch_size", size, m, problem.source.names, default)
+        sizes = [each if callable(each) else checks.whole("batch_size", each) for each in sizes]
+        if not any(map(callable, sizes)):
+            return Fixed(tuple(sizes))
+        rule = jnp.stack([schedules.tabulate("batch_size", each, steps) for each in sizes], axis=1)
+    return Varying(rule, is_sound=check_single_rows(problem, "A batch_size that varies"))
+
+
+def svrg_or(problem: Problem, every: Any, estimator: Any) -> Any:
+    if every is None:
+        return estimator
+    if estimator is not None:
+        raise ValueError("svrg=k stands for gradients=smgjax.gradients.svrg(k): give one of them.")
+    if not isinstance(problem.source, Rows):
+        raise ValueError("svrg needs a problem made by from_data or from_dataset.")
+    return gradients.svrg(every)
+
+
+def _estimator(evaluator: Evaluator, batches: Fixed | Varying, given: Any) -> Estimator:
+    part, space = gradients.PART, evaluator.space
+    given = gradients.mini_batch if given is None else given
+    init, estimate = given if isinstance(given, tuple) and len(given) == 2 else (None, given)
+
+    @settings.own()
+    def oracle(evaluator: Evaluator, own: Any) -> gradients.Oracle:
+        x, seed, memory = evaluator.space.x0, jnp.zeros(2, jnp.uint32), (batches.init(space), own)
+        return Estimator(batches, None, estimate).oracle(evaluator, x, 0, x[0], memory, seed)[0]
+
+    def first_oracle() -> list[Any]:
+        return [jax.eval_shape(oracle, evaluator, None)]
+
+    if init is None:
+        return Estimator(batches, None, part.take(estimate, first_oracle, (space.m, space.n)))
+    init = part.take(init, first_oracle)
+    if not part.is_ours(estimate):
+        own = jax.eval_shape(lambda init, oracle: init(oracle), init, *first_oracle())
+        wanted = (space.m, space.n), parts.shapes(own)
+        with_memory = part._replace(returns="a Jacobian, and a memory like the first")
+        estimate = with_memory.take(
+            estimate, lambda: [jax.eval_shape(oracle, evaluator, own)], wanted
+        )
+    return Estimator(batches, init, estimate)
+
+
+def kernel(
+    problem: Problem, step_sizes: Any, batches: Fixed | Varying, estimator: Any, rule: Any
+) -> tuple[Evaluator, Kernel]:
+    rule = weighting.as_rule(rule, problem.num_objectives, problem.lower.dtype)
+    evaluator = Evaluator.of(problem, *batches.sizes or ())
+    return evaluator, Kernel(step_sizes, _estimator(evaluator, batches, estimator), rule)
+
+
+# Fronts
+
+
+def starts(problem: Problem, given: Any) -> Array:
+    """Starting points as flat rows. A front's padding becomes NaN, which never enters the list."""
+    mask = given.mask if isinstance(given, Front) else None
+    points = given.x if isinstance(given, Front) else given
+    rows = inputs.points(points, problem.x0)
+    if rows is None:
+        raise ValueError(
+            "starts must be a Front, or points shaped like x0, "
+            f"{jax.tree.map(jnp.shape, problem.x0)}, stacked along a first axis; got shapes "
+            f"{jax.tree.map(jnp.shape, inputs.arrays(points))}."
+        )
+    xp = checks.array_module((rows, mask))
+    rows = rows if mask is None else xp.where(xp.asarray(mask)[:, None], rows, xp.nan)
+    return inputs.as_array(rows, problem.lower.dtype)
+
+
+def first_list(problem: Problem, given: Any) -> tuple[Array | None, int]:
+    """For Algorithm 2: the user's points, or `None` for random ones; and how many there are."""
+    if given is None or isinstance(given, numbers.Integral):
+        return None, checks.whole("starts", 30 if given is None else given)
+    if isinstance(given, Front) and not checks.traced(given) and np.any(given.mask):
+        given = given.trim()
+    points = starts(problem, given)
+    return points, len(points)
+
+
+def limits(problem: Problem, given: Any) -> Array:
+    m, dtype = problem.num_objectives, problem.lower.dtype
+    each = inputs.per_objective("limits", given, m, problem.source.names, np.inf)
+    if any(np.ndim(limit) or isinstance(limit, str) for limit in each):
+        raise ValueError("Each of limits is one number, the most that is acceptable, or None.")
+    if not checks.traced(each) and not (np.asarray(each) > -np.inf).all():
+        raise ValueError("limits holds NaN or minus infinity: give a number, or None for no limit.")
+    return inputs.as_array(each, dtype)
+
+
+def capacity(problem: Problem, given: Any) -> int:
+    if (rows := checks.whole("capacity", given)) <= 2 * problem.num_objectives:
+        raise ValueError(
+            f"capacity {rows} is too small to hold the ends of the front and a point between: "
+            f"give at least {2 * problem.num_objectives + 1}."
+        )
+    return rows
+
+
+def rounds(given: Any) -> Array:
+    most = given if checks.traced(given) else min(checks.whole("max_rounds", given), 2**31 - 1)
+    return inputs.as_array(most, jnp.int32)
+
+
+def quasi_newton(problem: Problem, pairs: int | None) -> Descent:
+    """With exact gradients."""
+    pairs = min(PAIRS, 2 * problem.num_variables) if pairs is None else checks.whole("pairs", pairs)
+    constraints = 0 if problem.constraints is None else len(problem.constraints.is_equality)
+    return Descent(QuasiNewton(pairs), Gradients.EXACT, TRIALS, 1, 1, constraints)
+
+
+def descent(problem: Problem, optimizer: Any, batch_size: Any, trials: Any, pairs: Any) -> Descent:
+    found = quasi_newton(problem, pairs)
+    size = None if batch_size is None else checks.whole("batch_size", batch_size)
+    if optimizer is not None:
+        if not isinstance(optimizer, optax.GradientTransformation):
+            raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
+        rule = Optimizer.of(optimizer, problem.x0)
+        found = replace(found, rule=rule, trials=OPTIMIZER_TRIALS, steps=OPTIMIZER_STEPS)
+    if not problem.source.exact:
+        found = replace(found, gradients=Gradients.SAMPLED, batch_size=size or 1)
+    elif optimizer is not None and not isinstance(problem.source, Function):
+        found = replace(found, gradients=Gradients.SVRG, batch_size=size or LARGE_BATCH)
+    return found if trials is None else replace(found, trials=checks.whole("trials", trials, 0))
+
+
+def _list(problem: Problem, rows: int) -> Archive:
+    x, f = (
+        _shaped(problem, rows, problem.num_variables),
+        _shaped(problem, rows, problem.num_objectives),
+    )
+    return Archive(x, f, _integers())  # type: ignore[arg-type]
+
+
+def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
+    """From one kind, a list of kinds with equal shares, or a dict of their shares."""
+    given = proposals.default(problem.num_objectives) if given is None else given
+    if not isinstance(given, Mapping):
+        given = dict.fromkeys(given if isinstance(given, list | tuple) else [given], 1)
+    checks.positive("The shares of the proposals", list(given.values()), or_zero=True)
+    if not (shares := {kind: share for kind, share in given.items() if share}):
+        raise ValueError("proposals needs at least one kind, such as smgjax.proposals.mutate.")
+    if proposals.bridge in shares and problem.num_objectives != 2:
+        raise ValueError("proposals.bridge is for two objectives: leave it out.")
+    edges = np.cumsum([0, *shares.values()])
+    counts = np.diff(np.rint(total * edges / edges[-1]).astype(int)).tolist()
+    if 0 in counts:
+        raise ValueError(
+            f"A share of {min(shares.values()):g} leaves a kind none of a round's {total} "
+            "proposals: raise it, or proposals_per_round."
+        )
+
+    def taken(kind: Any, k: int) -> Any:
+        def args() -> list[Any]:
+            rows, point = _integers(k), _shaped(problem, problem.num_variables)
+            columns: Any = rows, rows, _shaped(problem, k), point, point, point
+            return [proposals.Parents(_list(problem, capacity), *columns), random.key_type()]
+
+        x, f = (k, problem.num_variables), (k, problem.num_objectives)
+        return proposals.PART.take(kind, args, x, (x, f))
+
+    return Mix(tuple(map(taken, shares, counts)), tuple(counts))
+
+
+def archive(problem: Problem, given: Any, capacity: int, on_samples: bool) -> Any:
+    if given is None:
+        return Partial(archives.even_on_sample if on_samples else archives.even)
+    if archives.PART.is_ours(given):
+        return Partial(given)
+    listed, (x, f, _) = _list(problem, capacity), _list(problem, capacity + 1)
+    wanted = tuple(parts.shapes(listed))
+    return Partial(archives.in_order, archives.PART.take(given, lambda: [listed, x, f], wanted))
+
+
+def stopping(problem: Problem, given: Any, capacity: int) -> Any:
+    def args() -> list[Any]:
+        real, whole, flag = _shaped(problem), _integers(), jax.ShapeDtypeStruct((), bool)
+        ends = _shaped(problem, problem.num_objectives)
+        fields: Any = whole, real, real, ends, real, real, whole, flag
+        return [stopping_rules.Progress(_list(problem, capacity), *fields)]
+
+    rule = stopping_rules.stalled() if given is None else given
+    return stopping_rules.PART.take(rule, args, (), ((), (), ()))

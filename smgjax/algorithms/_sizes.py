@@ -1,0 +1,112 @@
+"""The sizes and tolerances of a search. What is not given follows from the problem's kind and sizes
+alone."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from smgjax._host import backend
+from smgjax._maths import checks
+from smgjax._maths.dominance import BLOCK
+from smgjax._maths.thinning import RAYS
+from smgjax._problem import expectation
+from smgjax._problem.evaluator import CHUNK_BYTES
+from smgjax._problem.inputs import as_array
+from smgjax._problem.problem import Problem
+from smgjax._problem.sources import Rows, Sampler
+from smgjax._problem.space import Space
+from smgjax._search.growth import Growth
+from smgjax._search.trials import Descent
+from smgjax.stopping import spacing
+
+PROPOSAL_SHARE = 3  # a round proposes a point for every so many that the list holds,
+LEAST_PROPOSALS = 96  # and at least this many, so that the rarest kind has a few
+SEARCH_VECTORS = 64  # as long as x, roughly, that a local search holds during a stage
+# The default `tol`, as a share of the spacing of the points. A surface's spacing is far wider.
+CURVE_TOL, SURFACE_TOL = 1 / 50, 1 / 300
+# A sample of N has the curvature in n variables right to about 2 √(n / N), and a correction leaves
+# about n / N of the list's error. The first sample has this many for each variable, within limits.
+PER_VARIABLE, FIRST_SAMPLE = 16, (256, 16_384)
+LEAST_SAVING = 6  # data is sampled if it has this many times the rows of the first sample
+# On data, in `tol`s: a correction's tolerance, a tenth of the spacing, which IGD hardly sees; and
+# the progress below which the search on a sample has settled, which need be little finer.
+CORRECTION_TOL, SAMPLE_TOL = 5, 2.5
+SEARCH_SHARE = 0.1  # of a sampler's `tol`: the progress below which the search has settled
+
+Footprint = tuple[tuple[str, int], ...]  # bytes, each under the advice that would shrink it
+
+
+def proposals(capacity: int, given: int | None) -> int:
+    if given is not None:
+        return checks.whole("proposals_per_round", given)
+    return max(capacity // PROPOSAL_SHARE, LEAST_PROPOSALS)
+
+
+def local_searches(problem: Problem, proposals: int, given: int | None) -> int:
+    """Twice the front's 2m corners at least. An accelerator takes more than a CPU, as far as each
+    has a proposal to start from and one pass evaluates them all."""
+    if given is not None:
+        return checks.whole("local_searches", given, 2 * problem.num_objectives)
+    state_bytes = SEARCH_VECTORS * problem.num_variables * problem.lower.dtype.itemsize
+    side_by_side = CHUNK_BYTES // (problem.source.point_bytes + state_bytes)
+    wanted = min(backend.widths().local_searches, proposals, side_by_side)
+    return max(wanted, backend.NARROW.local_searches, 4 * problem.num_objectives)
+
+
+def tol(problem: Problem, capacity: int, given: Any) -> Array:
+    m = problem.num_objectives
+    default = spacing(capacity, m) * (CURVE_TOL if m <= 2 else SURFACE_TOL)
+    return as_array(default if given is None else given, problem.lower.dtype)
+
+
+def _is_worth_sampling(source: Rows, size: int) -> bool:
+    sampled = [loss for loss, n in zip(source.losses, source.rows, strict=True) if n > size]
+    saves = sum(source.rows) >= LEAST_SAVING * sum(min(size, n) for n in source.rows)
+    return saves and all(loss.takes_batches for loss in sampled)
+
+
+def growth(
+    problem: Problem, rounds: Array, given_tol: Any, exact_tol: Array
+) -> tuple[Growth | None, Array]:
+    """How samples grow, if they are needed or save work; and the `tol` of the search itself."""
+    source, dtype = problem.source, problem.lower.dtype
+    size = int(np.clip(PER_VARIABLE * problem.num_variables, *FIRST_SAMPLE))
+    if isinstance(source, Sampler) and source.expectations:
+        tol = expectation.TOL if given_tol is None else given_tol
+        search_tol, block_size, rows = SEARCH_SHARE * tol, expectation.BLOCK_SIZE, None
+    elif isinstance(source, Rows) and _is_worth_sampling(source, size):
+        unit = checks.array_module(exact_tol).asarray(exact_tol)
+        tol, search_tol = CORRECTION_TOL * unit, SAMPLE_TOL * unit
+        block_size, rows = size, max(source.rows)
+    else:
+        return None, exact_tol
+    growth = Growth(rounds, as_array(tol, dtype), block_size, -(-size // block_size), rows)
+    return growth, as_array(search_tol, dtype)
+
+
+def of_search(
+    space: Space, settings: Any, descent: Descent, proposals: int, on_samples: bool
+) -> Footprint:
+    copies = 3  # before, during and after a stage
+    size = space.dtype.itemsize * (2 if on_samples else 1)
+    sorting = 24 if space.m == 2 else BLOCK * (RAYS + 4)  # numbers for each row, roughly
+    listed = (settings.capacity + proposals) * (copies * space.n + sorting)
+    # BFGS pairs, Jacobians and points
+    vectors = 2 * (descent.rule.pairs + space.m + descent.constraints + 2)
+    searching = copies * settings.local_searches * vectors * space.n
+    return (
+        (f"Lower capacity from {settings.capacity:,}.", size * listed),
+        ("Use fewer variables, or smg or multi_gradient for one point.", size * searching),
+    )
+
+
+def of_list(space: Space, settings: Any, kernel: Any) -> Footprint:
+    """For Algorithm 2."""
+    copies, sorting = 5, 64  # numbers that each row of the list takes, roughly
+    remembering = kernel.weighting.tracking, kernel.estimator.first_memory
+    jacobians = sum(part is not None for part in remembering) + kernel.estimator.batches.varies
+    numbers = settings.capacity * (copies * space.n * (1 + jacobians * space.m) + sorting)
+    numbers += settings.max_points * space.m * space.n
+    advice = f"Lower max_points from {settings.max_points:,}, or capacity."
+    return ((advice, numbers * space.dtype.itemsize),)

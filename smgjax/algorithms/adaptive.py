@@ -1,0 +1,259 @@
+"""The method of `pareto_front`. In each round,
+
+1. proposals make new points from the list, where the front is sparse;
+2. the local searches that have stalled start again, from a corner of the front or from a proposal;
+3. each local search takes a few quasi-Newton trials on its own scalarisation of the objectives;
+4. all these points are merged into the list, which is thinned to stay even;
+5. every fifth round, the stopping rule judges the progress.
+
+It has the list and the rounds of Algorithm 2, but not its step: it solves no min-norm subproblem.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax import archives
+from smgjax._descent.stationarity import stationarity
+from smgjax._front import Front
+from smgjax._host import stages
+from smgjax._host.stages import STATIC, stage
+from smgjax._maths import checks, random
+from smgjax._maths.dominance import finite
+from smgjax._maths.status import Status
+from smgjax._maths.thinning import extent
+from smgjax._problem import restoration
+from smgjax._problem.space import Space
+from smgjax._run import messages
+from smgjax._run.front import FrontAlgorithm, Steps
+from smgjax._search import limits, progress
+from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled
+from smgjax._search.mix import Mix
+from smgjax._search.polish import polish
+from smgjax._search.state import State
+from smgjax._search.trials import Descent
+from smgjax.archives import Archive
+from smgjax.stopping import WINDOW
+
+
+class Memory(NamedTuple):
+    searches: LocalSearch
+    targets: Scalarisation  # one for each
+    scale: Array  # each objective's range over the front
+    check: progress.Check
+    age: Array  # in rounds; less than the run's if that went on from a stored front
+
+
+class Candidates(NamedTuple):
+    """Points for the list, in one or more blocks of rows, and what they cost."""
+
+    x: tuple[Array, ...]
+    f: tuple[Array, ...]
+    evaluations: Any
+    gradients: Any = 0
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Settings:
+    merge: Any  # a rule like those of `smgjax.archives`
+    stopping: Any  # and one like that of `smgjax.stopping`
+    tol: Any
+    rounds: Any  # the most
+    limits: Array | None
+    capacity: int = field(metadata=STATIC)
+    local_searches: int = field(metadata=STATIC)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Adaptive(FrontAlgorithm):
+    settings: Settings
+    mix: Mix
+    descent: Descent
+    starts: Array | None
+    residual: bool = field(metadata=STATIC)
+
+    def first_state(self, key: Array) -> State:
+        state = empty_state(self.settings, self.descent, self.evaluator.space, key)
+        return (
+            state if self.starts is None else admit(self.settings, state, self.given(self.starts))
+        )
+
+    def some_rounds(self, state: State, most: Any) -> State:
+        evaluator, age = self.evaluator, stages.read(state.memory.age)
+        trials = _trials(self.descent, age, stages.read(state.archive.size))
+
+        def one_round(_: Any, state: State) -> State:
+            x, searches, targets, seed, cost = _plan(self.mix, self.descent, evaluator.space, state)
+            x = restoration.feasible(evaluator, x)
+            f = evaluator.values(x)
+            searches = self.descent.descend(evaluator, searches, targets, trials, seed)
+            found = Candidates((searches.best.x, x), (searches.best.f, f), *cost)
+            # The searches go around this stage: on the host, each array that it returns takes time.
+            state = end_round(self.settings, _with_searches(state, None, None), found)
+            return _with_searches(state, searches, targets)
+
+        # Once the searches run, nothing that steers the loop changes before the next check.
+        xp = checks.array_module((age, most))
+        rounds = xp.where(trials > 0, xp.clip(most, 1, WINDOW - age % WINDOW), 1)
+        return stages.repeat(rounds, one_round, state)
+
+    def next_state(self, state: State) -> tuple[State, Steps]:
+        state = self.some_rounds(state, 1)
+        return state, last_steps(self.descent, state.memory.searches)
+
+    def given(self, x: Array) -> Candidates:
+        """Points from outside the search."""
+        x = restoration.feasible(self.evaluator, _project(self.evaluator.space, x))
+        return Candidates((x,), (self.evaluator.values(x),), evaluations=len(x))
+
+    def adopt(self, state: State, x: Array) -> State:
+        return end_round(self.settings, state, self.given(x))
+
+    def preview(self, state: State) -> Front:
+        return as_front(self.settings, self.evaluator.space, state, None)
+
+    def outcome(self, state: State) -> Front:
+        state = self.polished(state)
+        return self.with_residual(self.preview(state))
+
+    def polished(self, state: State) -> State:
+        has_own_penalties = self.evaluator.space.has_own_penalties
+        return polish(self.evaluator, state, state.memory.scale) if has_own_penalties else state
+
+    def with_residual(self, front: Front) -> Front:
+        if not self.residual:
+            return front
+        rows = _flat(self.evaluator.space, front.x), front.mask
+        return replace(front, residual=self.evaluator.tell_each(stationarity, rows))
+
+    def warnings(self, state: State, front: Front) -> list[str]:
+        return messages.of_search(self.evaluator, self.settings, state, front)
+
+    @property
+    def capacity(self) -> int:
+        return self.settings.capacity
+
+    @property
+    def length(self) -> Any:
+        return self.settings.rounds
+
+    @property
+    def parts(self) -> Any:
+        return self.descent.rule, self.mix.kinds, self.settings.merge, self.settings.stopping
+
+
+def _with_searches(state: State, searches: Any, targets: Any) -> State:
+    return state._replace(memory=state.memory._replace(searches=searches, targets=targets))
+
+
+def _trials(descent: Descent, age: Any, size: Any) -> Any:
+    """Local searches wait for a first list, which gives the objectives' scales, unless it is for
+    them to find a feasible point."""
+    return descent.trials * ((age > 0) & ((size > 0) | (descent.constraints > 0)))
+
+
+@stage
+def _project(space: Space, x: Array) -> Array:
+    return jax.vmap(space.project)(x)
+
+
+@stage
+def _flat(space: Space, x: Any) -> Array:
+    return jax.vmap(space.ravel)(x)
+
+
+@stage
+def empty_state(settings: Settings, descent: Descent, space: Space, key: Array) -> State:
+    rows, count = settings.capacity, settings.local_searches
+    f = jnp.full((rows, space.m), jnp.inf, space.dtype)
+    archive = Archive(jnp.zeros((rows, space.n), space.dtype), f, size=jnp.int32(0))
+    ones = jnp.ones(space.m, space.dtype)
+    one = (
+        descent.unstarted(space, space.x0),
+        Scalarisation(0 * ones, ones, ones[0], settings.limits),
+    )
+    searches, targets = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), one)
+    memory = Memory(searches, targets, ones, progress.Check.first(archive), age=jnp.int32(0))
+    return State.first(archive, memory, key)
+
+
+@stage
+def _plan(mix: Mix, descent: Descent, space: Space, state: State) -> tuple[Any, ...]:
+    """Steps 1 and 2: the proposals, the local searches, their targets and seed, and the cost."""
+    archive, (searches, targets, scale, check, age) = state.archive, state.memory
+    seeds = random.split(random.fold(state.seed, state.round), 3)
+    proposals = mix.propose(space, archive, scale, seeds[0])
+    last_try = check.last_try, age % WINDOW == 0
+    searches, targets = restart_stalled(
+        searches, targets, archive, scale, proposals, seeds[1], last_try
+    )
+    trials = _trials(descent, age, archive.size) * len(searches.trial)
+    cost = sum(mix.counts) + trials, trials * descent.gradients_per_trial
+    return proposals[0], searches, targets, seeds[2], cost
+
+
+@stage
+def admit(settings: Settings, state: State, found: Candidates) -> State:
+    """Step 4."""
+    archive, x, f = state.archive, jnp.concatenate(found.x), jnp.concatenate(found.f)
+    if settings.limits is not None:
+        f = jnp.where(finite(x)[:, None], f, jnp.inf)
+        archive, f = limits.near(settings.limits, archive, f)
+    state = state.counting(found.evaluations, found.gradients)
+    return state._replace(archive=settings.merge(archive, x, f))
+
+
+def ranges(archive: Archive, found: Candidates, last: Array) -> Array:
+    """Each objective's range over the front, or failing that how far the candidates lie above."""
+    f, (low, high) = jnp.concatenate(found.f), extent(archive.f, archive.size)
+    highest = extent(jnp.where(jnp.isfinite(f), f, low), len(f))[1]
+    scale = jnp.where(high > low, high, highest) - low
+    return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, last)
+
+
+@stage
+def end_round(settings: Settings, state: State, found: Candidates) -> State:
+    """Steps 4 and 5."""
+    state, memory = admit(settings, state, found), state.memory
+    scale, age = ranges(state.archive, found, memory.scale), memory.age + 1
+    leaders = found.f[0][: settings.local_searches]
+    if settings.limits is not None:
+        leaders = jnp.where(leaders <= settings.limits, leaders, jnp.inf)
+    rule = settings.stopping, settings.tol
+    check, stops = progress.check(*rule, memory.check, state.archive, scale, leaders, age)
+    state = state._replace(memory=memory._replace(scale=scale, check=check, age=age))
+    return state.after_round(stops, Status.CONVERGED, settings.rounds)
+
+
+@stage
+def last_steps(descent: Descent, searches: LocalSearch) -> Steps:
+    """Each local search's multi-gradient at its best point, with weights that sum to one."""
+    best = searches.best
+    weights = best.weights / best.weights.sum(axis=1, keepdims=True)
+    sizes = jnp.full(weights.shape, descent.batch_size, jnp.int32) if descent.draws else None
+    return Steps(~searches.is_new, weights, jnp.einsum("ki,kin->kn", weights, best.jacobian), sizes)
+
+
+@stage
+def as_front(settings: Settings, space: Space, state: State, error: Array | None) -> Front:
+    """The list's points within the limits, and what the constraints and gradients say of it."""
+    (x, f, size), best = state.archive, state.memory.searches.best
+    if best.faces is not None:  # an empty list is the objectives' fault only if some x is feasible
+        is_infeasible = (state.status == Status.NO_FINITE_POINT) & ~best.faces.is_feasible.any()
+        state = state.with_status(Status.INFEASIBLE, where=is_infeasible)
+    if settings.limits is not None:
+        is_within = state.archive.mask & (f <= settings.limits).all(axis=1)
+        (x, error), f, within = archives.keep((x, error), f, is_within)
+        has_failed = (within == 0) & (size > 0) & (state.status != Status.RUNNING)
+        state = state._replace(archive=Archive(x, f, within))
+        state = state.with_status(Status.INFEASIBLE, where=has_failed)
+    is_level = (best.jacobian == 0).all(axis=(0, 2))
+    if space.has_own_penalties:
+        is_level &= (jax.vmap(space.penalty)(best.x) == 0).all(axis=0)
+    varies = jnp.less(*extent(state.archive.f, state.archive.size))
+    return state.as_front(space, (is_level & varies).any() & (state.memory.age > WINDOW), error)

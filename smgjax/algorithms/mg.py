@@ -1,0 +1,88 @@
+"""The deterministic multi-gradient method: Algorithm 1 with exact gradients and a stopping test.
+Unless it is given step sizes, it backtracks (Fliege and Svaiter, 2000)."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smgjax._descent.stationarity import feasible_weights
+from smgjax._maths import qp
+from smgjax._maths.qp import norm
+from smgjax._maths.random import Draws
+from smgjax._maths.status import Status
+from smgjax._problem.evaluator import Evaluator
+from smgjax._run.point import PointAlgorithm, State, StepInfo
+from smgjax.algorithms.smg import Iterate, Kernel
+
+ARMIJO = 1e-4  # the share of the predicted decrease that every objective must show
+HALVINGS = 60  # at most: more than a float64 has bits
+
+
+def backtrack(
+    evaluator: Evaluator, x: Array, f: Array, last_size: Array
+) -> tuple[Array, StepInfo, Array]:
+    """Halve the step, from twice the last one, until every objective falls enough. Returns the
+    point, the step, and whether any step did."""
+    space, jacobian = evaluator.space, evaluator.differentiate(x)[1]
+
+    def attempt(last: Any) -> Any:
+        size = last[2] / 2
+        if space.bounded or space.euclidean:
+            weights = feasible_weights(space, x, jacobian, size)[0]
+        else:
+            weights = qp.solve(jacobian).weights
+        trial = space.project(x - size * qp.combine(weights, jacobian), size)
+        enough = evaluator.value(trial) <= f - ARMIJO * jnp.sum((trial - x) ** 2) / size
+        return trial, weights, size, enough.all(), last[4] + 1
+
+    start = (x, jnp.zeros_like(f), 4 * last_size, jnp.array(False), jnp.array(0))
+    trial, weights, size, falls, _ = lax.while_loop(
+        lambda last: ~last[3] & (last[4] < HALVINGS), attempt, start
+    )
+    return trial, StepInfo(weights, qp.combine(weights, jacobian), size, None), falls
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class MG(PointAlgorithm):
+    """Its memory is the kernel's or, if it has none and backtracks, the last step size."""
+
+    kernel: Kernel | None
+    tol: Any
+
+    def first_memory(self, x: Array, seed: Array) -> Any:
+        if self.kernel is None:
+            return jnp.asarray(1 / 2, x.dtype)
+        return self.kernel.first_memory(self.evaluator, x, seed)
+
+    def next_state(self, state: State) -> tuple[State, StepInfo]:
+        space, zero = self.evaluator.space, jnp.zeros((), self.evaluator.space.dtype)
+        no_step = StepInfo(jnp.zeros(space.m, space.dtype), 0 * space.x0, zero, None)
+        rest = state._replace(history=None)  # under `vmap`, a branch copies all that it returns
+        rest, info, length = lax.cond(
+            self.done(state), lambda s: (s, no_step, zero), self._try, rest
+        )
+        return self.log(rest._replace(history=state.history), info, length), info
+
+    def _try(self, state: State) -> tuple[State, StepInfo, Array]:
+        space, x = self.evaluator.space, self.evaluator.space.ravel(state.x)
+        if self.kernel is None:
+            assert state.f is not None
+            trial, info, falls = backtrack(self.evaluator, x, state.f, state.memory)
+            memory: Any = info.step_size
+        else:
+            point = Iterate(x, state.memory)
+            point, info = self.kernel.step(self.evaluator, state.step, Draws(state.seed), point)
+            trial, memory, falls = point.x, point.memory, jnp.array(True)
+        size = info.step_size
+        length = norm(space.residual(x, info.direction, jnp.where(size > 0, size, 1)))
+        has_stalled = ~falls | (size > 0) & (trial == x).all()
+        ends = [length <= self.tol, has_stalled], [Status.CONVERGED, Status.STALLED]
+        return self.move(state, trial, memory, jnp.select(*ends, Status.RUNNING)), info, length
+
+    @property
+    def parts(self) -> Any:
+        return self.kernel

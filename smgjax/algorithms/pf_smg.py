@@ -1,0 +1,184 @@
+"""PF-SMG and PF-MG: Liu and Vicente's Algorithm 2, by its line numbers.
+
+The list L is `state.archive`: arrays of a fixed length, whose first `size` rows are points. So the
+paper's "for each point" is one operation on all the rows. A `stage` is plain array code that can
+compile on its own. `smgjax.algorithms.pf_smg` chooses the parts.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax import archives
+from smgjax._front import Front
+from smgjax._host import stages
+from smgjax._host.stages import STATIC, stage
+from smgjax._maths import random
+from smgjax._maths.dominance import finite
+from smgjax._maths.random import Draws
+from smgjax._maths.status import Status
+from smgjax._problem.evaluator import Evaluator, for_live_rows
+from smgjax._problem.space import Space
+from smgjax._run.front import FrontAlgorithm, Steps
+from smgjax._run.point import StepInfo
+from smgjax._search.sites import largest_hole
+from smgjax._search.state import State
+from smgjax.algorithms.smg import Iterate, Kernel
+from smgjax.archives import Archive
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Settings:
+    radius: Any  # of the neighbourhood of line 5, as a share of each variable's range
+    starts: int = field(metadata=STATIC)  # the length of L₀
+    perturbed: int = field(metadata=STATIC)  # r
+    repeats: int = field(metadata=STATIC)  # p
+    steps: int = field(metadata=STATIC)  # q
+    rounds: int = field(metadata=STATIC)  # the run ends after so many passes of line 2,
+    max_points: int = field(metadata=STATIC)  # or once the list has so many points
+    running_rows: int = field(metadata=STATIC)  # the most that it holds until then
+    capacity: int = field(metadata=STATIC)  # the most that it holds at the end
+    merge: Callable[..., Archive] = field(metadata=STATIC)  # under strict or weak dominance
+    shares_batches: bool = field(metadata=STATIC)  # among the points, for matrix products on data
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class PFSMG(FrontAlgorithm):
+    """Algorithm 2. `FrontAlgorithm` has the loop of line 2. `state.memory` has a row for each
+    point: what its weighting rule and its estimator remember."""
+
+    kernel: Kernel  # Algorithm 1's step
+    settings: Settings
+    starts: Array | None  # the user's own
+
+    def first_state(self, key: Array) -> State:
+        """Line 1."""
+        space = self.evaluator.space
+        x = _random_starts(self.settings, space, key) if self.starts is None else self.starts
+        return _first_list(self.settings, *self._without_a_past(x, key), key)
+
+    def next_state(self, state: State) -> tuple[State, Steps]:
+        p, q, evaluator = self.settings.repeats, self.settings.steps, self.evaluator
+        points, live, seed = _with_perturbed_points(self.settings, evaluator.space, state)  # 3 to 6
+        k, each = q * stages.read(state.round), partial(for_live_rows, live)  # line 7
+
+        def apply_smg(t: Any) -> tuple[Iterate, StepInfo]:  # line 9
+            def step(j: Any, points: Iterate) -> tuple[Iterate, StepInfo]:
+                return self.kernel.step(evaluator, k + j, Draws(seed, (t, j)), points, each)
+
+            return stages.chain(q, step, points)
+
+        outputs, last_steps = stages.stack(p, apply_smg)  # line 8
+        new, count, steps = _new_points(self.settings, points, live, outputs, last_steps)  # line 10
+        f = evaluator.values(new.x, count)
+        return _remove_dominated(self.settings, state, new, f, count, live), steps  # 13 and 14
+
+    def outcome(self, state: State) -> Front:
+        return _front(self.settings, self.evaluator.space, state, self.kernel.estimator.is_sound)
+
+    def adopt(self, state: State, x: Array) -> State:
+        new, f = self._without_a_past(x, state.seed)
+        return _remove_dominated(self.settings, state, new, f, len(f), 0)
+
+    def _without_a_past(self, x: Array, key: Array) -> tuple[Iterate, Array]:
+        return self.evaluator.tell_each(_start, (x,), shared=(self.kernel, key))
+
+    @property
+    def capacity(self) -> int:
+        return self.settings.capacity
+
+    @property
+    def length(self) -> int:
+        return self.settings.rounds
+
+    @property
+    def iterations_per_round(self) -> int:  # type: ignore[override]
+        return self.settings.steps
+
+    @property
+    def parts(self) -> Kernel:
+        return self.kernel
+
+
+def _start(evaluator: Evaluator, kernel: Kernel, key: Array, x: Array) -> tuple[Iterate, Array]:
+    x = evaluator.space.project(x)
+    return Iterate(x, kernel.first_memory(evaluator, x, random.seed(key))), evaluator.value(x)
+
+
+@stage
+def _random_starts(settings: Settings, space: Space, key: Array) -> Array:
+    (low, high), seed = space.box, random.fold(random.seed(key), 0)
+    return low + (high - low) * random.uniform(seed, (settings.starts, space.n), space.dtype)
+
+
+@stage
+def _first_list(settings: Settings, starts: Iterate, f: Array, key: Array) -> State:
+    listed = archives.keep(starts, f, finite(f) & finite(starts.x), settings.capacity)
+    return State.first(listed._replace(x=listed.x.x), listed.x.memory, key).counting(len(f))
+
+
+def _running_list(settings: Settings, state: State) -> Archive:
+    """The rows that can be points in a run that has not ended, each with its memory."""
+    rows = Iterate(state.archive.x, state.memory), state.archive.f
+    points, f = jax.tree.map(lambda a: a[: settings.running_rows], rows)
+    return Archive(points, f, state.archive.size)
+
+
+@stage
+def _with_perturbed_points(
+    settings: Settings, space: Space, state: State
+) -> tuple[Iterate, Array, Array]:
+    """Lines 3 to 6. As in section 7.1, only the points on either side of the largest hole along
+    each objective are perturbed. Each new point inherits its centre's memory.
+
+    Returns the new points followed by the list, how many rows are points, and the steps' seed.
+    """
+    (listed, f, size), seed = _running_list(settings, state), random.fold(state.seed, state.round)
+    hole_ends = jax.vmap(largest_hole, (1, None))(f, size).ravel()
+    centres = jax.tree.map(lambda a: jnp.repeat(a[hole_ends], settings.perturbed, axis=0), listed)
+    noise = 2 * random.uniform(random.fold(seed, 0), centres.x.shape, space.dtype) - 1
+    offsets = (settings.radius * (space.box[1] - space.box[0]) * noise).astype(space.dtype)
+    points = archives.join(centres._replace(x=jax.vmap(space.project)(centres.x + offsets)), listed)
+    if not settings.shares_batches:
+        points = points._replace(row=jnp.arange(len(points.x)))
+    return points, len(noise) + size, random.fold(seed, 1)
+
+
+@stage
+def _new_points(
+    settings: Settings, points: Iterate, live: Array, outputs: Iterate, last: StepInfo
+) -> tuple[Iterate, Array, Steps]:
+    """Line 10: the perturbed points, then each point's p outputs; and how many rows that makes."""
+    outputs, last = jax.tree.map(
+        lambda a: jax.lax.collapse(a.swapaxes(0, 1), 0, 2), (outputs, last)
+    )
+    perturbed = jax.tree.map(lambda a: a[: len(a) - settings.running_rows], points)
+    is_output = jnp.arange(len(outputs.x)) < settings.repeats * live
+    steps = Steps(is_output, last.weights, last.direction, last.batch_size)
+    new = archives.join(perturbed, outputs)._replace(row=None)
+    return new, len(perturbed.x) + settings.repeats * live, steps
+
+
+@stage
+def _remove_dominated(
+    settings: Settings, state: State, new: Iterate, f: Array, evaluated: Any, stepped: Any
+) -> State:
+    """Lines 13 and 14, and the end of the run as in section 7.1."""
+    points, f, size = settings.merge(_running_list(settings, state), new, f, settings.capacity)
+    state = state._replace(archive=Archive(points.x, f, size), memory=points.memory)
+    state = state.counting(evaluated, gradients=settings.repeats * settings.steps * stepped)
+    stops = (size >= settings.max_points) | (size == 0)
+    return state.after_round(stops, Status.LIST_FULL, settings.rounds)
+
+
+@stage
+def _front(settings: Settings, space: Space, state: State, has_true_gradients: Any) -> Front:
+    front = state.as_front(space, lacks_gradient=jnp.logical_not(has_true_gradients))
+    return replace(front, iterations=state.round * settings.steps)

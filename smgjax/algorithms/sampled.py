@@ -1,0 +1,272 @@
+"""`pareto_front` on a sampler or on large data: `Adaptive`, on a small sample that is corrected
+now and then, as in SVRG. The samples grow as the front sharpens, as in section 5.3 of the paper.
+
+A run has converged when the search has settled, and a correction then finds nothing to gain. The
+list holds the values of the corrected sample; a front is given true ones.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax import archives
+from smgjax._front import Front
+from smgjax._host import stages
+from smgjax._host.stages import stage
+from smgjax._maths import checks, random
+from smgjax._maths.dominance import finite
+from smgjax._maths.status import Status
+from smgjax._problem import expectation, restoration
+from smgjax._problem.sample import Correction, Sample
+from smgjax._problem.space import Space
+from smgjax._run import messages
+from smgjax._run.front import FrontAlgorithm, Steps
+from smgjax._search import correction, progress
+from smgjax._search.correction import Corrected, Plan
+from smgjax._search.growth import Growth, Phase, Sizes
+from smgjax._search.state import State
+from smgjax._search.trials import Descent
+from smgjax.algorithms import adaptive as search
+from smgjax.algorithms.adaptive import Adaptive, Candidates, Settings
+from smgjax.archives import Archive
+from smgjax.stopping import WINDOW
+
+PREVIEW_POINTS = 64  # of a running list, which are valued for a callback or a checkpoint
+
+
+class Memory(NamedTuple):
+    search: Any  # that of `Adaptive`
+    sample: Sample
+    sizes: Sizes
+
+
+def _inner(state: State) -> State:
+    return state._replace(memory=state.memory.search)
+
+
+def _outer(inner: State, memory: Memory) -> State:
+    return inner._replace(memory=memory._replace(search=inner.memory))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class Sampled(FrontAlgorithm):
+    search: Adaptive  # with no evaluator of its own
+    descent: Descent  # of a correction's local searches
+    growth: Growth
+    exact_tol: Any  # for the search, if it has to go on to all the rows
+
+    def _on(self, sample: Sample | None) -> Adaptive:
+        """The search on a sample, or on all the rows."""
+        return replace(self.search, evaluator=self.evaluator.on(sample))
+
+    def first_state(self, key: Array) -> State:
+        settings, space, starts = self.search.settings, self.evaluator.space, self.search.starts
+        state = search.empty_state(settings, self.search.descent, space, key)
+        state = _outer(
+            state, Memory(None, *_first_sample(settings, self.growth, space, state.seed))
+        )
+        return state if starts is None else self._take_in(search.admit, state, starts)
+
+    def some_rounds(self, state: State, most: Any) -> State:
+        sizes, xp = state.memory.sizes, checks.array_module((state, most))
+        phase, until_due = (
+            stages.read(sizes.phase),
+            stages.read(sizes.due) - stages.read(state.round),
+        )
+
+        def go_on(method: Adaptive, state: State, most: Any) -> State:
+            after = method.some_rounds(_inner(state), most)
+            status, sizes = self.growth.after_search(state.memory.sizes, after)
+            return _outer(after._replace(status=status), state.memory._replace(sizes=sizes))
+
+        def on_sample(state: State) -> State:
+            return go_on(self._on(state.memory.sample), state, xp.clip(until_due, 1, most))
+
+        def on_all_rows(state: State) -> State:
+            settings = replace(self.search.settings, tol=self.exact_tol)
+            return go_on(replace(self._on(None), settings=settings), state, most)
+
+        state = stages.when(phase == Phase.SEARCH, on_sample, state)
+        state = stages.when(phase == Phase.CORRECT, self._correcting_round, state)
+        is_on_data = self.growth.rows is not None
+        return stages.when(phase == Phase.ALL_ROWS, on_all_rows, state) if is_on_data else state
+
+    def next_state(self, state: State) -> tuple[State, Steps]:
+        state = self.some_rounds(state, 1)
+        return state, search.last_steps(self.search.descent, state.memory.search.searches)
+
+    def _correct(self, state: State) -> Corrected:
+        settings, evaluator = self.search.settings, self.evaluator
+        plan = _plan(settings, self.growth, evaluator.space, state)
+        now, listed = evaluator.on(state.memory.sample), (state.archive, state.memory.search.scale)
+        return correction.correct(
+            self.descent, now, plan, *listed, self.growth.tol, settings.limits
+        )
+
+    def _correcting_round(self, state: State) -> State:
+        settings, evaluator, found = self.search.settings, self.evaluator, self._correct(state)
+        state, is_last = _after_correction(settings, self.growth, self.descent, state, found)
+        goes_on = stages.read(is_last) == 0  # to move a list that has settled would tear holes
+
+        def move_list(state: State) -> State:
+            x = restoration.feasible(evaluator, found.moved_list)
+            f = evaluator.on(found.sample).values(x)
+            return _with_new_list(settings, state, found.sample, (x, found.x), (f, found.f))
+
+        def value_exactly(state: State) -> State:
+            x = state.archive.x
+            return _with_new_list(settings, state, found.sample, (x,), (evaluator.values(x),))
+
+        phase = stages.read(state.memory.sizes.phase)
+        state = stages.when(goes_on & (phase != Phase.ALL_ROWS), move_list, state)
+        if self.growth.rows is None:
+            return state
+        return stages.when(goes_on & (phase == Phase.ALL_ROWS), value_exactly, state)
+
+    def _take_in(self, merge: Any, state: State, x: Array) -> State:
+        """The sample is corrected at the given points, or it would prefer its own to true ones."""
+        settings, memory = self.search.settings, state.memory
+        first = search.admit(settings, _inner(state), self._on(memory.sample).given(x))
+        plan = _plan(settings, self.growth, self.evaluator.space, _outer(first, memory))
+        sample = correction.anchored(self.evaluator, plan)
+        inner = merge(settings, _inner(state), self._on(sample).given(x))
+        return _outer(inner, memory._replace(sample=sample))
+
+    def adopt(self, state: State, x: Array) -> State:
+        return self._take_in(search.end_round, state, x)
+
+    def preview(self, state: State) -> Front:
+        return self._valued(_inner(state), _some_points(state.archive), rounds=0)
+
+    def outcome(self, state: State) -> Front:
+        inner = self._on(state.memory.sample).polished(_inner(state))
+        front = self._valued(inner, _all_points(inner.archive), self.length)
+        is_exact = front.error is None or not self.search.residual
+        return self._on(None if is_exact else expectation.for_residuals(state.seed)).with_residual(
+            front
+        )
+
+    def _valued(self, state: State, x: Array, rounds: Any) -> Front:
+        """The front of these points, on all the rows or on fresh draws."""
+        if self.growth.rows is not None:
+            state, error = _with_exact_values(state, x, self.evaluator.values(x)), None
+        else:
+            seed = stages.call(random.successor, state.seed)  # no round draws from it
+            estimate = expectation.estimate(self.evaluator, x, seed, self.growth.tol, rounds)
+            state, error = _with_estimates(state, x, estimate)
+        return search.as_front(self.search.settings, self.evaluator.space, state, error)
+
+    def warnings(self, state: State, front: Front) -> list[str]:
+        settings, inner = self.search.settings, _inner(state)
+        if front.error is None or int(front.status) != Status.BUDGET_SPENT:
+            return messages.of_search(self.evaluator, settings, inner, front)
+        gain = self.execute(Sampled._correct, state).gain
+        return messages.of_draws(settings, inner, front, gain, self.growth.tol)
+
+    def is_spent(self, state: State) -> Array:
+        return self.growth.is_spent(state.memory.sizes, state.round)
+
+    @property
+    def capacity(self) -> int:
+        return self.search.settings.capacity
+
+    @property
+    def length(self) -> Any:
+        return self.search.length
+
+    @property
+    def parts(self) -> Any:
+        return self.search.parts
+
+
+def _sample(settings: Settings, growth: Growth, space: Space, seed: Array, blocks: Any) -> Sample:
+    none = Correction.none(space, settings.local_searches)
+    return Sample(seed, jnp.asarray(blocks, jnp.int32), none, growth.block_size)
+
+
+@stage
+def _first_sample(
+    settings: Settings, growth: Growth, space: Space, seed: Array
+) -> tuple[Sample, Sizes]:
+    sizes = growth.first()
+    return _sample(settings, growth, space, random.split(seed, 1)[0], sizes.blocks), sizes
+
+
+@stage
+def _plan(settings: Settings, growth: Growth, space: Space, state: State) -> Plan:
+    (inner, _, sizes), seeds = state.memory, random.split(random.fold(state.seed, state.round), 3)
+    rows = correction.spread(state.archive, inner.scale, settings.local_searches, seeds[0])
+    fresh = _sample(settings, growth, space, seeds[2], growth.fresh_blocks(sizes))
+    sample = _sample(settings, growth, space, seeds[1], sizes.blocks)
+    return Plan(sample, fresh if growth.rows is None else None, rows, state.archive.x[rows])
+
+
+@stage
+def _after_correction(
+    settings: Settings, growth: Growth, descent: Descent, state: State, found: Corrected
+) -> tuple[State, Array]:
+    """The state, and whether that was the last correction, of a list that had settled."""
+    status, sizes = growth.after_correction(state.memory.sizes, found, state.round + 1)
+    work = settings.local_searches * (found.rounds * descent.trials + 2)
+    state = state._replace(round=state.round + 1, memory=state.memory._replace(sizes=sizes))
+    is_last = (status == Status.CONVERGED) | growth.lacks_draws(sizes)
+    return state.with_status(status).counting(work, work), is_last
+
+
+@stage
+def _with_new_list(settings: Settings, state: State, sample: Sample, x: Any, f: Any) -> State:
+    """The local searches start afresh, and the next check of progress is a whole window away."""
+    found, old = Candidates(x, f, evaluations=state.archive.size), state.memory.search
+    inner = search.admit(
+        settings, _inner(state)._replace(archive=archives.empty(state.archive)), found
+    )
+    memory = old._replace(
+        searches=old.searches._replace(largest_change=jnp.zeros_like(old.searches.radius)),
+        scale=search.ranges(inner.archive, found, old.scale),
+        check=progress.Check.first(inner.archive)._replace(memory=old.check.memory),
+        age=jnp.maximum(old.age // WINDOW, 1) * WINDOW,
+    )
+    return _outer(inner._replace(memory=memory), state.memory._replace(sample=sample))
+
+
+def _evenly(archive: Archive, count: int) -> Array:
+    """`count` points spread evenly over the list. They repeat if it has fewer."""
+    share = jnp.arange(count, dtype=archive.f.dtype) / (count - 1)
+    spread, repeated = (
+        jnp.rint(share * (archive.size - 1)),
+        jnp.arange(count) % archive.size.clip(1),
+    )
+    return archive.x[jnp.where(archive.size > count, spread.astype(jnp.int32), repeated)]
+
+
+@stage
+def _some_points(archive: Archive) -> Array:
+    return _evenly(archive, min(PREVIEW_POINTS, len(archive.x)))
+
+
+@stage
+def _all_points(archive: Archive) -> Array:
+    return _evenly(archive, len(archive.x))
+
+
+@stage
+def _with_exact_values(state: State, x: Array, f: Array) -> State:
+    f = jnp.where(state.archive.mask[: len(f), None], f, jnp.inf)
+    archive = archives.nondominated(archives.empty(state.archive), x, f)
+    return state._replace(archive=archive).unless_empty()
+
+
+@stage
+def _with_estimates(state: State, x: Array, estimate: expectation.Estimate) -> tuple[State, Array]:
+    """Dropping the points that these draws find dominated would keep the lucky ones."""
+    stays = state.archive.mask[: len(x)] & finite(estimate.f)
+    (x, error), f, size = archives.keep(
+        (x, estimate.error), estimate.f, stays, len(state.archive.x)
+    )
+    falls_short = (state.status == Status.CONVERGED) & ~estimate.is_precise
+    state = state._replace(archive=Archive(x, f, size))
+    return state.with_status(Status.BUDGET_SPENT, where=falls_short).unless_empty(), error

@@ -1,0 +1,158 @@
+"""The list of points, and the rules that keep it, for `archive=` in `pareto_front`.
+
+A rule is a function `merge(archive, x, f)` of the list and of a round's candidates, with x of shape
+(k, n) and f of shape (k, m). It returns the next `Archive`, in arrays as long as the list's. A row
+whose x or f is not finite is no candidate. Yours can call the rules here:
+
+>>> import jax, jax.numpy as jnp, smgjax
+>>> def upper_half(archive, x, f):
+...     return even(archive, x, jnp.where(x[:, :1] >= 1, f, jnp.inf))
+>>> problem = smgjax.problems.get("MOP1")  # whose Pareto set is [0, 2]
+>>> front = smgjax.pareto_front(problem, jax.random.key(0), 40, archive=upper_half).trim()
+>>> round(float(front.x.min()), 1), round(float(front.x.max()), 1)
+(1.0, 2.0)
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax._maths import dominance, settings
+from smgjax._maths.fusion import once
+from smgjax._maths.slack import with_slack
+from smgjax._maths.spacing import thin_surface
+from smgjax._maths.thinning import extent, thin
+from smgjax._problem.parts import Part
+
+__all__ = ["Archive", "even", "nondominated", "strict"]
+
+PART = Part("archive", "function merge(archive, x, f)", "an Archive")
+
+# A stray wins in one objective by at most so many units in the last place, and loses in another by
+# more than this share of the range.
+STRAY_ROUNDING, STRAY_LOSS = 16, 0.05
+# The points of a shorter list lie so far apart that distance hardly tells the unconverged ones.
+# It takes this many points for each objective past the second.
+LONG_LIST = 200
+
+Thinning = Callable[[Array, Array, int], tuple[Array, Array]]
+
+
+class Archive(NamedTuple):
+    """The first `size` rows are points, and `mask` marks them; in the rest, `f` is infinite.
+
+    `x` has each point's variables in one vector. After a round the points are in order of the
+    first objective.
+
+    >>> import jax.numpy as jnp
+    >>> Archive(jnp.zeros((2, 1)), jnp.array([[0, 1], [jnp.inf, jnp.inf]]), 1).mask.tolist()
+    [True, False]
+    """
+
+    x: Any  # within a rule, any pytree of rows that travel together, the variables first
+    f: Array
+    size: Array
+
+    @property
+    def mask(self) -> Array:
+        return jnp.arange(len(self.f)) < self.size
+
+
+def empty(like: Archive) -> Archive:
+    return Archive(like.x, jnp.full_like(like.f, jnp.inf), jnp.zeros_like(like.size))
+
+
+def join(first: Any, second: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
+
+
+def take(x: Any, f: Array, index: Array, size: Array, capacity: int) -> Archive:
+    """The list of the rows named by the first `size` indices."""
+    index = jnp.pad(index, (0, max(0, capacity - len(index))))[:capacity]
+    live = (jnp.arange(capacity) < size)[:, None]
+    return Archive(jax.tree.map(lambda a: a[index], x), jnp.where(live, f[index], jnp.inf), size)
+
+
+def keep(x: Any, f: Array, stays: Array, capacity: int | None = None) -> Archive:
+    """The list of the rows that `stays` marks, in their order."""
+    index = dominance.compact(stays, jnp.arange(len(f), dtype=jnp.int32))
+    return take(x, f, index, stays.sum(dtype=jnp.int32), capacity or len(f))
+
+
+def in_order(merge: Callable[..., Any], archive: Archive, x: Array, f: Array) -> Archive:
+    """A user's rule, whose list is then sorted and rid of what is not finite, as ours are."""
+    x, f, size = merge(archive, x, f)
+    x, f = x.astype(archive.x.dtype), f.astype(archive.f.dtype)
+    is_point = (jnp.arange(len(f)) < size) & dominance.finite(f) & dominance.finite(x)
+    order = jnp.argsort(jnp.where(is_point, f[:, 0], jnp.inf))
+    return keep(x[order], f[order], is_point[order])
+
+
+def _merge(
+    rank: Callable[[Array], Any],
+    thinned: Thinning,
+    archive: Archive,
+    x: Any,
+    f: Array,
+    capacity: int | None,
+) -> Archive:
+    """The rows that `rank` lets stay, of the list and the candidates together, thinned to fit."""
+    f = jnp.where(dominance.finite(jax.tree.leaves(x)[0])[:, None], f, jnp.inf)
+    x, f, capacity = join(archive.x, x), join(archive.f, f), capacity or len(archive.f)
+    index, size = rank(f)
+    if len(f) > capacity:
+        kept, size = thinned(f[index], size, capacity)
+        index = once(index[kept])
+    return take(x, f, index, size, capacity)
+
+
+@PART.ours
+@settings.own()
+def nondominated(archive: Archive, x: Any, f: Array, capacity: int | None = None) -> Archive:
+    """A point goes if another is no worse in any objective. If too many are left, those go whose
+    neighbours are closest, or with three objectives or more, that add the least hypervolume."""
+    return _merge(dominance.nondominated, thin, archive, x, f, capacity)
+
+
+@PART.ours
+@settings.own()
+def strict(archive: Archive, x: Any, f: Array, capacity: int | None = None) -> Archive:
+    """Algorithm 2's own rule: a point goes only if another is better in every objective, or is a
+    copy of it. A list that is too long is thinned as by `nondominated`."""
+    return _merge(dominance.not_strictly_dominated, thin, archive, x, f, capacity)
+
+
+@PART.ours
+@settings.own()
+def even(archive: Archive, x: Any, f: Array, capacity: int | None = None) -> Archive:
+    """The default. As `nondominated`, but no point stays for a win by a rounding error, and a long
+    list on a surface is thinned by distance, which keeps the flat parts that add no hypervolume."""
+    m, capacity = f.shape[1], capacity or len(archive.f)
+    thinned = thin if m <= 2 or capacity < LONG_LIST * (m - 2) else thin_surface
+
+    def rank(f: Array) -> tuple[Array, Array]:
+        return dominance.nondominated(once(with_slack(f, archive.size)))
+
+    return _merge(rank, thinned, archive, x, f, capacity)
+
+
+def without_strays(archive: Archive) -> Archive:
+    """The list less any end that only a rounding error keeps from being dominated."""
+    x, f, size = archive
+    low, high = extent(f, size)
+    rounding = STRAY_ROUNDING * jnp.finfo(f.dtype).eps * jnp.maximum(abs(low), abs(high))
+    ends = jnp.argmin(f, axis=0)
+    behind = f[ends][:, None] - f  # each end, from each point
+    is_beaten = (behind >= -rounding).all(axis=2) & (behind > STRAY_LOSS * (high - low)).any(axis=2)
+    is_beaten &= (behind > rounding).any(axis=2)
+    rows = jnp.arange(len(f), dtype=jnp.int32)
+    is_stray = ((rows == ends[:, None]) & is_beaten.any(axis=1, keepdims=True)).any(axis=0)
+    return keep(x, f, archive.mask & ~is_stray)
+
+
+def even_on_sample(archive: Archive, x: Array, f: Array) -> Archive:
+    """Each anchor rounds its correction otherwise, which breaks ties that should stand."""
+    return without_strays(even(archive, x, f))

@@ -1,0 +1,100 @@
+"""Estimators of the Jacobian, for `gradients=` in `smg` and `pf_smg`.
+
+An estimator is a function `estimate(oracle)` of an `Oracle`. It returns a Jacobian: shape (m, n),
+for m objectives and the n variables in one vector. One that remembers something is a pair
+`(init, estimate)`: `init(oracle)` returns the first memory, and `estimate(oracle)` the Jacobian and
+the next memory. In `pf_smg` each point has a memory of its own.
+
+>>> import jax, smgjax
+>>> def midway(oracle):
+...     return (mini_batch(oracle) + oracle.exact(oracle.x)) / 2
+>>> int(smgjax.smg(smgjax.problems.get("MOP1"), jax.random.key(0), 5, gradients=midway).steps)
+5
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from smgjax._maths import checks
+from smgjax._problem.parts import Part
+
+__all__ = ["Oracle", "control_variate", "mini_batch", "svrg"]
+
+PART = Part("gradients", "function estimate(oracle)", "a Jacobian")
+
+
+class Oracle(NamedTuple):
+    """What an estimator may ask in one step. The solver's `batch_size` decides the mini-batch.
+
+    Attributes:
+        x: The iterate, shape (n,).
+        jacobian: The mini-batch's Jacobian there, shape (m, n).
+        on_batch: `on_batch(y)` is the same mini-batch's Jacobian at another point.
+        exact: `exact(y)` is the Jacobian of `problem.value`: on data, a pass over all the rows.
+        step: The step's number k, from zero.
+        key: A JAX key, independent of the mini-batch.
+        memory: What the last step returned, or `init`.
+
+    >>> def first_memory(oracle):
+    ...     return oracle.jacobian
+    >>> def momentum(oracle):
+    ...     mean = 0.9 * oracle.memory + 0.1 * oracle.jacobian
+    ...     return mean, mean
+    >>> import smgjax
+    >>> _ = smgjax.algorithms.smg(smgjax.problems.get("MOP1"), gradients=(first_memory, momentum))
+    """
+
+    x: Array
+    jacobian: Array
+    on_batch: Callable[[Array], Array]
+    exact: Callable[[Array], Array]
+    step: Array
+    key: Array
+    memory: Any
+
+
+@PART.ours
+def mini_batch(oracle: Oracle) -> Array:
+    """The mini-batch's own gradients, as in Algorithm 1. It is the default."""
+    return oracle.jacobian
+
+
+def control_variate(sampled: Any, sampled_at_anchor: Array, exact_at_anchor: Array) -> Array:
+    """A sample's estimate, less the same sample's error at an anchor point (Johnson and Zhang,
+    2013). It is unbiased, and exact at the anchor. Every solver reduces variance by this formula.
+
+    >>> control_variate(5.0, 4.5, 4.0)
+    4.5
+    """
+    return exact_at_anchor + (sampled - sampled_at_anchor)
+
+
+@PART.ours
+def _anchor(oracle: Oracle) -> tuple[Array, Array]:
+    return oracle.x, oracle.exact(oracle.x)
+
+
+@PART.ours
+def _svrg(every: Array, oracle: Oracle) -> tuple[Array, tuple[Array, Array]]:
+    is_due = (oracle.step % every == 0) & (oracle.step > 0)
+    anchor, exact = lax.cond(is_due, lambda: _anchor(oracle), lambda: oracle.memory)
+    sampled, sampled_at_anchor = jax.vmap(oracle.on_batch)(jnp.stack([oracle.x, anchor]))
+    return control_variate(sampled, sampled_at_anchor, exact), (anchor, exact)
+
+
+def svrg(every: int) -> tuple[Callable[[Oracle], Any], Callable[[Oracle], Any]]:
+    """The `control_variate`, with the anchor moved to the iterate once in so many steps.
+
+    >>> import jax, jax.numpy as jnp, smgjax
+    >>> loss = lambda x, rows: jnp.mean((rows - x) ** 2)
+    >>> problem = smgjax.Problem.from_data(loss, [jnp.arange(5.0), jnp.arange(7.0)], 9.0)
+    >>> run = smgjax.smg(problem, jax.random.key(0), batch_size=1, gradients=svrg(20))
+    >>> round(float(run.x), 3)  # the nearer of the two means
+    3.0
+    """
+    return _anchor, Partial(_svrg, every if checks.traced(every) else checks.whole("svrg", every))
