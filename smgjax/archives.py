@@ -22,9 +22,10 @@ from jax import Array
 
 from smgjax._maths import dominance, settings
 from smgjax._maths.fusion import once
+from smgjax._maths.normalisation import extent
 from smgjax._maths.slack import with_slack
 from smgjax._maths.spacing import thin_surface
-from smgjax._maths.thinning import extent, thin
+from smgjax._maths.thinning import thin
 from smgjax._problem.parts import Part
 
 __all__ = ["Archive", "even", "nondominated", "strict"]

@@ -13,8 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from smgjax._maths import checks, settings
-from smgjax._maths.knee import Lens
-from smgjax._maths.thinning import extent, scaled
+from smgjax._maths.normalisation import Normalisation
 from smgjax._problem.parts import Part
 from smgjax.archives import Archive
 
@@ -97,7 +96,7 @@ def _stalled(first: Any, new_basin: Any, knee: Any, last_try: Any, progress: Pro
     has_stalled = gain < tol
     found_basin = (gain > NEW_BASIN_RISE * progress.previous_gain) & (gain > NEW_BASIN_SIZE * tol)
     patience = first + progress.memory + jnp.where(found_basin, new_basin, -1 * has_stalled)
-    is_sharp = Lens.of(scaled(archive.f, *extent(archive.f, archive.size)), archive.size).is_on
+    is_sharp = Normalisation.of(archive.f, archive.size).has_sharp_knee
     patience = jnp.where(is_sharp & ~has_stalled, jnp.maximum(patience, knee), patience)
     moved = jnp.maximum(progress.ends.max(), progress.lead)
     try_failed = progress.was_last_try & (moved <= reach(archive, tol))

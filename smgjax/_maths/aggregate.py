@@ -32,8 +32,9 @@ class Evidence(NamedTuple):
     ...     inverse = 1 / jnp.diag(seen.gram)
     ...     return inverse / inverse.sum()
     >>> tx = smgjax.multi_gradient(shorter_first)
-    >>> tx.update(jnp.diag(jnp.array([1.0, 3.0])), tx.init(jnp.zeros(2)))[1].weights.round(2)
-    Array([0.9, 0.1], dtype=float32)
+    >>> state = tx.update(jnp.diag(jnp.array([1.0, 3.0])), tx.init(jnp.zeros(2)))[1]
+    >>> [round(weight, 3) for weight in state.weights.tolist()]
+    [0.9, 0.1]
     """
 
     gram: Array

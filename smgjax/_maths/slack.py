@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smgjax._maths.dominance import finite
-from smgjax._maths.thinning import extent, scaled
+from smgjax._maths.normalisation import extent, scaled
 
 # An objective that dips below zero is taken for a zero with a rounding error, if the dip is within
 # so many units in the last place of its largest value, and within this share of its range.

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from smgjax._maths.dominance import BLOCK, compact, order_by, ranks, sort
 from smgjax._maths.fusion import once
-from smgjax._maths.thinning import corners, extent, jitter, nearest, scaled
+from smgjax._maths.normalisation import extent, scaled
+from smgjax._maths.thinning import corners, jitter, nearest
 
 # What being behind another point in an objective adds to the distance, where being ahead adds 1.
 # With less, the list converges a little further and is less even.

@@ -1,4 +1,4 @@
-"""Choose which non-dominated points leave a full list. Objectives come scaled to [0, 1]."""
+"""Choose which non-dominated points leave a full list. Objectives come normalised."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from smgjax._maths.dominance import BLOCK, compact, least_over, sort
 from smgjax._maths.fusion import once
-from smgjax._maths.knee import Lens
+from smgjax._maths.normalisation import Normalisation
 
 RAYS = 16
 BREAK = 3  # even spacings: a longer gap parts two pieces of a curve, which is at most 2 long
@@ -30,7 +30,7 @@ def _along_curve(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
     well-placed but unconverged point does not replace a converged one. A chord across a break says
     nothing of that, and would wear away the steep end of a piece.
     """
-    place, f = jnp.arange(len(f), dtype=jnp.int32), Lens.of(f, size, capacity).view(f)
+    place = jnp.arange(len(f), dtype=jnp.int32)
 
     def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, size = state
@@ -141,22 +141,6 @@ def _over_surface(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
     return lax.cond(size > capacity, thin, lambda: (place, size))
 
 
-def extent(f: Array, size: Array | int) -> tuple[Array, Array]:
-    """The least and greatest of each objective over the first `size` rows."""
-    live = jnp.arange(len(f))[:, None] < size
-    sides = jnp.where(live, f, jnp.inf), jnp.where(live, f, -jnp.inf)
-    starts = jnp.array(jnp.inf, f.dtype), jnp.array(-jnp.inf, f.dtype)
-    # One reduction with two results compiles to one kernel; min and max apart make eight.
-    return lax.reduce(sides, starts, lambda a, b: (lax.min(a[0], b[0]), lax.max(a[1], b[1])), (0,))
-
-
-def scaled(f: Array, low: Array, high: Array) -> Array:
-    # Sixteenths: the difference of finite numbers can overflow, and XLA divides by way of the
-    # reciprocal, which it flushes to zero for the very largest.
-    span = high / 16 - low / 16
-    return (f / 16 - low / 16) / jnp.where(span > 0, span, 1)
-
-
 def far_apart(f: Array, size: Array, first: Array, count: int) -> Array:
     """`count` indices among the first `size` rows: those in `first`, and then again and again the
     row that is farthest from all so far. If the rows run out, they repeat."""
@@ -173,4 +157,4 @@ def thin(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
     """The indices, in order, and the number of the points that stay, out of the first `size`."""
     spread = _along_curve if f.shape[1] == 2 else _over_surface
     live = jnp.arange(len(f))[:, None] < size
-    return spread(jnp.where(live, scaled(f, *extent(f, size)), jnp.inf), size, capacity)
+    return spread(jnp.where(live, Normalisation.of(f, size, capacity)(f), jnp.inf), size, capacity)

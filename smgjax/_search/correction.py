@@ -21,11 +21,13 @@ from smgjax._host import stages
 from smgjax._host.stages import stage
 from smgjax._maths import random
 from smgjax._maths.dominance import finite
-from smgjax._maths.thinning import corners, extent, far_apart
+from smgjax._maths.normalisation import extent
+from smgjax._maths.thinning import corners, far_apart
 from smgjax._problem.evaluator import Answer, Ask, Evaluator
 from smgjax._problem.sample import Correction, Sample, nearest
 from smgjax._problem.space import Space
 from smgjax._search.local import END_OFFSET, LocalSearch, Scalarisation
+from smgjax._search.step_rules import ROUNDING
 from smgjax._search.trials import Descent
 from smgjax.archives import Archive
 from smgjax.gradients import control_variate
@@ -35,7 +37,6 @@ from smgjax.gradients import control_variate
 SETBACK, TAU = 0.05, 0.03
 # It goes on for at most so many rounds, until one adds less than this share to what it has gained.
 MOST_ROUNDS, LEAST_SHARE = 8, 0.1
-ROUNDING = 4  # units in the last place: a gain below this is none
 
 
 class Plan(NamedTuple):

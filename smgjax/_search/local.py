@@ -20,8 +20,8 @@ from jax import Array
 from smgjax._maths import random
 from smgjax._maths.dominance import finite
 from smgjax._maths.faces import Faces
-from smgjax._maths.knee import Lens
-from smgjax._maths.thinning import corner_objectives, corners, extent
+from smgjax._maths.normalisation import Normalisation
+from smgjax._maths.thinning import corner_objectives, corners
 from smgjax._problem.space import Space
 from smgjax.archives import Archive
 
@@ -162,13 +162,12 @@ def restart_stalled(
     tries = is_on & (row < max(len(row) // 2, 3 * len(scale)))
     is_recalled = tries & begins & (row >= 2 * len(scale))
 
-    ideal = extent(archive.f, archive.size)[0]
-    lens = Lens.of((archive.f - ideal) / scale, archive.size)
+    front = Normalisation.of(archive.f, archive.size)
 
     def scale_at(z: Array, tau: Array) -> Array:
         """The range, or near a sharp knee less. A corner's z does not lie on the front."""
-        closer = (tau < 1) & lens.is_on
-        return jnp.where(closer, scale / lens.magnification((z - ideal) / scale), scale)
+        closer = (tau < 1) & front.has_sharp_knee
+        return jnp.where(closer, scale / front.magnification(z), scale)
 
     def one(
         search: LocalSearch, target: Scalarisation, x: Array, fresh: Scalarisation, goes_on: Array

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from smgjax._maths import random
 from smgjax._maths.fusion import once
-from smgjax._maths.thinning import extent
+from smgjax._maths.normalisation import Normalisation
 from smgjax._problem.space import Space
 from smgjax._search.sites import on_curve, on_surface
 from smgjax.archives import Archive
@@ -29,14 +29,11 @@ class Mix:
         parts = np.repeat(self.counts, self.counts).astype(dtype)
         return (part + random.uniform(seed, part.shape, dtype)) / parts
 
-    def propose(
-        self, space: Space, archive: Archive, scale: Array, seed: Array
-    ) -> tuple[Array, Array]:
-        """Projected points in the order of their kinds, and the objectives that each aims at.
-        `scale` is each objective's range."""
+    def propose(self, space: Space, archive: Archive, seed: Array) -> tuple[Array, Array]:
+        """Projected points in the order of their kinds, and the objectives that each aims at."""
         position_seed, site_seed, *seeds = random.split(seed, 2 + len(self.kinds))
         position = self._positions(position_seed, space.dtype)
-        f = (archive.f - extent(archive.f, archive.size)[0]) / scale
+        f = Normalisation.of(archive.f, archive.size)(archive.f)
         sites = (on_curve if space.m == 2 else on_surface)(f, archive.size, position, site_seed)
 
         def made(kind: Any, start: int, stop: int, seed: Array) -> tuple[Array, Array]:

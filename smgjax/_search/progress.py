@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from smgjax._maths.dominance import finite
-from smgjax._maths.knee import Lens
-from smgjax._maths.thinning import MARGIN, extent, scaled
+from smgjax._maths.normalisation import Normalisation, extent
+from smgjax._maths.thinning import MARGIN
 from smgjax.archives import Archive
 from smgjax.stopping import WINDOW, Decision, Progress
 
@@ -45,11 +45,9 @@ def _depth(f: Array) -> Array:
 def gain(old: Array, old_size: Array, new: Array, new_size: Array) -> Array:
     """The change in hypervolume, in units of the new front's range: exact for two objectives, and
     estimated by rays for more."""
-    ends = extent(new, new_size)
-    old, new = scaled(old, *ends), scaled(new, *ends)
+    old, new = map(Normalisation.of(new, new_size), (old, new))
     if new.shape[1] != 2:
         return _depth(new) - _depth(old)
-    old, new = map(Lens.of(new, new_size).view, (old, new))
     moved = jnp.stack(extent(old, old_size)) - jnp.stack(extent(new, new_size))
     return jnp.abs(_area(new) - _area(old)) + _ENDS * jnp.abs(moved).max()
 

@@ -1,4 +1,5 @@
-"""Where on the front new points are wanted, and which points of the list stand there."""
+"""Where on the front new points are wanted, and which points of the list stand there.
+Objectives come normalised."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +8,6 @@ from jax import Array
 from smgjax._maths import random
 from smgjax._maths.dominance import locate, running, sort
 from smgjax._maths.fusion import once
-from smgjax._maths.knee import Lens
 
 HOLE_CAP = 0.03  # no hole weighs more than this share of the range, so true gaps soak up little
 HOLE_SPACINGS = 3  # in a short list the cap is so many spacings, or all holes would weigh the same
@@ -25,7 +25,6 @@ def on_curve(f: Array, size: Array, share: Array, seed: Array) -> Sites:
     Hole i lies between points i − 1 and i; beyond each end of the front lies one more.
     """
     cap = max(HOLE_CAP, HOLE_SPACINGS * 2 / len(f))  # a curve is at most 2 long
-    f = Lens.of(f, size).view(f)
     lengths = jnp.sqrt(jnp.sum(jnp.diff(f, axis=0, prepend=f[:1], append=f[:1]) ** 2, axis=1))
     holes = np.arange(len(lengths))
     lengths = jnp.where((holes == 0) | (holes >= size), HOLE_CAP, jnp.fmin(lengths, cap))

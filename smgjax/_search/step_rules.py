@@ -1,4 +1,4 @@
-"""How a local search turns a multi-gradient into a step: by quasi-Newton, or by an optimiser.
+"""How a local search steps: by quasi-Newton, by the user's optimiser, or by the multi-gradient.
 
 Each rule has a `model`, which it keeps in the search. `step` goes from the search's trial point
 against a gradient. `learn` sees a trial's two ends, and returns the next model and radius.
@@ -13,8 +13,9 @@ import optax
 from jax import Array
 from jax.numpy.linalg import norm
 
+from smgjax._descent.stationarity import feasible_weights
 from smgjax._host.stages import STATIC
-from smgjax._maths import settings
+from smgjax._maths import qp, settings
 from smgjax._problem.snapshot import Snapshot, snapshot
 from smgjax._problem.space import Space
 from smgjax._search import curvature
@@ -24,6 +25,8 @@ FIRST_RADIUS = 0.1  # of the box: a few accepted steps then span it
 PROBE_LENGTH = 1e-3  # a step this short meets only the constraints that a point touches
 LONGEST_PULL = 10  # radii: the most that a step reaches past a projection's set
 STRETCHES = (1e-6, 1e2)  # the least and the most: beyond them float32 cannot add the steps
+FIRST_GAIN = 0.01  # of the front's range: what a first min-norm step would gain, if unopposed
+ROUNDING = 4  # units in the last place: a change below this is none
 HUGE, TINY = 1e30, 1e-30  # finite in float32, to stand for 1 / 0 and 0
 
 
@@ -184,3 +187,35 @@ class Optimizer:
         forgets = search.is_new | ~trial.accepted  # or its momentum would repeat the mistake
         model = choose(forgets, self.init(space, trial.after.x), search.model)
         return model, jnp.where(search.is_new, 1, jnp.minimum(trial.radius, 1))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class MinNorm:
+    """The proximal multi-gradient step (Tanabe, Fukuda and Yamashita, 2019), with the radius for
+    its size. It lowers every objective, so a point does not slide along the front."""
+
+    scale: Array  # each objective's range, by which it is divided
+
+    def init(self, space: Space, x: Array, constraints: int = 0) -> Array:
+        """Its model is the weights of its last step."""
+        return 1 / self.scale
+
+    def reduction(self, search: LocalSearch, after: Evaluated) -> Array:
+        """Its merit is the sum with those weights, in which a loss by rounding is none."""
+        before = search.best.f + ROUNDING * jnp.finfo(after.f.dtype).eps * abs(search.best.f)
+        return jnp.where(
+            after.merit < jnp.inf, jnp.sum(search.model * (before - after.f)), -jnp.inf
+        )
+
+    def step(self, space: Space, search: LocalSearch, gradient: Array) -> Step:
+        best, size, space = search.best, search.radius, replace(space, faces=search.best.faces)
+        weights = feasible_weights(space, best.x, best.jacobian, size, self.scale)[0] / self.scale
+        x = space.project(best.x - size * qp.combine(weights, best.jacobian), size * weights)
+        return Step(x=x, length=size, model=weights)
+
+    def learn(self, space: Space, search: LocalSearch, trial: Trial) -> tuple[Array, Array]:
+        slopes = qp.norm(trial.after.jacobian + jax.jacfwd(space.penalty)(trial.after.x))
+        return self.init(space, trial.after.x), jnp.where(
+            search.is_new, FIRST_GAIN / (slopes / self.scale).max() ** 2, trial.radius
+        )

@@ -24,7 +24,7 @@ from smgjax._search.local import (
     multi_gradient,
     unstarted,
 )
-from smgjax._search.step_rules import Optimizer, QuasiNewton, Trial
+from smgjax._search.step_rules import MinNorm, Optimizer, QuasiNewton, Trial
 from smgjax.gradients import control_variate
 
 # The next radius, in lengths of a step that was accepted, and of one that was not.
@@ -43,7 +43,7 @@ class Gradients(enum.Enum):
 class Descent:
     """How local searches move: `trials` trials a round, each of `steps` steps."""
 
-    rule: QuasiNewton | Optimizer
+    rule: QuasiNewton | Optimizer | MinNorm
     gradients: Gradients = field(metadata=STATIC)
     trials: int = field(metadata=STATIC)
     steps: int = field(metadata=STATIC)
@@ -173,6 +173,8 @@ class Descent:
             f, merit = (jnp.where(faces.is_feasible, a, jnp.inf) for a in (told.f, merit))
             after = after._replace(f=f, merit=merit, faces=faces)
         reduction = before.merit - after.merit
+        if isinstance(self.rule, MinNorm):
+            reduction = self.rule.reduction(search, after)
         accepted = reduction >= 0
 
         grow, shrink = NOISY_RESIZE if is_noisy else RESIZE

@@ -23,20 +23,22 @@ from smgjax._host import stages
 from smgjax._host.stages import STATIC, stage
 from smgjax._maths import checks, random
 from smgjax._maths.dominance import finite
+from smgjax._maths.normalisation import extent
 from smgjax._maths.status import Status
-from smgjax._maths.thinning import extent
 from smgjax._problem import restoration
 from smgjax._problem.space import Space
 from smgjax._run import messages
 from smgjax._run.front import FrontAlgorithm, Steps
 from smgjax._search import limits, progress
-from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled
+from smgjax._search.local import SHARPEST, LocalSearch, Scalarisation, restart_stalled
 from smgjax._search.mix import Mix
-from smgjax._search.polish import polish
 from smgjax._search.state import State
-from smgjax._search.trials import Descent
+from smgjax._search.step_rules import MinNorm
+from smgjax._search.trials import Descent, Gradients
 from smgjax.archives import Archive
 from smgjax.stopping import WINDOW
+
+FINAL_TRIALS = 32  # of plain steps from every point: correlated variables need this many
 
 
 class Memory(NamedTuple):
@@ -118,12 +120,19 @@ class Adaptive(FrontAlgorithm):
         return as_front(self.settings, self.evaluator.space, state, None)
 
     def outcome(self, state: State) -> Front:
-        state = self.polished(state)
+        state = self.settled(state)
         return self.with_residual(self.preview(state))
 
-    def polished(self, state: State) -> State:
-        has_own_penalties = self.evaluator.space.has_own_penalties
-        return polish(self.evaluator, state, state.memory.scale) if has_own_penalties else state
+    def settled(self, state: State) -> State:
+        """Proposals pass through no proximal map, so they hold small values where an objective's
+        own penalty would leave exact zeros. A local search from every point clears those."""
+        if not self.evaluator.space.has_own_penalties:
+            return state
+        rule, constraints = MinNorm(state.memory.scale), self.descent.constraints
+        descent = Descent(rule, Gradients.EXACT, FINAL_TRIALS, 1, 1, constraints)
+        searches, targets = _from_every_point(descent, self.evaluator.space, state)
+        searches = descent.descend(self.evaluator, searches, targets, FINAL_TRIALS, state.seed)
+        return _at_their_ends(state, searches)
 
     def with_residual(self, front: Front) -> Front:
         if not self.residual:
@@ -187,7 +196,7 @@ def _plan(mix: Mix, descent: Descent, space: Space, state: State) -> tuple[Any, 
     """Steps 1 and 2: the proposals, the local searches, their targets and seed, and the cost."""
     archive, (searches, targets, scale, check, age) = state.archive, state.memory
     seeds = random.split(random.fold(state.seed, state.round), 3)
-    proposals = mix.propose(space, archive, scale, seeds[0])
+    proposals = mix.propose(space, archive, seeds[0])
     last_try = check.last_try, age % WINDOW == 0
     searches, targets = restart_stalled(
         searches, targets, archive, scale, proposals, seeds[1], last_try
@@ -228,6 +237,22 @@ def end_round(settings: Settings, state: State, found: Candidates) -> State:
     check, stops = progress.check(*rule, memory.check, state.archive, scale, leaders, age)
     state = state._replace(memory=memory._replace(scale=scale, check=check, age=age))
     return state.after_round(stops, Status.CONVERGED, settings.rounds)
+
+
+@stage
+def _from_every_point(descent: Descent, space: Space, state: State) -> tuple[Any, Scalarisation]:
+    (x, f, _), scale = state.archive, state.memory.scale
+    targets = Scalarisation(f, jnp.broadcast_to(scale, f.shape), jnp.full_like(f[:, 0], SHARPEST))
+    return jax.vmap(descent.unstarted, (None, 0))(space, x), targets
+
+
+@stage
+def _at_their_ends(state: State, searches: LocalSearch) -> State:
+    archive, best, work = state.archive, searches.best, FINAL_TRIALS * state.archive.size
+    f = jnp.where(archive.mask[:, None], best.f, jnp.inf)
+    return state.counting(work, work)._replace(
+        archive=archives.nondominated(archives.empty(archive), best.x, f)
+    )
 
 
 @stage

@@ -143,7 +143,7 @@ class Sampled(FrontAlgorithm):
         return self._valued(_inner(state), _some_points(state.archive), rounds=0)
 
     def outcome(self, state: State) -> Front:
-        inner = self._on(state.memory.sample).polished(_inner(state))
+        inner = self._on(state.memory.sample).settled(_inner(state))
         front = self._valued(inner, _all_points(inner.archive), self.length)
         is_exact = front.error is None or not self.search.residual
         return self._on(None if is_exact else expectation.for_residuals(state.seed)).with_residual(

@@ -7,14 +7,14 @@ import pytest
 from toys import KEY, bowls_front
 
 import smgjax
-from smgjax._maths.knee import Lens
+from smgjax._maths.normalisation import Normalisation
 from smgjax.archives import Archive, empty, nondominated, without_strays
 
 
 @pytest.mark.usefixtures("lenient")
-def test_the_lens_leaves_an_ordinary_front_alone():
+def test_an_ordinary_front_is_only_scaled_to_its_range():
     f = jnp.asarray(bowls_front(40) / 2)
-    np.testing.assert_array_equal(Lens.of(f, 40).view(f), f)
+    np.testing.assert_array_equal(Normalisation.of(2 * f, 40)(2 * f), f)
 
 
 def test_a_short_list_still_resolves_a_sharp_knee():
