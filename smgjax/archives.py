@@ -22,7 +22,6 @@ from jax import Array
 
 from smgjax._maths import dominance, settings
 from smgjax._maths.fusion import once
-from smgjax._maths.normalisation import extent
 from smgjax._maths.slack import with_slack
 from smgjax._maths.spacing import thin_surface
 from smgjax._maths.thinning import thin
@@ -32,9 +31,6 @@ __all__ = ["Archive", "even", "nondominated", "strict"]
 
 PART = Part("archive", "function merge(archive, x, f)", "an Archive")
 
-# A stray wins in one objective by at most so many units in the last place, and loses in another by
-# more than this share of the range.
-STRAY_ROUNDING, STRAY_LOSS = 16, 0.05
 # The points of a shorter list lie so far apart that distance hardly tells the unconverged ones.
 # It takes this many points for each objective past the second.
 LONG_LIST = 200
@@ -128,32 +124,16 @@ def strict(archive: Archive, x: Any, f: Array, capacity: int | None = None) -> A
 
 @PART.ours
 @settings.own()
-def even(archive: Archive, x: Any, f: Array, capacity: int | None = None) -> Archive:
+def even(
+    archive: Archive, x: Any, f: Array, capacity: int | None = None, ulps: Any = None
+) -> Archive:
     """The default. As `nondominated`, but no point stays for a win by a rounding error, and a long
-    list on a surface is thinned by distance, which keeps the flat parts that add no hypervolume."""
+    list on a surface is thinned by distance, which keeps the flat parts that add no hypervolume.
+    `ulps` is a known error of the values, in units in the last place of the largest."""
     m, capacity = f.shape[1], capacity or len(archive.f)
     thinned = thin if m <= 2 or capacity < LONG_LIST * (m - 2) else thin_surface
 
     def rank(f: Array) -> tuple[Array, Array]:
-        return dominance.nondominated(once(with_slack(f, archive.size)))
+        return dominance.nondominated(once(with_slack(f, archive.size, ulps)))
 
     return _merge(rank, thinned, archive, x, f, capacity)
-
-
-def without_strays(archive: Archive) -> Archive:
-    """The list less any end that only a rounding error keeps from being dominated."""
-    x, f, size = archive
-    low, high = extent(f, size)
-    rounding = STRAY_ROUNDING * jnp.finfo(f.dtype).eps * jnp.maximum(abs(low), abs(high))
-    ends = jnp.argmin(f, axis=0)
-    behind = f[ends][:, None] - f  # each end, from each point
-    is_beaten = (behind >= -rounding).all(axis=2) & (behind > STRAY_LOSS * (high - low)).any(axis=2)
-    is_beaten &= (behind > rounding).any(axis=2)
-    rows = jnp.arange(len(f), dtype=jnp.int32)
-    is_stray = ((rows == ends[:, None]) & is_beaten.any(axis=1, keepdims=True)).any(axis=0)
-    return keep(x, f, archive.mask & ~is_stray)
-
-
-def even_on_sample(archive: Archive, x: Array, f: Array) -> Archive:
-    """Each anchor rounds its correction otherwise, which breaks ties that should stand."""
-    return without_strays(even(archive, x, f))

@@ -23,18 +23,7 @@ from smgjax._maths.fusion import once
 from smgjax._problem.parts import Part
 from smgjax.archives import Archive
 
-__all__ = [
-    "Parents",
-    "bridge",
-    "cross",
-    "default",
-    "extend",
-    "fill",
-    "mutate",
-    "redraw",
-    "restart",
-    "vertex",
-]
+__all__ = ["Parents", "bridge", "cross", "default", "extend", "fill", "mutate", "redraw", "restart"]
 
 PART = Part("proposals", "function propose(parents, key)", "a point for each parent")
 
@@ -195,14 +184,6 @@ def restart(parents: Parents, key: Array) -> Array:
     return jnp.where(np.arange(count)[:, None] % 2 == 0, anywhere, near_start)
 
 
-@_kind
-def vertex(parents: Parents, key: Array) -> Array:
-    """Some variables at either side of the box, where a surface's lone corners tend to lie."""
-    is_high = random.integers(random.fold(key, 0), parents.x.shape, 2) == 1
-    sides = jnp.where(is_high, parents.high, parents.low)
-    return jnp.where(_some_variables(parents, key), sides, parents.x)
-
-
 def default(num_objectives: int) -> dict[Callable[..., Any], float]:
     """The share of each kind in a round. Local searches start more often from the later ones, which
     are the bolder. docs/benchmarks.md has what each earns.
@@ -215,4 +196,4 @@ def default(num_objectives: int) -> dict[Callable[..., Any], float]:
         return on_lines | {cross: 0.05, mutate: 0.15, redraw: 0.1, restart: 0.04}
     # A chord between two points of a surface lies far from it, so fewer proposals lie on one.
     on_lines = {fill: 0.15, extend: 0.2}
-    return on_lines | {cross: 0.15, vertex: 0.04, restart: 0.04, redraw: 0.1, mutate: 0.32}
+    return on_lines | {cross: 0.15, restart: 0.04, redraw: 0.1, mutate: 0.36}

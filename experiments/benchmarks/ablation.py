@@ -1,78 +1,108 @@
-"""What each part of `pareto_front` buys: IGD and work with that part taken out."""
+"""What each part of `pareto_front` earns: its success over problems and seeds with that part taken
+out. A run succeeds if its IGD is within twice the least that any run has on its problem."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from jax import Array
 from scipy.stats import gmean
 
 import smgjax
 from experiments import cases, common, large, noisy
-from smgjax._maths import archive
-from smgjax._run import driver
-from smgjax._search import growing
-from smgjax._search.adaptive import Adaptive, configure
-from smgjax._search.loop import State
-from smgjax._search.proposals import CURVE, Kind
-from smgjax._search.schedule import Schedule, Scheduler
-from smgjax._search.step_rules import QuasiNewton
-from smgjax._search.survey import Survey
+from experiments.benchmarks import suite
+from smgjax import algorithms, archives, proposals
+from smgjax._search.growth import Growth, Sizes
+from smgjax.stopping import stalled
 
-SEEDS = 20
+SEEDS = 12
+NEAR_BEST = 2  # times the least IGD
+CURVES = ("ZDT3", "ZDT4", "UF1", "UF3", "UF6", "WFG4", "WFG8", "Kursawe", "TKLY1", "OSY")
+SURFACES = ("DTLZ1", "DTLZ3", "DTLZ4", "DTLZ7", "UF9", "RE32")
+
+
+def variants(m: int) -> dict[str, dict[str, Any]]:
+    """The options that take out each part."""
+    shares = proposals.default(m)
+    found: dict[str, dict[str, Any]] = {"nothing": {}}
+    for kind in shares:
+        found[f"{kind.__name__} proposals"] = {"proposals": shares | {kind: 0}}
+    found["local searches"] = {"trials": 0}
+    found["curvature (one pair kept)"] = {"pairs": 1}
+    found["the last try"] = {"stopping": stalled(last_try=False)}
+    found["patience after a new basin"] = {"stopping": stalled(new_basin=0)}
+    if m == 2:
+        found["patience at a knee"] = {"stopping": stalled(knee=0)}
+    else:
+        found["patience on a surface"] = {"stopping": stalled(patience=1)}
+        found["slack, and thinning by distance"] = {"archive": archives.nondominated}
+    return found | {"the stopping rule (30 rounds)": {"max_rounds": 30, "tol": 0}}
+
+
+def problems(quick: bool) -> Iterator[cases.Case]:
+    yield from cases.synthetic(names=["SP1" if quick else "MOP2"])
+    if not quick:
+        yield from (cases.far_basin(), cases.quadratics(20, 1e4))
+        for name in CURVES + SURFACES:
+            yield cases.Case(name, suite.CASES[name].problem(), suite.CASES[name].front())
+
+
+def runs(seed: int, quick: bool) -> Iterator[dict[str, Any]]:
+    for name, problem, truth in problems(quick):
+        print(name, end=" ", flush=True)
+        m = problem.num_objectives
+        for part, options in list(variants(m).items())[: 2 if quick else None]:
+            for each in range(seed, seed + (2 if quick else SEEDS)):
+                front = smgjax.pareto_front(problem, jax.random.key(each), **options)
+                igd = smgjax.metrics.igd(front, truth)
+                yield {
+                    "objectives": m,
+                    "taken out": part,
+                    "problem": name,
+                    "seed": each,
+                    "IGD": igd,
+                    "rounds": int(front.iterations),
+                    "converged but poor": int(front.status) == smgjax.Status.CONVERGED
+                    and igd > suite.POOR[m],
+                }
+        jax.clear_caches()  # or the process runs out of memory mappings
+
+
+def summary(table: pd.DataFrame) -> pd.DataFrame:
+    best = table.groupby("problem")["IGD"].transform("min")
+    table = table.assign(succeeds=table["IGD"] <= NEAR_BEST * best, excess=table["IGD"] / best)
+    columns = {
+        "runs": ("seed", "size"),
+        "succeed": ("succeeds", "sum"),
+        "converged but poor": ("converged but poor", "sum"),
+        "IGD over the least": ("excess", gmean),
+        "rounds": ("rounds", gmean),
+    }
+    return table.groupby(["objectives", "taken out"], sort=False).agg(**columns).reset_index()
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Unthinned(Adaptive):
-    """A full list keeps every k-th point, wherever they lie."""
-
-    def merge(self, old: archive.Archive, x: Array, f: Array) -> archive.Archive:
-        x, f, size = archive.merge(old, x, f, self.capacity + len(x))
-        kept = size.clip(max=self.capacity)
-        index = np.arange(self.capacity) * (size - 1) // (kept - 1).clip(min=1)
-        return archive.take(x, f, index, kept, self.capacity)
-
-
-def descent(**changes: object) -> Callable[[Adaptive], Adaptive]:
-    return lambda method: replace(method, descent=replace(method.descent, **changes))
-
-
-def without(kind: Kind) -> Callable[[Adaptive], Adaptive]:
-    return lambda method: replace(method, mix=tuple(pair for pair in CURVE if pair[0] is not kind))
-
-
-VARIANTS = {
-    "nothing": lambda method: method,
-    "scouts": descent(trials=0),
-    "curvature (one pair kept)": descent(rule=QuasiNewton(pairs=1)),
-    **{f"{kind.__name__} proposals": without(kind) for kind, _ in CURVE},
-    "thinning by arc length": lambda method: Unthinned(**vars(method)),
-    "stopping rule (30 rounds)": lambda method: replace(method, rounds=30, tol=0.0),
-}
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Unsurveyed(Scheduler):
+class Uncorrected(Growth):
     """The search ends on its first sample."""
 
-    def after_search(self, last: Schedule, after: State) -> tuple[Array, Schedule]:
+    def after_search(self, last: Sizes, after: Any) -> tuple[Array, Sizes]:
         return after.status, last._replace(due=last.due + 5)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Ungrowing(Scheduler):
-    """The samples keep their first sizes, with a survey every ten rounds."""
+class Ungrowing(Growth):
+    """The samples keep their first sizes, with a correction every ten rounds."""
 
-    def after_survey(self, last: Schedule, result: Survey, round: Array) -> tuple[Array, Schedule]:
-        status, schedule = super().after_survey(last, result, round)
-        kept = schedule._replace(blocks=last.blocks, fresh_blocks=last.fresh_blocks)
+    def after_correction(self, last: Sizes, found: Any, round: Array) -> tuple[Array, Sizes]:
+        status, sizes = super().after_correction(last, found, round)
+        kept = sizes._replace(blocks=last.blocks, fresh_blocks=last.fresh_blocks)
         return status, kept._replace(due=round + 10)
 
 
@@ -84,52 +114,35 @@ def sampling(seed: int, quick: bool) -> Iterator[dict[str, Any]]:
     """The true IGD and the warm time, with each part of the search on samples taken out."""
     rows, keys = 20_000 if quick else 100_000, [jax.random.key(seed + i) for i in range(3)]
     data = [large.case(loss, rows, 0.1) for loss in ("logistic", "least squares")[: 2 - quick]]
-    samplers = [noisy.skewed()] if quick else [noisy.regression(), noisy.portfolio()]
-    for case in [*data, *samplers]:
-        whole = growing.configure(case.problem, capacity=1500, rounds=1000)
-        variants = {
+    for case in data if quick else [*data, noisy.regression(), noisy.portfolio()]:
+        whole, short = (algorithms.adaptive(case.problem, max_rounds=n) for n in (1000, 60))
+        exact = replace(whole.search.settings, tol=whole.exact_tol)
+        methods = {
             "nothing": whole,
-            "sampling": configure(case.problem, capacity=1500, rounds=1000),
-            "surveys": replace(whole, scheduler=Unsurveyed(**vars(whole.scheduler))),
+            "sampling": replace(whole.search, evaluator=whole.evaluator, settings=exact),
+            "corrections": replace(whole, growth=Uncorrected(**vars(whole.growth))),
         }
         if isinstance(case, noisy.Noisy):
-            short = growing.configure(case.problem, capacity=1500, rounds=60)
-            variants["growth"] = replace(short, scheduler=Ungrowing(**vars(short.scheduler)))
-        for part, method in variants.items():
-            solve = partial(
-                driver.solve, method, case.problem, starts=None, options={}, host=driver.Host()
-            )
-            with warnings.catch_warnings(action="ignore"):
-                solve(keys[0])
-                runs = [common.timed(partial(solve, key)) for key in keys]
-            f = [true_values(case, front.trim()) for front, _ in runs]
+            methods["growth"] = replace(short, growth=Ungrowing(**vars(short.growth)))
+        for part, method in methods.items():
+            smgjax.run(method, keys[0])
+            timed = [common.timed(partial(smgjax.run, method, key)) for key in keys]
+            f = [true_values(case, front.trim()) for front, _ in timed]
             yield {
                 "problem": case.name,
                 "taken out": part,
                 "IGD × 1e4": 1e4 * np.mean([smgjax.metrics.igd(each, case.truth) for each in f]),
-                "s": np.median([seconds for _, seconds in runs]),
+                "s": np.median([seconds for _, seconds in timed]),
             }
 
 
 def main(argv: list[str] | None = None) -> None:
     args = common.start(common.parser(__doc__), argv)
-    variants, problems = dict(list(VARIANTS.items())[:2]), list(cases.synthetic(names=["SP1"]))
-    if not args.quick:
-        variants = VARIANTS
-        problems = [*cases.synthetic(names=["ZDT3", "MOP2"]), cases.quadratics(20, 1e5)]
-        problems += [*cases.logistic(["german.numer"]), next(cases.others()), cases.far_basin()]
-    rows = []
-    for part, change in variants.items():
-        row, rounds = {"taken out": part}, []
-        for name, problem, truth in problems:
-            method = change(configure(problem, capacity=1500, rounds=1000))
-            keys = [jax.random.key(args.seed + i) for i in range(SEEDS)]
-            fronts = [driver.solve(method, problem, key, None, {}, driver.Host()) for key in keys]
-            row[name] = 1e4 * np.mean([smgjax.metrics.igd(front, truth) for front in fronts])
-            rounds.append(np.mean([front.iterations for front in fronts]))
-        rows.append(row | {"rounds": gmean(rounds)})
-    common.table(args, "ablation_igd_times_1e4", rows)
-    common.table(args, "sampling", list(sampling(args.seed, args.quick)))
+    with warnings.catch_warnings(action="ignore"):  # many of these runs fall short
+        common.table(args, "sampling", list(sampling(args.seed, args.quick)))
+        table = pd.DataFrame(runs(args.seed, args.quick))
+    table.to_csv(args.out / "runs.csv", index=False)
+    common.table(args, "success", summary(table))
 
 
 if __name__ == "__main__":

@@ -26,6 +26,9 @@ DIP_SLACK = 2  # times the dip, which a point one range away then cannot make up
 CURVE_ALPHA, SURFACE_ALPHA = 1e-6, 1e-5
 # Positive values are exact however small, so their slack is at most this share of the least.
 RELATIVE_SLACK = 1e-2
+# Values that are known to be inexact get the slack at which their error is worth this share of a
+# range, though no more than `DIP_SHARE`.
+ERROR_LOSS = 0.05
 FARTHEST = 100  # ranges: no loss counts for more, so a clear win gets in from however far
 
 
@@ -38,13 +41,18 @@ def _slack(least: Array, most: Array, span: Array) -> Array:
     return jnp.where(dips, jnp.maximum(slack, -DIP_SLACK * least), slack)
 
 
-def with_slack(f: Array, size: Array) -> Array:
+def with_slack(f: Array, size: Array, ulps: Array | None = None) -> Array:
     """The values to rank `f` by, whose first `size` rows are the front so far. A point that another
-    dominates in `f` is no better in these."""
+    dominates in `f` is no better in these. `ulps` is any known error, in units in the last place of
+    each objective's largest value."""
     m, (low, high) = f.shape[1], extent(f, size)
     least, most = extent(jnp.where(finite(f)[:, None], f, low), len(f))
     has_range = (high > low) & jnp.isfinite(high - low)
-    slack = _slack(least, most, jnp.where(has_range, high - low, 0))
+    span = jnp.where(has_range, high - low, 0)
+    slack = _slack(least, most, span)
+    if ulps is not None:
+        error = ulps * jnp.finfo(f.dtype).eps * jnp.maximum(abs(low), abs(high))
+        slack = jnp.maximum(slack, jnp.fmin(error / ERROR_LOSS, DIP_SHARE * span))
     u = jnp.where(has_range, jnp.clip(scaled(f, low, high), -FARTHEST, FARTHEST), 0)
     others = [reduce(jnp.add, [u[:, j] for j in range(m) if j != i], 0 * u[:, i]) for i in range(m)]
     return jnp.where(slack > 0, f + slack * jnp.stack(others, axis=1), f)

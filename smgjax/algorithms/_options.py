@@ -34,6 +34,7 @@ EXACT = Fixed(None)  # in place of a batch size
 TRIALS = 8  # of each local search in a round
 OPTIMIZER_TRIALS, OPTIMIZER_STEPS = 4, 16  # an optimiser's steps are short, and need not all fall
 PAIRS = 8  # of limited-memory BFGS, which customarily keeps 5 to 10
+SAMPLE_ULPS = 16  # of a corrected sample's values: each anchor rounds its correction otherwise
 SMALL_HISTORY = 2**28  # bytes, which need no look at the device's memory
 
 
@@ -258,7 +259,7 @@ def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
 
 def archive(problem: Problem, given: Any, capacity: int, on_samples: bool) -> Any:
     if given is None:
-        return Partial(archives.even_on_sample if on_samples else archives.even)
+        return Partial(archives.even, ulps=SAMPLE_ULPS if on_samples else None)
     if archives.PART.is_ours(given):
         return Partial(given)
     listed, (x, f, _) = _list(problem, capacity), _list(problem, capacity + 1)

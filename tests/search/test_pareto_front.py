@@ -226,7 +226,7 @@ def distance_after_two_rounds(optimizer):
     return np.median([np.median(off_segment(joined(f.x), np.zeros(3), np.ones(3))) for f in fronts])
 
 
-def test_an_optax_optimizer_moves_the_scouts():
+def test_an_optax_optimizer_moves_the_local_searches():
     steps = []
     adam = optax.adam(3e-2)
 

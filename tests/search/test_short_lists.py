@@ -8,7 +8,7 @@ from toys import KEY, bowls_front
 
 import smgjax
 from smgjax._maths.normalisation import Normalisation
-from smgjax.archives import Archive, empty, nondominated, without_strays
+from smgjax.archives import Archive, empty, even, nondominated
 
 
 @pytest.mark.usefixtures("lenient")
@@ -32,7 +32,8 @@ def test_a_short_list_still_resolves_a_sharp_knee():
 @pytest.mark.usefixtures("lenient")
 def test_an_end_stays_only_if_it_wins_by_more_than_rounding(lead, stays):
     f = jnp.array([[1 - lead, 50], [1, 1], [2, 0], [np.inf, np.inf]])
-    kept = without_strays(Archive(jnp.arange(4.0)[:, None], f, jnp.int32(3)))
+    listed = Archive(jnp.arange(4.0)[:, None], f, jnp.int32(3))
+    kept = even(listed, listed.x[:1], jnp.full((1, 2), np.inf), ulps=16)
     assert kept.x[kept.mask, 0].tolist() == [0, 1, 2][1 - stays :]
 
 
