@@ -195,7 +195,7 @@ def pareto_front(
     It improves a list of points by cheap proposals and by local searches (docs/pareto-front.md),
     until the front stops improving. The result does not depend on the units of an objective or
     of a bounded variable. On a sampler or on large data it searches on samples that grow
-    (docs/sampling.md). `front.f` is exact on all the rows; for a sampler it comes from fresh draws,
+    (docs/problems.md). `front.f` is exact on all the rows; for a sampler it comes from fresh draws,
     with standard errors in `front.error`.
 
     Args:

@@ -34,18 +34,15 @@ __all__ = [
     "upgrad",
 ]
 
-PART = Part("weighting", "function rule(seen)", "a weight for each objective")
+PART = Part(
+    "weighting", "rule such as upgrad(), or a function rule(seen)", "a weight for each objective"
+)
 
 
 def checked(weighting: Any) -> Any:
     """The argument `weighting=`, before the shapes are known."""
     if weighting is None or isinstance(weighting, Rule):
         return weighting or min_norm()
-    if not callable(weighting) or getattr(weighting, "__module__", None) == __name__:
-        raise TypeError(
-            "weighting must be a rule such as smgjax.weighting.upgrad(), or a function of an "
-            f"Evidence, not {weighting!r}."
-        )
     PART.check_arity(weighting, 1)
     return weighting
 

@@ -19,6 +19,13 @@ os.environ.setdefault(
 )
 
 
+def pytest_configure(config):
+    """Workers, and later runs, share compiled programs."""
+    if hasattr(config, "cache"):
+        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
 @pytest.fixture(scope="module", autouse=True)
 def room_for_compiled_code():
     """XLA crashes when a process runs out of memory mappings, and the whole suite compiles enough

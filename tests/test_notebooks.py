@@ -5,6 +5,7 @@ As on Colab, the kernel has NumPy loaded already. If it lacks smgjax, it install
 
 import importlib.util
 import os
+import re
 import subprocess
 from pathlib import Path
 
@@ -47,3 +48,13 @@ def test_the_first_cell_installs_only_when_missing_and_never_by_name(path, monke
             run(source)
     run("smgjax.whl")
     assert [command[-1] for command in commands] == ["smgjax.whl"]
+
+
+def test_the_guides_examples_are_short_public_and_in_its_notebook():
+    root = Path(__file__).parents[1]
+    examples = re.findall(r"```python\n(.*?)\n```", (root / "docs/algorithms.md").read_text(), re.S)
+    cells = nbformat.read(root / "notebooks/5-write-your-own-algorithm.ipynb", as_version=4).cells
+    assert len(examples) == 3
+    for example in examples:
+        assert len(example.splitlines()) < 20 and not re.search(r"\b_\w", example)
+        assert example in [cell.source for cell in cells]

@@ -69,6 +69,20 @@ def test_a_classifier_of_release_0_4_0_keeps_its_default_rule():
         model.select("balanced")
 
 
+def test_solvers_rules_and_a_problem_on_shared_rows_of_release_0_6_1():
+    stored = pickle.loads((FORMATS / "results-0.6.1.pickle").read_bytes())
+    assert stored["solvers"] == [smgjax.smg, smgjax.mg, smgjax.pf_smg, smgjax.pareto_front]
+    assert stored["run"].history.f.shape == (3, 2) and stored["run"].message
+    problem = stored["problem"]  # the squared distances from (1, 1), in 40 rows, and from zero
+    assert problem.value(jnp.array([3.0, 1.0])).tolist() == [4, 10]
+    for options in (
+        {"batch_size": 5, "weighting": stored["rule"]},
+        {"batch_size": stored["batch"]},
+    ):
+        run = smgjax.smg(problem, jax.random.key(0), 200, **options)
+        np.testing.assert_allclose(np.sqrt(run.f).sum(), np.sqrt(2), rtol=1e-3)
+
+
 def test_an_old_module_resolves_before_smgjax_is_imported():
     script = "import pickle; pickle.loads(b'csmgjax._steps.transform\\nMultiGradientState\\n.')"
     subprocess.run([sys.executable, "-c", script], check=True)

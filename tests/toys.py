@@ -40,6 +40,10 @@ def squared_error(x, rows):
     return jnp.mean(jnp.sum((rows - x[None]) ** 2, axis=1))
 
 
+def error_and_size(x, rows):
+    return jnp.stack([squared_error(x, rows), x @ x])
+
+
 def cloud_rows(seed=0):
     rng = np.random.default_rng(seed)
     return [rng.normal(size=(300, 2)), 2 + rng.normal(size=(170, 2))]

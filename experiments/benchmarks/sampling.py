@@ -21,8 +21,8 @@ from jax import Array
 
 import smgjax
 from experiments import common, figures, noisy
-from smgjax._problem.evaluator import Evaluator
 from smgjax._host import stages
+from smgjax._problem.evaluator import Evaluator
 
 RATES, WIDTHS = (0.003, 0.03, 0.3), (100, 1500)
 SGD_STEPS, SGD_BATCH = 500, 16  # at most, and at least: a larger budget takes larger batches

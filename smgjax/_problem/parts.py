@@ -9,6 +9,8 @@ from jax.tree_util import Partial
 
 from smgjax._problem.snapshot import snapshot
 
+_MODULES = [f"smgjax.{m}" for m in ("archives", "gradients", "proposals", "stopping", "weighting")]
+
 
 def shapes(tree: Any) -> Any:
     return jax.tree.map(lambda a: getattr(a, "shape", ()), tree)
@@ -45,15 +47,13 @@ class Part(NamedTuple):
         return function
 
     def check_arity(self, function: Any, count: int) -> None:
-        try:
-            inspect.signature(function).bind(*range(count))
-        except ValueError:  # it has no signature to read
-            pass
-        except TypeError:
+        """A function of the library that comes here makes a part, or is one for another place."""
+        is_misplaced = inspect.isfunction(function) and function.__module__ in _MODULES
+        if is_misplaced or not _takes(function, count):
             raise TypeError(
                 f"{self.option} must be a {self.call}, which returns {self.returns}; "
                 f"{_name(function)} cannot be called so. If it makes one, call it first."
-            ) from None
+            )
 
     def check_shapes(self, function: Any, returned: Any, *wanted: Any) -> None:
         if shapes(returned) not in wanted:
@@ -61,6 +61,14 @@ class Part(NamedTuple):
                 f"{self.option}: {_name(function)} must return {self.returns}, of shape "
                 f"{wanted[0]}, but returned {'None' if returned is None else shapes(returned)}."
             )
+
+
+def _takes(function: Any, count: int) -> bool:
+    try:
+        inspect.signature(function).bind(*range(count))
+    except (TypeError, ValueError) as error:
+        return isinstance(error, ValueError)  # it has no signature to read
+    return True
 
 
 def _name(function: Any) -> str:

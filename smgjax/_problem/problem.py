@@ -42,7 +42,7 @@ class Problem:
       With a list of them, or with `bounds` as well, the feasible set is the intersection.
     - `constraints`, `equalities`: differentiable functions of `x`, convex or not, for g(x) ≤ 0 and
       h(x) = 0. Each returns a number, an array or a dict of them; a list or dict of functions
-      serves too. Only `pareto_front` takes such a problem (docs/constraints.md).
+      serves too. Only `pareto_front` takes such a problem (docs/problems.md).
     - `penalty`: a convex term h, added to every objective, that need not be smooth: `smgjax.l1`, or
       a pair `(h(x), prox(x, step))`, where `prox` minimises h(y) + ‖y − x‖² / (2 step).
       For `pareto_front` it may be one term or `None` for each objective, in a list or a dict.

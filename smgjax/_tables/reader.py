@@ -27,7 +27,7 @@ def read(
     decimal: str | None = None,
     sheet: str | None = None,
 ) -> Table:
-    """Read a file in any of the formats of docs/tables.md.
+    """Read a file in any of the formats of docs/command-line.md.
 
     Args:
         names: The names of the columns, for a file with no header.

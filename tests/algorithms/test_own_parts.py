@@ -1,0 +1,140 @@
+"""A user's plain function in the place of each part."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from toys import KEY, assert_same, bowls, cloud_rows, clouds, compilations
+
+import smgjax
+from smgjax import Problem, Status, algorithms, archives, gradients, proposals, schedules, stopping
+
+
+def test_fixed_weights_of_ones_own_reach_the_weighted_minimum():
+    for share in (0.25, 0.6):
+        with compilations() as names:
+            rule = lambda seen: jnp.array([1 - share, share])  # noqa: B023, E731
+            run = smgjax.smg(bowls(), KEY, 300, weighting=rule)
+        np.testing.assert_allclose(run.x, [share, share], atol=1e-5)
+    assert not names  # a new number compiles nothing
+
+
+def test_a_rule_sees_the_true_gramian_the_values_and_its_own_memory():
+    def rule(seen):
+        lengths = jnp.diag(seen.gram) * seen.scale**2
+        return lengths / seen.value + seen.previous, seen.previous + 1
+
+    algorithm = algorithms.smg(bowls(), 5, weighting=rule, step_size=1e-3)
+    state = algorithm.init(KEY)
+    for k in range(3):  # on a bowl ‖∇f‖² = 4 f
+        state, info = algorithm.step(state)
+        np.testing.assert_allclose(info.weights, [4.5 + k] * 2, rtol=1e-5)
+
+
+def test_a_rule_can_call_one_of_ours():
+    ours = smgjax.weighting.min_norm()
+    run = smgjax.smg(bowls(), KEY, 300, weighting=lambda seen: ours(seen))
+    np.testing.assert_allclose(run.x, [0.5, 0.5], atol=1e-5)  # the nearest Pareto point
+
+
+def test_an_estimator_can_ask_for_exact_gradients():
+    algorithm = algorithms.smg(clouds(), 5, gradients=lambda oracle: oracle.exact(oracle.x))
+    info = algorithm.step(algorithm.init(KEY))[1]
+    exact = np.stack([2 * (np.array([4, -3]) - rows.mean(axis=0)) for rows in cloud_rows()])
+    np.testing.assert_allclose(info.direction, np.asarray(info.weights) @ exact, rtol=1e-5)
+
+
+def test_an_estimator_sees_one_batch_at_two_points():
+    def difference(oracle):  # of a quadratic's gradients, whatever the batch
+        return oracle.on_batch(oracle.x + 1) - oracle.jacobian
+
+    algorithm = algorithms.smg(clouds(), 5, batch_size=1, gradients=difference)
+    np.testing.assert_allclose(algorithm.step(algorithm.init(KEY))[1].direction, 2, rtol=1e-5)
+
+
+def test_a_proposal_of_ones_own_finds_a_needle_that_ours_miss():
+    def f(x):
+        needle = jnp.where(x[1] == 0.123, 1.0, 0.0)
+        return jnp.stack([x[0], 1 - x[0]]) + 0.1 * (x[1] - 0.9) ** 2 - needle
+
+    def hint(parents, key):
+        return parents.x.at[:, 1].set(0.123)
+
+    problem = Problem.from_function(f, jnp.full(2, 0.5), bounds=(0, 1))
+    ours = smgjax.pareto_front(problem, KEY, 100).trim()
+    own = smgjax.pareto_front(problem, KEY, 100, proposals=proposals.default(2) | {hint: 0.1})
+    np.testing.assert_allclose(ours.f.sum(axis=1), 1, atol=1e-3)
+    np.testing.assert_allclose(own.trim().f.sum(axis=1), 0.2 * 0.777**2 - 1, atol=1e-3)
+
+
+@pytest.mark.slow
+def test_our_parts_give_the_same_front_when_passed_as_a_users():
+    rule = stopping.stalled()
+    parts = {
+        "proposals": {
+            (lambda parents, key, kind=kind: kind(parents, key)): share
+            for kind, share in proposals.default(2).items()
+        },
+        "archive": lambda archive, x, f: archives.even(archive, x, f),
+        "stopping": lambda progress: rule(progress),
+    }
+    plain = smgjax.pareto_front(bowls(), KEY, 100)
+    assert_same(smgjax.pareto_front(bowls(), KEY, 100, **parts), plain)
+
+
+def test_a_stopping_rule_remembers():
+    def third_check(progress):
+        return stopping.Decision(progress.memory == 2, memory=progress.memory + 1)
+
+    front = smgjax.pareto_front(bowls(), KEY, 100, stopping=third_check)
+    assert (front.status, front.iterations) == (Status.CONVERGED, 15)
+
+
+@pytest.mark.parametrize(
+    "factory, option, part, expected",
+    [
+        (algorithms.smg, "weighting", lambda seen: seen.gram, r"\(2,\), but returned \(2, 2\)"),
+        (algorithms.pf_smg, "weighting", lambda seen: None, r"\(2,\), but returned None"),
+        (algorithms.smg, "gradients", lambda oracle: oracle.x, r"\(2, 2\), but returned \(2,\)"),
+        (algorithms.smg, "gradients", (lambda o: o.x, lambda o: (o.jacobian, 0.0)), "memory"),
+        (algorithms.adaptive, "proposals", lambda p, key: p.x[0], r"\(96, 2\), but returned \(2,"),
+        (algorithms.adaptive, "archive", lambda archive, x, f: x, r"\(100, 2\), \(100, 2\), \(\)"),
+        (algorithms.adaptive, "stopping", lambda p: p.ends > 0, r"\(\), but returned \(2,\)"),
+    ],
+)
+def test_a_wrong_shape_is_named_at_once(factory, option, part, expected):
+    options = {option: part} | ({"capacity": 100} if factory is algorithms.adaptive else {})
+    with pytest.raises(ValueError, match=f"{option}: <lambda> must return.*{expected}"):
+        factory(bowls(), **options)
+
+
+@pytest.mark.parametrize(
+    "factory, option, part",
+    [
+        (algorithms.smg, "weighting", smgjax.weighting.upgrad),
+        (algorithms.smg, "weighting", lambda gram, previous: previous),
+        (algorithms.smg, "gradients", gradients.svrg),
+        (algorithms.smg, "gradients", "svrg"),
+        (algorithms.adaptive, "proposals", lambda parents: parents.x),
+        (algorithms.adaptive, "proposals", proposals.default),
+        (algorithms.adaptive, "archive", proposals.fill),
+        (algorithms.adaptive, "stopping", stopping.stalled),
+    ],
+)
+def test_what_is_no_such_part_is_refused_by_name(factory, option, part):
+    with pytest.raises(TypeError, match=f"{option} must be a"):
+        factory(bowls(), **{option: part})
+
+
+def test_single_rows_never_stand_for_a_loss_that_is_no_mean():
+    problem = Problem.from_data(lambda x, rows: jnp.var(rows @ x), cloud_rows(), jnp.ones(2))
+    growing = {"batch_size": schedules.geometric_batch(8, 1.1)}
+    for call in (
+        lambda problem: smgjax.smg(problem, KEY, 5, **growing),
+        lambda problem: smgjax.pf_smg(problem, KEY, max_iterations=4, **growing),
+        lambda problem: smgjax.bias_sweep(problem, KEY, [4], draws=100),
+    ):
+        with pytest.raises(ValueError, match="mean"):
+            call(problem)
+    traced = jax.jit(lambda problem: smgjax.smg(problem, KEY, 5, **growing))(problem)
+    assert traced.status == Status.NO_GRADIENT
