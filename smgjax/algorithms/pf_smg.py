@@ -65,29 +65,34 @@ class PFSMG(FrontAlgorithm):
         return _first_list(self.settings, *self._without_a_past(x, key), key)
 
     def next_state(self, state: State) -> tuple[State, Steps]:
-        p, q, evaluator = self.settings.repeats, self.settings.steps, self.evaluator
-        points, live, seed = _with_perturbed_points(self.settings, evaluator.space, state)  # 3 to 6
-        k, each = q * stages.read(state.round), partial(for_live_rows, live)  # line 7
+        """Lines 3 to 14. We read section 7.1's iterations as SMG steps, so a round counts q."""
+        settings, evaluator = self.settings, self.evaluator
+        p, q = settings.repeats, settings.steps
+        k = q * stages.read(state.round)  # the steps so far; `read` gives an int outside `jit`
+        points, count, seed = _with_perturbed_points(settings, evaluator.space, state)  # 3 to 6
+        each = partial(for_live_rows, count)  # line 7: the first `count` rows are points
 
         def apply_smg(t: Any) -> tuple[Iterate, StepInfo]:  # line 9
             def step(j: Any, points: Iterate) -> tuple[Iterate, StepInfo]:
                 return self.kernel.step(evaluator, k + j, Draws(seed, (t, j)), points, each)
 
-            return stages.chain(q, step, points)
+            return stages.chain(q, step, points)  # q steps in turn, and the last one's info
 
-        outputs, last_steps = stages.stack(p, apply_smg)  # line 8
-        new, count, steps = _new_points(self.settings, points, live, outputs, last_steps)  # line 10
-        f = evaluator.values(new.x, count)
-        return _remove_dominated(self.settings, state, new, f, count, live), steps  # 13 and 14
+        outputs, last_steps = stages.stack(p, apply_smg)  # line 8: p independent chains
+        new, new_count, steps = _new_points(settings, points, count, outputs, last_steps)
+        f = evaluator.values(new.x, new_count)  # infinite in the rows past that count
+        return _remove_dominated(settings, state, new, f, new_count, count), steps  # 13 and 14
 
     def outcome(self, state: State) -> Front:
         return _front(self.settings, self.evaluator.space, state, self.kernel.estimator.is_sound)
 
     def adopt(self, state: State, x: Array) -> State:
+        """Not in the paper: a checkpoint's points join a first list, in place of its last round."""
         new, f = self._without_a_past(x, state.seed)
         return _remove_dominated(self.settings, state, new, f, len(f), 0)
 
     def _without_a_past(self, x: Array, key: Array) -> tuple[Iterate, Array]:
+        """`_start` on each row of `x`."""
         return self.evaluator.tell_each(_start, (x,), shared=(self.kernel, key))
 
     @property
@@ -120,8 +125,9 @@ def _random_starts(settings: Settings, space: Space, key: Array) -> Array:
 
 @stage
 def _first_list(settings: Settings, starts: Iterate, f: Array, key: Array) -> State:
-    listed = archives.keep(starts, f, finite(f) & finite(starts.x), settings.capacity)
-    return State.first(listed._replace(x=listed.x.x), listed.x.memory, key).counting(len(f))
+    points, kept_f, size = archives.keep(starts, f, finite(f) & finite(starts.x), settings.capacity)
+    state = State.first(Archive(points.x, kept_f, size), points.memory, key)
+    return state.counting(evaluations=len(f))
 
 
 def _running_list(settings: Settings, state: State) -> Archive:
@@ -136,49 +142,53 @@ def _with_perturbed_points(
     settings: Settings, space: Space, state: State
 ) -> tuple[Iterate, Array, Array]:
     """Lines 3 to 6. As in section 7.1, only the points on either side of the largest hole along
-    each objective are perturbed. Each new point inherits its centre's memory.
+    each objective are perturbed. Each new point inherits its centre's memory, and is projected.
 
-    Returns the new points followed by the list, how many rows are points, and the steps' seed.
+    Returns those 2mr points followed by the list, how many rows are points, and the steps' seed.
     """
     (listed, f, size), seed = _running_list(settings, state), random.fold(state.seed, state.round)
-    hole_ends = jax.vmap(largest_hole, (1, None))(f, size).ravel()
+    hole_ends = jax.vmap(largest_hole, (1, None))(f, size).ravel()  # 2m rows, which may repeat
     centres = jax.tree.map(lambda a: jnp.repeat(a[hole_ends], settings.perturbed, axis=0), listed)
     noise = 2 * random.uniform(random.fold(seed, 0), centres.x.shape, space.dtype) - 1
     offsets = (settings.radius * (space.box[1] - space.box[0]) * noise).astype(space.dtype)
     points = archives.join(centres._replace(x=jax.vmap(space.project)(centres.x + offsets)), listed)
-    if not settings.shares_batches:
+    if not settings.shares_batches:  # then each point's number decides its own wₖ
         points = points._replace(row=jnp.arange(len(points.x)))
     return points, len(noise) + size, random.fold(seed, 1)
 
 
 @stage
 def _new_points(
-    settings: Settings, points: Iterate, live: Array, outputs: Iterate, last: StepInfo
+    settings: Settings, points: Iterate, count: Array, outputs: Iterate, last: StepInfo
 ) -> tuple[Iterate, Array, Steps]:
-    """Line 10: the perturbed points, then each point's p outputs; and how many rows that makes."""
+    """What lines 5 and 10 add: the perturbed points, then each point's p outputs. With them come
+    the number of those rows, and the last steps for `info`."""
+    # From (p, rows, ...) to (rows × p, ...), point by point, so that the padding stays at the end.
     outputs, last = jax.tree.map(
         lambda a: jax.lax.collapse(a.swapaxes(0, 1), 0, 2), (outputs, last)
     )
-    perturbed = jax.tree.map(lambda a: a[: len(a) - settings.running_rows], points)
-    is_output = jnp.arange(len(outputs.x)) < settings.repeats * live
+    perturbed = jax.tree.map(lambda a: a[: len(a) - settings.running_rows], points)  # the first 2mr
+    is_output = jnp.arange(len(outputs.x)) < settings.repeats * count
     steps = Steps(is_output, last.weights, last.direction, last.batch_size)
     new = archives.join(perturbed, outputs)._replace(row=None)
-    return new, len(perturbed.x) + settings.repeats * live, steps
+    return new, len(perturbed.x) + settings.repeats * count, steps
 
 
 @stage
 def _remove_dominated(
-    settings: Settings, state: State, new: Iterate, f: Array, evaluated: Any, stepped: Any
+    settings: Settings, state: State, new: Iterate, f: Array, new_count: Any, old_count: Any
 ) -> State:
-    """Lines 13 and 14, and the end of the run as in section 7.1."""
+    """Lines 13 and 14, and the end of the run as in section 7.1. Line 14's dominance is strict;
+    by default ours also removes a point that ties in some objectives."""
     points, f, size = settings.merge(_running_list(settings, state), new, f, settings.capacity)
     state = state._replace(archive=Archive(points.x, f, size), memory=points.memory)
-    state = state.counting(evaluated, gradients=settings.repeats * settings.steps * stepped)
-    stops = (size >= settings.max_points) | (size == 0)
+    smg_steps = settings.repeats * settings.steps * old_count  # each counts as one gradient
+    state = state.counting(evaluations=new_count, gradients=smg_steps)
+    stops = (size >= settings.max_points) | (size == 0)  # an empty one gets NO_FINITE_POINT
     return state.after_round(stops, Status.LIST_FULL, settings.rounds)
 
 
 @stage
-def _front(settings: Settings, space: Space, state: State, has_true_gradients: Any) -> Front:
-    front = state.as_front(space, lacks_gradient=jnp.logical_not(has_true_gradients))
+def _front(settings: Settings, space: Space, state: State, has_unbiased_gradients: Any) -> Front:
+    front = state.as_front(space, lacks_gradient=jnp.logical_not(has_unbiased_gradients))
     return replace(front, iterations=state.round * settings.steps)

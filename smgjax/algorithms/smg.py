@@ -26,7 +26,7 @@ class Memory(NamedTuple):
     """What the estimator and the weighting rule remember of a point's past."""
 
     estimator: Any
-    weighing: Weighing
+    rule: Weighing
 
 
 class Iterate(NamedTuple):
@@ -52,7 +52,7 @@ class Kernel:
     step_sizes: Array  # αₖ for every k
     estimator: Estimator
     weighting: Rule
-    is_branchless: bool = field(default=False, metadata={"static": True})  # as suits `vmap`
+    is_branchless: bool = field(default=False, metadata={"static": True})  # line 4 with no `cond`
 
     def first_memory(self, evaluator: Evaluator, x: Array, seed: Array) -> Memory:
         weighing = aggregate.init(self.weighting, evaluator.space.m, x)
@@ -61,7 +61,8 @@ class Kernel:
     def step(
         self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate, each: Any = partial
     ) -> tuple[Iterate, StepInfo]:
-        """Lines 3 to 5. For a stack of points, `each` is a `partial` that maps over them."""
+        """Lines 3 to 5, in step k. `each(f, *shared)` is f as a function of the point, or for
+        Algorithm 2, of every point in a stack."""
         gradients = each(_stochastic_gradients, evaluator, self, k, draws)(point)
         return each(_descend, evaluator.space, self, k)(point, gradients)
 
@@ -69,13 +70,14 @@ class Kernel:
 def _stochastic_gradients(
     evaluator: Evaluator, kernel: Kernel, k: Any, draws: Draws, point: Iterate
 ) -> Gradients:
-    """Line 3: gᵢ(xₖ, wₖ) for every objective i. The seed stands for wₖ."""
-    alpha, seed = kernel.step_sizes[k].astype(point.x.dtype), draws.seed_for(point.row)
+    """Line 3: gᵢ(xₖ, wₖ) for every objective i."""
+    seed = draws.seed_for(point.row)  # which decides wₖ
+    alpha = kernel.step_sizes[k].astype(point.x.dtype)  # by which section 5.3 sizes the batch
     memory = point.memory.estimator
     estimate = partial(kernel.estimator.estimate, evaluator, point.x, k, alpha, memory)
     second = value = None
     if kernel.weighting.needs == "second":
-        second = estimate(random.twin(seed)).jacobian
+        second = estimate(random.twin(seed)).jacobian  # from an independent seed
     if kernel.weighting.needs == "value":
         value = evaluator.value(point.x) if point.f is None else point.f
     return Gradients(estimate(seed), second, value)
@@ -85,10 +87,11 @@ def _descend(
     space: Space, kernel: Kernel, k: Any, point: Iterate, gradients: Gradients
 ) -> tuple[Iterate, StepInfo]:
     alpha, (estimate, second, value) = kernel.step_sizes[k].astype(space.dtype), gradients
-    # Line 4: the weights λ, by default those of the min-norm subproblem, and g = Σ λᵢ gᵢ.
-    rule, weighing, jacobian = kernel.weighting, point.memory.weighing, estimate.jacobian
-    g = aggregate.aggregate(rule, weighing, jacobian, second, value, kernel.is_branchless)
-    # Line 5: xₖ₊₁ = P(xₖ − αₖ g). Under a penalty, P is its proximal map with the step αₖ Σ λᵢ.
+    # Line 4: the weights λ, by default those of the min-norm subproblem, and the direction Σ λᵢ gᵢ.
+    rule, memory, jacobian = kernel.weighting, point.memory.rule, estimate.jacobian
+    g = aggregate.aggregate(rule, memory, jacobian, second, value, kernel.is_branchless)
+    # Line 5: xₖ₊₁ = P(xₖ − αₖ g). Not in the paper: under a penalty such as L1, P is its
+    # proximal map, with the step αₖ Σ λᵢ.
     x = space.project(point.x - alpha * g.direction, alpha * g.weights.sum())
     x = jnp.where(g.is_finite, x, jnp.nan)  # which ends Algorithm 1, and never enters a list
     moved = Iterate(x, Memory(estimate.memory, g.weighing), row=point.row)
@@ -101,7 +104,7 @@ class SMG(PointAlgorithm):
     """Algorithm 1. `PointAlgorithm` has line 1's x₀, the loop of line 2, and the history."""
 
     kernel: Kernel
-    draws_batches = True
+    draws_batches = True  # so the history has their sizes
 
     def first_memory(self, x: Array, seed: Array) -> Memory:
         return self.kernel.first_memory(self.evaluator, x, seed)
@@ -113,8 +116,10 @@ class SMG(PointAlgorithm):
 
     @property
     def parts(self) -> Kernel:
+        """What a checkpoint compares, to know whether it can resume bit for bit."""
         return self.kernel
 
     @property
-    def has_true_gradients(self) -> Any:
+    def has_unbiased_gradients(self) -> Any:
+        """False if a batch is taken row by row, and the loss is no mean of its rows'."""
         return self.kernel.estimator.is_sound

@@ -75,6 +75,7 @@ def test_a_gap_criterion_runs_from_the_pooled_fit_to_no_covariance(criterion):
     squares = np.mean((member - member.mean()) * scores, axis=1) ** 2
     np.testing.assert_allclose(front.f[:, 1], squares, atol=1e-4 * squares.max())
     assert front.f[0, 0] == pytest.approx(loss(*exact(np.ones(ROWS)), slice(None)), abs=1e-6)
+    # The last rows are refined models, which close the counted gap and not the covariance.
     assert squares.min() < 1e-4 * squares[0]
 
 

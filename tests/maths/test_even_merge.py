@@ -67,7 +67,8 @@ def test_a_long_list_is_thinned_evenly():
     assert len(kept) == 1500
     spacing = np.sqrt(np.pi / 2 / 1500)
     # The search for neighbours misses a few. Of points kept at random, 29% would be so close.
-    assert np.mean(KDTree(kept).query(kept, 2)[0][:, 1] < spacing / 3) < 0.02
+    nearest = KDTree(kept).query(kept, 2)[0][:, 1]
+    assert np.mean(nearest < spacing / 3) < 0.02 and nearest.min() > spacing / 5
     assert KDTree(kept).query(f)[0].max() < 1.5 * spacing
 
 

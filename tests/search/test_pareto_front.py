@@ -164,8 +164,9 @@ def test_nan_regions_are_avoided():
     fronts = [solve(problem, jax.random.key(seed)) for seed in range(20)]
     for front in fronts:
         assert np.isfinite(points(front)).all() and front.x["a"].max() <= 0.5
-    # No gradient leads along the region's edge, so about one key in five ends short of this.
-    assert np.median([igd(front, capped_front(0.5)) for front in fronts]) < 1.5 * EVEN
+    # No gradient leads along the region's edge, so one or two keys in ten end short.
+    scores = np.array([igd(front, capped_front(0.5)) for front in fronts])
+    assert np.median(scores) < 1.3 * EVEN and np.mean(scores < 1.5 * EVEN) >= 0.7
 
 
 def test_no_finite_point_is_reported():
