@@ -49,7 +49,7 @@ def run(
         key: A JAX random key.
         mesh, progress, checkpoint, callback: As in `pareto_front`. The callback is given the result
             so far. With your own algorithm that is after every step, and `mesh` and `checkpoint`
-            are refused.
+            are refused. Its result is returned as it is, with no status set and no warning.
 
     >>> import jax, smgjax
     >>> algorithm = smgjax.algorithms.smg(smgjax.problems.get("MOP1"), steps=50)

@@ -129,7 +129,8 @@ def even(
 ) -> Archive:
     """The default. As `nondominated`, but no point stays for a win by a rounding error, and a long
     list on a surface is thinned by distance, which keeps the flat parts that add no hypervolume.
-    `ulps` is a known error of the values, in units in the last place of the largest."""
+    `ulps` is a known error of the values, in units in the last place of the largest. On a
+    sample `pareto_front` gives 16, and a rule of yours that calls this should too."""
     m, capacity = f.shape[1], capacity or len(archive.f)
     thinned = thin if m <= 2 or capacity < LONG_LIST * (m - 2) else thin_surface
 

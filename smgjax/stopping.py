@@ -2,7 +2,9 @@
 
 Every five rounds the search measures its `Progress`, and calls the rule with it: `rule(progress)`
 returns a boolean scalar. True ends the run with `Status.CONVERGED`, so under your rule that status
-means what you make it mean. A rule that remembers something returns a `Decision` instead.
+means what you make it mean. (On a sampler or large data, True ends the search on one sample, and
+the run ends once a correction finds nothing to gain.) A rule that remembers something returns
+a `Decision` instead.
 """
 
 from collections.abc import Callable

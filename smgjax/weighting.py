@@ -3,7 +3,8 @@
 A rule is a function `rule(seen)` from what one step knows, an `Evidence`, to one weight for each
 objective: shape (m,). The step is then against Σ λᵢ gᵢ. It may return a pair instead: this step's
 weights, and m numbers for the next step to see as `seen.previous`. The functions here make rules,
-which yours can call. Numbers given to them are data: new ones compile nothing.
+which yours can call, except `tracked` and `double_sampling`. Numbers given to them are data: new
+ones compile nothing.
 """
 
 from collections.abc import Callable
@@ -57,7 +58,11 @@ def as_rule(weighting: Any, m: int, dtype: Any) -> Rule:
         weigh = PART.take(weighting, lambda: [seen], (m,), ((m,), (m,)))
         if weigh.program.reads(Evidence._fields.index("value")):
             return Rule(weigh, needs="value")
-        return Rule(snapshot(weighting, seen._replace(value=None)))
+
+        def without_values(seen: Evidence) -> Any:  # it may still ask for their shape
+            return weighting(seen._replace(value=seen.previous))
+
+        return Rule(snapshot(without_values, seen._replace(value=None)))
 
 
 def _constant(value: Any, count: Array) -> Any:

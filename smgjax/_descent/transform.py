@@ -26,7 +26,8 @@ _MISSING = {
 
 class MultiGradientState(NamedTuple):
     """`weights` are the last step's, and `skipped` counts the Jacobians that were not finite.
-    A rule that learns its weights keeps there the weight of a loss that the step left out."""
+    A rule that learns its weights keeps there the weight of a loss that the step left out,
+    and a rule of yours that returns a pair keeps there the second of the two."""
 
     padded_weights: Array
     objectives: Array

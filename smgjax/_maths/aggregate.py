@@ -59,6 +59,11 @@ class Rule:
     steps_afresh: bool = field(default=False, metadata={"static": True})
 
     def __call__(self, seen: Evidence) -> Any:
+        if self.tracking is not None or self.needs == "second":
+            raise ValueError(
+                "tracked and double_sampling change which gradients are weighed, so another rule "
+                "cannot call them. Give one as weighting= itself, or write it as gradients=."
+            )
         return self.weigh(seen)
 
 

@@ -40,7 +40,8 @@ class Part(NamedTuple):
 
     def is_ours(self, function: Any) -> bool:
         """Ours for this very place need no trace, which would slow every call of a solver."""
-        return getattr(getattr(function, "func", function), "serves_as", None) == self.option
+        function = function.func if isinstance(function, Partial) else function
+        return getattr(function, "serves_as", None) == self.option
 
     def ours(self, function: Any) -> Any:
         function.serves_as = self.option

@@ -89,6 +89,9 @@ class Checkpoint:
             **options,
         }
         self.code = identity.of_code(problem, algorithm.parts)
+        if hasattr(algorithm, "kernel"):  # SMG's result depends on every step that led to it
+            name = f"weighting, gradients or batch_size (under {RELEASE})"  # no other can compare
+            self.identity[name] = identity.of_code(None, algorithm.parts)
         space = Space.of(problem)
         if problem.constraints is not None:
             probes = identity.constraint_probes(problem.constraints, space)

@@ -57,7 +57,7 @@ def of_problem(problem: Problem) -> str:
     return f"{kind} {checksums(given)}"
 
 
-def of_code(problem: Problem, parts: Any) -> str:
+def of_code(problem: Problem | None, parts: Any) -> str:
     """The functions of a problem and of an algorithm's parts, and all their numbers. Unlike the
     user's inputs, these may change with the version of JAX or with the rounding of a library."""
     tree = problem, parts

@@ -64,7 +64,7 @@ def _still_moving(
         moving = (
             f"In the last {stopping.WINDOW} rounds measured, in units of the front's range: an end "
             f"moved by {ends.max():.2g} in {end}, a point gained {lead:.2g}, and the whole front "
-            f"{gain:.2g}. To converge, the first two must be below "
+            f"{gain:.2g}. By default the first two must be below "
             f"{float(stopping.reach(archive, tol)):.2g} and the last below tol={float(tol):.2g}."
         )
     return (

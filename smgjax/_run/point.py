@@ -199,5 +199,5 @@ class PointAlgorithm(BuiltIn):
         k, is_over = jnp.int32(front.iterations), int(front.status) != Status.RUNNING
         state = self.execute(PointAlgorithm._at, x[0], first.seed)
         status = jnp.int32(front.status) if is_over else state.status
-        step = jnp.minimum(k + is_over, self.steps)
+        step = jnp.minimum(k + int(is_over), self.steps)
         return state._replace(step=step, moves=k, status=status, history=history)

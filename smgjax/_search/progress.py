@@ -11,7 +11,7 @@ from smgjax._maths.dominance import finite
 from smgjax._maths.normalisation import Normalisation, extent
 from smgjax._maths.thinning import MARGIN
 from smgjax.archives import Archive
-from smgjax.stopping import WINDOW, Decision, Progress
+from smgjax.stopping import WINDOW, Decision, Progress, reach
 
 GIVE_UP = 40  # rounds without a finite point
 _RAYS = 2048  # the same for both fronts, so that most of the estimates' errors cancel
@@ -45,18 +45,18 @@ def _depth(f: Array) -> Array:
 def gain(old: Array, old_size: Array, new: Array, new_size: Array) -> Array:
     """The change in hypervolume, in units of the new front's range: exact for two objectives, and
     estimated by rays for more."""
-    old, new = map(Normalisation.of(new, new_size), (old, new))
+    normalised = Normalisation.of(new, new_size)
+    old, new = normalised(old), normalised(new)
     if new.shape[1] != 2:
         return _depth(new) - _depth(old)
     moved = jnp.stack(extent(old, old_size)) - jnp.stack(extent(new, new_size))
     return jnp.abs(_area(new) - _area(old)) + _ENDS * jnp.abs(moved).max()
 
 
-def _lead(old: Array, found: Array, scale: Array) -> Array:
-    """The farthest that a point of `found` lies ahead of all the `old`, in units of the range."""
+def _leads(old: Array, found: Array, scale: Array) -> Array:
+    """How far each point of `found` lies ahead of all the `old`, in units of the range."""
     ahead = [(old[:, j] - found[:, j, None]) / scale[j] for j in range(len(scale))]
-    leads = reduce(jnp.maximum, ahead).min(axis=1)
-    return jnp.max(leads, where=finite(found), initial=0)
+    return reduce(jnp.maximum, ahead).min(axis=1)
 
 
 def _ends_moved(old: Array, old_size: Array, new: Archive, scale: Array) -> Array:
@@ -92,7 +92,10 @@ def check(
 
     def measure() -> tuple[Check, Array]:
         gained = gain(last.f, last.size, archive.f, archive.size)
-        moved = _ends_moved(last.f, last.size, archive, scale), _lead(last.f, leaders, scale)
+        # A local search that is still far ahead of the list is one that the list has refused.
+        counts = finite(leaders) & (_leads(archive.f, leaders, scale) <= reach(archive, tol))
+        lead = jnp.max(_leads(last.f, leaders, scale), where=counts, initial=0)
+        moved = _ends_moved(last.f, last.size, archive, scale), lead
         said = rule(Progress(archive, age, gained, last.gain, *moved, tol, *last[-2:]))
         stop, memory, last_try = Decision(*said) if isinstance(said, tuple) else Decision(said)
         decided = jnp.asarray(memory, jnp.int32), jnp.asarray(last_try, bool)

@@ -196,6 +196,7 @@ class MinNorm:
     its size. It lowers every objective, so a point does not slide along the front."""
 
     scale: Array  # each objective's range, by which it is divided
+    pairs = 0  # of BFGS
 
     def init(self, space: Space, x: Array, constraints: int = 0) -> Array:
         """Its model is the weights of its last step."""

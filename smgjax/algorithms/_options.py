@@ -133,6 +133,13 @@ def _estimator(evaluator: Evaluator, batches: Fixed | Varying, given: Any) -> Es
         estimate = with_memory.take(
             estimate, lambda: [jax.eval_shape(oracle, evaluator, own)], wanted
         )
+        first, later = (
+            [str(a.dtype) for a in jax.tree.leaves(b)] for b in (own, estimate.shapes[1])
+        )
+        if first != later:
+            raise TypeError(
+                f"gradients: the memory starts as {first}, and must not become {later}."
+            )
     return Estimator(batches, init, estimate)
 
 
@@ -258,7 +265,7 @@ def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
 
 
 def archive(problem: Problem, given: Any, capacity: int, on_samples: bool) -> Any:
-    if given is None:
+    if given is None or given is archives.even:
         return Partial(archives.even, ulps=SAMPLE_ULPS if on_samples else None)
     if archives.PART.is_ours(given):
         return Partial(given)
@@ -275,4 +282,11 @@ def stopping(problem: Problem, given: Any, capacity: int) -> Any:
         return [stopping_rules.Progress(_list(problem, capacity), *fields)]
 
     rule = stopping_rules.stalled() if given is None else given
-    return stopping_rules.PART.take(rule, args, (), ((), (), ()))
+    taken = stopping_rules.PART.take(rule, args, (), ((), (), ()))
+    if not stopping_rules.PART.is_ours(rule):
+        kinds = [np.dtype(each.dtype).kind for each in jax.tree.leaves(taken.shapes)]
+        if kinds[0] != "b" or "f" in kinds:
+            raise TypeError(
+                "stopping must return a boolean, and any memory must be a whole number."
+            )
+    return taken

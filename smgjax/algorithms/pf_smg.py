@@ -79,9 +79,9 @@ class PFSMG(FrontAlgorithm):
             return stages.chain(q, step, points)  # q steps in turn, and the last one's info
 
         outputs, last_steps = stages.stack(p, apply_smg)  # line 8: p independent chains
-        new, new_count, steps = _new_points(settings, points, count, outputs, last_steps)
+        new, new_count, steps, diverged = _new_points(settings, points, count, outputs, last_steps)
         f = evaluator.values(new.x, new_count)  # infinite in the rows past that count
-        return _remove_dominated(settings, state, new, f, new_count, count), steps  # 13 and 14
+        return _remove_dominated(settings, state, new, f, new_count, count, diverged), steps
 
     def outcome(self, state: State) -> Front:
         return _front(self.settings, self.evaluator.space, state, self.kernel.estimator.is_sound)
@@ -89,7 +89,7 @@ class PFSMG(FrontAlgorithm):
     def adopt(self, state: State, x: Array) -> State:
         """Not in the paper: a checkpoint's points join a first list, in place of its last round."""
         new, f = self._without_a_past(x, state.seed)
-        return _remove_dominated(self.settings, state, new, f, len(f), 0)
+        return _remove_dominated(self.settings, state, new, f, len(f), 0, False)
 
     def _without_a_past(self, x: Array, key: Array) -> tuple[Iterate, Array]:
         """`_start` on each row of `x`."""
@@ -160,9 +160,9 @@ def _with_perturbed_points(
 @stage
 def _new_points(
     settings: Settings, points: Iterate, count: Array, outputs: Iterate, last: StepInfo
-) -> tuple[Iterate, Array, Steps]:
+) -> tuple[Iterate, Array, Steps, Array]:
     """What lines 5 and 10 add: the perturbed points, then each point's p outputs. With them come
-    the number of those rows, and the last steps for `info`."""
+    the number of those rows, the last steps for `info`, and whether no output is finite."""
     # From (p, rows, ...) to (rows × p, ...), point by point, so that the padding stays at the end.
     outputs, last = jax.tree.map(
         lambda a: jax.lax.collapse(a.swapaxes(0, 1), 0, 2), (outputs, last)
@@ -170,13 +170,20 @@ def _new_points(
     perturbed = jax.tree.map(lambda a: a[: len(a) - settings.running_rows], points)  # the first 2mr
     is_output = jnp.arange(len(outputs.x)) < settings.repeats * count
     steps = Steps(is_output, last.weights, last.direction, last.batch_size)
+    diverged = ~(is_output & finite(outputs.x)).any()
     new = archives.join(perturbed, outputs)._replace(row=None)
-    return new, len(perturbed.x) + settings.repeats * count, steps
+    return new, len(perturbed.x) + settings.repeats * count, steps, diverged
 
 
 @stage
 def _remove_dominated(
-    settings: Settings, state: State, new: Iterate, f: Array, new_count: Any, old_count: Any
+    settings: Settings,
+    state: State,
+    new: Iterate,
+    f: Array,
+    new_count: Any,
+    old_count: Any,
+    has_diverged: Any,
 ) -> State:
     """Lines 13 and 14, and the end of the run as in section 7.1. Line 14's dominance is strict;
     by default ours also removes a point that ties in some objectives."""
@@ -185,7 +192,8 @@ def _remove_dominated(
     smg_steps = settings.repeats * settings.steps * old_count  # each counts as one gradient
     state = state.counting(evaluations=new_count, gradients=smg_steps)
     stops = (size >= settings.max_points) | (size == 0)  # an empty one gets NO_FINITE_POINT
-    return state.after_round(stops, Status.LIST_FULL, settings.rounds)
+    state = state.after_round(stops, Status.LIST_FULL, settings.rounds)
+    return state.with_status(Status.DIVERGED, where=has_diverged & (size > 0))
 
 
 @stage

@@ -138,3 +138,44 @@ def test_single_rows_never_stand_for_a_loss_that_is_no_mean():
             call(problem)
     traced = jax.jit(lambda problem: smgjax.smg(problem, KEY, 5, **growing))(problem)
     assert traced.status == Status.NO_GRADIENT
+
+
+@pytest.mark.parametrize("make", [smgjax.weighting.tracked, smgjax.weighting.double_sampling])
+def test_a_correction_is_never_dropped_by_calling_it_from_another_rule(make):
+    rule = make()
+    with pytest.raises(ValueError, match="another rule cannot call them"):
+        algorithms.smg(bowls(), weighting=lambda seen: rule(seen))
+
+
+def test_a_rule_may_use_the_shape_of_the_values():
+    run = smgjax.smg(bowls(), KEY, 300, weighting=lambda seen: jnp.ones_like(seen.value) / 2)
+    np.testing.assert_allclose(run.x, [0.5, 0.5], atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", [smgjax.smg, smgjax.pf_mg])
+def test_weights_that_are_nan_are_reported(solver):
+    with pytest.warns(RuntimeWarning, match="a weighting or gradients of your own"):
+        result = solver(bowls(), KEY, weighting=lambda seen: seen.previous * jnp.nan)
+    assert result.status == Status.DIVERGED and np.isfinite(result.x).all()
+
+
+def test_a_list_that_refuses_part_of_the_front_converges_on_the_rest():
+    def upper_half(archive, x, f):
+        return archives.even(archive, x, jnp.where(x[:, :1] >= 0.5, f, jnp.inf))
+
+    front = smgjax.pareto_front(bowls(), KEY, 100, archive=upper_half).trim()
+    assert front.status == Status.CONVERGED
+    np.testing.assert_allclose([front.x[:, 0].min(), front.x[:, 0].max()], [0.5, 1], atol=0.02)
+
+
+@pytest.mark.parametrize(
+    "factory, options",
+    [
+        (algorithms.adaptive, {"stopping": lambda p: p.gain - p.tol}),
+        (algorithms.adaptive, {"stopping": lambda p: stopping.Decision(p.gain < 1, p.gain)}),
+        (algorithms.smg, {"gradients": (lambda o: o.step, lambda o: (o.jacobian, o.x[0]))}),
+    ],
+)
+def test_a_wrong_type_is_not_rounded_in_silence(factory, options):
+    with pytest.raises(TypeError, match=next(iter(options))):
+        factory(bowls(), **options)

@@ -1,7 +1,9 @@
 """`init`, `step`, `done` and `result`, in a user's own loops."""
 
 import inspect
+import shutil
 from functools import partial
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -166,11 +168,21 @@ def test_one_point_stops_at_a_callback_and_resumes_from_its_checkpoint(tmp_path)
         smgjax.run(algorithms.smg(clouds(), 30, step_size=0.01), KEY, checkpoint=path)
 
 
+def test_a_checkpoint_is_not_taken_for_that_of_other_weights(tmp_path):
+    first, second = (
+        algorithms.smg(bowls(), 20, weighting=smgjax.weighting.fixed(w)) for w in np.eye(2)
+    )
+    smgjax.run(first, KEY, checkpoint=tmp_path / "run.npz")
+    with pytest.raises(ValueError, match="another weighting"):
+        smgjax.run(second, KEY, checkpoint=tmp_path / "run.npz")
+
+
 def test_one_point_goes_on_from_another_releases_checkpoint(tmp_path, monkeypatch):
-    algorithm, path = FACTORIES["smg"](), tmp_path / "run.npz"
-    smgjax.run(algorithm, KEY, checkpoint=path, callback=lambda run: run.steps >= 3)
+    path = shutil.copy(Path(__file__).parents[1] / "formats" / "checkpoint-4-point.npz", tmp_path)
+    algorithm = FACTORIES["smg"]()
     monkeypatch.setattr("smgjax._run.checkpoint.RELEASE", "a later one")
-    with pytest.warns(RuntimeWarning):
+    assert smgjax.Front.load(path).iterations == 5
+    with pytest.warns(RuntimeWarning, match="another release"):
         assert_close(smgjax.run(algorithm, KEY, checkpoint=path), smgjax.run(algorithm, KEY))
 
 

@@ -71,16 +71,19 @@ def test_a_spent_budget_says_what_was_still_moving():
 
 
 @pytest.mark.parametrize(
-    ("tried", "lead", "stops"), [(True, 0.0, True), (False, 0.0, False), (True, 0.05, False)]
+    ("tried", "lead", "stops"), [(True, 0.0, True), (False, 0.0, False), (True, 0.0015, False)]
 )
 @pytest.mark.usefixtures("lenient")
 def test_only_a_last_try_that_fails_ends_the_run(tried, lead, stops):
-    t = jnp.linspace(0, 1, 100)
-    archive = Archive(x=t[:, None], f=jnp.c_[t, 1 - t], size=jnp.int32(100))
+    t, tol = jnp.linspace(0, 1, 1500), 1e-5
+    archive = Archive(x=t[:, None], f=jnp.c_[t, 1 - t], size=jnp.int32(1500))
     last = progress.Check.first(archive)._replace(last_try=jnp.array(tried))
-    leaders = archive.f[50:51] - lead
+    leaders = archive.f[750:751] - lead  # over two spacings ahead, yet it adds less area than `tol`
+    archive = archive._replace(
+        f=jnp.where((archive.f >= leaders).all(1)[:, None], leaders, archive.f)
+    )
     check, stopped = progress.check(
-        smgjax.stopping.stalled(), 1e-4, last, archive, jnp.ones(2), leaders, jnp.int32(20)
+        smgjax.stopping.stalled(), tol, last, archive, jnp.ones(2), leaders, jnp.int32(20)
     )
     assert stopped == stops and check.last_try
     np.testing.assert_allclose(check.lead, lead, atol=1e-6)
