@@ -3,11 +3,14 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile
 EXPERIMENTS = geometry bias corrections rates pooled logistic shapes comparison
+FAST = $(addprefix tests/, algorithms descent maths problems tables problem/test_problem.py \
+	search/test_pareto_front.py search/test_published.py fair/test_estimator.py \
+	cli/test_cli_tables.py test_front.py test_metrics.py test_pickles.py test_structure.py)
 
 # Or every process that a test starts would compile its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo reproduce bench test test-lowest lint
+.PHONY: demo reproduce bench test test-fast test-lowest lint
 
 demo: $(VENV)/.demo
 	$(BIN)/smgjax fair diabetes --out results/diabetes
@@ -19,6 +22,9 @@ reproduce: $(VENV)/.demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile
+
+test-fast: $(VENV)/.test
+	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow' $(FAST)
 
 test-lowest: $(VENV)/.created
 	$(INSTALL) uv

@@ -142,3 +142,18 @@ def test_sequential_steps_follow_the_data_and_not_the_width():
 
     x, steps = lowered.sequential_steps(jax.vmap(halve_to_one), np.float32([[16, 0], [4, 0]]))
     assert x[:, 0].tolist() == [1, 1] and steps == (4 + 4 * 3, 4 + 4 * 3 * 2)
+
+
+def test_the_ablation_takes_out_parts_and_counts_successes():
+    from experiments.benchmarks import ablation
+
+    for m in (2, 3):
+        problem = smgjax.problems.get("DTLZ2", objectives=m)
+        for options in ablation.variants(m).values():
+            smgjax.algorithms.adaptive(problem, **options)
+    about = {"objectives": 2, "problem": "a", "seed": 0, "rounds": 4, "converged but poor": False}
+    scores = [("nothing", 1.0), ("nothing", 1.9), ("fill", 1.0), ("fill", 4.0)]
+    table = ablation.summary(pd.DataFrame(about | {"taken out": p, "IGD": s} for p, s in scores))
+    assert table["succeed"].tolist() == [2, 1] and table["IGD over the least"][1] == pytest.approx(
+        2
+    )

@@ -20,7 +20,7 @@ from jax import Array
 import smgjax
 from experiments import common
 from experiments.benchmarks import digits
-from smgjax._maths import knee
+from smgjax._maths import normalisation
 
 CAPACITY = 48
 RATES = (5e-3, 2e-2, 5e-2)
@@ -119,7 +119,7 @@ def main(argv: list[str] | None = None) -> None:
     options = {"max_rounds": 10} if args.quick else {}
     rows = [compare(make(key), key, **options) for make in makers for key in keys]
     common.table(args, "networks", rows)
-    with mock.patch.object(knee, "KNEE_POINTS", 0):
+    with mock.patch.object(normalisation, "KNEE_POINTS", 0):
         jax.clear_caches()
         rows = [compare(regression(key), key, **options) for key in keys]
     jax.clear_caches()

@@ -49,7 +49,10 @@ class Part(NamedTuple):
 
     def check_arity(self, function: Any, count: int) -> None:
         """A function of the library that comes here makes a part, or is one for another place."""
-        is_misplaced = inspect.isfunction(function) and function.__module__ in _MODULES
+        module = inspect.getmodule(function) if inspect.isfunction(function) else None
+        is_misplaced = getattr(module, "__name__", None) in _MODULES and hasattr(
+            module, _name(function)
+        )
         if is_misplaced or not _takes(function, count):
             raise TypeError(
                 f"{self.option} must be a {self.call}, which returns {self.returns}; "

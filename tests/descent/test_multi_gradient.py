@@ -11,7 +11,7 @@ from scipy.optimize import nnls
 
 from smgjax import multi_gradient, weighting
 
-RULES = {name: getattr(weighting, name) for name in weighting.__all__}
+RULES = {name: getattr(weighting, name) for name in weighting.__all__ if name.islower()}
 RULES["preference"] = lambda: weighting.preference([1, 2, 3])
 MATRIX, OTHER = np.random.default_rng(0).normal(size=(2, 3, 9)).astype(np.float32)
 VALUE = np.float32([1, 2, 3])
