@@ -123,7 +123,7 @@ def main(argv: list[str] | None = None) -> None:
         jax.clear_caches()
         rows = [compare(regression(key), key, **options) for key in keys]
     jax.clear_caches()
-    common.table(args, "without_the_lens", rows)
+    common.table(args, "without_the_magnified_knee", rows)
 
 
 if __name__ == "__main__":

@@ -75,6 +75,10 @@ class BuiltIn:
         """`method(self, *args)`, compiled. The methods below are called through it."""
         raise NotImplementedError
 
+    def from_host(self, method: Callable[..., Any], *args: Any) -> Any:
+        """The same, for a caller who knows that nothing is being traced: to ask takes time."""
+        return self.execute(method, *args)
+
     def first_state(self, key: Array) -> Any:
         raise NotImplementedError
 

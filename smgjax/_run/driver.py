@@ -118,7 +118,7 @@ def solve(
             file = Checkpoint(checkpoint, algorithm, request, key)
         seed = np.asarray(random.seed(key))[0] >> 1 if mesh else 0
         _require_agreement(mesh, seed, file and file.path.exists())
-        state = algorithm.execute(type(algorithm).first_state, devices.spread(key, mesh))
+        state = algorithm.from_host(type(algorithm).first_state, devices.spread(key, mesh))
         if file is not None:
             state = devices.spread(file.resume(state), mesh)
             _require_agreement(mesh, int(algorithm.position(state)))
@@ -141,7 +141,7 @@ def _in_chunks(
     is_watched = bool(_from_all(mesh, callback is not None)[0, 0])
 
     def shown(how: Callable[..., Any]) -> Any:
-        return devices.collect(algorithm.execute(how, state), mesh)
+        return devices.collect(algorithm.from_host(how, state), mesh)
 
     steps, stop, save_at = 1, False, 0.0
     was_running = int(state.status) == Status.RUNNING
@@ -151,7 +151,7 @@ def _in_chunks(
     ):
         while not stop and int(state.status) == Status.RUNNING:
             started = time.perf_counter()
-            state = algorithm.execute(kind.advance, state, int(algorithm.position(state)) + steps)
+            state = algorithm.from_host(kind.advance, state, int(algorithm.position(state)) + steps)
             stop, now = int(state.status) != Status.RUNNING, time.perf_counter()
             show_progress(int(algorithm.position(state)), state)
             if is_watched and not stop:

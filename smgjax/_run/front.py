@@ -89,11 +89,15 @@ class FrontAlgorithm(BuiltIn):
     def execute(self, method: Callable[..., Any], *args: Any) -> Any:
         """As one program under the caller's `jit` or `vmap`, and otherwise stage by stage."""
         algorithm = replace(self, request=None)
-        if is_tracing(algorithm, args):
-            found = derivatives.refused(partial(_as_one_program, method), algorithm, *args)
-        else:
-            with stages.on_host(self.evaluator.mesh, self.evaluator.splits_rows):
-                found = method(algorithm, *args)
+        if not is_tracing(algorithm, args):
+            return algorithm.from_host(method, *args)
+        return self._named(derivatives.refused(partial(_as_one_program, method), algorithm, *args))
+
+    def from_host(self, method: Callable[..., Any], *args: Any) -> Any:
+        with stages.on_host(self.evaluator.mesh, self.evaluator.splits_rows):
+            return self._named(method(self, *args))
+
+    def _named(self, found: Any) -> Any:
         return replace(found, names=self.evaluator.source.names) if type(found) is Front else found
 
     def described_step(self, state: State) -> tuple[State, RoundInfo]:
