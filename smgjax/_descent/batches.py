@@ -93,7 +93,7 @@ def moments(
 @dataclass(frozen=True)
 class Fixed:
     sizes: tuple[int, ...] | None = field(metadata={"static": True})  # `None` for exact gradients
-    is_sound, varies = True, False
+    is_unbiased, varies = True, False
 
     def init(self, space: Space) -> None:
         return None
@@ -123,7 +123,7 @@ class Varying:
     negative until there is one."""
 
     rule: Any  # a `DynamicBatch`, or a table with a row for each step
-    is_sound: Any
+    is_unbiased: Any
     varies = True
     sizes = (1,)  # `moments` differentiates one sample at a time
 

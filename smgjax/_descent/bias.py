@@ -245,14 +245,14 @@ def bias_sweep(
         raise ValueError(f"Without replacement a batch has at most {max(rows)} rows.")
     if not checks.traced((problem, x)) and not np.isfinite(problem.value(x)).all():
         raise ValueError("The objectives or gradients are not finite here: check x and the data.")
-    is_sound = batches.check_single_rows(problem, "bias_sweep") if is_given else True
+    is_unbiased = batches.check_single_rows(problem, "bias_sweep") if is_given else True
     arguments = devices.spread((Evaluator.of(problem), x, key, sizes.astype(jnp.int32)), mesh)
     bias = devices.collect(
         _compiled(_Plan(draws, replace, control_variate, mesh), *arguments), mesh
     )
-    if checks.traced(is_sound):
+    if checks.traced(is_unbiased):
         with settings.own():
-            bias = Bias(bias.batch_size, *(jnp.where(is_sound, a, jnp.nan) for a in bias[1:]))
+            bias = Bias(bias.batch_size, *(jnp.where(is_unbiased, a, jnp.nan) for a in bias[1:]))
     if not checks.traced(bias) and not all(np.isfinite(column).all() for column in bias):
         raise ValueError("The squares of the gradients overflow: rescale them, or use float64.")
     return bias

@@ -37,9 +37,10 @@ class Estimator(NamedTuple):
     jacobian: Callable[[Oracle], Any]
 
     @property
-    def is_sound(self) -> Any:
-        """Whether its mini-batches stand for the losses. Outside `jit`, a no is an error."""
-        return self.batches.is_sound
+    def is_unbiased(self) -> Any:
+        """False if it averages single rows' gradients, of a loss that is no mean over its rows.
+        Outside `jit` that is an error; under `jit` the status says so."""
+        return self.batches.is_unbiased
 
     def init(self, evaluator: Evaluator, x: Array, seed: Array) -> tuple[Any, Any]:
         memory = self.batches.init(evaluator.space), None

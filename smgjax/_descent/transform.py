@@ -14,7 +14,7 @@ from jax import Array
 from smgjax import weighting as rules
 from smgjax._host import devices
 from smgjax._maths import aggregate, checks, qp, settings
-from smgjax._maths.aggregate import Evidence, Rule, Weighing
+from smgjax._maths.aggregate import Evidence, Rule, RuleMemory
 
 ROOM = 64  # for weights, when `init` cannot know how many objectives there are
 _MISSING = {
@@ -112,7 +112,7 @@ def _step(
         both = zip(leaves, given, owned, strict=True)
         leaves = [a / 2 + b / 2 if own else a for a, b, own in both]
     previous = jnp.where(state.steps == 0, 1 / m, state.padded_weights[:m])
-    before = Weighing(previous, state.steps, state.tracked)
+    before = RuleMemory(previous, state.steps, state.tracked)
     options: Any = {"second": second, "value": value, "normalize": normalize, "for_optimizer": True}
     shared = _shared(leaves, owned)
     direction, _, after, sound = aggregate.aggregate(rule, before, shared, **options)

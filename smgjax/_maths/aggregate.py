@@ -67,7 +67,7 @@ class Rule:
         return self.weigh(seen)
 
 
-class Weighing(NamedTuple):
+class RuleMemory(NamedTuple):
     """What the rules carry from step to step."""
 
     weights: Array
@@ -78,7 +78,7 @@ class Weighing(NamedTuple):
 class MultiGradient(NamedTuple):
     direction: Any  # Σ λᵢ gᵢ
     weights: Array  # λ
-    weighing: Weighing  # for the next step
+    memory: RuleMemory  # for the next step
     is_finite: Array
 
 
@@ -102,17 +102,17 @@ def _branchless_gramian(jacobian: Array) -> tuple[Array, Array, Array]:
     return gram, scale, jnp.sqrt(jnp.diag(gram)) * scale
 
 
-def init(rule: Rule, m: int, x: Any) -> Weighing:
+def init(rule: Rule, m: int, x: Any) -> RuleMemory:
     dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(x))
     tracked = None
     if rule.tracking is not None:
         tracked = jax.tree.map(lambda a: jnp.stack([jnp.zeros_like(a, dtype)] * m), x)
-    return Weighing(jnp.full(m, 1 / m, dtype), jnp.zeros((), jnp.int32), tracked)
+    return RuleMemory(jnp.full(m, 1 / m, dtype), jnp.zeros((), jnp.int32), tracked)
 
 
 def aggregate(
     rule: Rule,
-    state: Weighing,
+    state: RuleMemory,
     jacobian: Any,
     second: Any = None,
     value: Any = None,
@@ -155,4 +155,4 @@ def aggregate(
     sound &= jnp.isfinite(weights * factor).all()
     direction = qp.combine(weights * factor, jacobian)
     direction = jax.tree.map(lambda row, a: row.reshape(a.shape[1:]), direction, shaped)
-    return MultiGradient(direction, weights, Weighing(carried, state.steps + 1, tracked), sound)
+    return MultiGradient(direction, weights, RuleMemory(carried, state.steps + 1, tracked), sound)

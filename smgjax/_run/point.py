@@ -149,9 +149,7 @@ class PointAlgorithm(BuiltIn):
         x = self.evaluator.space.ravel(state.x)
         f = self.evaluator.value(x) if state.f is None else state.f
         status = final_status(state.status, state.first_f, f, self.evaluator.raw_jacobian(x))
-        status = jnp.where(self.has_unbiased_gradients, status, Status.NO_GRADIENT).astype(
-            jnp.int32
-        )
+        status = jnp.where(self.is_unbiased, status, Status.NO_GRADIENT).astype(jnp.int32)
         rows = jnp.arange(self.steps).clip(max=jnp.minimum(state.step - 1, state.moves).clip(0))
         history = jax.tree.map(lambda column: column[rows], state.history)
         return Run(state.x, f, history, status, state.moves)
@@ -163,7 +161,8 @@ class PointAlgorithm(BuiltIn):
     draws_batches = False
 
     @property
-    def has_unbiased_gradients(self) -> Any:
+    def is_unbiased(self) -> Any:
+        """Whether its gradients are unbiased estimates of the objectives'."""
         return True
 
     @property

@@ -9,7 +9,8 @@ is what `smgjax.run(algorithm, key)` does. All four are pure, and work under `ja
 and `lax.scan`. docs/algorithms.md says what a state and an `info` hold.
 
 Each function here takes the options of the solver of the same name, which documents them, and turns
-them into parts. Every default is settled here. The methods themselves are in the files beside this.
+them into parts. Options are settled here and in `_options.py`, and sizes in `_sizes.py`. The
+methods themselves are in the files beside these.
 """
 
 from collections.abc import Callable

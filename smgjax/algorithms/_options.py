@@ -97,7 +97,7 @@ def batches(problem: Problem, size: Any, steps: int) -> Fixed | Varying:
         if not any(map(callable, sizes)):
             return Fixed(tuple(sizes))
         rule = jnp.stack([schedules.tabulate("batch_size", each, steps) for each in sizes], axis=1)
-    return Varying(rule, is_sound=check_single_rows(problem, "A batch_size that varies"))
+    return Varying(rule, is_unbiased=check_single_rows(problem, "A batch_size that varies"))
 
 
 def svrg_or(problem: Problem, every: Any, estimator: Any) -> Any:

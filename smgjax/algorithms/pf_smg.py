@@ -3,6 +3,12 @@
 The list L is `state.archive`: arrays of a fixed length, whose first `size` rows are points. So the
 paper's "for each point" is one operation on all the rows. A `stage` is plain array code that can
 compile on its own. `smgjax.algorithms.pf_smg` chooses the parts.
+
+The paper leaves these open, so they are our choices: line 5's neighbourhood is a box, of a `radius`
+times the sides of `space.box` (the problem's region, or its bounds, or x₀ ± max(1, |x₀|)); on data,
+all points share each mini-batch, which makes their noise alike; and line 14 compares exact values,
+or a sampler's means over fixed draws. Section 7.1's iterations we read as SMG steps, so a round
+counts q of them: towards the limit of 1,000, and towards the 200 after which α is halved.
 """
 
 from collections.abc import Callable
@@ -35,17 +41,17 @@ from smgjax.archives import Archive
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Settings:
-    radius: Any  # of the neighbourhood of line 5, as a share of each variable's range
+    radius: Any  # of the neighbourhood of line 5
     starts: int = field(metadata=STATIC)  # the length of L₀
     perturbed: int = field(metadata=STATIC)  # r
     repeats: int = field(metadata=STATIC)  # p
     steps: int = field(metadata=STATIC)  # q
     rounds: int = field(metadata=STATIC)  # the run ends after so many passes of line 2,
     max_points: int = field(metadata=STATIC)  # or once the list has so many points
-    running_rows: int = field(metadata=STATIC)  # the most that it holds until then
-    capacity: int = field(metadata=STATIC)  # the most that it holds at the end
+    running_rows: int = field(metadata=STATIC)  # until then it has at most so many,
+    capacity: int = field(metadata=STATIC)  # and after the last round, which overshoots, so many
     merge: Callable[..., Archive] = field(metadata=STATIC)  # under strict or weak dominance
-    shares_batches: bool = field(metadata=STATIC)  # among the points, for matrix products on data
+    shares_batches: bool = field(metadata=STATIC)  # on data, where that makes matrix products
 
 
 @jax.tree_util.register_dataclass
@@ -62,10 +68,10 @@ class PFSMG(FrontAlgorithm):
         """Line 1."""
         space = self.evaluator.space
         x = _random_starts(self.settings, space, key) if self.starts is None else self.starts
-        return _first_list(self.settings, *self._without_a_past(x, key), key)
+        return _first_list(self.settings, *self._started(x, key), key)
 
     def next_state(self, state: State) -> tuple[State, Steps]:
-        """Lines 3 to 14. We read section 7.1's iterations as SMG steps, so a round counts q."""
+        """Lines 3 to 14. Algorithm 2's own k is `state.round`; the k here is Algorithm 1's."""
         settings, evaluator = self.settings, self.evaluator
         p, q = settings.repeats, settings.steps
         k = q * stages.read(state.round)  # the steps so far; `read` gives an int outside `jit`
@@ -79,21 +85,24 @@ class PFSMG(FrontAlgorithm):
             return stages.chain(q, step, points)  # q steps in turn, and the last one's info
 
         outputs, last_steps = stages.stack(p, apply_smg)  # line 8: p independent chains
-        new, new_count, steps, diverged = _new_points(settings, points, count, outputs, last_steps)
-        f = evaluator.values(new.x, new_count)  # infinite in the rows past that count
-        return _remove_dominated(settings, state, new, f, new_count, count, diverged), steps
+        new, new_count, info, diverged = _new_points(settings, points, count, outputs, last_steps)
+        f = evaluator.values(new.x, new_count)  # F, and infinity in the rows past that count
+        return _remove_dominated(settings, state, new, f, new_count, count, diverged), info
 
     def outcome(self, state: State) -> Front:
-        return _front(self.settings, self.evaluator.space, state, self.kernel.estimator.is_sound)
+        return _front(self.settings, self.evaluator.space, state, self.kernel.estimator.is_unbiased)
+
+    def _started(self, x: Array, key: Array) -> tuple[Iterate, Array]:
+        """Each row of `x`, projected and with a fresh memory; and its objectives."""
+        return self.evaluator.tell_each(_start, (x,), shared=(self.kernel, key))
+
+    # The rest of the class is not in the paper. `smgjax.run` needs it for checkpoints and progress.
 
     def adopt(self, state: State, x: Array) -> State:
-        """Not in the paper: a checkpoint's points join a first list, in place of its last round."""
-        new, f = self._without_a_past(x, state.seed)
-        return _remove_dominated(self.settings, state, new, f, len(f), 0, False)
-
-    def _without_a_past(self, x: Array, key: Array) -> tuple[Iterate, Array]:
-        """`_start` on each row of `x`."""
-        return self.evaluator.tell_each(_start, (x,), shared=(self.kernel, key))
+        """Resume from the points that another release stored. They join L₀ as if the stored run's
+        last round had made them, so that the same tests say whether the run goes on."""
+        (new, f), stepped_count, has_diverged = self._started(x, state.seed), 0, False
+        return _remove_dominated(self.settings, state, new, f, len(f), stepped_count, has_diverged)
 
     @property
     def capacity(self) -> int:
@@ -124,14 +133,16 @@ def _random_starts(settings: Settings, space: Space, key: Array) -> Array:
 
 
 @stage
-def _first_list(settings: Settings, starts: Iterate, f: Array, key: Array) -> State:
-    points, kept_f, size = archives.keep(starts, f, finite(f) & finite(starts.x), settings.capacity)
+def _first_list(settings: Settings, points: Iterate, f: Array, key: Array) -> State:
+    """L₀: the starts that are finite, dominated or not."""
+    points, kept_f, size = archives.keep(points, f, finite(f) & finite(points.x), settings.capacity)
     state = State.first(Archive(points.x, kept_f, size), points.memory, key)
     return state.counting(evaluations=len(f))
 
 
 def _running_list(settings: Settings, state: State) -> Archive:
-    """The rows that can be points in a run that has not ended, each with its memory."""
+    """The rows that can be points in a run that has not ended. Its `x` is a stack of `Iterate`s,
+    so that each point's memory goes wherever the point does."""
     rows = Iterate(state.archive.x, state.memory), state.archive.f
     points, f = jax.tree.map(lambda a: a[: settings.running_rows], rows)
     return Archive(points, f, state.archive.size)
@@ -167,12 +178,12 @@ def _new_points(
     outputs, last = jax.tree.map(
         lambda a: jax.lax.collapse(a.swapaxes(0, 1), 0, 2), (outputs, last)
     )
-    perturbed = jax.tree.map(lambda a: a[: len(a) - settings.running_rows], points)  # the first 2mr
+    nearby = jax.tree.map(lambda a: a[: len(a) - settings.running_rows], points)  # the first 2mr
     is_output = jnp.arange(len(outputs.x)) < settings.repeats * count
-    steps = Steps(is_output, last.weights, last.direction, last.batch_size)
+    info = Steps(is_output, last.weights, last.direction, last.batch_size)
     diverged = ~(is_output & finite(outputs.x)).any()
-    new = archives.join(perturbed, outputs)._replace(row=None)
-    return new, len(perturbed.x) + settings.repeats * count, steps, diverged
+    new = archives.join(nearby, outputs)._replace(row=None)
+    return new, len(nearby.x) + settings.repeats * count, info, diverged
 
 
 @stage
@@ -182,21 +193,23 @@ def _remove_dominated(
     new: Iterate,
     f: Array,
     new_count: Any,
-    old_count: Any,
+    stepped_count: Any,
     has_diverged: Any,
 ) -> State:
-    """Lines 13 and 14, and the end of the run as in section 7.1. Line 14's dominance is strict;
-    by default ours also removes a point that ties in some objectives."""
+    """Lines 13 and 14, and section 7.1's two ends of a run. Line 14 removes a point if another is
+    better in every objective; by default we do if another is no worse in any. Copies always go."""
     points, f, size = settings.merge(_running_list(settings, state), new, f, settings.capacity)
     state = state._replace(archive=Archive(points.x, f, size), memory=points.memory)
-    smg_steps = settings.repeats * settings.steps * old_count  # each counts as one gradient
+    smg_steps = settings.repeats * settings.steps * stepped_count  # each counts as one gradient
     state = state.counting(evaluations=new_count, gradients=smg_steps)
-    stops = (size >= settings.max_points) | (size == 0)  # an empty one gets NO_FINITE_POINT
-    state = state.after_round(stops, Status.LIST_FULL, settings.rounds)
+    state = state.after_round(size >= settings.max_points, Status.LIST_FULL, settings.rounds)
+    # Two ends that are not in the paper: no point is finite, or no step was.
+    state = state.with_status(Status.NO_FINITE_POINT, where=size == 0)
     return state.with_status(Status.DIVERGED, where=has_diverged & (size > 0))
 
 
 @stage
-def _front(settings: Settings, space: Space, state: State, has_unbiased_gradients: Any) -> Front:
-    front = state.as_front(space, lacks_gradient=jnp.logical_not(has_unbiased_gradients))
+def _front(settings: Settings, space: Space, state: State, is_unbiased: Any) -> Front:
+    """Its status is `NO_GRADIENT` unless the gᵢ were unbiased, as the paper assumes."""
+    front = state.as_front(space, lacks_gradient=jnp.logical_not(is_unbiased))
     return replace(front, iterations=state.round * settings.steps)

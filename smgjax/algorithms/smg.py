@@ -2,6 +2,7 @@
 
 `Kernel.step` is the body of the loop, and the only SMG step in the package: `SMG` repeats it on one
 point, and Algorithm 2 on every point of its list. `smgjax.algorithms.smg` chooses the parts.
+A `seed` is a JAX key as plain integers, and `Draws` a seed with the indices to fold into it.
 """
 
 from dataclasses import dataclass, field
@@ -14,7 +15,7 @@ from jax import Array
 
 from smgjax._descent.estimation import Estimate, Estimator
 from smgjax._maths import aggregate, random
-from smgjax._maths.aggregate import Rule, Weighing
+from smgjax._maths.aggregate import Rule, RuleMemory
 from smgjax._maths.qp import norm
 from smgjax._maths.random import Draws
 from smgjax._problem.evaluator import Evaluator
@@ -26,22 +27,26 @@ class Memory(NamedTuple):
     """What the estimator and the weighting rule remember of a point's past."""
 
     estimator: Any
-    rule: Weighing
+    weighting: RuleMemory
 
 
 class Iterate(NamedTuple):
     x: Array  # the variables in one vector
     memory: Memory
     f: Array | None = None  # the objectives there, if they are known
-    row: Array | None = None  # among many points, its number, if each draws its own mini-batch
+    row: Array | None = None  # folded into the seed, so that each of many points has its own wₖ
 
 
 class Gradients(NamedTuple):
-    """The gᵢ of line 3, with what some weighting rules need beside them."""
+    """The gᵢ of line 3, with what some weighting rules of later papers need beside them."""
 
     estimate: Estimate
-    second: Array | None  # the Jacobian of an independent mini-batch
-    value: Array | None  # the objectives
+    second: Array | None  # the Jacobian of an independent mini-batch, for `double_sampling`
+    value: Array | None  # the objectives, for a rule such as `preference`
+
+
+def _on_one_point(function: Any, *shared: Any) -> Any:
+    return lambda *of_point: function(*shared, *of_point)
 
 
 @jax.tree_util.register_dataclass
@@ -52,17 +57,18 @@ class Kernel:
     step_sizes: Array  # αₖ for every k
     estimator: Estimator
     weighting: Rule
-    is_branchless: bool = field(default=False, metadata={"static": True})  # line 4 with no `cond`
+    # Line 4's inner products, equal up to rounding, by a formula with no `cond`: faster in `vmap`.
+    is_branchless: bool = field(default=False, metadata={"static": True})
 
     def first_memory(self, evaluator: Evaluator, x: Array, seed: Array) -> Memory:
-        weighing = aggregate.init(self.weighting, evaluator.space.m, x)
-        return Memory(self.estimator.init(evaluator, x, seed), weighing)
+        of_weighting = aggregate.init(self.weighting, evaluator.space.m, x)
+        return Memory(self.estimator.init(evaluator, x, seed), of_weighting)
 
     def step(
-        self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate, each: Any = partial
+        self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate, each: Any = _on_one_point
     ) -> tuple[Iterate, StepInfo]:
-        """Lines 3 to 5, in step k. `each(f, *shared)` is f as a function of the point, or for
-        Algorithm 2, of every point in a stack."""
+        """Lines 3 to 5, in step k. Algorithm 2 gives a stack of points, and an `each` that maps
+        over them. Only line 3 calls the objectives, so the rest compiles once for all problems."""
         gradients = each(_stochastic_gradients, evaluator, self, k, draws)(point)
         return each(_descend, evaluator.space, self, k)(point, gradients)
 
@@ -72,7 +78,7 @@ def _stochastic_gradients(
 ) -> Gradients:
     """Line 3: gᵢ(xₖ, wₖ) for every objective i."""
     seed = draws.seed_for(point.row)  # which decides wₖ
-    alpha = kernel.step_sizes[k].astype(point.x.dtype)  # by which section 5.3 sizes the batch
+    alpha = kernel.step_sizes[k].astype(point.x.dtype)  # for section 5.3's dynamic batch size
     memory = point.memory.estimator
     estimate = partial(kernel.estimator.estimate, evaluator, point.x, k, alpha, memory)
     second = value = None
@@ -87,14 +93,16 @@ def _descend(
     space: Space, kernel: Kernel, k: Any, point: Iterate, gradients: Gradients
 ) -> tuple[Iterate, StepInfo]:
     alpha, (estimate, second, value) = kernel.step_sizes[k].astype(space.dtype), gradients
-    # Line 4: the weights λ, by default those of the min-norm subproblem, and the direction Σ λᵢ gᵢ.
-    rule, memory, jacobian = kernel.weighting, point.memory.rule, estimate.jacobian
+    # Line 4: the weights λ, by default those of the min-norm subproblem. `g.direction` is the
+    # multi-gradient Σ λᵢ gᵢ, which points uphill.
+    rule, memory, jacobian = kernel.weighting, point.memory.weighting, estimate.jacobian
     g = aggregate.aggregate(rule, memory, jacobian, second, value, kernel.is_branchless)
-    # Line 5: xₖ₊₁ = P(xₖ − αₖ g). Not in the paper: under a penalty such as L1, P is its
+    # Line 5: xₖ₊₁ = P(xₖ − αₖ Σ λᵢ gᵢ). Not in the paper: under a penalty such as L1, P is its
     # proximal map, with the step αₖ Σ λᵢ.
     x = space.project(point.x - alpha * g.direction, alpha * g.weights.sum())
-    x = jnp.where(g.is_finite, x, jnp.nan)  # which ends Algorithm 1, and never enters a list
-    moved = Iterate(x, Memory(estimate.memory, g.weighing), row=point.row)
+    # Nor is this: a step that is not finite ends Algorithm 1 at xₖ, and adds nothing to a list.
+    x = jnp.where(g.is_finite, x, jnp.nan)
+    moved = Iterate(x, Memory(estimate.memory, g.memory), row=point.row)
     return moved, StepInfo(g.weights, g.direction, alpha, estimate.batch_size)
 
 
@@ -120,6 +128,6 @@ class SMG(PointAlgorithm):
         return self.kernel
 
     @property
-    def has_unbiased_gradients(self) -> Any:
-        """False if a batch is taken row by row, and the loss is no mean of its rows'."""
-        return self.kernel.estimator.is_sound
+    def is_unbiased(self) -> Any:
+        """Whether the gᵢ are, as the paper assumes. If not, the status is `NO_GRADIENT`."""
+        return self.kernel.estimator.is_unbiased
