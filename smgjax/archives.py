@@ -2,7 +2,8 @@
 
 A rule is a function `merge(archive, x, f)` of the list and of a round's candidates, with x of shape
 (k, n) and f of shape (k, m). It returns the next `Archive`, in arrays as long as the list's. A row
-whose x or f is not finite is no candidate. Yours can call the rules here:
+whose x or f is not finite is no candidate. k is the same in every call: other points, such as the
+starts, come k at a time. Yours can call the rules here:
 
 >>> import jax, jax.numpy as jnp, smgjax
 >>> def upper_half(archive, x, f):
@@ -77,15 +78,6 @@ def keep(x: Any, f: Array, stays: Array, capacity: int | None = None) -> Archive
     """The list of the rows that `stays` marks, in their order."""
     index = dominance.compact(stays, jnp.arange(len(f), dtype=jnp.int32))
     return take(x, f, index, stays.sum(dtype=jnp.int32), capacity or len(f))
-
-
-def in_order(merge: Callable[..., Any], archive: Archive, x: Array, f: Array) -> Archive:
-    """A user's rule, whose list is then sorted and rid of what is not finite, as ours are."""
-    x, f, size = merge(archive, x, f)
-    x, f = x.astype(archive.x.dtype), f.astype(archive.f.dtype)
-    is_point = (jnp.arange(len(f)) < size) & dominance.finite(f) & dominance.finite(x)
-    order = jnp.argsort(jnp.where(is_point, f[:, 0], jnp.inf))
-    return keep(x[order], f[order], is_point[order])
 
 
 def _merge(

@@ -26,6 +26,8 @@ from smgjax._problem.parts import Part
 __all__ = ["Oracle", "control_variate", "mini_batch", "svrg"]
 
 PART = Part("gradients", "function estimate(oracle)", "a Jacobian")
+INIT = Part("gradients", "pair that begins with a function init(oracle)", "the first memory")
+WITH_MEMORY = PART._replace(returns="a Jacobian, and a memory like the first")
 
 
 class Oracle(NamedTuple):
@@ -37,7 +39,7 @@ class Oracle(NamedTuple):
         on_batch: `on_batch(y)` is the same mini-batch's Jacobian at another point.
         exact: `exact(y)` is the Jacobian of `problem.value`: on data, a pass over all the rows.
         step: The step's number k, from zero.
-        key: A JAX key, independent of the mini-batch.
+        key: A JAX key, independent of the mini-batch and of every other point's.
         memory: What the last step returned, or `init`.
 
     >>> def first_memory(oracle):
@@ -74,12 +76,11 @@ def control_variate(sampled: Any, sampled_at_anchor: Array, exact_at_anchor: Arr
     return exact_at_anchor + (sampled - sampled_at_anchor)
 
 
-@PART.ours
+@INIT.ours
 def _anchor(oracle: Oracle) -> tuple[Array, Array]:
     return oracle.x, oracle.exact(oracle.x)
 
 
-@PART.ours
 def _svrg(every: Array, oracle: Oracle) -> tuple[Array, tuple[Array, Array]]:
     is_due = (oracle.step % every == 0) & (oracle.step > 0)
     anchor, exact = lax.cond(is_due, lambda: _anchor(oracle), lambda: oracle.memory)
@@ -97,4 +98,5 @@ def svrg(every: int) -> tuple[Callable[[Oracle], Any], Callable[[Oracle], Any]]:
     >>> round(float(run.x), 3)  # the nearer of the two means
     3.0
     """
-    return _anchor, Partial(_svrg, every if checks.traced(every) else checks.whole("svrg", every))
+    every = every if checks.traced(every) else checks.whole("svrg", every)
+    return _anchor, WITH_MEMORY.ours(Partial(_svrg, every))

@@ -89,7 +89,6 @@ def reach(archive: Archive, tol: Any) -> Array:
     return jnp.maximum(TRY_SPACINGS * spacing(capacity, m) / (1 + (m > 2)), TRY_TOLS * tol)
 
 
-@PART.ours
 @settings.own()
 def _stalled(first: Any, new_basin: Any, knee: Any, last_try: Any, progress: Progress) -> Decision:
     archive, gain, tol = progress.archive, progress.gain, progress.tol
@@ -128,4 +127,4 @@ def stalled(
     """
     patience = None if patience is None else checks.whole("patience", patience)
     more = checks.whole("new_basin", new_basin, 0), checks.whole("knee", knee, 0)
-    return Partial(_stalled, patience, *more, bool(last_try))
+    return PART.ours(Partial(_stalled, patience, *more, bool(last_try)))

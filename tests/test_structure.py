@@ -10,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import smgjax
+from smgjax._problem.parts import place_of
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [  # from the top; a module may import its own room, and those of later lines
@@ -77,7 +78,7 @@ def public(module):
 def test_every_public_name_has_an_example_and_is_in_the_reference():
     reference = (ROOT / "docs" / "api.md").read_text()
     for name, member in public(smgjax):
-        is_part = hasattr(member, "serves_as")  # one example serves all the parts of a module
+        is_part = place_of(member)  # one example serves all the parts of a module
         assert ">>>" in (inspect.getmodule(member) if is_part else member).__doc__, name
         assert re.search(rf"[`.]{name}[`(]", reference), name
 

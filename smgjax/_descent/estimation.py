@@ -12,7 +12,16 @@ from smgjax._maths import random, settings
 from smgjax._problem.evaluator import Evaluator
 from smgjax.gradients import Oracle
 
-_OWN_DRAWS = 2**30 - 2  # folded into a step's seed for the estimator's key: no batch folds it in
+_OWN_DRAWS = 2**30 - 2  # folded into a point's seed for the estimator's key: no batch folds it in
+
+
+class Seeds(NamedTuple):
+    batch: Array  # which decides wₖ, and which many points may share
+    point: Array
+
+    def twin(self) -> "Seeds":
+        """For a second, independent estimate."""
+        return Seeds(*map(random.twin, self))
 
 
 class Estimate(NamedTuple):
@@ -42,19 +51,19 @@ class Estimator(NamedTuple):
         Outside `jit` that is an error; under `jit` the status says so."""
         return self.batches.is_unbiased
 
-    def init(self, evaluator: Evaluator, x: Array, seed: Array) -> tuple[Any, Any]:
+    def init(self, evaluator: Evaluator, x: Array, seeds: Seeds) -> tuple[Any, Any]:
         memory = self.batches.init(evaluator.space), None
         if self.first_memory is None:
             return memory
-        oracle = self.oracle(evaluator, x, 0, jnp.ones((), x.dtype), memory, seed)[0]
+        oracle = self.oracle(evaluator, x, 0, jnp.ones((), x.dtype), memory, seeds)[0]
         return memory[0], self.first_memory(oracle)
 
     def oracle(
-        self, evaluator: Evaluator, x: Array, k: Any, step_size: Any, memory: Any, seed: Array
+        self, evaluator: Evaluator, x: Array, k: Any, step_size: Any, memory: Any, seeds: Seeds
     ) -> tuple[Oracle, Array | None, Any]:
         """With it come the batch's sizes, and what their rule remembers after it."""
         k = jnp.asarray(k, jnp.int32)
-        how = k, step_size, memory[0], seed
+        how = k, step_size, memory[0], seeds.batch
         jacobian, sizes, remembered = self.batches.draw(evaluator, x, *how)
         oracle = Oracle(
             x=x,
@@ -62,15 +71,15 @@ class Estimator(NamedTuple):
             on_batch=Partial(_on_batch, self.batches, evaluator, how),
             exact=Partial(_exact, evaluator),
             step=k,
-            key=random.as_key(random.fold(seed, _OWN_DRAWS)),
+            key=random.as_key(random.fold(seeds.point, _OWN_DRAWS)),
             memory=memory[1],
         )
         return oracle, sizes, remembered
 
     def estimate(
-        self, evaluator: Evaluator, x: Array, k: Any, step_size: Any, memory: Any, seed: Array
+        self, evaluator: Evaluator, x: Array, k: Any, step_size: Any, memory: Any, seeds: Seeds
     ) -> Estimate:
-        oracle, sizes, remembered = self.oracle(evaluator, x, k, step_size, memory, seed)
+        oracle, sizes, remembered = self.oracle(evaluator, x, k, step_size, memory, seeds)
         found = self.jacobian(oracle)
         jacobian, own = (found, None) if self.first_memory is None else found
         return Estimate(jacobian.astype(x.dtype), sizes, (remembered, own))

@@ -2,7 +2,9 @@
 
 import inspect
 from collections.abc import Callable
+from types import FunctionType
 from typing import Any, NamedTuple
+from weakref import WeakKeyDictionary
 
 import jax
 from jax.tree_util import Partial
@@ -10,6 +12,12 @@ from jax.tree_util import Partial
 from smgjax._problem.snapshot import snapshot
 
 _MODULES = [f"smgjax.{m}" for m in ("archives", "gradients", "proposals", "stopping", "weighting")]
+# The place of each of the library's own parts. A mark on the function would pass to its wrappers.
+_PLACES: WeakKeyDictionary[Any, "Part"] = WeakKeyDictionary()
+
+
+def place_of(function: Any) -> "Part | None":
+    return _PLACES.get(function) if isinstance(function, FunctionType | Partial) else None
 
 
 def shapes(tree: Any) -> Any:
@@ -40,20 +48,17 @@ class Part(NamedTuple):
 
     def is_ours(self, function: Any) -> bool:
         """Ours for this very place need no trace, which would slow every call of a solver."""
-        function = function.func if isinstance(function, Partial) else function
-        return getattr(function, "serves_as", None) == self.option
+        return place_of(function) == self
 
     def ours(self, function: Any) -> Any:
-        function.serves_as = self.option
+        _PLACES[function] = self
         return function
 
     def check_arity(self, function: Any, count: int) -> None:
         """A function of the library that comes here makes a part, or is one for another place."""
         module = inspect.getmodule(function) if inspect.isfunction(function) else None
-        is_misplaced = getattr(module, "__name__", None) in _MODULES and hasattr(
-            module, _name(function)
-        )
-        if is_misplaced or not _takes(function, count):
+        is_public = _name(module) in _MODULES and getattr(module, _name(function), None) is function
+        if is_public or place_of(function) or not _takes(function, count):
             raise TypeError(
                 f"{self.option} must be a {self.call}, which returns {self.returns}; "
                 f"{_name(function)} cannot be called so. If it makes one, call it first."

@@ -39,7 +39,8 @@ class State(NamedTuple):
 
 
 class StepInfo(NamedTuple):
-    """What one step did: x ← P(x − `step_size` · `direction`), with the variables in one vector."""
+    """What one step did: x ← P(x − `step_size` · `direction`), with the variables in one vector.
+    A step that ends a run early stays where it is, so its size is zero."""
 
     weights: Array
     direction: Array
@@ -133,6 +134,7 @@ class PointAlgorithm(BuiltIn):
     def step_unless_done(self, state: State) -> tuple[State, StepInfo]:
         (after, info), is_done = self.next_state(state), self.done(state)
         info = jax.tree.map(lambda a: jnp.where(is_done, 0, a), info)
+        info = info._replace(step_size=jnp.where(after.moves > state.moves, info.step_size, 0))
         return after._replace(step=jnp.where(is_done, state.step, after.step)), info
 
     def advance(self, state: State, until: Any) -> State:

@@ -175,7 +175,6 @@ def pf_smg(
         running_rows=running_rows,
         capacity=capacity or needed,
         merge=archives.strict if dominance == "strict" else archives.nondominated,
-        shares_batches=problem.source.rows is not None,
     )
     constants = count if points is None else 30, r, p, q
     is_papers = constants == ((30, 10, 1, 2) if name == "pf_mg" else (30, 5, 2, 2))
@@ -191,7 +190,7 @@ def pf_smg(
         ),
     }
     footprint = _sizes.of_list(evaluator.space, settings, kernel)
-    kernel = replace(kernel, is_branchless=True)
+    kernel = replace(kernel, is_branchless=True, shares_batches=problem.source.rows is not None)
     return PFSMG(evaluator, Request.of(problem, given), footprint, kernel, settings, points)
 
 
@@ -273,19 +272,22 @@ def adaptive(
     limits = None if limits is None else _options.limits(problem, limits)
     starts = None if starts is None else _options.starts(problem, starts)
     count = _sizes.proposals(capacity, proposals_per_round)
+    mix = _options.mix(problem, proposals, capacity, count)
+    searches = _sizes.local_searches(problem, count, local_searches)
     descent = _options.descent(problem, optimizer, batch_size, trials, pairs)
     exact_tol = _sizes.tol(problem, capacity, tol)
     growth, search_tol = _sizes.growth(problem, rounds, tol, exact_tol)
     settings = SearchSettings(
-        merge=_options.archive(problem, archive, capacity, on_samples=growth is not None),
+        merge=_options.archive(problem, archive, capacity, count + searches, growth is not None),
         stopping=_options.stopping(problem, stopping, capacity),
         tol=search_tol,
         rounds=rounds,
         limits=limits,
         capacity=capacity,
-        local_searches=_sizes.local_searches(problem, count, local_searches),
+        local_searches=searches,
     )
-    constants = proposals_per_round, local_searches, trials, pairs
+    shares = None if proposals is None else mix.counts
+    constants = shares, proposals_per_round, local_searches, trials, pairs
     given = {
         "solver or capacity": f"pareto_front {capacity}",
         "tol": tol,
@@ -300,7 +302,7 @@ def adaptive(
             constants=None if set(constants) == {None} else constants,
         ),
     }
-    request, mix = Request.of(problem, given), _options.mix(problem, proposals, capacity, count)
+    request = Request.of(problem, given)
     evaluator = Evaluator.of(problem, descent.batch_size, *([growth.block_size] if growth else []))
     footprint = _sizes.of_search(evaluator.space, settings, descent, count, growth is not None)
     parts = settings, mix, descent, starts, bool(residual)

@@ -3,6 +3,7 @@
 import numbers
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ from jax.tree_util import Partial
 from smgjax import archives, gradients, proposals, schedules, weighting
 from smgjax import stopping as stopping_rules
 from smgjax._descent.batches import Fixed, Varying, check_single_rows
-from smgjax._descent.estimation import Estimator
+from smgjax._descent.estimation import Estimator, Seeds
 from smgjax._front import Front
 from smgjax._host import memory
 from smgjax._maths import checks, random, settings
@@ -23,8 +24,9 @@ from smgjax._problem import inputs, parts
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
 from smgjax._problem.problem import Problem
-from smgjax._problem.sources import Function, Rows
+from smgjax._problem.sources import Function, Rows, SharedRows
 from smgjax._search.mix import Mix
+from smgjax._search.own_merge import OwnMerge
 from smgjax._search.step_rules import Optimizer, QuasiNewton
 from smgjax._search.trials import Descent, Gradients
 from smgjax.algorithms.smg import Kernel
@@ -96,6 +98,11 @@ def batches(problem: Problem, size: Any, steps: int) -> Fixed | Varying:
         sizes = [each if callable(each) else checks.whole("batch_size", each) for each in sizes]
         if not any(map(callable, sizes)):
             return Fixed(tuple(sizes))
+        if isinstance(problem.source, SharedRows) and any(each is not sizes[0] for each in sizes):
+            raise ValueError(
+                "The objectives of from_dataset share a batch that varies: give batch_size one "
+                "schedule for all, or a fixed size for each."
+            )
         rule = jnp.stack([schedules.tabulate("batch_size", each, steps) for each in sizes], axis=1)
     return Varying(rule, is_unbiased=check_single_rows(problem, "A batch_size that varies"))
 
@@ -111,26 +118,27 @@ def svrg_or(problem: Problem, every: Any, estimator: Any) -> Any:
 
 
 def _estimator(evaluator: Evaluator, batches: Fixed | Varying, given: Any) -> Estimator:
-    part, space = gradients.PART, evaluator.space
-    given = gradients.mini_batch if given is None else given
-    init, estimate = given if isinstance(given, tuple) and len(given) == 2 else (None, given)
+    space, given = evaluator.space, gradients.mini_batch if given is None else given
+    is_pair = isinstance(given, tuple) and len(given) == 2 and not callable(given)
+    init, estimate = given if is_pair else (None, given)
 
     @settings.own()
     def oracle(evaluator: Evaluator, own: Any) -> gradients.Oracle:
         x, seed, memory = evaluator.space.x0, jnp.zeros(2, jnp.uint32), (batches.init(space), own)
-        return Estimator(batches, None, estimate).oracle(evaluator, x, 0, x[0], memory, seed)[0]
+        estimator = Estimator(batches, None, estimate)
+        return estimator.oracle(evaluator, x, 0, x[0], memory, Seeds(seed, seed))[0]
 
     def first_oracle() -> list[Any]:
         return [jax.eval_shape(oracle, evaluator, None)]
 
     if init is None:
-        return Estimator(batches, None, part.take(estimate, first_oracle, (space.m, space.n)))
-    init = part.take(init, first_oracle)
-    if not part.is_ours(estimate):
+        estimate = gradients.PART.take(estimate, first_oracle, (space.m, space.n))
+        return Estimator(batches, None, estimate)
+    init = gradients.INIT.take(init, first_oracle)
+    if not gradients.WITH_MEMORY.is_ours(estimate):
         own = jax.eval_shape(lambda init, oracle: init(oracle), init, *first_oracle())
         wanted = (space.m, space.n), parts.shapes(own)
-        with_memory = part._replace(returns="a Jacobian, and a memory like the first")
-        estimate = with_memory.take(
+        estimate = gradients.WITH_MEMORY.take(
             estimate, lambda: [jax.eval_shape(oracle, evaluator, own)], wanted
         )
         first, later = (
@@ -237,18 +245,20 @@ def _list(problem: Problem, rows: int) -> Archive:
 def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
     """From one kind, a list of kinds with equal shares, or a dict of their shares."""
     given = proposals.default(problem.num_objectives) if given is None else given
-    if not isinstance(given, Mapping):
-        given = dict.fromkeys(given if isinstance(given, list | tuple) else [given], 1)
-    checks.positive("The shares of the proposals", list(given.values()), or_zero=True)
-    if not (shares := {kind: share for kind, share in given.items() if share}):
+    is_many = isinstance(given, Mapping | list | tuple) and not callable(given)
+    kinds = list(given) if is_many else [given]
+    shares = list(given.values()) if isinstance(given, Mapping) else [1] * len(kinds)
+    checks.positive("The shares of the proposals", shares, or_zero=True)
+    kinds, shares = list(compress(kinds, shares)), list(compress(shares, shares))
+    if not kinds:
         raise ValueError("proposals needs at least one kind, such as smgjax.proposals.mutate.")
-    if proposals.bridge in shares and problem.num_objectives != 2:
+    if any(kind is proposals.bridge for kind in kinds) and problem.num_objectives != 2:
         raise ValueError("proposals.bridge is for two objectives: leave it out.")
-    edges = np.cumsum([0, *shares.values()])
+    edges = np.cumsum([0, *shares])
     counts = np.diff(np.rint(total * edges / edges[-1]).astype(int)).tolist()
     if 0 in counts:
         raise ValueError(
-            f"A share of {min(shares.values()):g} leaves a kind none of a round's {total} "
+            f"A share of {min(shares):g} leaves a kind none of a round's {total} "
             "proposals: raise it, or proposals_per_round."
         )
 
@@ -261,17 +271,17 @@ def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
         x, f = (k, problem.num_variables), (k, problem.num_objectives)
         return proposals.PART.take(kind, args, x, (x, f))
 
-    return Mix(tuple(map(taken, shares, counts)), tuple(counts))
+    return Mix(tuple(map(taken, kinds, counts)), tuple(counts))
 
 
-def archive(problem: Problem, given: Any, capacity: int, on_samples: bool) -> Any:
+def archive(problem: Problem, given: Any, capacity: int, candidates: int, on_samples: bool) -> Any:
     if given is None or given is archives.even:
         return Partial(archives.even, ulps=SAMPLE_ULPS if on_samples else None)
     if archives.PART.is_ours(given):
         return Partial(given)
-    listed, (x, f, _) = _list(problem, capacity), _list(problem, capacity + 1)
+    listed, (x, f, _) = _list(problem, capacity), _list(problem, candidates)
     wanted = tuple(parts.shapes(listed))
-    return Partial(archives.in_order, archives.PART.take(given, lambda: [listed, x, f], wanted))
+    return OwnMerge(archives.PART.take(given, lambda: [listed, x, f], wanted), candidates)
 
 
 def stopping(problem: Problem, given: Any, capacity: int) -> Any:

@@ -277,7 +277,8 @@ def as_front(settings: Settings, space: Space, state: State, error: Array | None
         has_failed = (within == 0) & (size > 0) & (state.status != Status.RUNNING)
         state = state._replace(archive=Archive(x, f, within))
         state = state.with_status(Status.INFEASIBLE, where=has_failed)
-    is_level = (best.jacobian == 0).all(axis=(0, 2))
+    has_searched = ~state.memory.searches.is_new.all()
+    is_level = has_searched & (best.jacobian == 0).all(axis=(0, 2))
     if space.has_own_penalties:
         is_level &= (jax.vmap(space.penalty)(best.x) == 0).all(axis=0)
     varies = jnp.less(*extent(state.archive.f, state.archive.size))

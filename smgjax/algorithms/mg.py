@@ -56,7 +56,7 @@ class MG(PointAlgorithm):
     def first_memory(self, x: Array, seed: Array) -> Any:
         if self.kernel is None:
             return jnp.asarray(1 / 2, x.dtype)
-        return self.kernel.first_memory(self.evaluator, x, seed)
+        return self.kernel.first_memory(self.evaluator, x, Draws(seed))
 
     def next_state(self, state: State) -> tuple[State, StepInfo]:
         space, zero = self.evaluator.space, jnp.zeros((), self.evaluator.space.dtype)

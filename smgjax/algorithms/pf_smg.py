@@ -6,9 +6,9 @@ compile on its own. `smgjax.algorithms.pf_smg` chooses the parts.
 
 The paper leaves these open, so they are our choices: line 5's neighbourhood is a box, of a `radius`
 times the sides of `space.box` (the problem's region, or its bounds, or x₀ ± max(1, |x₀|)); on data,
-all points share each mini-batch, which makes their noise alike; and line 14 compares exact values,
-or a sampler's means over fixed draws. Section 7.1's iterations we read as SMG steps, so a round
-counts q of them: towards the limit of 1,000, and towards the 200 after which α is halved.
+all points share each mini-batch, which is fast and makes their noise alike; and line 14 compares
+exact values, or a sampler's means over fixed draws. Section 7.1's iterations we read as SMG steps,
+so a round counts q of them: towards the limit of 1,000, and the 200 after which α is halved.
 """
 
 from collections.abc import Callable
@@ -18,6 +18,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smgjax import archives
@@ -51,7 +52,6 @@ class Settings:
     running_rows: int = field(metadata=STATIC)  # until then it has at most so many,
     capacity: int = field(metadata=STATIC)  # and after the last round, which overshoots, so many
     merge: Callable[..., Archive] = field(metadata=STATIC)  # under strict or weak dominance
-    shares_batches: bool = field(metadata=STATIC)  # on data, where that makes matrix products
 
 
 @jax.tree_util.register_dataclass
@@ -94,7 +94,8 @@ class PFSMG(FrontAlgorithm):
 
     def _started(self, x: Array, key: Array) -> tuple[Iterate, Array]:
         """Each row of `x`, projected and with a fresh memory; and its objectives."""
-        return self.evaluator.tell_each(_start, (x,), shared=(self.kernel, key))
+        numbered = x, np.arange(len(x), dtype=np.int32)
+        return self.evaluator.tell_each(_start, numbered, shared=(self.kernel, key))
 
     # The rest of the class is not in the paper. `smgjax.run` needs it for checkpoints and progress.
 
@@ -121,9 +122,12 @@ class PFSMG(FrontAlgorithm):
         return self.kernel
 
 
-def _start(evaluator: Evaluator, kernel: Kernel, key: Array, x: Array) -> tuple[Iterate, Array]:
-    x = evaluator.space.project(x)
-    return Iterate(x, kernel.first_memory(evaluator, x, random.seed(key))), evaluator.value(x)
+def _start(
+    evaluator: Evaluator, kernel: Kernel, key: Array, x: Array, row: Array
+) -> tuple[Iterate, Array]:
+    # The key's streams are 0 for the starts, 1 for the rounds, and 2 for the first memories.
+    x, draws = evaluator.space.project(x), Draws(random.fold(random.seed(key), 2))
+    return Iterate(x, kernel.first_memory(evaluator, x, draws, row)), evaluator.value(x)
 
 
 @stage
@@ -163,8 +167,7 @@ def _with_perturbed_points(
     noise = 2 * random.uniform(random.fold(seed, 0), centres.x.shape, space.dtype) - 1
     offsets = (settings.radius * (space.box[1] - space.box[0]) * noise).astype(space.dtype)
     points = archives.join(centres._replace(x=jax.vmap(space.project)(centres.x + offsets)), listed)
-    if not settings.shares_batches:  # then each point's number decides its own wₖ
-        points = points._replace(row=jnp.arange(len(points.x)))
+    points = points._replace(row=jnp.arange(len(points.x)))  # for each point's own draws
     return points, len(noise) + size, random.fold(seed, 1)
 
 

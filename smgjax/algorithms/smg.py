@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smgjax._descent.estimation import Estimate, Estimator
-from smgjax._maths import aggregate, random
+from smgjax._descent.estimation import Estimate, Estimator, Seeds
+from smgjax._maths import aggregate
 from smgjax._maths.aggregate import Rule, RuleMemory
 from smgjax._maths.qp import norm
 from smgjax._maths.random import Draws
@@ -34,7 +34,7 @@ class Iterate(NamedTuple):
     x: Array  # the variables in one vector
     memory: Memory
     f: Array | None = None  # the objectives there, if they are known
-    row: Array | None = None  # folded into the seed, so that each of many points has its own wₖ
+    row: Array | None = None  # its number among many points, which gives it draws of its own
 
 
 class Gradients(NamedTuple):
@@ -59,10 +59,14 @@ class Kernel:
     weighting: Rule
     # Line 4's inner products, equal up to rounding, by a formula with no `cond`: faster in `vmap`.
     is_branchless: bool = field(default=False, metadata={"static": True})
+    shares_batches: bool = field(default=False, metadata={"static": True})  # among many points
 
-    def first_memory(self, evaluator: Evaluator, x: Array, seed: Array) -> Memory:
+    def seeds(self, draws: Draws, row: Array | None) -> Seeds:
+        return Seeds(draws.seed_for(None if self.shares_batches else row), draws.seed_for(row))
+
+    def first_memory(self, evaluator: Evaluator, x: Array, draws: Draws, row: Any = None) -> Memory:
         of_weighting = aggregate.init(self.weighting, evaluator.space.m, x)
-        return Memory(self.estimator.init(evaluator, x, seed), of_weighting)
+        return Memory(self.estimator.init(evaluator, x, self.seeds(draws, row)), of_weighting)
 
     def step(
         self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate, each: Any = _on_one_point
@@ -77,16 +81,16 @@ def _stochastic_gradients(
     evaluator: Evaluator, kernel: Kernel, k: Any, draws: Draws, point: Iterate
 ) -> Gradients:
     """Line 3: gᵢ(xₖ, wₖ) for every objective i."""
-    seed = draws.seed_for(point.row)  # which decides wₖ
+    seeds = kernel.seeds(draws, point.row)  # which decide wₖ
     alpha = kernel.step_sizes[k].astype(point.x.dtype)  # for section 5.3's dynamic batch size
     memory = point.memory.estimator
     estimate = partial(kernel.estimator.estimate, evaluator, point.x, k, alpha, memory)
     second = value = None
     if kernel.weighting.needs == "second":
-        second = estimate(random.twin(seed)).jacobian  # from an independent seed
+        second = estimate(seeds.twin()).jacobian
     if kernel.weighting.needs == "value":
         value = evaluator.value(point.x) if point.f is None else point.f
-    return Gradients(estimate(seed), second, value)
+    return Gradients(estimate(seeds), second, value)
 
 
 def _descend(
@@ -115,7 +119,7 @@ class SMG(PointAlgorithm):
     draws_batches = True  # so the history has their sizes
 
     def first_memory(self, x: Array, seed: Array) -> Memory:
-        return self.kernel.first_memory(self.evaluator, x, seed)
+        return self.kernel.first_memory(self.evaluator, x, Draws(seed))
 
     def next_state(self, state: State) -> tuple[State, StepInfo]:
         k, point = state.step, Iterate(self.evaluator.space.ravel(state.x), state.memory, state.f)

@@ -114,3 +114,21 @@ def test_each_objective_has_its_own_batch_size():
         algorithm = algorithms.smg(problem, 4000, batch_size=(16, 2), weighting=rule)
         infos = jax.lax.scan(lambda s, _, a=algorithm: a.step(s), algorithm.init(KEY), length=4000)
         assert float(infos[1].direction.var()) == pytest.approx(1 / size, rel=0.1)
+
+
+def test_objectives_that_share_their_rows_take_one_schedule():
+    problem = Problem.from_dataset(lambda x, rows: (x * rows).mean(0), np.ones((50, 2)), 0.0)
+    with pytest.raises(ValueError, match="one schedule for all"):
+        algorithms.smg(problem, batch_size=(16, schedules.geometric_batch(2, 1.1)))
+
+
+@pytest.mark.parametrize("in_init", [False, True])
+def test_points_that_share_a_batch_have_keys_of_their_own(in_init):
+    def noise(oracle):
+        return jax.random.normal(oracle.key, (2, 2))
+
+    estimator = (noise, lambda oracle: (oracle.memory, oracle.memory)) if in_init else noise
+    options = {"perturbed": 0, "repeats": 1, "max_points": 50, "weighting": weighting.fixed()}
+    algorithm = algorithms.pf_smg(clouds(), gradients=estimator, **options)
+    info = algorithm.step(algorithm.init(KEY))[1]
+    assert len(np.unique(np.asarray(info.direction)[info.mask], axis=0)) == 30

@@ -1,5 +1,9 @@
 """A user's plain function in the place of each part."""
 
+import dataclasses
+import functools
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -115,6 +119,8 @@ def test_a_wrong_shape_is_named_at_once(factory, option, part, expected):
         (algorithms.smg, "weighting", lambda gram, previous: previous),
         (algorithms.smg, "gradients", gradients.svrg),
         (algorithms.smg, "gradients", "svrg"),
+        (algorithms.smg, "gradients", gradients.svrg(3)[1]),
+        (algorithms.smg, "gradients", (lambda oracle: 0.0, gradients.mini_batch)),
         (algorithms.adaptive, "proposals", lambda parents: parents.x),
         (algorithms.adaptive, "proposals", proposals.default),
         (algorithms.adaptive, "archive", proposals.fill),
@@ -179,3 +185,59 @@ def test_a_list_that_refuses_part_of_the_front_converges_on_the_rest():
 def test_a_wrong_type_is_not_rounded_in_silence(factory, options):
     with pytest.raises(TypeError, match=next(iter(options))):
         factory(bowls(), **options)
+
+
+def test_a_wrapper_of_one_of_ours_is_a_users_function():
+    @functools.wraps(gradients.mini_batch)
+    def scaled(oracle):
+        return factor * oracle.jacobian
+
+    options = {"step_size": 0.1, "weighting": smgjax.weighting.fixed([1, 0]), "x0": [1.0, 1.0]}
+    for factor in (1.0, 2.0):  # which `scaled` reads
+        run = smgjax.smg(bowls(), KEY, 1, gradients=scaled, **options)
+        np.testing.assert_allclose(run.x, 1 - 0.1 * factor * 2, rtol=1e-6)
+    with pytest.raises(ValueError, match="must return a Jacobian"):
+        algorithms.smg(bowls(), gradients=functools.wraps(gradients.mini_batch)(lambda o: o.x))
+
+
+def test_any_callable_object_is_a_part():
+    @dataclasses.dataclass  # so it has no hash
+    class To:
+        x: float
+
+        def __call__(self, parents, key):
+            return jnp.full_like(parents.x, self.x)
+
+    class Clip(NamedTuple):  # no pair (init, estimate)
+        low: float
+        high: float
+
+        def __call__(self, oracle):
+            return oracle.jacobian.clip(self.low, self.high)
+
+    front = smgjax.pareto_front(bowls(), KEY, 100, proposals=[To(0.25), To(0.75)], trials=0).trim()
+    assert front.status == Status.CONVERGED  # no gradient was missing: none was asked for
+    assert {(0.25, 0.25), (0.75, 0.75)} <= {*map(tuple, np.asarray(front.x).tolist())}
+    algorithm = algorithms.smg(bowls(), gradients=Clip(-0.5, 0.5), x0=[9.0, -9.0])
+    np.testing.assert_allclose(algorithm.step(algorithm.init(KEY))[1].direction, [0.5, -0.5])
+
+
+def test_a_list_may_count_its_candidates_and_gets_every_start():
+    def rule(archive, x, f):
+        return archives.nondominated(archive, x, f + 0 * np.arange(len(f), dtype="f4")[:, None])
+
+    starts = np.linspace(0, 1, 300)[:, None] * np.ones(2)  # more than two rounds' candidates
+    algorithm = algorithms.adaptive(bowls(), 300, archive=rule, starts=starts)
+    state = algorithm.init(KEY)
+    np.testing.assert_allclose(state.archive.x, starts, atol=1e-7)
+    assert algorithm.step(state)[0].archive.size == 300
+
+
+def test_a_checkpoint_is_not_taken_for_that_of_other_shares(tmp_path):
+    def solve(share):
+        shares = {proposals.fill: share, proposals.mutate: 1 - share}
+        smgjax.pareto_front(bowls(), KEY, 100, proposals=shares, checkpoint=tmp_path / "run.npz")
+
+    solve(0.9)
+    with pytest.raises(ValueError, match="another set of parts or constants"):
+        solve(0.1)

@@ -195,3 +195,10 @@ def test_a_warning_names_the_users_line(through_run):
         else:
             smgjax.smg(problem, KEY, **options)
     assert caught[0].filename == __file__
+
+
+def test_info_gives_every_move_even_the_last():
+    states, infos = by_hand(algorithms.mg(bowls(), step_size=0.25, tol=0.3))
+    assert states[-1].status == Status.CONVERGED
+    for before, after, info in zip(states, states[1:], infos, strict=False):
+        assert_close(before.x - after.x, info.step_size * info.direction)

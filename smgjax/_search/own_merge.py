@@ -1,0 +1,35 @@
+"""A user's rule for the list, made to keep the promises that the search relies on."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smgjax._maths.dominance import finite
+from smgjax.archives import Archive, keep
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class OwnMerge:
+    rule: Any
+    candidates: int = field(metadata={"static": True})  # of a round, for which it was traced
+
+    def __call__(self, archive: Archive, x: Array, f: Array) -> Archive:
+        """Any number of points, in blocks of that many."""
+
+        def in_blocks(rows: Array, filler: float) -> Array:
+            rows = jnp.pad(rows, ((0, -len(f) % self.candidates), (0, 0)), constant_values=filler)
+            return rows.reshape(-1, self.candidates, rows.shape[1])
+
+        return lax.scan(self._merge_block, archive, (in_blocks(x, 0), in_blocks(f, jnp.inf)))[0]
+
+    def _merge_block(self, archive: Archive, block: tuple[Array, Array]) -> tuple[Archive, None]:
+        """The rule's list is sorted and rid of what is not finite, as ours are."""
+        x, f, size = self.rule(archive, *block)
+        x, f = x.astype(archive.x.dtype), f.astype(archive.f.dtype)
+        is_point = (jnp.arange(len(f)) < size) & finite(f) & finite(x)
+        order = jnp.argsort(jnp.where(is_point, f[:, 0], jnp.inf))
+        return keep(x[order], f[order], is_point[order]), None
