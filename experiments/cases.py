@@ -119,6 +119,20 @@ def far_basin(width: float = 0.08) -> Case:
     return Case("far basin", problem, evenly(np.c_[t**2, 1 - t]))
 
 
+def ripples(n: int = 6) -> Case:
+    """ZDT1's front lies at the bottom of a bowl with fine ripples, which follow no axis."""
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(n - 1, n - 1)))[0].astype("f4")
+
+    def f(x: Array) -> Array:
+        z = rotation @ (x[1:] - 0.4 - 0.2 * x[0])
+        g = 1 + jnp.sum(z**2 + 0.01 * (1 - jnp.cos(200 * z)))
+        return jnp.stack([x[0], g * (1 - jnp.sqrt(x[0] / g))])
+
+    t = np.linspace(0, 1, 2001)
+    problem = Problem.from_function(f, jnp.full(n, 0.9), bounds=(0, 1))
+    return Case("ripples", problem, evenly(np.c_[t**2, 1 - t]))
+
+
 def sampler() -> Case:
     """Bowls around two noisy centres. Their sample averages are bowls around the sample means."""
 

@@ -36,9 +36,7 @@ def variants(m: int) -> dict[str, dict[str, Any]]:
     found["curvature (one pair kept)"] = {"pairs": 1}
     found["the last try"] = {"stopping": stalled(last_try=False)}
     found["patience after a new basin"] = {"stopping": stalled(new_basin=0)}
-    if m == 2:
-        found["patience at a knee"] = {"stopping": stalled(knee=0)}
-    else:
+    if m > 2:  # patience at a knee acts on none of these problems: `networks` takes that out
         found["patience on a surface"] = {"stopping": stalled(patience=1)}
         found["slack, and thinning by distance"] = {"archive": archives.nondominated}
     return found | {"the stopping rule (30 rounds)": {"max_rounds": 30, "tol": 0}}
@@ -47,7 +45,7 @@ def variants(m: int) -> dict[str, dict[str, Any]]:
 def problems(quick: bool) -> Iterator[cases.Case]:
     yield from cases.synthetic(names=["SP1" if quick else "MOP2"])
     if not quick:
-        yield from (cases.far_basin(), cases.quadratics(20, 1e4))
+        yield from (cases.far_basin(), cases.ripples(), cases.quadratics(20, 1e4))
         for name in CURVES + SURFACES:
             yield cases.Case(name, suite.CASES[name].problem(), suite.CASES[name].front())
 

@@ -101,6 +101,7 @@ def compare(task: Task, key: Array, **options: Any) -> dict[str, Any]:
     least, volume = scores(front.trim().f, task.learnt)
     return {
         "task": task.name,
+        "status": smgjax.Status(int(front.status)).name,
         "rounds": int(front.iterations),
         "s": seconds,
         "least mean loss": least,
@@ -119,6 +120,9 @@ def main(argv: list[str] | None = None) -> None:
     options = {"max_rounds": 10} if args.quick else {}
     rows = [compare(make(key), key, **options) for make in makers for key in keys]
     common.table(args, "networks", rows)
+    impatient = {"stopping": smgjax.stopping.stalled(knee=0), **options}
+    rows = [compare(regression(key), key, **impatient) for key in keys]
+    common.table(args, "without_patience_at_a_knee", rows)
     with mock.patch.object(normalisation, "KNEE_POINTS", 0):
         jax.clear_caches()
         rows = [compare(regression(key), key, **options) for key in keys]
