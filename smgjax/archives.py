@@ -89,7 +89,7 @@ def _merge(
     capacity: int | None,
 ) -> Archive:
     """The rows that `rank` lets stay, of the list and the candidates together, thinned to fit."""
-    f = jnp.where(dominance.finite(jax.tree.leaves(x)[0])[:, None], f, jnp.inf)
+    f = jnp.where(jnp.isfinite(jax.tree.leaves(x)[0]).all(axis=1, keepdims=True), f, jnp.inf)
     x, f, capacity = join(archive.x, x), join(archive.f, f), capacity or len(archive.f)
     index, size = rank(f)
     if len(f) > capacity:

@@ -121,12 +121,16 @@ def chain(count: int, body: Callable[[Any, T], tuple[T, Any]], carry: T) -> tupl
 
 
 @stage
-def _stacked(*trees: Any) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
+def _interleaved(*trees: Any) -> Any:
+    return jax.tree.map(lambda *leaves: lax.collapse(jnp.stack(leaves, axis=1), 0, 2), *trees)
 
 
-def stack(count: int, body: Callable[[Any], T]) -> T:
-    """As `lax.map` over 0, ..., count − 1."""
-    if not is_on_host():
-        return lax.map(body, jnp.arange(count))
-    return _stacked(*map(body, range(count)))
+def interleave(count: int, body: Callable[[Any], T]) -> T:
+    """The rows of `body(0)`, ..., `body(count − 1)`: all the first rows, then all the second, and
+    so on. So padding stays at the end."""
+    if count == 1:
+        return body(0)
+    if is_on_host():
+        return _interleaved(*map(body, range(count)))
+    stacked = lax.map(body, jnp.arange(count))
+    return jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2), stacked)

@@ -16,7 +16,8 @@ GRID_ROWS = 1000  # with fewer rows, all pairs are as quick as the grid
 
 
 def finite(f: Array) -> Array:
-    """Whether all objectives are finite. Written per objective, it fuses into its consumer."""
+    """Whether all objectives are finite. Written per objective, it fuses into its consumer. So it
+    is not for the variables, each of which would add to the time that compiling takes."""
     return reduce(jnp.logical_and, jnp.unstack(jnp.isfinite(f), axis=-1))
 
 

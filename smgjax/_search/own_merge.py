@@ -30,6 +30,6 @@ class OwnMerge:
         """The rule's list is sorted and rid of what is not finite, as ours are."""
         x, f, size = self.rule(archive, *block)
         x, f = x.astype(archive.x.dtype), f.astype(archive.f.dtype)
-        is_point = (jnp.arange(len(f)) < size) & finite(f) & finite(x)
+        is_point = (jnp.arange(len(f)) < size) & finite(f) & jnp.isfinite(x).all(axis=1)
         order = jnp.argsort(jnp.where(is_point, f[:, 0], jnp.inf))
         return keep(x[order], f[order], is_point[order]), None

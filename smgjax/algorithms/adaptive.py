@@ -22,7 +22,6 @@ from smgjax._front import Front
 from smgjax._host import stages
 from smgjax._host.stages import STATIC, stage
 from smgjax._maths import checks, random
-from smgjax._maths.dominance import finite
 from smgjax._maths.normalisation import extent
 from smgjax._maths.status import Status
 from smgjax._problem import restoration
@@ -211,7 +210,7 @@ def admit(settings: Settings, state: State, found: Candidates) -> State:
     """Step 4."""
     archive, x, f = state.archive, jnp.concatenate(found.x), jnp.concatenate(found.f)
     if settings.limits is not None:
-        f = jnp.where(finite(x)[:, None], f, jnp.inf)
+        f = jnp.where(jnp.isfinite(x).all(axis=1, keepdims=True), f, jnp.inf)
         archive, f = limits.near(settings.limits, archive, f)
     state = state.counting(found.evaluations, found.gradients)
     return state._replace(archive=settings.merge(archive, x, f))

@@ -84,10 +84,11 @@ class PFSMG(FrontAlgorithm):
 
             return stages.chain(q, step, points)  # q steps in turn, and the last one's info
 
-        outputs, last_steps = stages.stack(p, apply_smg)  # line 8: p independent chains
-        new, new_count, info, diverged = _new_points(settings, points, count, outputs, last_steps)
+        outputs, last = stages.interleave(p, apply_smg)  # line 8: p chains from each point
+        new, new_count, is_output, diverged = _new_points(settings, points, count, outputs)
         f = evaluator.values(new.x, new_count)  # F, and infinity in the rows past that count
-        return _remove_dominated(settings, state, new, f, new_count, count, diverged), info
+        state = _remove_dominated(settings, state, new, f, new_count, count, diverged)  # 13 and 14
+        return state, Steps(is_output, last.weights, last.direction, last.batch_size)
 
     def outcome(self, state: State) -> Front:
         return _front(self.settings, self.evaluator.space, state, self.kernel.estimator.is_unbiased)
@@ -139,7 +140,8 @@ def _random_starts(settings: Settings, space: Space, key: Array) -> Array:
 @stage
 def _first_list(settings: Settings, points: Iterate, f: Array, key: Array) -> State:
     """L₀: the starts that are finite, dominated or not."""
-    points, kept_f, size = archives.keep(points, f, finite(f) & finite(points.x), settings.capacity)
+    is_finite = finite(f) & jnp.isfinite(points.x).all(axis=1)
+    points, kept_f, size = archives.keep(points, f, is_finite, settings.capacity)
     state = State.first(Archive(points.x, kept_f, size), points.memory, key)
     return state.counting(evaluations=len(f))
 
@@ -173,20 +175,15 @@ def _with_perturbed_points(
 
 @stage
 def _new_points(
-    settings: Settings, points: Iterate, count: Array, outputs: Iterate, last: StepInfo
-) -> tuple[Iterate, Array, Steps, Array]:
+    settings: Settings, points: Iterate, count: Array, outputs: Iterate
+) -> tuple[Iterate, Array, Array, Array]:
     """What lines 5 and 10 add: the perturbed points, then each point's p outputs. With them come
-    the number of those rows, the last steps for `info`, and whether no output is finite."""
-    # From (p, rows, ...) to (rows × p, ...), point by point, so that the padding stays at the end.
-    outputs, last = jax.tree.map(
-        lambda a: jax.lax.collapse(a.swapaxes(0, 1), 0, 2), (outputs, last)
-    )
+    the number of those rows, which rows of `outputs` are no padding, and whether none is finite."""
     nearby = jax.tree.map(lambda a: a[: len(a) - settings.running_rows], points)  # the first 2mr
     is_output = jnp.arange(len(outputs.x)) < settings.repeats * count
-    info = Steps(is_output, last.weights, last.direction, last.batch_size)
-    diverged = ~(is_output & finite(outputs.x)).any()
+    diverged = ~(is_output & jnp.isfinite(outputs.x).all(axis=1)).any()
     new = archives.join(nearby, outputs)._replace(row=None)
-    return new, len(nearby.x) + settings.repeats * count, info, diverged
+    return new, len(nearby.x) + settings.repeats * count, is_output, diverged
 
 
 @stage

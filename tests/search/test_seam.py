@@ -81,3 +81,22 @@ def test_a_closed_over_problem_and_key_still_give_one_program_under_jit():
     problem = bowls()
     jaxpr = jax.make_jaxpr(lambda: smgjax.pareto_front(problem, KEY, 100).f)()
     assert "while" in str(jaxpr) and "callback" not in str(jaxpr)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda problem: smgjax.pareto_front(problem, KEY, 40, limits=[2.0, None]),
+        lambda problem: smgjax.pareto_front(
+            problem, KEY, 40, archive=lambda *args: smgjax.archives.even(*args)
+        ),
+        lambda problem: smgjax.pf_smg(problem, KEY, max_points=40),
+    ],
+    ids=["limits", "own archive", "pf_smg"],
+)
+def test_no_operation_is_written_out_for_each_variable(solve):
+    def lines(n):
+        problem = Problem.from_function(two_bowls, jnp.zeros(n))
+        return jax.jit(lambda: solve(problem).f).lower().as_text().count("\n")
+
+    assert lines(700) - lines(200) < 500
