@@ -101,9 +101,10 @@ def _per_objective(name: str, values: Array, seen: Evidence) -> Array:
 
 def _min_norm(seen: Evidence) -> Array:
     # A second copy of one gradient stands in for each that does not count, and changes no hull.
-    own = jnp.where(seen.counts, jnp.arange(len(seen.gram)), jnp.argmax(seen.counts))
+    index = jnp.arange(len(seen.gram))
+    own = jnp.where(seen.counts, index, jnp.argmax(seen.counts))
     weights = qp.min_norm_weights(seen.gram[own][:, own])
-    return jnp.zeros_like(weights).at[own].add(weights)
+    return jnp.where(own == index[:, None], weights, 0).sum(axis=1)  # a scatter would be a loop
 
 
 def min_norm() -> Rule:
