@@ -18,7 +18,7 @@ from smgjax._run.point import PointAlgorithm, State, StepInfo
 from smgjax.algorithms.smg import Iterate, Kernel
 
 ARMIJO = 1e-4  # the share of the predicted decrease that every objective must show
-HALVINGS = 60  # at most: more than a float64 has bits
+HALVINGS = 60  # at most: more than a float64's 53 bits of precision
 
 
 def backtrack(

@@ -8,7 +8,8 @@ The paper leaves these open, so they are our choices: line 5's neighbourhood is 
 times the sides of `space.box` (the problem's region, or its bounds, or x₀ ± max(1, |x₀|)); on data,
 all points share each mini-batch, which is fast and makes their noise alike; and line 14 compares
 exact values, or a sampler's means over fixed draws. Section 7.1's iterations we read as SMG steps,
-so a round counts q of them: towards the limit of 1,000, and the 200 after which α is halved.
+since q = 2 and all 26 counts in Table 4 are even. So a round counts q of them: towards the limit of
+1,000, and the 200 after which α is halved.
 """
 
 from collections.abc import Callable
@@ -76,7 +77,7 @@ class PFSMG(FrontAlgorithm):
         p, q = settings.repeats, settings.steps
         k = q * stages.read(state.round)  # the steps so far; `read` gives an int outside `jit`
         points, count, seed = _with_perturbed_points(settings, evaluator.space, state)  # 3 to 6
-        each = partial(for_live_rows, count)  # line 7: the first `count` rows are points
+        each = partial(for_live_rows, count)  # line 7: maps over the points, not the padding
 
         def apply_smg(t: Any) -> tuple[Iterate, StepInfo]:  # line 9
             def step(j: Any, points: Iterate) -> tuple[Iterate, StepInfo]:
@@ -84,11 +85,11 @@ class PFSMG(FrontAlgorithm):
 
             return stages.chain(q, step, points)  # q steps in turn, and the last one's info
 
-        outputs, last = stages.interleave(p, apply_smg)  # line 8: p chains from each point
+        outputs, last = stages.interleave(p, apply_smg)  # line 8: row ip + t is point i's chain t
         new, new_count, is_output, diverged = _new_points(settings, points, count, outputs)
         f = evaluator.values(new.x, new_count)  # F, and infinity in the rows past that count
         state = _remove_dominated(settings, state, new, f, new_count, count, diverged)  # 13 and 14
-        return state, Steps(is_output, last.weights, last.direction, last.batch_size)
+        return state, Steps(is_output, last.weights, last.direction, last.batch_size)  # for `info`
 
     def outcome(self, state: State) -> Front:
         return _front(self.settings, self.evaluator.space, state, self.kernel.estimator.is_unbiased)
@@ -126,7 +127,7 @@ class PFSMG(FrontAlgorithm):
 def _start(
     evaluator: Evaluator, kernel: Kernel, key: Array, x: Array, row: Array
 ) -> tuple[Iterate, Array]:
-    # The key's streams are 0 for the starts, 1 for the rounds, and 2 for the first memories.
+    # The key's streams: 0 for the starts, 1 for the rounds (`State.first`), 2 for first memories.
     x, draws = evaluator.space.project(x), Draws(random.fold(random.seed(key), 2))
     return Iterate(x, kernel.first_memory(evaluator, x, draws, row)), evaluator.value(x)
 
@@ -197,7 +198,8 @@ def _remove_dominated(
     has_diverged: Any,
 ) -> State:
     """Lines 13 and 14, and section 7.1's two ends of a run. Line 14 removes a point if another is
-    better in every objective; by default we do if another is no worse in any. Copies always go."""
+    better in every objective; by default we do if another is at least as good in every one. Copies
+    always go, as do rows that are not finite, such as padding."""
     points, f, size = settings.merge(_running_list(settings, state), new, f, settings.capacity)
     state = state._replace(archive=Archive(points.x, f, size), memory=points.memory)
     smg_steps = settings.repeats * settings.steps * stepped_count  # each counts as one gradient

@@ -62,7 +62,8 @@ class Kernel:
     shares_batches: bool = field(default=False, metadata={"static": True})  # among many points
 
     def seeds(self, draws: Draws, row: Array | None) -> Seeds:
-        return Seeds(draws.seed_for(None if self.shares_batches else row), draws.seed_for(row))
+        of_batch = draws.seed_for(None if self.shares_batches else row)
+        return Seeds(batch=of_batch, point=draws.seed_for(row))
 
     def first_memory(self, evaluator: Evaluator, x: Array, draws: Draws, row: Any = None) -> Memory:
         of_weighting = aggregate.init(self.weighting, evaluator.space.m, x)
@@ -104,7 +105,7 @@ def _descend(
     # Line 5: xₖ₊₁ = P(xₖ − αₖ Σ λᵢ gᵢ). Not in the paper: under a penalty such as L1, P is its
     # proximal map, with the step αₖ Σ λᵢ.
     x = space.project(point.x - alpha * g.direction, alpha * g.weights.sum())
-    # Nor is this: a step that is not finite ends Algorithm 1 at xₖ, and adds nothing to a list.
+    # Nor is this: NaN marks a step that is not finite. `move` then ends at xₖ; a list drops it.
     x = jnp.where(g.is_finite, x, jnp.nan)
     moved = Iterate(x, Memory(estimate.memory, g.memory), row=point.row)
     return moved, StepInfo(g.weights, g.direction, alpha, estimate.batch_size)
@@ -124,7 +125,8 @@ class SMG(PointAlgorithm):
     def next_state(self, state: State) -> tuple[State, StepInfo]:
         k, point = state.step, Iterate(self.evaluator.space.ravel(state.x), state.memory, state.f)
         point, info = self.kernel.step(self.evaluator, k, Draws(state.seed, (k,)), point)
-        return self.log(self.move(state, point.x, point.memory), info, norm(info.direction)), info
+        state = self.move(state, point.x, point.memory)  # to xₖ₊₁
+        return self.log(state, info, norm(info.direction)), info  # a row of the history; k ← k + 1
 
     @property
     def parts(self) -> Kernel:
