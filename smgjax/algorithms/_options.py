@@ -293,10 +293,9 @@ def stopping(problem: Problem, given: Any, capacity: int) -> Any:
 
     rule = stopping_rules.stalled() if given is None else given
     taken = stopping_rules.PART.take(rule, args, (), ((), (), ()))
-    if not stopping_rules.PART.is_ours(rule):
-        kinds = [np.dtype(each.dtype).kind for each in jax.tree.leaves(taken.shapes)]
-        if kinds[0] != "b" or "f" in kinds:
-            raise TypeError(
-                "stopping must return a boolean, and any memory must be a whole number."
-            )
+    if stopping_rules.PART.is_ours(rule):
+        return jax.device_put(taken)  # or every round would copy its numbers there
+    kinds = [np.dtype(each.dtype).kind for each in jax.tree.leaves(taken.shapes)]
+    if kinds[0] != "b" or "f" in kinds:
+        raise TypeError("stopping must return a boolean, and any memory must be a whole number.")
     return taken
