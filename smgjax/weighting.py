@@ -104,7 +104,8 @@ def _min_norm(seen: Evidence) -> Array:
     index = jnp.arange(len(seen.gram))
     own = jnp.where(seen.counts, index, jnp.argmax(seen.counts))
     weights = qp.min_norm_weights(seen.gram[own][:, own])
-    return jnp.where(own == index[:, None], weights, 0).sum(axis=1)  # a scatter would be a loop
+    is_copy = own[:, None] == index[None, :]
+    return jnp.where(is_copy, weights[:, None], 0).sum(axis=0)  # a scatter would be a loop
 
 
 def min_norm() -> Rule:
