@@ -39,7 +39,8 @@ def share_rows(
         return map_rows(function, rows, count, chunk)
     size, axes = len(jax.tree.leaves(rows)[0]), mesh.axis_names
     index = jnp.minimum(lax.axis_index(axes) + np.arange(0, size, mesh.size), size - 1)
-    own = map_rows(function, jax.tree.map(lambda a: a[index], rows), -(-count // mesh.size), chunk)
+    dealt = jax.tree.map(lambda a: jnp.asarray(a)[index], rows)
+    own = map_rows(function, dealt, -(-count // mesh.size), chunk)
     return jax.tree.map(lambda a: lax.collapse(lax.all_gather(a, axes, axis=1), 0, 2)[:size], own)
 
 
