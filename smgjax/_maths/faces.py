@@ -6,8 +6,11 @@ The bounds are kept by clipping, so the dual has one multiplier for each constra
 variables there are. It is concave and piecewise quadratic, and Newton's method climbs it.
 """
 
+from collections.abc import Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,8 +19,14 @@ from smgjax._maths.linear import product, solve_positive
 from smgjax._maths.qp import norm
 
 NEWTON_STEPS = 12  # each may change many faces at once; a move that is still off is merely rejected
-# Shares of a Newton step to try. Where the faces are dependent, only a tiny share of it holds.
-SHARES = np.array([1, 0.5, 0.2, 0.03, 1e-3, 3e-5, 1e-6])
+SHARES = np.array([3, 1.5, 1, 0.5, 0.2, 0.03])  # of a Newton step, of which the best is taken
+# Levenberg and Marquardt's damping, per unit of relative residual. Where more faces take part than
+# variables are free, Newton's system is singular, and this keeps its step as long as the target.
+DAMPING = 0.1
+# Newton's system has a row for each face that takes part. Its shape must be known when it compiles,
+# so it comes in sizes: the first, each so many times the last, and one for all the faces.
+FIRST_SYSTEM, SYSTEM_GROWTH = 32, 4
+SPARE_ROWS = 4
 LARGEST_GUESS = 4  # times the target's length: a larger multiplier belongs to some other target
 ROUNDING = 16  # units in the last place of a sum of many terms
 
@@ -35,6 +44,7 @@ class Faces(NamedTuple):
     jacobian: Array
     is_equality: Array
     guess: Array | None = None  # at the multipliers of the next move, if there is one
+    rows: Array | None = None  # which of the constraints these are
 
     @property
     def excess(self) -> Array:
@@ -51,6 +61,21 @@ class Faces(NamedTuple):
         lengths = norm(self.jacobian * scale)
         return jnp.where(lengths > 0, lengths, 1)
 
+    def working_set(self, count: int, scale: Array) -> "Faces":
+        """The equalities, and then the faces that `x` is most beyond or nearest to. So `x` is
+        feasible for all if it is for these."""
+        if count == len(self.value):
+            return self._replace(rows=jnp.arange(count, dtype=jnp.int32))
+        beyond = jnp.where(self.excess > 0, self.excess, self.value) / self.steepness(scale)
+        beyond = jnp.where(self.excess > 0, jnp.fmax(beyond, 0) + 1, jnp.fmin(beyond, 0))
+        rows = lax.top_k(jnp.where(self.is_equality, jnp.inf, beyond), count)[1]
+        return Faces(self.x, self.value[rows], self.jacobian[rows], self.is_equality[rows], None, rows)
+
+    def matched(self, multipliers: Array, earlier: "Faces") -> Array:
+        """The multipliers of an `earlier` working set, for this one."""
+        assert self.rows is not None
+        return jnp.sum(jnp.where(self.rows[:, None] == earlier.rows, multipliers, 0), axis=1)
+
     def nearest_move(self, target: Array, scale: Array, lower: Any, upper: Any) -> Move:
         """The move from `x` that is nearest to the move `target`, in variables over `scale`."""
         steepness = self.steepness(scale)
@@ -59,7 +84,8 @@ class Faces(NamedTuple):
         offsets = jnp.maximum(self.value / steepness, -1 / jnp.finfo(target.dtype).eps)
         box = (lower - self.x) / scale, (upper - self.x) / scale
         guess = jnp.zeros_like(offsets) if self.guess is None else self.guess * steepness
-        move = _nearest(normals, offsets, self.is_equality, target / scale, *box, guess)
+        solve = _in_turn if len(offsets) > 8 else _nearest
+        move = solve(normals, offsets, self.is_equality, target / scale, *box, guess)
         return Move(change=scale * move.change, multipliers=move.multipliers / steepness)
 
 
@@ -80,7 +106,6 @@ def _nearest(
     guess: Array,
 ) -> Move:
     rounding = ROUNDING * jnp.finfo(target.dtype).eps
-    eye = jnp.eye(len(offsets), dtype=target.dtype)
 
     def pushed(multipliers: Array) -> Array:
         return target - product(multipliers, normals)
@@ -91,13 +116,27 @@ def _nearest(
         is_active = is_equality | (multipliers > 0) | (values > 0)
         return jnp.where(is_active, values, 0), is_active
 
-    def climb(state: _Climb) -> _Climb:
-        multipliers, values, is_active, steps = state
+    def is_held(state: _Climb) -> Array:
+        return is_equality | (state.multipliers > 0)
+
+    def chosen(size: int, state: _Climb) -> tuple[Any, Array]:
+        """The rows of Newton's system: the faces that hold the move, then the most violated."""
+        if size == len(offsets):
+            return slice(None), state.is_active
+        some = lax.top_k(jnp.where(is_held(state), jnp.inf, state.values), size)[1]
+        most = jnp.maximum(len(target), is_held(state).sum() + 1)
+        return some, state.is_active[some] & (jnp.arange(size) < most)
+
+    def climb(size: int, state: _Climb) -> _Climb:
+        multipliers, values, _, steps = state
+        some, takes_part = chosen(size, state)
         free = pushed(multipliers)
-        rows = jnp.where(is_active[:, None] & (free >= lower) & (free <= upper), normals, 0)
+        rows = jnp.where(takes_part[:, None] & (free >= lower) & (free <= upper), normals[some], 0)
         gram = product(rows, rows.T)
         ridge = rounding * (jnp.diagonal(gram) + np.sqrt(rounding).item())
-        newton = solve_positive(gram + ridge * eye, values)
+        ridge += DAMPING * norm(values) / length
+        newton = solve_positive(gram + jnp.diag(ridge), jnp.where(takes_part, values[some], 0))
+        newton = jnp.zeros_like(values).at[some].add(newton)
         tried = multipliers + SHARES.astype(target.dtype)[:, None] * newton
         tried = jnp.where(is_equality, tried, jnp.maximum(tried, 0))
         multipliers = tried[jnp.argmax(rise(multipliers, values, tried))]
@@ -115,12 +154,26 @@ def _nearest(
         return jnp.where(jnp.isnan(rises), -jnp.inf, rises)
 
     violation = jnp.where(is_equality, jnp.abs(offsets), offsets).max()
-    enough = 4 * rounding * (jnp.maximum(violation, 0) + norm(target))
+    length = jnp.maximum(violation, 0) + norm(target)
     guess = jnp.where(jnp.abs(guess).max() <= LARGEST_GUESS * norm(target), guess, 0)
 
-    def is_off(state: _Climb) -> Array:
-        return (jnp.abs(state.values).max() > enough) & (state.steps < NEWTON_STEPS)
+    def goes_on(size: int, state: _Climb) -> Array:
+        is_off = jnp.abs(state.values).max() > 4 * rounding * length
+        has_room = (size == len(offsets)) | (is_held(state).sum() < size)
+        return is_off & has_room & (state.steps < NEWTON_STEPS)
 
-    first = _Climb(guess, *slack(guess), steps=jnp.int32(0))
-    multipliers = lax.while_loop(is_off, climb, first).multipliers
-    return Move(change=jnp.clip(pushed(multipliers), lower, upper), multipliers=multipliers)
+    state = _Climb(guess, *slack(guess), steps=jnp.int32(0))
+    for size in _system_sizes(*normals.shape):  # under `vmap`, a loop that no point needs is skipped
+        state = lax.while_loop(partial(goes_on, size), partial(climb, size), state)
+    return Move(jnp.clip(pushed(state.multipliers), lower, upper), state.multipliers)
+
+
+_in_turn = jax.custom_batching.sequential_vmap(_nearest)
+
+
+def _system_sizes(faces: int, n: int) -> Iterator[int]:
+    size = min(FIRST_SYSTEM, n + SPARE_ROWS)
+    while 1.5 * size <= faces:  # or it would save too little to be worth compiling
+        yield size
+        size *= SYSTEM_GROWTH
+    yield faces

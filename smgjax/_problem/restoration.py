@@ -15,8 +15,8 @@ from smgjax._maths.faces import Faces
 from smgjax._maths.linear import product
 from smgjax._maths.qp import norm
 from smgjax._problem.constraints import Constraints
-from smgjax._problem.evaluator import CHUNK_BYTES, FULL_PRODUCT, Evaluator, repair
-from smgjax._problem.sources import with_jacobian
+from smgjax._problem.evaluator import Evaluator, repair
+from smgjax._problem.sources import FORWARD_COLUMNS, with_jacobian
 from smgjax._problem.space import Space
 
 # A constraint holds if it is off by no more than a change of each variable by so many units in its
@@ -30,12 +30,28 @@ STEPS = 6  # of Newton's, which take a point from a tenth of the box away to rou
 # steps grow towards a feasible set that lies far outside the box.
 LONGEST_STEP = 0.5
 BACKTRACK = 0.3  # the share of a failed step that is tried next
-JACOBIAN_COPIES = 8  # of the constraints', roughly, that a point holds in a step
+SPARE_FACES = 8  # in a working set, so that a few constraints are never left out of it
+COPIES = 8  # of the constraints' Jacobian and of Newton's system, roughly, in one point's step
+
+
+def working_size(constraints: Constraints, n: int) -> int:
+    """The faces that a point keeps: n can hold it, and as many more can stop its next step."""
+    equalities = int(constraints.is_equality.sum())
+    return min(len(constraints.is_equality), equalities + 2 * n + SPARE_FACES)
 
 
 def linearise(constraints: Constraints, space: Space, x: Array, before: Any = 0) -> Faces:
-    """The constraints at x. `before` is their excess where the restoration began."""
-    value, jacobian = with_jacobian(lambda x: constraints.value(space.unravel(x)), x)
+    """The constraints that matter at x. `before` is their excess where the restoration began."""
+    return _working(constraints, space, _all_faces(constraints, space, x, before))
+
+
+def _working(constraints: Constraints, space: Space, faces: Faces) -> Faces:
+    return faces.working_set(working_size(constraints, space.n), space.scale)
+
+
+def _all_faces(constraints: Constraints, space: Space, x: Array, before: Any) -> Faces:
+    is_tall = len(constraints.is_equality) > working_size(constraints, space.n)
+    value, jacobian = with_jacobian(lambda x: constraints.value(space.unravel(x)), x, is_tall)
     value, jacobian = value.astype(space.dtype), repair(jacobian)
     slopes = TOLERANCE * jnp.finfo(space.dtype).eps * abs(jacobian).T
     near_zero = product(jnp.broadcast_to(LEAST_SIZE * space.scale, x.shape), slopes)
@@ -50,11 +66,18 @@ def linearise(constraints: Constraints, space: Space, x: Array, before: Any = 0)
 
 class _Walk(NamedTuple):
     best: Faces
+    steepness: Array  # of all the constraints there
+    distance: Array  # from meeting them all
     share: Array  # of the next step that is taken
     steps: Array
 
 
 def _restore_one(constraints: Constraints, space: Space, x: Array) -> Faces:
+    def standing_at(faces: Faces, steps: Array) -> _Walk:
+        steepness, whole = faces.steepness(space.scale), jnp.ones((), space.dtype)
+        best = _working(constraints, space, faces)
+        return _Walk(best, steepness, norm(faces.excess / steepness), whole, steps)
+
     def step(walk: _Walk) -> _Walk:
         best = walk.best
         faces = best
@@ -64,27 +87,36 @@ def _restore_one(constraints: Constraints, space: Space, x: Array) -> Faces:
         move = replace(space, faces=faces).project(best.x) - best.x
         reach = LONGEST_STEP * jnp.maximum(space.scale, jnp.abs(best.x - space.x0))
         move *= walk.share / jnp.maximum(1, jnp.abs(move / reach).max())
-        tried = linearise(constraints, space, space.clip(best.x + move), first.best.excess)
-        steepness = best.steepness(space.scale)
-        is_nearer = norm(tried.excess / steepness) < norm(best.excess / steepness)
-        return _Walk(
-            best=jax.tree.map(partial(jnp.where, is_nearer), tried, best),
-            share=jnp.where(is_nearer, 1, BACKTRACK * walk.share),
-            steps=walk.steps + 1,
-        )
+        tried = _all_faces(constraints, space, space.clip(best.x + move), first.excess)
+        is_nearer = norm(tried.excess / walk.steepness) < walk.distance
+        failed = walk._replace(share=BACKTRACK * walk.share, steps=walk.steps + 1)
+        return jax.tree.map(partial(jnp.where, is_nearer), standing_at(tried, failed.steps), failed)
 
     def goes_on(walk: _Walk) -> Array:
         is_off = ~walk.best.is_feasible & jnp.isfinite(walk.best.excess).all()
         return is_off & (walk.steps < STEPS)
 
-    first = _Walk(linearise(constraints, space, x), jnp.ones((), space.dtype), jnp.int32(0))
-    return lax.while_loop(goes_on, step, first).best
+    first = _all_faces(constraints, space, x, 0)
+    return lax.while_loop(goes_on, step, standing_at(first, jnp.int32(0))).best
+
+
+def _point_bytes(constraints: Constraints, space: Space) -> int:
+    """About what the restoration of one point takes."""
+    functions = *constraints.inequalities, *constraints.equalities
+    evaluation = sum(function.program.point_bytes for function in functions)
+    jacobian = len(constraints.is_equality) * space.n
+    numbers = COPIES * (jacobian + working_size(constraints, space.n) ** 2)
+    return numbers * space.dtype.itemsize + evaluation * min(space.n, FORWARD_COLUMNS)
 
 
 def _chunk(constraints: Constraints, space: Space) -> int:
     """The points that are restored together: all take as many steps as the slowest."""
-    each = JACOBIAN_COPIES * len(constraints.is_equality) * space.n * space.dtype.itemsize
-    return min(space.widths.live_chunk, max(FULL_PRODUCT, CHUNK_BYTES // each))
+    fitting = space.widths.quick_bytes // _point_bytes(constraints, space)
+    return max(1, min(space.widths.live_chunk, fitting))
+
+
+def bytes_needed(constraints: Constraints, space: Space) -> int:
+    return _chunk(constraints, space) * _point_bytes(constraints, space)
 
 
 @stage

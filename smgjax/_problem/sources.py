@@ -25,14 +25,18 @@ Names = tuple[str, ...] | None
 FORWARD_COLUMNS = 32  # of a Jacobian, computed together: each takes the memory of an evaluation
 
 
-def with_jacobian(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
-    """A scalar or a vector, and its derivatives: in reverse mode if `function` has one, as a
-    `lax.while_loop` does not, and otherwise in forward mode."""
+def with_jacobian(
+    function: Callable[[Array], Array], flat: Array, is_tall: bool = False
+) -> tuple[Array, Array]:
+    """A scalar or a vector, and its derivatives: in reverse mode, or in forward mode if it `is_tall`
+    and has far more values than variables. A `lax.while_loop` has only the one mode and a
+    `jax.custom_vjp` only the other, so each stands in where it must."""
+    first, second = (_forwards, _row_by_row) if is_tall else (_in_reverse, _forwards)
     try:
-        return _in_reverse(function, flat)
-    except (ValueError, NotImplementedError):
+        return first(function, flat)
+    except (ValueError, NotImplementedError, TypeError):
         with suppress(Exception):  # with neither mode, the first error is the one to show
-            return _forwards(function, flat)
+            return second(function, flat)
         raise
 
 
@@ -50,6 +54,16 @@ def _in_reverse(function: Callable[[Array], Array], flat: Array) -> tuple[Array,
     if not values.shape:
         return values, pull_back(jnp.ones_like(values))[0]
     return values, jax.vmap(pull_back)(jnp.eye(len(values), dtype=values.dtype))[0]
+
+
+def _row_by_row(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
+    values, pull_back = jax.vjp(function, flat)
+    rows = jnp.arange(len(values))
+
+    def row(i: Array) -> Array:
+        return pull_back((rows == i).astype(values.dtype))[0]
+
+    return values, jax.lax.map(row, rows, batch_size=FORWARD_COLUMNS)
 
 
 def _vector(values: Any) -> Array:

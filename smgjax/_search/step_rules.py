@@ -58,9 +58,13 @@ class Contact(NamedTuple):
     multipliers: Array
 
 
-def _contact(space: Space, point: Evaluated, gamma: Array, last: Contact) -> Contact:
-    assert point.faces is not None
-    faces, size = point.faces._replace(guess=gamma * last.multipliers), gamma * space.scale**2
+def _contact(
+    space: Space, before: Evaluated, point: Evaluated, gamma: Array, last: Contact
+) -> Contact:
+    """At `point`, starting from the `last`, which was at `before`."""
+    assert point.faces is not None and before.faces is not None
+    guess = gamma * point.faces.matched(last.multipliers, before.faces)
+    faces, size = point.faces._replace(guess=guess), gamma * space.scale**2
     move = faces.nearest_move(-size * point.gradient, space.scale, space.lower, space.upper)
     return Contact(free=-move.change / size, multipliers=move.multipliers / gamma)
 
@@ -76,12 +80,21 @@ def _stretched(space: Space, model: Secants) -> Space:
     return replace(space, scale=space.scale * model.stretch)
 
 
+class Pace(NamedTuple):
+    """A step across a kink fails at any length, and shows a curvature without bound. Steps that
+    shrink as fast as that suggests stall beside the kink, where slower ones learn to follow it."""
+
+    first_radius: Any = FIRST_RADIUS
+    least_share: Any = 0.0  # of the radius, and of the inverse curvature, that one trial leaves
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class QuasiNewton:
     """Limited-memory BFGS steps within a trust region, along any constraints."""
 
     pairs: int = field(metadata=STATIC)
+    pace: Pace | None = None  # numbers that are given need no compiling to be changed
 
     def init(self, space: Space, x: Array, constraints: int = 0) -> Secants:
         contact = Contact(jnp.zeros_like(x), multipliers=jnp.zeros(constraints, space.dtype))
@@ -128,11 +141,14 @@ class QuasiNewton:
                 _free_gradient(space, end, end.gradient, gamma) for end in (before, after)
             )
         else:
-            now = _contact(space, after, gamma, contact)
+            now = _contact(space, before, after, gamma, contact)
             free_before, free_after = space.scale * contact.free, space.scale * now.free
             contact = choose(trial.accepted, now, contact)
         moved = (after.x - before.x) / space.scale
         metric = curvature.learn(search.model.metric, moved, free_after - free_before)
+        if self.pace is not None:
+            metric = metric._replace(gamma=jnp.maximum(metric.gamma, self.pace.least_share * gamma))
+            radius = jnp.maximum(radius, self.pace.least_share * search.radius)
         slope = norm(jnp.where(trial.accepted, free_after, free_before))
         if space.euclidean or after.faces is not None:  # both lose accuracy far from their set
             radius = jnp.minimum(radius, 1 + norm(after.x / space.scale))
@@ -143,7 +159,7 @@ class QuasiNewton:
             factor = jnp.clip(stretch * curvature.balance(metric), *STRETCHES) / stretch
             metric, stretch = curvature.rescale(metric, factor), stretch * factor
         model = Secants(metric=metric, slope=slope, stretch=stretch, contact=contact)
-        return model, jnp.where(search.is_new, FIRST_RADIUS, radius)
+        return model, jnp.where(search.is_new, (self.pace or Pace()).first_radius, radius)
 
 
 @jax.tree_util.register_dataclass

@@ -48,7 +48,7 @@ class Descent:
     trials: int = field(metadata=STATIC)
     steps: int = field(metadata=STATIC)
     batch_size: int = field(metadata=STATIC)
-    constraints: int = field(default=0, metadata=STATIC)  # how many values they have
+    constraints: int = field(default=0, metadata=STATIC)  # the size of their working set
 
     @property
     def gradients_per_trial(self) -> int:

@@ -304,7 +304,7 @@ def adaptive(
     }
     request = Request.of(problem, given)
     evaluator = Evaluator.of(problem, descent.batch_size, *([growth.block_size] if growth else []))
-    footprint = _sizes.of_search(evaluator.space, settings, descent, count, growth is not None)
+    footprint = _sizes.of_search(evaluator, settings, descent, count, growth is not None)
     parts = settings, mix, descent, starts, bool(residual)
     if growth is None:
         return Adaptive(evaluator, request, footprint, *parts)

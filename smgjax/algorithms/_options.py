@@ -24,10 +24,11 @@ from smgjax._problem import inputs, parts
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
 from smgjax._problem.problem import Problem
+from smgjax._problem.restoration import working_size
 from smgjax._problem.sources import Function, Rows, SharedRows
 from smgjax._search.mix import Mix
 from smgjax._search.own_merge import OwnMerge
-from smgjax._search.step_rules import Optimizer, QuasiNewton
+from smgjax._search.step_rules import Optimizer, Pace, QuasiNewton
 from smgjax._search.trials import Descent, Gradients
 from smgjax.algorithms.one_pass import OnePassKernel
 from smgjax.algorithms.smg import Kernel
@@ -219,9 +220,11 @@ def rounds(given: Any) -> Array:
 
 def quasi_newton(problem: Problem, pairs: int | None) -> Descent:
     """With exact gradients."""
-    pairs = min(PAIRS, 2 * problem.num_variables) if pairs is None else checks.whole("pairs", pairs)
-    constraints = 0 if problem.constraints is None else len(problem.constraints.is_equality)
-    return Descent(QuasiNewton(pairs), Gradients.EXACT, TRIALS, 1, 1, constraints)
+    n = problem.num_variables
+    pairs = min(PAIRS, 2 * n) if pairs is None else checks.whole("pairs", pairs)
+    faces = 0 if problem.constraints is None else working_size(problem.constraints, n)
+    pace = jax.device_put(Pace()) if problem.num_objectives > 2 else None  # which a polish changes
+    return Descent(QuasiNewton(pairs, pace), Gradients.EXACT, TRIALS, 1, 1, faces)
 
 
 def descent(problem: Problem, optimizer: Any, batch_size: Any, trials: Any, pairs: Any) -> Descent:

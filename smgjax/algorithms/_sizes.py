@@ -10,8 +10,8 @@ from smgjax._host import backend
 from smgjax._maths import checks
 from smgjax._maths.dominance import BLOCK
 from smgjax._maths.thinning import RAYS
-from smgjax._problem import expectation
-from smgjax._problem.evaluator import CHUNK_BYTES
+from smgjax._problem import expectation, restoration
+from smgjax._problem.evaluator import CHUNK_BYTES, Evaluator
 from smgjax._problem.inputs import as_array
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Rows, Sampler
@@ -86,16 +86,20 @@ def growth(
 
 
 def of_search(
-    space: Space, settings: Any, descent: Descent, proposals: int, on_samples: bool
+    evaluator: Evaluator, settings: Any, descent: Descent, proposals: int, on_samples: bool
 ) -> Footprint:
+    space, constraints = evaluator.space, evaluator.constraints
     copies = 3  # before, during and after a stage
     size = space.dtype.itemsize * (2 if on_samples else 1)
     sorting = 24 if space.m == 2 else BLOCK * (RAYS + 4)  # numbers for each row, roughly
     listed = (settings.capacity + proposals) * (copies * space.n + sorting)
     # BFGS pairs, Jacobians and points
-    vectors = 2 * (descent.rule.pairs + space.m + descent.constraints + 2)
+    vectors = 2 * (descent.rule.pairs + space.m + 2)
     searching = copies * settings.local_searches * vectors * space.n
+    faces = 2 * copies * settings.local_searches * descent.constraints * space.n
+    restoring = 0 if constraints is None else restoration.bytes_needed(constraints, space)
     return (
+        ("Use fewer constraints or variables; give a box as bounds.", size * faces + restoring),
         (f"Lower capacity from {settings.capacity:,}.", size * listed),
         ("Use fewer variables, or smg or multi_gradient for one point.", size * searching),
     )

@@ -6,10 +6,13 @@
 4. all these points are merged into the list, which is thinned to stay even;
 5. every fifth round, the stopping rule judges the progress.
 
+Once a surface has converged, each of its points is polished by a local search of its own.
+
 It has the list and the rounds of Algorithm 2, but not its step: it solves no min-norm subproblem.
 """
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +25,7 @@ from smgjax._descent.stationarity import stationarity
 from smgjax._front import Front
 from smgjax._host import stages
 from smgjax._host.stages import STATIC, stage
-from smgjax._maths import checks, random
+from smgjax._maths import checks, dominance, random
 from smgjax._maths.normalisation import extent
 from smgjax._maths.status import Status
 from smgjax._problem import restoration
@@ -31,8 +34,10 @@ from smgjax._problem.space import Space
 from smgjax._run import messages
 from smgjax._run.front import FrontAlgorithm, Steps
 from smgjax._search import limits, progress
-from smgjax._search.local import SHARPEST, LocalSearch, Scalarisation, restart_stalled
+from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled
 from smgjax._search.mix import Mix
+from smgjax._search.own_merge import OwnMerge
+from smgjax._search.polish import Queue, polish
 from smgjax._search.state import State
 from smgjax._search.step_rules import MinNorm
 from smgjax._search.trials import Descent, Gradients
@@ -40,6 +45,8 @@ from smgjax.archives import Archive
 from smgjax.stopping import WINDOW
 
 FINAL_TRIALS = 32  # of plain steps from every point: correlated variables need this many
+POLISH_SHARE = 32  # a point's own search may take a round for every so many of `max_rounds`
+MOST_DROPPED = 0.02  # of the points, for not settling: so few leave no hole
 
 
 class Memory(NamedTuple):
@@ -125,15 +132,24 @@ class Adaptive(FrontAlgorithm):
         return self.with_residual(self.preview(state))
 
     def settled(self, state: State) -> State:
-        """Proposals pass through no proximal map, so they hold small values where an objective's
-        own penalty would leave exact zeros. A local search from every point clears those."""
-        if not self.evaluator.space.has_own_penalties:
-            return state
-        rule, constraints = MinNorm(state.memory.scale), self.descent.constraints
-        descent = Descent(rule, Gradients.EXACT, FINAL_TRIALS, 1, 1, constraints)
-        searches, targets = _from_every_point(descent, self.evaluator.space, state)
-        searches = descent.descend(self.evaluator, searches, targets, FINAL_TRIALS, state.seed)
-        return _at_their_ends(state, searches)
+        """The list after a local search from every point, where it needs one."""
+        settings, space = self.settings, self.evaluator.space
+
+        def polished(descent: Descent, most_rounds: Any, state: State) -> State:
+            queue = polish(descent, self.evaluator, state, most_rounds)
+            return _with_polished(settings, descent, state, queue)
+
+        if space.m > 2 and self.descent.trials:
+            most_rounds = stages.read(settings.rounds) // POLISH_SHARE + 2
+            has_converged = stages.read(state.status) == Status.CONVERGED
+            state = stages.when(has_converged, partial(polished, self.descent, most_rounds), state)
+        if space.has_own_penalties:
+            # Proposals pass through no proximal map, so they hold small values where an objective's
+            # own penalty would leave exact zeros. Plain steps clear those.
+            rule, constraints = MinNorm(state.memory.scale), self.descent.constraints
+            plain = Descent(rule, Gradients.EXACT, FINAL_TRIALS, 1, 1, constraints)
+            state = polished(plain, 1, state)
+        return state
 
     def with_residual(self, front: Front) -> Front:
         if not self.residual:
@@ -256,19 +272,17 @@ def end_round(settings: Settings, state: State, found: Candidates) -> State:
 
 
 @stage
-def _from_every_point(descent: Descent, space: Space, state: State) -> tuple[Any, Scalarisation]:
-    (x, f, _), scale = state.archive, state.memory.scale
-    targets = Scalarisation(f, jnp.broadcast_to(scale, f.shape), jnp.full_like(f[:, 0], SHARPEST))
-    return jax.vmap(descent.unstarted, (None, 0))(space, x), targets
-
-
-@stage
-def _at_their_ends(state: State, searches: LocalSearch) -> State:
-    archive, best, work = state.archive, searches.best, FINAL_TRIALS * state.archive.size
-    f = jnp.where(archive.mask[:, None], best.f, jnp.inf)
-    return state.counting(work, work)._replace(
-        archive=archives.nondominated(archives.empty(archive), best.x, f)
-    )
+def _with_polished(settings: Settings, descent: Descent, state: State, queue: Queue) -> State:
+    """A few points that have not settled are dropped. If there are more, the run fell short."""
+    falls_short = queue.is_unsettled.sum() > MOST_DROPPED * state.archive.size
+    f = jnp.where((queue.is_unsettled & ~falls_short)[:, None], jnp.inf, queue.f)
+    if isinstance(settings.merge, OwnMerge):
+        archive = settings.merge(archives.empty(state.archive), queue.x, f)
+    else:  # nothing needs thinning, which is slow to compile
+        archive = archives.take(queue.x, f, *dominance.nondominated(f), len(f))
+    trials = queue.passes * len(queue.row) * descent.trials
+    state = state._replace(archive=archive).counting(trials, trials * descent.gradients_per_trial)
+    return state.with_status(Status.BUDGET_SPENT, where=falls_short)
 
 
 @stage

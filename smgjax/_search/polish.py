@@ -1,0 +1,108 @@
+"""A local search from every point of the list, which then takes that point's place.
+
+On a curve a point that lags is soon dominated by a neighbour. On a surface the neighbours are far
+apart, so it stays: only its own descent shows how good it is. The points queue for as many local
+searches as a round has, so that this runs the round's own compiled stages.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax._host import stages
+from smgjax._host.stages import stage
+from smgjax._maths import random
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.space import Space
+from smgjax._search.local import STALL, LocalSearch, Scalarisation, choose
+from smgjax._search.state import State
+from smgjax._search.step_rules import Pace, QuasiNewton
+from smgjax._search.trials import Descent
+
+TAU = 0.003  # so sharp that a point goes straight to the front, and the list stays even
+# A search that runs out of rounds has settled all the same if the second half of them gained less
+# than this share of the range. If gains fall as 1 / rounds or faster, no more than that is left.
+SETTLED = 1e-3
+
+# A point is near its optimum, and may lie beside a kink. Steps take 15 trials to shrink tenfold.
+PACE = Pace(first_radius=0.01, least_share=0.85)
+
+
+class Queue(NamedTuple):
+    """The list, and the searches that work through it."""
+
+    x: Array
+    f: Array
+    is_unsettled: Array  # for each row, whether its search was still gaining when it had to end
+    searches: LocalSearch
+    targets: Scalarisation
+    row: Array  # from which each search started. Past the list's size, it is idle
+    rounds: Array  # that it has run
+    halfway: Array  # its merit after half of the rounds that it may run
+    passes: Array  # the rounds of all the searches side by side
+
+
+def _starts(descent: Descent, space: Space, state: State, row: Array) -> tuple[Any, Scalarisation]:
+    (x, f, size), like = state.archive, state.memory.targets
+    row = jnp.minimum(row, size - 1)
+    targets = like._replace(
+        z=f[row],
+        scale=jnp.broadcast_to(state.memory.scale, like.scale.shape),
+        tau=jnp.full_like(like.tau, TAU),
+    )
+    return jax.vmap(descent.unstarted, (None, 0))(space, x[row]), targets
+
+
+@stage
+def _first(descent: Descent, space: Space, state: State) -> Queue:
+    (x, f, _), merit = state.archive, state.memory.searches.best.merit
+    row = jnp.arange(len(merit), dtype=jnp.int32)
+    started = _starts(descent, space, state, row)
+    return Queue(x, f, jnp.zeros(len(f), bool), *started, row, 0 * row, merit, jnp.int32(0))
+
+
+@stage
+def _hand_over(
+    descent: Descent, space: Space, state: State, queue: Queue, most_rounds: Any
+) -> tuple[Queue, Array]:
+    """Searches that have ended give up their points, and take the next. Also whether any works."""
+    searches, rounds, size = queue.searches, queue.rounds + 1, state.archive.size
+    best, has_stalled = searches.best, ~(searches.largest_change > STALL)
+    halfway = jnp.where(rounds <= (most_rounds + 1) // 2, best.merit, queue.halfway)
+    has_ended = (has_stalled | (rounds >= most_rounds)) & (queue.row < size)
+    place = jnp.where(has_ended & ~searches.is_new, queue.row, len(queue.f))
+    is_unsettled = ~has_stalled & (halfway - best.merit > SETTLED)
+
+    row = jnp.where(has_ended, queue.row.max() + jnp.cumsum(has_ended, dtype=jnp.int32), queue.row)
+    going_on = searches._replace(largest_change=jnp.zeros_like(searches.largest_change))
+    fresh = _starts(descent, space, state, row)
+    searches, targets = jax.vmap(choose)(has_ended, fresh, (going_on, queue.targets))
+    return Queue(
+        x=queue.x.at[place].set(best.x, mode="drop"),
+        f=queue.f.at[place].set(best.f, mode="drop"),
+        is_unsettled=queue.is_unsettled.at[place].set(is_unsettled, mode="drop"),
+        searches=searches,
+        targets=targets,
+        row=row,
+        rounds=jnp.where(has_ended, 0, rounds),
+        halfway=halfway,
+        passes=queue.passes + 1,
+    ), (row < size).any()
+
+
+def polish(descent: Descent, evaluator: Evaluator, state: State, most_rounds: Any) -> Queue:
+    """Each point descends until it stalls, or for `most_rounds` rounds of `descent`."""
+    if isinstance(descent.rule, QuasiNewton):
+        descent = replace(descent, rule=replace(descent.rule, pace=jax.device_put(PACE)))
+
+    def one_pass(carry: tuple[Queue, Any]) -> tuple[Queue, Array]:
+        queue, seed = carry[0], stages.call(random.fold, state.seed, carry[0].passes)
+        searches = descent.descend(evaluator, queue.searches, queue.targets, descent.trials, seed)
+        queue = queue._replace(searches=searches)
+        return _hand_over(descent, evaluator.space, state, queue, most_rounds)
+
+    first = _first(descent, evaluator.space, state), stages.read(state.archive.size) > 0
+    return stages.repeat_while(lambda carry: stages.read(carry[1]) > 0, one_pass, first)[0]
