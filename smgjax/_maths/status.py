@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     NO_GRADIENT = 8
     UNBOUNDED = 9
     INFEASIBLE = 10
+    MAYBE_LOCAL = 11
 
     @property
     def message(self) -> str:
@@ -49,4 +50,6 @@ _MESSAGES = {
     "minimised, or give bounds.",
     Status.INFEASIBLE: "No point was found that meets the constraints and limits. Loosen them, "
     "widen any bounds or region, or give a feasible point as x0 or in starts.",
+    Status.MAYBE_LOCAL: "The front has settled, but it may be a local one: the objectives have "
+    "more valleys than the search could try. Compare several keys, or spend more rounds with tol=0.",
 }

@@ -73,6 +73,14 @@ def _still_moving(
     )
 
 
+def _unpolished(rounds: Any) -> str:
+    return (
+        "The budget ended before every point was near optimal: the front as a whole had settled, "
+        "but some points still gained in their own local searches. Raise max_rounds from "
+        f"{int(rounds):,}, which also lengthens those, or go on with starts=front."
+    )
+
+
 def _long_arm(front: Front) -> list[str]:
     """If some point, the knee, is near the best in every objective, the rest of the front is arms
     that give up very much for very little."""
@@ -100,7 +108,10 @@ def of_search(evaluator: Evaluator, search: Any, state: State, front: Front) -> 
         if int(memory.age) < 2:  # no local search has run
             return [f"{Status.INFEASIBLE.message} First of all, raise max_rounds."]
         return [_infeasible(evaluator, memory.searches.best.faces)]
-    arm = _long_arm(front) if search.limits is None and status <= Status.BUDGET_SPENT else []
+    has_front = status in (Status.CONVERGED, Status.MAYBE_LOCAL, Status.BUDGET_SPENT)
+    arm = _long_arm(front) if search.limits is None and has_front else []
+    if status == Status.BUDGET_SPENT and int(state.status) == Status.CONVERGED:
+        return [_unpolished(search.rounds), *arm]
     if status != Status.BUDGET_SPENT or not float(search.tol):  # `tol=0` asks for the whole budget
         return arm
     return [_still_moving(evaluator, archive, memory.check, search.tol, search.rounds), *arm]

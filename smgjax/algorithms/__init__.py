@@ -21,6 +21,7 @@ import optax
 from jax import Array
 
 from smgjax import archives, schedules
+from smgjax import stopping as stopping_rules
 from smgjax._maths import checks
 from smgjax._problem import expectation
 from smgjax._problem.evaluator import Evaluator
@@ -285,6 +286,7 @@ def adaptive(
         limits=limits,
         capacity=capacity,
         local_searches=searches,
+        confirms=stopping is None or stopping_rules.PART.is_ours(stopping),
     )
     shares = None if proposals is None else mix.counts
     constants = shares, proposals_per_round, local_searches, trials, pairs

@@ -6,11 +6,13 @@
 4. all these points are merged into the list, which is thinned to stay even;
 5. every fifth round, the stopping rule judges the progress.
 
-Once a surface has converged, each of its points is polished by a local search of its own.
+Once a surface has converged, each of its points is polished by a local search of its own. Then
+a scan counts the local fronts, and the status says if there are too many to be sure of this one.
 
 It has the list and the rounds of Algorithm 2, but not its step: it solves no min-norm subproblem.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -33,7 +35,7 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._run import messages
 from smgjax._run.front import FrontAlgorithm, Steps
-from smgjax._search import limits, progress
+from smgjax._search import limits, progress, valleys
 from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled
 from smgjax._search.mix import Mix
 from smgjax._search.own_merge import OwnMerge
@@ -76,6 +78,7 @@ class Settings:
     limits: Array | None
     capacity: int = field(metadata=STATIC)
     local_searches: int = field(metadata=STATIC)
+    confirms: bool = field(metadata=STATIC)  # that it has converged; not under a user's own rule
 
 
 @jax.tree_util.register_dataclass
@@ -128,8 +131,21 @@ class Adaptive(FrontAlgorithm):
         return as_front(self.settings, self.evaluator.space, state, None)
 
     def outcome(self, state: State) -> Front:
-        state = self.settled(state)
-        return self.with_residual(self.preview(state))
+        return self.with_residual(self.preview(self.scanned(self.settled(state))))
+
+    def _if_converged(self, check: Callable[[State], State], state: State) -> State:
+        has_converged = stages.read(state.status) == Status.CONVERGED
+        return stages.when(has_converged, check, state) if self.settings.confirms else state
+
+    def scanned(self, state: State) -> State:
+        """A front has not surely converged if there are too many others to have tried them all."""
+        proposals = sum(self.mix.counts)
+
+        def scan(state: State) -> State:
+            return _with_doubt(state, *valleys.local_fronts(self.evaluator, state, proposals))
+
+        can_scan = valleys.can_scan(self.evaluator, proposals)
+        return self._if_converged(scan, state) if can_scan else state
 
     def settled(self, state: State) -> State:
         """The list after a local search from every point, where it needs one."""
@@ -141,8 +157,7 @@ class Adaptive(FrontAlgorithm):
 
         if space.m > 2 and self.descent.trials:
             most_rounds = stages.read(settings.rounds) // POLISH_SHARE + 2
-            has_converged = stages.read(state.status) == Status.CONVERGED
-            state = stages.when(has_converged, partial(polished, self.descent, most_rounds), state)
+            state = self._if_converged(partial(polished, self.descent, most_rounds), state)
         if space.has_own_penalties:
             # Proposals pass through no proximal map, so they hold small values where an objective's
             # own penalty would leave exact zeros. Plain steps clear those.
@@ -283,6 +298,13 @@ def _with_polished(settings: Settings, descent: Descent, state: State, queue: Qu
     trials = queue.passes * len(queue.row) * descent.trials
     state = state._replace(archive=archive).counting(trials, trials * descent.gradients_per_trial)
     return state.with_status(Status.BUDGET_SPENT, where=falls_short)
+
+
+@stage
+def _with_doubt(state: State, local_fronts: Array, evaluations: Any) -> State:
+    """Each step of a local search lay in one basin, so no more than that many have been tried."""
+    are_too_many = local_fronts > jnp.maximum(state.gradients, evaluations)
+    return state.counting(evaluations).with_status(Status.MAYBE_LOCAL, where=are_too_many)
 
 
 @stage

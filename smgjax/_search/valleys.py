@@ -1,0 +1,84 @@
+"""Whether a front that has settled may be a local one.
+
+No gradient reveals a better basin elsewhere, but a scan shows how many basins there are. From a
+point of the front, one variable runs across its box. Each valley of the Chebyshev merit on the way
+holds a local front, and the valleys of different variables combine, so their numbers multiply.
+Convex objectives have one valley on every line.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smgjax._host import stages
+from smgjax._host.stages import stage
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.space import Space
+from smgjax._search.state import State
+
+LINE = 48  # points on a line: two lines fill the smallest round, and each shows up to 24 valleys
+MOST_LINES = 32  # with more variables than this, a spread of them is scanned
+RIDGE = 1e-3  # of the range, or of the merit where that is more: a lower ridge parts no valleys
+
+
+def can_scan(evaluator: Evaluator, proposals: int) -> bool:
+    """Under constraints a variable cannot move alone. A plane is covered by proposals anyway."""
+    space = evaluator.space
+    is_box = evaluator.constraints is None and not space.projections
+    return is_box and space.n > 2 and proposals >= LINE
+
+
+def count_valleys(merit: Array) -> Array:
+    """Along each row. NaN is passed over."""
+
+    def walk(carry: tuple[Array, Array, Array], here: Array) -> tuple[Any, None]:
+        extreme, is_rising, valleys = carry  # the highest on this rise, or the lowest on this fall
+        back = jnp.where(is_rising, extreme - here, here - extreme)
+        turns = back > RIDGE * jnp.maximum(1, abs(extreme))
+        extreme = jnp.where(turns | (back < 0), here, extreme)
+        return (extreme, is_rising ^ turns, valleys + (turns & is_rising)), None
+
+    first = merit[:, 0]
+    start = jnp.full_like(first, jnp.inf), jnp.zeros_like(first, bool), jnp.ones_like(first)
+    return lax.scan(walk, start, merit.T)[0][2]
+
+
+def _lines(space: Space, state: State, block: Any, count: int) -> tuple[Array, Array]:
+    """The number of each line in this block, and the row of the list through which it goes."""
+    line = block * count + jnp.arange(count, dtype=jnp.int32)
+    row = (2 * line + 1) * state.archive.size // (2 * min(space.n, MOST_LINES))
+    return line, jnp.minimum(row, state.archive.size - 1)
+
+
+@stage
+def _points(space: Space, state: State, block: Any, like: Array) -> Array:
+    """As many rows as `like` has, so that the objectives need not compile again."""
+    line, row = _lines(space, state, block, len(like) // LINE)
+    (low, high), variable = space.box, line * space.n // min(space.n, MOST_LINES)
+    across = low + (high - low) * np.linspace(0, 1, LINE, dtype=space.dtype)[:, None]
+    moves = jnp.arange(space.n) == variable[:, None, None]
+    x = jnp.where(moves, space.clip(across), state.archive.x[row][:, None]).reshape(-1, space.n)
+    return jnp.pad(x, ((0, len(like) - len(x)), (0, 0)), mode="edge")
+
+
+@stage
+def _with_block(space: Space, state: State, block: Any, f: Array, so_far: Array) -> Array:
+    line, row = _lines(space, state, block, len(f) // LINE)
+    f = f[: len(line) * LINE].reshape(len(line), LINE, space.m)
+    merit = jnp.max((f - state.archive.f[row][:, None]) / state.memory.scale, axis=2)
+    valleys = count_valleys(jnp.where(jnp.isfinite(merit), merit, jnp.nan))
+    return so_far * jnp.prod(valleys, where=line < min(space.n, MOST_LINES))
+
+
+def local_fronts(evaluator: Evaluator, state: State, proposals: int) -> tuple[Array, int]:
+    """About how many there are, and the evaluations that it took to count them."""
+    space, like = evaluator.space, np.zeros(proposals, bool)
+    blocks = -(-min(space.n, MOST_LINES) // (proposals // LINE))
+
+    def scan_block(block: Any, so_far: Array) -> Array:
+        f = evaluator.values(_points(space, state, block, like))
+        return _with_block(space, state, block, f, so_far)
+
+    return stages.repeat(blocks, scan_block, np.ones((), space.dtype)), blocks * proposals
