@@ -152,3 +152,33 @@ def skewed(n: int = 10, rare: float = 0.05) -> Noisy:
 
 def cases() -> Iterator[Noisy]:
     return (make() for make in (regression, portfolio, newsvendor, concave, broken, skewed))
+
+
+def _scaled_risk(name: str, factor: Callable[[Array], Array]) -> Noisy:
+    """Two bowls, of which one pays `factor(key)` x₁². The factor's mean is one, so the front has
+    x₁ from 1/2 to 1/4, where draws that miss its tail would keep x₁ near 1/2."""
+
+    def f(x: Array, key: Array) -> Array:
+        risk = factor(key).astype(x.dtype) * x[1] ** 2
+        return jnp.stack([x[0] ** 2, (1 - x[0]) ** 2 + risk]) + (x[1] - 0.5) ** 2
+
+    def expected(x: np.ndarray) -> np.ndarray:
+        return np.c_[x[:, 0] ** 2, (1 - x[:, 0]) ** 2 + x[:, 1] ** 2] + (x[:, 1:] - 0.5) ** 2
+
+    truth = evenly(expected(np.c_[T, 0.5 / (1 + T)]))
+    return Noisy(name, Problem.from_sampler(f, jnp.full(2, 0.5), bounds=(0, 1)), expected, truth)
+
+
+def rare(probability: float = 1e-3) -> Noisy:
+    """A loss of 1 / `probability`, with that probability."""
+    return _scaled_risk(
+        f"rare, p = {probability:g}",
+        lambda key: jnp.where(jax.random.uniform(key) < probability, 1 / probability, 0),
+    )
+
+
+def lognormal(sigma: float = 2.0) -> Noisy:
+    return _scaled_risk(
+        f"lognormal, σ = {sigma:g}",
+        lambda key: jnp.exp(sigma * jax.random.normal(key) - sigma**2 / 2),
+    )

@@ -1,5 +1,6 @@
 """Samplers with closed-form expectations: the IGD of the true values, the coverage of the standard
-errors, and true IGD against draws beside `pf_smg` and a vmapped sweep of weighted SGD.
+errors, also for rare events and heavy tails, and true IGD against draws beside `pf_smg` and a
+vmapped sweep of weighted SGD.
 
 A draw is one call of f(x, key), with or without its gradient, even if points share the key. The
 sweep averages its iterates, is told each objective's range, and is run at several rates and
@@ -29,6 +30,8 @@ SGD_STEPS, SGD_BATCH = 500, 16  # at most, and at least: a larger budget takes l
 REVALUATIONS = 200
 ROUNDS = (4, 6, 10, 15, 1000)  # budgets of pareto_front; the last is the default
 ITERATIONS = (4, 16, 64, 1000)  # and of pf_smg
+CALLS_PER_PROBE = 5  # in the check of the gradients: three values and two slopes
+TAIL_KEYS, TAIL_CAPACITY = 100, 40
 
 
 def true_igd(case: noisy.Noisy, x: Any) -> float:
@@ -36,11 +39,11 @@ def true_igd(case: noisy.Noisy, x: Any) -> float:
     return smgjax.metrics.igd(f, case.truth) if np.isfinite(f).all() else np.inf
 
 
-def coverage(case: noisy.Noisy, front: smgjax.Front) -> float:
-    """The share of the values that lie within two standard errors of the truth."""
+def coverage(case: noisy.Noisy, front: smgjax.Front, objectives: Any = slice(None)) -> float:
+    """The share of these objectives' values that lie within two standard errors of the truth."""
     truth = case.expected(np.asarray(front.x, float))
     rounding = np.finfo(front.f.dtype).eps * np.abs(truth)
-    return np.mean(np.abs(truth - front.f) <= 2 * front.error + rounding)
+    return np.mean((np.abs(truth - front.f) <= 2 * front.error + rounding)[:, objectives])
 
 
 def accuracy(case: noisy.Noisy, seeds: range, revaluations: int) -> dict[str, Any]:
@@ -63,6 +66,23 @@ def accuracy(case: noisy.Noisy, seeds: range, revaluations: int) -> dict[str, An
     }
 
 
+def tails(case: noisy.Noisy, seeds: range) -> dict[str, Any]:
+    """Only the second objective is noisy, so only its values count."""
+    solve = partial(smgjax.pareto_front, case.problem, capacity=TAIL_CAPACITY)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The budget ended")
+        fronts = [solve(jax.random.key(seed)).trim() for seed in seeds]
+    converged = [front for front in fronts if int(front.status) == smgjax.Status.CONVERGED]
+    errors = [float(front.error[:, 1].mean() / np.ptp(front.f[:, 1])) for front in converged]
+    return {
+        "problem": case.name,
+        "converged": len(converged),
+        "their worst IGD": max((true_igd(case, front.x) for front in converged), default=np.nan),
+        "their worst error": max(errors, default=np.nan),
+        "coverage": np.mean([coverage(case, front, 1) for front in fronts]),
+    }
+
+
 def counted(case: noisy.Noisy, key: Array, rounds: int) -> tuple[int, float]:
     """The draws that a run takes, those for its final values included, and its true IGD."""
     draws, run_stage = [], stages.call
@@ -70,7 +90,8 @@ def counted(case: noisy.Noisy, key: Array, rounds: int) -> tuple[int, float]:
     def count(stage: Any, *args: Any, **options: Any) -> Any:
         if stage in (Evaluator.tell, Evaluator.tell_each):
             sample, x = args[0].sample, args[1].x if stage is Evaluator.tell else args[2][0]
-            draws.append(len(x) * int(sample.blocks) * sample.block_size)
+            calls = CALLS_PER_PROBE if stage is Evaluator.tell_each and len(args[2]) == 2 else 1
+            draws.append(calls * len(x) * int(sample.blocks) * sample.block_size)
         return run_stage(stage, *args, **options)
 
     with mock.patch.object(stages, "call", count), warnings.catch_warnings():
@@ -150,6 +171,10 @@ def main(argv: list[str] | None = None) -> None:
     seeds = range(args.seed, args.seed + (2 if args.quick else 10))
     revaluations = 20 if args.quick else REVALUATIONS
     common.table(args, "accuracy", [accuracy(case, seeds, revaluations) for case in cases])
+    if not args.quick:
+        skewed = noisy.rare(1e-3), noisy.rare(1e-4), noisy.lognormal(2), noisy.lognormal(3)
+        keys = range(args.seed, args.seed + TAIL_KEYS)
+        common.table(args, "tails", [tails(case, keys) for case in skewed])
     rows = [row for case in cases for row in curves(case, jax.random.key(args.seed), args.quick)]
     draw(common.table(args, "draws", rows), args.out)
 

@@ -140,12 +140,6 @@ class Evaluator:
         source = self._sampled
         return self.penalised(self.sample.mean(source, partial(source.mean, point)), x)
 
-    def value_and_error(self, x: Array) -> tuple[Array, Array]:
-        """A sampler's means on the sample, and their standard errors."""
-        assert self.sample is not None and isinstance(self.source, Sampler)
-        mean, error = self.sample.mean_and_error(self.source, self.space.unravel(x))
-        return self.penalised(mean, x), error.astype(self.space.dtype)
-
     def is_mean(self, x: Array) -> Array:
         """Whether on a block of the sample the losses are plain means over their rows."""
         assert self.sample is not None and isinstance(self.source, Rows)

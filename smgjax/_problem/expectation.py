@@ -1,13 +1,23 @@
-"""A sampler's expected values at given points, from draws that had no part in choosing them."""
+"""A sampler's expected values at given points, from draws that had no part in choosing them.
+
+A small sample cannot show that it is too small: it may hold no rare event at all. So a *survey*
+takes many draws at a few of the points, and every point then gets as many as the survey and its own
+draws ask for.
+"""
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from smgjax._host import stages
 from smgjax._host.stages import stage
 from smgjax._maths import random, settings
+from smgjax._maths.dominance import finite
+from smgjax._problem import probes
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.moments import Moments
 from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Sampler
 
@@ -16,8 +26,14 @@ TOL = 2e-3  # the default precision of a sampler's front, in units of its range
 # The standard errors may be so many times `tol`. They fall as 1 / √N, while the points' own
 # distance from the true front falls as 1 / N.
 ERROR_IN_TOLS = 5
-PILOT_BLOCKS = 4  # show how many draws are needed
-LEAST_BLOCKS = 16  # or the mean of a skewed objective would be far from normal
+# Cochran's rule: a mean is near normal after so many draws for each unit of squared skewness. Of a
+# rare event, that is to have seen so many.
+DRAWS_PER_SKEWNESS = 25
+# A tail may go unseen if the standard error is below this: it then holds less than about `tol`.
+SLIGHT_IN_TOLS = 0.5
+LEAST_BLOCKS = 16  # for any estimate: they are enough for a skewness of 12
+SURVEY_BLOCKS = 512  # miss an event of probability 1e-4 twice in a million, and 3e-5 once in 50
+PIECE_BLOCKS = 4, 64  # at least, to be worth a call; and at most, so that a run can pause
 RESIDUAL_BLOCKS = 64  # for the gradients behind `front.residual`
 MAX_ROUNDS = 1000  # the default
 DRAWS_PER_ROUND = 1024  # of `max_rounds`: the budget for any one sample
@@ -29,54 +45,122 @@ class Estimate(NamedTuple):
     is_precise: Array  # whether the budget was enough
 
 
+class Evidence(NamedTuple):
+    listed: Moments  # at every point
+    surveyed: Moments  # at a few, on the survey's draws and on those of all the points
+    estimate: Estimate
+    piece: Sample  # to draw next, which has no blocks once the drawing is over
+
+
 def most_blocks(rounds: Any) -> Array:
     rounds = jnp.minimum(rounds, 2**30 // DRAWS_PER_ROUND)  # or the count of draws would overflow
     return jnp.maximum(rounds * (DRAWS_PER_ROUND // BLOCK_SIZE), LEAST_BLOCKS).astype(jnp.int32)
 
 
+def fresh(seed: Array, blocks: Any) -> Sample:
+    return Sample(seed, jnp.asarray(blocks).astype(jnp.int32), None, BLOCK_SIZE)
+
+
+def survey(seed: Array, rounds: Any) -> Sample:
+    return fresh(seed, jnp.minimum(SURVEY_BLOCKS, most_blocks(rounds)))
+
+
+def _moments_at(evaluator: Evaluator, x: Array) -> Moments:
+    source, sample, point = evaluator.source, evaluator.sample, evaluator.space.unravel(x)
+    assert isinstance(source, Sampler)
+    if sample is None:
+        found = Moments.of(source.each(point, None))
+    else:
+        found = sample.moments(source, lambda batch: source.each(point, batch))
+    return found._replace(mean=found.mean + evaluator.space.penalty(x))
+
+
+def moments(evaluator: Evaluator, sample: Sample | None, x: Array) -> Moments:
+    """Of the objectives at the rows of `x`: on a sample, or else on the sampler's fixed keys."""
+    return evaluator.on(sample).tell_each(_moments_at, (x,))
+
+
+def _relative(error: Array, is_point: Array, span: Array) -> Array:
+    mean = jnp.mean(error, axis=0, where=is_point[:, None])
+    return jnp.max(jnp.where(span > 0, mean / span, 0))
+
+
 def relative_error(f: Array, error: Array) -> Array:
     """The mean standard error over the points, in units of the range; of the worst objective."""
-    is_point = jnp.isfinite(f)
-    high = jnp.max(f, axis=0, where=is_point, initial=-jnp.inf)
-    span = high - jnp.min(f, axis=0, where=is_point, initial=jnp.inf)
-    return jnp.max(jnp.where(span > 0, jnp.mean(error, axis=0, where=is_point) / span, 0))
+    return _relative(error, finite(f), probes.ranges(f))
+
+
+def draws_for_tails(found: Moments, span: Array, tol: Any) -> Array:
+    """So many that every mean is near normal, or else errs too little to matter."""
+    normal = DRAWS_PER_SKEWNESS * found.skewness**2
+    slight = (found.deviation / (SLIGHT_IN_TOLS * tol * span)) ** 2
+    return jnp.max(jnp.fmin(normal, slight), where=jnp.isfinite(normal), initial=0)
+
+
+def _draws_needed(found: Moments, span: Array, tol: Any) -> Array:
+    error = _relative(found.error, finite(found.mean), span)
+    for_errors = found.draws[0, 0] * (error / (ERROR_IN_TOLS * tol)) ** 2
+    return jnp.fmax(for_errors, draws_for_tails(found, span, tol))
 
 
 @stage
-def _pilot(seed: Array) -> Sample:
-    return Sample(random.fold(seed, 0), jnp.int32(PILOT_BLOCKS), None, BLOCK_SIZE)
+def _first_piece(seed: Array) -> Sample:
+    return fresh(random.fold(seed, 0), LEAST_BLOCKS)
 
 
 @stage
-def _enough(f: Array, error: Array, seed: Array, tol: Any, rounds: Any) -> tuple[Sample, Array]:
-    most = most_blocks(rounds)
-    needed = PILOT_BLOCKS * (relative_error(f, error) / (ERROR_IN_TOLS * tol)) ** 2
-    needed = jnp.fmax(jnp.ceil(needed), LEAST_BLOCKS)
-    blocks = jnp.minimum(needed, most).astype(jnp.int32)
-    return Sample(random.fold(seed, 1), blocks, None, BLOCK_SIZE), needed <= most
+def _plan_survey(x: Array, first: Moments, seed: Array, rounds: Any) -> tuple[Any, ...]:
+    """Its rows, their points and its draws; and the moments of no draws, to start from."""
+    rows, none = probes.rows(first.mean), jax.tree.map(jnp.zeros_like, first)
+    return rows, x[rows], survey(random.twin(seed), rounds), none
 
 
-def estimate(evaluator: Evaluator, x: Array, seed: Array, tol: Any, rounds: Any) -> Estimate:
+@stage
+def _weigh(
+    listed: Moments, surveyed: Moments, piece: Moments, rows: Array, seed: Array, budget: Any
+) -> Evidence:
+    """Take in one more piece, and size the next."""
+    tol, rounds = budget
+    listed = listed.pooled(piece)
+    surveyed = surveyed.pooled(jax.tree.map(lambda a: a[rows], piece))
+    span, drawn = probes.ranges(listed.mean), listed.draws[0, 0] / BLOCK_SIZE
+    needed = jnp.fmax(*(_draws_needed(each, span, tol) for each in (listed, surveyed)))
+    lacking = jnp.ceil(needed / BLOCK_SIZE) - drawn
+    blocks = jnp.minimum(jnp.clip(lacking, *PIECE_BLOCKS), most_blocks(rounds) - drawn)
+    following = fresh(random.fold(seed, drawn), jnp.where(lacking > 0, blocks, 0))
+    f, error = listed.mean.astype(tol.dtype), listed.error.astype(tol.dtype)
+    return Evidence(listed, surveyed, Estimate(f, error, lacking <= 0), following)
+
+
+def estimate(evaluator: Evaluator, x: Array, seed: Array, tol: Array, rounds: Any) -> Estimate:
     """At the rows of `x`, on as many fresh draws as `tol` asks for, within the budget of so
-    many `rounds`. A pilot decides how many, so that the draws themselves do not."""
-    f, error = evaluator.on(_pilot(seed)).tell_each(Evaluator.value_and_error, (x,))
-    sample, is_precise = _enough(f, error, seed, tol, rounds)
-    f, error = evaluator.on(sample).tell_each(Evaluator.value_and_error, (x,))
-    return Estimate(f, error, is_precise)
+    many `rounds`. It has the type of `tol`."""
+    first = moments(evaluator, _first_piece(seed), x)
+    rows, few, sample, none = _plan_survey(x, first, seed, rounds)
+    given = rows, seed, (tol, rounds)
+
+    def draw_more(now: Evidence) -> Evidence:
+        return _weigh(now.listed, now.surveyed, moments(evaluator, now.piece, x), *given)
+
+    start = _weigh(none, moments(evaluator, sample, few), first, *given)
+    end = stages.repeat_while(lambda now: stages.read(now.piece.blocks) > 0, draw_more, start)
+    return end.estimate
 
 
 @stage
 def for_residuals(seed: Array) -> Sample:
-    return Sample(random.twin(seed), jnp.int32(RESIDUAL_BLOCKS), None, BLOCK_SIZE)
+    return fresh(random.twin(seed), RESIDUAL_BLOCKS)
 
 
 @settings.jit
 def true_values(evaluator: Evaluator, x: Array, mask: Array, key: Array) -> tuple[Array, Any]:
     """The objectives at the live rows of `x`, and if those are estimates, their standard errors."""
     live = mask[:, None]
-    x = jnp.where(live, x, x[mask.argmax()])  # or the padding would count towards the precision
     if not (isinstance(evaluator.source, Sampler) and evaluator.source.expectations):
+        x = jnp.where(live, x, x[mask.argmax()])
         return jnp.where(live, evaluator.values(x), jnp.inf), None
-    seed = random.fold(random.seed(key), 2)
-    f, error, _ = estimate(evaluator, x, seed, TOL, MAX_ROUNDS)
+    # The padding counts towards the precision, so it repeats all the points in turn.
+    turns = jnp.flatnonzero(mask, size=len(x))[jnp.arange(len(x)) % mask.sum().clip(1)]
+    seed, tol = random.fold(random.seed(key), 2), jnp.asarray(TOL, x.dtype)
+    f, error, _ = estimate(evaluator, jnp.where(live, x, x[turns]), seed, tol, MAX_ROUNDS)
     return jnp.where(live, f, jnp.inf), jnp.where(live, error, 0)

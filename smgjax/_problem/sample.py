@@ -18,6 +18,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax._maths import random
+from smgjax._problem.moments import Moments
 from smgjax._problem.sources import Rows, Sampler
 from smgjax._problem.space import Space
 
@@ -72,35 +73,33 @@ class Sample:
     correction: Correction | None
     block_size: int = field(metadata={"static": True})
 
-    def mean(self, source: Sampler | Rows, function: Callable[[Any], Any]) -> Any:
-        """The mean of `function(batch)` over the blocks."""
+    def _fold(
+        self, source: Sampler | Rows, function: Callable[[Any], Any], add: Callable[..., Any]
+    ) -> Any:
+        """`add(so_far, function(batch), block)` for each block in turn, starting from zeros."""
 
         @jax.jit  # so that the shapes and the loop share one trace
         def on_block(block: Array) -> Any:
             return function(source.draw(random.fold(self.seed, block), self.block_size))
 
-        def add(block: Array, mean: Any) -> Any:
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_block, jnp.int32(0)))
+        return lax.fori_loop(
+            jnp.int32(0), self.blocks, lambda k, so_far: add(so_far, on_block(k), k), blank
+        )
+
+    def mean(self, source: Sampler | Rows, function: Callable[[Any], Any]) -> Any:
+        """The mean of `function(batch)` over the blocks."""
+
+        def add(mean: Any, more: Any, block: Array) -> Any:
             def update(old: Array, new: Array) -> Array:
                 return old + (new - old) / (block + 1).astype(old.dtype)
 
-            return jax.tree.map(update, mean, on_block(block))
+            return jax.tree.map(update, mean, more)
 
-        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_block, jnp.int32(0)))
-        return lax.fori_loop(jnp.int32(0), self.blocks, add, blank)
+        return self._fold(source, function, add)
 
-    def mean_and_error(self, source: Sampler, x: Any) -> tuple[Array, Array]:
-        """The objectives' means over the draws, and the standard errors of those means."""
-        # Sums are taken about one draw's values, and in units of their size, or the squares would
-        # lose a small variance to rounding, and overflow on a large one.
-        first = source.each(x, source.draw(random.successor(self.seed), 2))
-        origin, unit = first[:, :1], jnp.abs(first).max(axis=1, keepdims=True)
-        unit = jnp.where(unit > 0, unit, 1)
-
-        def moments(batch: Array) -> tuple[Array, Array]:
-            deviation = (source.each(x, batch) - origin) / unit
-            return deviation.mean(axis=1), jnp.mean(deviation**2, axis=1)
-
-        mean, square = self.mean(source, moments)
-        draws = self.blocks.astype(mean.dtype) * self.block_size
-        error = jnp.sqrt(jnp.maximum(square - mean**2, 0) / (draws - 1))
-        return origin[:, 0] + unit[:, 0] * mean, unit[:, 0] * error
+    def moments(self, source: Sampler, function: Callable[[Array], Array]) -> Moments:
+        """Of `function(batch)`, whose last axis runs over the batch's draws."""
+        return self._fold(
+            source, lambda batch: Moments.of(function(batch)), lambda a, b, _: a.pooled(b)
+        )

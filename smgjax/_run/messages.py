@@ -109,15 +109,49 @@ def of_search(evaluator: Evaluator, search: Any, state: State, front: Front) -> 
 _relative_error = settings.jit(expectation.relative_error)
 
 
-def of_draws(search: Any, state: State, front: Front, gain: Any, tol: Any) -> list[str]:
-    """For a sampler that spent its budget. `gain` is that of one more correction."""
+def of_draws(
+    search: Any, state: State, front: Front, gain: Any, tol: Any, lacks_tails: bool
+) -> list[str]:
+    """For a sampler that spent its budget. `gain` is that of one more correction, and
+    `lacks_tails` tells whether the search's last survey asked for more than the budget."""
     error = float(_relative_error(front.f, front.error))
     is_settled = float(state.memory.check.gain) < float(search.tol)
     unsettled = "" if is_settled else " The search had not settled, so parts may be missing."
+    # If neither the search nor the size of the errors fell short, the final draws' skewness did.
+    seems_precise = error <= expectation.ERROR_IN_TOLS * float(tol)
+    lacks_tails |= seems_precise and int(state.status) == Status.CONVERGED
+    tails = " A rare event or a heavy tail rests on few draws, so both may be larger." * lacks_tails
     return [
         f"The budget ended before the front reached tol={float(tol):.2g}. The precision reached, "
         f"in units of the front's range: fresh draws would still move it by {float(gain):.2g}, and "
-        f"its values have standard errors of {error:.2g} (see front.error).{unsettled} Raise "
-        f"max_rounds from {int(search.rounds):,}, which also allows more draws, or raise tol.",
+        f"its values have standard errors of {error:.2g} (see front.error).{tails}{unsettled} "
+        f"Raise max_rounds from {int(search.rounds):,}, which also allows more draws, or raise "
+        "tol.",
         *(_long_arm(front) if search.limits is None else []),
     ]
+
+
+def of_missing_slopes(names: tuple[str, ...] | None, are_missing: Any) -> list[str]:
+    return [
+        f"{_objective(names, i)} has a term with no gradient: on the same draws, its values change "
+        "in a way that its gradients do not show, so the front may be far from optimal. Look for "
+        "a comparison, rounding, a discrete draw that depends on x, or stop_gradient. Smooth it, "
+        "as jax.nn.sigmoid(z / width) does z > 0, or write its expected value."
+        for i in np.flatnonzero(are_missing)
+    ]
+
+
+def of_overfitting(
+    names: tuple[str, ...] | None, samples: int, is_overfitted: Any, fixed: Any, fresh: Any
+) -> list[str]:
+    """`fixed` and `fresh` hold each objective's two values at one point."""
+    fixed, fresh = jax.device_get((fixed, fresh))
+    found = [
+        f"where {_objective(names, i)} is {fixed[i]:.4g} on them, it is {fresh[i]:.4g} on fresh "
+        "draws"
+        for i in np.flatnonzero(is_overfitted)
+    ]
+    return [
+        f"The front has overfitted its {samples:,} fixed draws: {'; '.join(found)}. Raise samples, "
+        "or leave it out to get the front of the expected values."
+    ] * bool(found)

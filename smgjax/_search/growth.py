@@ -10,7 +10,8 @@ from jax import Array
 
 from smgjax._host.stages import STATIC, stage
 from smgjax._maths.status import Status
-from smgjax._problem import expectation
+from smgjax._problem import expectation, probes
+from smgjax._problem.moments import Moments
 from smgjax._search.correction import Corrected
 from smgjax._search.state import State
 
@@ -37,6 +38,7 @@ class Sizes(NamedTuple):
     gain: Array  # of the last correction
     blocks: Array  # of the sample that the next correction corrects
     fresh_blocks: Array  # with which it corrects that, for a sampler
+    tail_blocks: Array  # that the last survey asked for, or one more than the budget
 
 
 @jax.tree_util.register_dataclass
@@ -68,6 +70,7 @@ class Growth:
             gain=jnp.full_like(self.tol, jnp.inf),
             blocks=jnp.int32(self.first_blocks),
             fresh_blocks=jnp.int32(self.first_fresh_blocks),
+            tail_blocks=jnp.int32(0),
         )
 
     def is_spent(self, sizes: Sizes, round: Array) -> Array:
@@ -95,6 +98,17 @@ class Growth:
         phase = jnp.where(on_sample, phase, last.phase).astype(jnp.int32)
         return status, last._replace(phase=phase, is_settled=is_settled)
 
+    @stage
+    def after_survey(self, last: Sizes, found: Moments, f: Array) -> Sizes:
+        """A correction can confirm the list with values `f` only on draws that hold the tails:
+        two samples agree if both miss a rare event."""
+        draws = expectation.draws_for_tails(found, probes.ranges(f), self.tol)
+        tail = jnp.minimum(jnp.ceil(draws / self.block_size), self.most_blocks + 1)
+        tail = tail.astype(jnp.int32)
+        fresh = jnp.maximum(last.fresh_blocks, jnp.minimum(tail, self.most_blocks))
+        blocks = jnp.maximum(last.blocks, fresh // FRESH_PER_SAMPLE)
+        return last._replace(blocks=blocks, fresh_blocks=fresh, tail_blocks=tail)
+
     def after_correction(self, last: Sizes, result: Corrected, round: Array) -> tuple[Array, Sizes]:
         """Stop, or choose the next samples' sizes and when the next correction comes."""
         gain = result.gain
@@ -112,7 +126,7 @@ class Growth:
             is_within &= result.is_sound
             saves_nothing = blocks > self.rows // (2 * self.block_size)
             phase = jnp.where(saves_nothing | ~result.is_sound, Phase.ALL_ROWS, phase)
-        sizes = Sizes(
+        sizes = last._replace(
             phase=phase.astype(jnp.int32),
             due=jnp.where(is_near, NEVER, round + 1),
             is_settled=jnp.array(False),

@@ -28,7 +28,7 @@ from smgjax._maths.status import Status
 from smgjax._problem import restoration
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
-from smgjax._run import messages
+from smgjax._run import audit, messages
 from smgjax._run.front import FrontAlgorithm, Steps
 from smgjax._search import limits, progress
 from smgjax._search.local import SHARPEST, LocalSearch, Scalarisation, restart_stalled
@@ -122,7 +122,7 @@ class Adaptive(FrontAlgorithm):
 
     def outcome(self, state: State) -> Front:
         state = self.settled(state)
-        return self.with_residual(self.preview(state))
+        return self.with_residual(audit.checked(self.evaluator, self.preview(state), state.seed))
 
     def settled(self, state: State) -> State:
         """Proposals pass through no proximal map, so they hold small values where an objective's
@@ -142,7 +142,8 @@ class Adaptive(FrontAlgorithm):
         return replace(front, residual=self.evaluator.tell_each(stationarity, rows))
 
     def warnings(self, state: State, front: Front) -> list[str]:
-        return messages.of_search(self.evaluator, self.settings, state, front)
+        found = messages.of_search(self.evaluator, self.settings, state, front)
+        return found + audit.warnings(self, front, state.seed)
 
     @property
     def draws_batches(self) -> bool:  # type: ignore[override]

@@ -1,8 +1,9 @@
 """`pareto_front` on a sampler or on large data: `Adaptive`, on a small sample that is corrected
 now and then, as in SVRG. The samples grow as the front sharpens, as in section 5.3 of the paper.
 
-A run has converged when the search has settled, and a correction then finds nothing to gain. The
-list holds the values of the corrected sample; a front is given true ones.
+A run has converged when the search has settled, and a correction then finds nothing to gain, on
+draws enough to hold a sampler's tails. The list holds the values of the corrected sample; a front
+is given true ones.
 """
 
 from dataclasses import dataclass, replace
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smgjax import archives
@@ -19,10 +21,10 @@ from smgjax._host.stages import stage
 from smgjax._maths import checks, random
 from smgjax._maths.dominance import finite
 from smgjax._maths.status import Status
-from smgjax._problem import expectation, restoration
+from smgjax._problem import expectation, probes, restoration
 from smgjax._problem.sample import Correction, Sample
 from smgjax._problem.space import Space
-from smgjax._run import messages
+from smgjax._run import audit, messages
 from smgjax._run.front import FrontAlgorithm, Steps
 from smgjax._search import correction, progress
 from smgjax._search.correction import Corrected, Plan
@@ -35,6 +37,9 @@ from smgjax.archives import Archive
 from smgjax.stopping import WINDOW
 
 PREVIEW_POINTS = 64  # of a running list, which are valued for a callback or a checkpoint
+# A rare gain is nothing at a point that stakes nothing on it. So a quarter of a survey's points
+# step this share of the way across the box.
+ASIDE = np.where(np.arange(probes.PROBES) < 3 * probes.PROBES // 4, 0, 0.05)
 
 
 class Memory(NamedTuple):
@@ -107,7 +112,15 @@ class Sampled(FrontAlgorithm):
             self.descent, now, plan, *listed, self.growth.tol, settings.limits
         )
 
+    def _surveyed(self, state: State) -> State:
+        sample, x = _plan_survey(self.growth, self.evaluator.space, state)
+        found = expectation.moments(self.evaluator, sample, x)
+        sizes = self.growth.after_survey(state.memory.sizes, found, state.archive.f)
+        return state._replace(memory=state.memory._replace(sizes=sizes))
+
     def _correcting_round(self, state: State) -> State:
+        if self.growth.rows is None:  # only a correction of a settled list can end the run
+            state = stages.when(stages.read(state.memory.sizes.is_settled), self._surveyed, state)
         settings, evaluator, found = self.search.settings, self.evaluator, self._correct(state)
         state, is_last = _after_correction(settings, self.growth, self.descent, state, found)
         goes_on = stages.read(is_last) == 0  # to move a list that has settled would tear holes
@@ -145,6 +158,7 @@ class Sampled(FrontAlgorithm):
     def outcome(self, state: State) -> Front:
         inner = self._on(state.memory.sample).settled(_inner(state))
         front = self._valued(inner, _all_points(inner.archive), self.length)
+        front = audit.checked(self.evaluator, front, state.seed, state.memory.sizes.tail_blocks)
         is_exact = front.error is None or not self.search.residual
         return self._on(None if is_exact else expectation.for_residuals(state.seed)).with_residual(
             front
@@ -161,11 +175,13 @@ class Sampled(FrontAlgorithm):
         return search.as_front(self.search.settings, self.evaluator.space, state, error)
 
     def warnings(self, state: State, front: Front) -> list[str]:
-        settings, inner = self.search.settings, _inner(state)
+        settings, inner, sizes = self.search.settings, _inner(state), state.memory.sizes
         if front.error is None or int(front.status) != Status.BUDGET_SPENT:
-            return messages.of_search(self.evaluator, settings, inner, front)
+            found = messages.of_search(self.evaluator, settings, inner, front)
+            return found + audit.warnings(self, front, state.seed, sizes.tail_blocks)
         gain = self.execute(Sampled._correct, state).gain
-        return messages.of_draws(settings, inner, front, gain, self.growth.tol)
+        lacks_tails = bool(sizes.tail_blocks > self.growth.most_blocks)
+        return messages.of_draws(settings, inner, front, gain, self.growth.tol, lacks_tails)
 
     @property
     def draws_batches(self) -> bool:  # type: ignore[override]
@@ -214,6 +230,13 @@ def _plan(settings: Settings, growth: Growth, space: Space, state: State) -> Pla
     fresh = _sample(settings, growth, space, seeds[2], growth.fresh_blocks(sizes))
     sample = _sample(settings, growth, space, seeds[1], sizes.blocks)
     return Plan(sample, fresh if growth.rows is None else None, rows, state.archive.x[rows])
+
+
+@stage
+def _plan_survey(growth: Growth, space: Space, state: State) -> tuple[Sample, Array]:
+    seeds = random.split(random.twin(random.fold(state.seed, state.round)), 2)
+    x = state.archive.x[probes.rows(state.archive.f)]
+    return expectation.survey(seeds[0], growth.rounds), x + probes.moves(space, x, ASIDE, seeds[1])
 
 
 @stage

@@ -1,0 +1,106 @@
+"""Check a sampler's finished front on fresh draws: for a term that the gradients lack, and for a
+fixed sample that the search has overfitted."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax._front import Front
+from smgjax._host.stages import stage
+from smgjax._maths import random
+from smgjax._maths.status import Status
+from smgjax._problem import expectation, probes, slopes
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.moments import Moments
+from smgjax._problem.sample import Sample
+from smgjax._problem.sources import Sampler
+from smgjax._problem.space import Space
+from smgjax._run import messages
+
+# Times the draws that the tails need: only some of a rare event's draws change along a segment.
+SLOPE_DRAWS = 16
+LUCK = 2  # standard errors, within which a sample's mean errs whether or not it chose the point
+# In units of the range. Less optimism than the first is within a sampler's default precision, and
+# more than the second misleads even if it is luck.
+OPTIMISM = expectation.ERROR_IN_TOLS * expectation.TOL, 0.1
+
+
+def _applies(evaluator: Evaluator) -> bool:
+    return isinstance(evaluator.source, Sampler) and evaluator.source.is_audited
+
+
+def _seeds(seed: Array) -> Array:
+    """No round draws from these, nor do the final values."""
+    return random.split(random.successor(random.successor(seed)), 3)
+
+
+@stage
+def _plan_slopes(space: Space, x: Any, f: Array, seed: Array, tails: Any) -> tuple[Sample, Any]:
+    seeds, x = _seeds(seed), jax.vmap(space.ravel)(x)
+    blocks = jnp.clip(SLOPE_DRAWS * tails, expectation.LEAST_BLOCKS, expectation.SURVEY_BLOCKS)
+    return expectation.fresh(seeds[0], blocks), slopes.segments(space, x, f, seeds[1])
+
+
+@stage
+def _judge_slopes(found: Any, f: Array, status: Array) -> tuple[Array, Array]:
+    is_judged = (status <= Status.BUDGET_SPENT) | (status == Status.NO_GRADIENT)
+    are_missing = slopes.are_missing(found, f) & is_judged
+    return are_missing, jnp.where(are_missing.any(), Status.NO_GRADIENT, status).astype(jnp.int32)
+
+
+def _slopes(evaluator: Evaluator, front: Front, seed: Array, tails: Any) -> tuple[Array, Array]:
+    """Which objectives have a term with no gradient, and the status that follows."""
+    sample, along = _plan_slopes(evaluator.space, front.x, front.f, seed, tails)
+    return _judge_slopes(slopes.residuals(evaluator, sample, along), front.f, front.status)
+
+
+def checked(evaluator: Evaluator, front: Front, seed: Array, tails: Any = 0) -> Front:
+    """With the status `NO_GRADIENT`, if some term has none. `tails` is the number of blocks of
+    draws that a survey asked for."""
+    if not _applies(evaluator):
+        return front
+    return replace(front, status=_slopes(evaluator, front, seed, tails)[1])
+
+
+@stage
+def _plan_survey(space: Space, front: Front, seed: Array) -> tuple[Sample, Array]:
+    x = jax.vmap(space.ravel)(front.x)[probes.rows(front.f)]
+    return expectation.survey(_seeds(seed)[2], expectation.MAX_ROUNDS), x
+
+
+@stage
+def _judge_optimism(fixed: Moments, fresh: Moments, f: Array) -> tuple[Array, ...]:
+    """For each objective, whether it is overfitted; and its two values where that is plainest."""
+    least, most = (share * probes.ranges(f) for share in OPTIMISM)
+    rounding = slopes.ROUNDING * jnp.finfo(f.dtype).eps * abs(fixed.mean)
+    allowed = jnp.clip(LUCK * fixed.error, least, most) + LUCK * fresh.error + rounding
+    excess = jnp.nan_to_num(fresh.mean - fixed.mean - allowed)
+    worst = excess.argmax(axis=0), jnp.arange(f.shape[1])
+    return excess[worst] > 0, fixed.mean[worst], fresh.mean[worst]
+
+
+def _optimism(evaluator: Evaluator, front: Front, seed: Array) -> tuple[Array, ...]:
+    sample, x = _plan_survey(evaluator.space, front, seed)
+    fixed, fresh = (expectation.moments(evaluator, each, x) for each in (None, sample))
+    return _judge_optimism(fixed, fresh, front.f)
+
+
+def _on_evaluator(algorithm: Any, check: Any, *args: Any) -> Any:
+    return check(algorithm.evaluator, *args)
+
+
+def warnings(algorithm: Any, front: Front, seed: Array, tails: Any = 0) -> list[str]:
+    """For a front that was `checked` with the same `seed` and `tails`."""
+    source, status = algorithm.evaluator.source, int(front.status)
+    if not _applies(algorithm.evaluator):
+        return []
+    if status == Status.NO_GRADIENT:
+        are_missing = algorithm.from_host(_on_evaluator, _slopes, front, seed, tails)[0]
+        return messages.of_missing_slopes(source.names, are_missing)
+    if status <= Status.BUDGET_SPENT and source.ranking is None and not source.expectations:
+        found = algorithm.from_host(_on_evaluator, _optimism, front, seed)
+        return messages.of_overfitting(source.names, len(source.sample), *found)
+    return []
