@@ -23,6 +23,7 @@ from jax import Array
 import smgjax
 from experiments import common, figures, noisy
 from smgjax._host import stages
+from smgjax._problem import slopes
 from smgjax._problem.evaluator import Evaluator
 
 RATES, WIDTHS = (0.003, 0.03, 0.3), (100, 1500)
@@ -30,7 +31,7 @@ SGD_STEPS, SGD_BATCH = 500, 16  # at most, and at least: a larger budget takes l
 REVALUATIONS = 200
 ROUNDS = (4, 6, 10, 15, 1000)  # budgets of pareto_front; the last is the default
 ITERATIONS = (4, 16, 64, 1000)  # and of pf_smg
-CALLS_PER_PROBE = 5  # in the check of the gradients: three values and two slopes
+CALLS_PER_PROBE = 5 * slopes.STATIONS  # in the check of the gradients, for each draw of a station
 TAIL_KEYS, TAIL_CAPACITY = 100, 40
 
 

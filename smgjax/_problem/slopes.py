@@ -1,6 +1,6 @@
 """Whether a sampler's gradients account for the changes in its values.
 
-On a segment from a to b, take for each draw ξ a point y uniformly at random. The *residual*
+On a segment from a to b, let the point y run evenly along while the draw ξ changes. The *residual*
 
     f(b, ξ) − f(a, ξ) − ∇f(y, ξ) (b − a)
 
@@ -8,6 +8,7 @@ has mean zero if f(·, ξ) is continuous, whatever its curvature and its kinks. 
 random event leaves the change in that event's probability.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +27,10 @@ from smgjax._problem.space import Space
 # Of the way across the box: the length of each probe's two segments. Nothing tells over what
 # distance a probability changes, so they run from a long step to a short one.
 REACHES = np.geomspace(1 / 4, 1 / 1000, probes.PROBES)
-SIGNIFICANT = 4  # standard errors, which both segments of a probe reach by chance once in 5e8
+# A segment has so many points y, each with blocks of so many draws. Their residuals are the
+# observations: enough for a standard error, and for a kink between two of them to be within it.
+STATIONS, BLOCK_SIZE = 64, 64
+SIGNIFICANT = 4  # standard errors, which both segments of a probe reach by chance once in 1e8
 # Of the change along a segment. A gradient that errs by less costs the square of that, below `tol`.
 LEAST_SHARE = 0.02
 ROUNDING = 16  # units in the last place of a value: the error of a sum of many terms
@@ -37,6 +41,13 @@ class Segments(NamedTuple):
 
     x: Array
     step: Array
+
+
+def draws(seed: Array, tails: Any) -> Sample:
+    """Those of one station. All together are 16 times the `tails`, in blocks, that a survey asked
+    for, since only some of a rare event's draws change along a segment; or as many as a survey."""
+    most = expectation.SURVEY_BLOCKS * expectation.BLOCK_SIZE // (STATIONS * BLOCK_SIZE)
+    return Sample(seed, jnp.clip(tails, 1, most).astype(jnp.int32), None, BLOCK_SIZE)
 
 
 def segments(space: Space, x: Array, f: Array, seed: Array) -> Segments:
@@ -50,24 +61,29 @@ def _residuals(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Ar
     no fault. The kinds are the draws' values, and those of any function that ranks the points."""
     source, sample, unravel = evaluator.source, evaluator.sample, evaluator.space.unravel
     assert isinstance(source, Sampler) and sample is not None
-    knots = x + jnp.arange(3, dtype=x.dtype)[:, None] * step
-    ranked = [] if source.ranking is None else [jax.vmap(lambda y: source.value(unravel(y)))(knots)]
 
-    def slope(start: Array, draw: Array) -> Array:
-        y = start + random.uniform(random.twin(draw), (), x.dtype) * step
-        return jnp.sum(repair(source.differentiate(y, unravel, draw[None])[1]) * step, axis=1)
+    def at_station(k: Array) -> tuple[Array, Array]:
+        """The values at the segments' three ends, and the slopes at their two points y."""
+        along = (k + 0.5) / STATIONS
+        points = x + jnp.array([0, 1, 2, along, 1 + along], x.dtype)[:, None] * step
 
-    def on(batch: Array) -> Array:
-        drawn = jax.vmap(lambda y: source.each(unravel(y), batch))(knots)
-        values = jnp.stack(jnp.broadcast_arrays(drawn, *(each[..., None] for each in ranked)))
-        slopes = jax.vmap(jax.vmap(slope, (None, 0), 1), (0, None))(knots[:2], batch)
-        changes = jnp.diff(values, axis=1)
-        rounding = ROUNDING * jnp.finfo(values.dtype).eps * abs(values[:, 1:])
-        both = jnp.stack([changes - slopes, changes, rounding])
-        return jnp.where(jnp.isfinite(both).all(axis=0), both, 0)
+        def on(batch: Array) -> tuple[Array, Array]:
+            values, jacobians = jax.vmap(lambda y: source.differentiate(y, unravel, batch))(points)
+            return values[:3], jnp.sum(repair(jacobians[3:]) * step, axis=2)
 
-    found = sample.moments(source, on)
-    return jax.tree.map(lambda a: a[0], found), LEAST_SHARE * abs(found.mean[1]) + found.mean[2]
+        return replace(sample, seed=random.fold(sample.seed, k)).mean(source, on)
+
+    drawn, slopes = jax.lax.map(at_station, jnp.arange(STATIONS))
+    kinds = [drawn]
+    if source.ranking is not None:
+        ends = x + jnp.arange(3, dtype=x.dtype)[:, None] * step
+        kinds.append(jax.vmap(lambda y: source.value(unravel(y)))(ends))
+    values = jnp.stack(jnp.broadcast_arrays(*kinds))
+    changes = jnp.diff(values, axis=2)
+    residual = Moments.of(jnp.nan_to_num(jnp.moveaxis(changes - slopes, 1, -1)))
+    rounding = ROUNDING * jnp.finfo(values.dtype).eps * abs(values[:, :, 1:]).mean(axis=1)
+    allowance = LEAST_SHARE * abs(changes.mean(axis=1)) + rounding
+    return residual, jnp.where(jnp.isnan(allowance), jnp.inf, allowance)
 
 
 def residuals(evaluator: Evaluator, sample: Sample, along: Segments) -> Any:

@@ -20,8 +20,6 @@ from smgjax._problem.sources import Sampler
 from smgjax._problem.space import Space
 from smgjax._run import messages
 
-# Times the draws that the tails need: only some of a rare event's draws change along a segment.
-SLOPE_DRAWS = 16
 LUCK = 2  # standard errors, within which a sample's mean errs whether or not it chose the point
 # In units of the range. Less optimism than the first is within a sampler's default precision, and
 # more than the second misleads even if it is luck.
@@ -40,8 +38,7 @@ def _seeds(seed: Array) -> Array:
 @stage
 def _plan_slopes(space: Space, x: Any, f: Array, seed: Array, tails: Any) -> tuple[Sample, Any]:
     seeds, x = _seeds(seed), jax.vmap(space.ravel)(x)
-    blocks = jnp.clip(SLOPE_DRAWS * tails, expectation.LEAST_BLOCKS, expectation.SURVEY_BLOCKS)
-    return expectation.fresh(seeds[0], blocks), slopes.segments(space, x, f, seeds[1])
+    return slopes.draws(seeds[0], tails), slopes.segments(space, x, f, seeds[1])
 
 
 @stage
