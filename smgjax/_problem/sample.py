@@ -40,6 +40,7 @@ class Correction(NamedTuple):
     x: Array
     error: Array
     jacobian: Array
+    least: Array  # that each objective's e counts as, for the cut-off
     is_paired: Array  # whether row k of a question takes anchor k, and not the nearest
 
     @staticmethod
@@ -48,6 +49,7 @@ class Correction(NamedTuple):
             x=jnp.zeros((anchors, space.n), space.dtype),
             error=jnp.zeros((anchors, space.m), space.dtype),
             jacobian=jnp.zeros((anchors, space.m, space.n), space.dtype),
+            least=jnp.zeros(space.m, space.dtype),
             is_paired=jnp.array(False),
         )
 
@@ -57,7 +59,7 @@ class Correction(NamedTuple):
         k = jnp.where(self.is_paired, own, nearest(self.x, x, scale))
         linear = jnp.sum(self.jacobian[k] * (x - self.x[k])[:, None], axis=2)
         size = jnp.max(jnp.abs(self.error), axis=0, where=jnp.isfinite(self.error), initial=0)
-        floor = -DEEPEST_FALL * size
+        floor = -DEEPEST_FALL * jnp.maximum(size, self.least)
         slope = jnp.where((linear < floor)[..., None], 0, self.jacobian[k])
         return self.error[k] + jnp.maximum(linear, floor), slope
 

@@ -37,6 +37,10 @@ from smgjax.gradients import control_variate
 SETBACK, TAU = 0.05, 0.03
 # It goes on for at most so many rounds, until one adds less than this share to what it has gained.
 MOST_ROUNDS, LEAST_SHARE = 8, 0.1
+# A rare gain is nothing where nothing is staked on it, and shows only in the slope of the sample's
+# error. So that a search can follow that slope, a sampler's error counts as this share of the range
+# at least: about that of a first sample.
+LEAST_ERROR = 0.1
 
 
 class Plan(NamedTuple):
@@ -132,23 +136,28 @@ def _descend(
 
 
 @stage
-def _corrections(x: Array, true: Answer, sampled: Answer) -> tuple[Correction, Correction]:
+def _corrections(
+    x: Array, true: Answer, sampled: Answer, scale: Array | None
+) -> tuple[Correction, Correction]:
     """By the nearest anchor, and by each row's own."""
     # What the control variate adds to the sample's estimate is what it makes of a zero.
     error, slope = (
         control_variate(0, sampled.f, true.f),
         control_variate(0, sampled.jacobian, true.jacobian),
     )
-    return Correction(x, error, slope, jnp.array(False)), Correction(
-        x, error, slope, jnp.array(True)
-    )
+    least = jnp.zeros_like(error[0]) if scale is None else LEAST_ERROR * scale
+    by_nearest = Correction(x, error, slope, least.astype(error.dtype), jnp.array(False))
+    return by_nearest, by_nearest._replace(is_paired=jnp.array(True))
 
 
-def _anchor_at(evaluator: Evaluator, plan: Plan, x: Array) -> tuple[Array, Correction, Correction]:
-    """The true values at the anchors `x`, and the `_corrections` of the plan's sample."""
+def _anchor_at(
+    evaluator: Evaluator, plan: Plan, x: Array, scale: Array | None = None
+) -> tuple[Array, Correction, Correction]:
+    """The true values at the anchors `x`, and the `_corrections` of the plan's sample. `scale`
+    holds the objectives' ranges, if a rare gain may be missing from the sample."""
     ask = Ask(x, values=True, jacobians=True)
     true = evaluator.on(plan.fresh).tell(ask)
-    return true.f, *_corrections(x, true, evaluator.on(plan.sample).tell(ask))
+    return true.f, *_corrections(x, true, evaluator.on(plan.sample).tell(ask), scale)
 
 
 @stage
@@ -186,7 +195,7 @@ def correct(
     start = _from_list(descent, space, archive, scale, plan.rows, limits)
     before = _descend(descent, now, start, least_gain, sample.seed)  # exact steps draw nothing
     anchors = before.searches.best.x
-    f, correction, paired = _anchor_at(now, plan, anchors)
+    f, correction, paired = _anchor_at(now, plan, anchors, None if plan.fresh is None else scale)
     corrected, start = (
         now.on(replace(sample, correction=paired)),
         _from_anchors(descent, space, before, f),

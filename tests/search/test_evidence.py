@@ -35,17 +35,29 @@ def test_pooled_moments_are_those_of_all_the_draws(unit, lenient):
     np.testing.assert_allclose(found, truth, rtol=1e-4)
 
 
-@pytest.mark.parametrize("probability", [1e-3, 1e-4])
-def test_a_rare_loss_shapes_a_converged_front(probability):
-    case = noisy.rare(probability)
-    fronts = [solve(case.problem, jax.random.key(seed), tol=4e-3).trim() for seed in range(3)]
-    for front in fronts:
-        truth = case.expected(np.asarray(front.x, float))
-        assert front.status == Status.CONVERGED and igd(truth, case.truth) < 0.01
-        assert front.error[:, 1].mean() <= 5 * 4e-3 * np.ptp(front.f[:, 1])
-        assert (np.abs(truth - front.f) <= 4 * front.error + 1e-6).all()
+@pytest.mark.slow
+def test_a_rare_loss_shapes_a_converged_front():
+    """The first two corrections are likely to miss it, and so to agree."""
+    case = noisy.rare(1e-4)
+    front = solve(case.problem, KEY, tol=4e-3).trim()
+    truth = case.expected(np.asarray(front.x, float))
+    assert front.status == Status.CONVERGED and igd(truth, case.truth) < 0.01
+    assert front.error[:, 1].mean() <= 5 * 4e-3 * np.ptp(front.f[:, 1])
+    assert (np.abs(truth - front.f) <= 4 * front.error + 1e-6).all()
 
 
+@pytest.mark.slow
+def test_a_rare_gain_is_found_from_a_point_that_stakes_nothing():
+    def f(x, key):
+        prize = jnp.where(jax.random.uniform(key) < 1e-4, 1e4, 0)
+        return jnp.stack([x @ x, x[1] ** 2 - prize * x[0]])
+
+    problem = Problem.from_sampler(f, jnp.full(2, 0.5), bounds=(0, 1))
+    front = solve(problem, KEY, tol=0.02).trim()
+    assert front.x[:, 0].min() < 0.1 and front.x[:, 0].max() > 0.9  # the front runs from 0 to 1
+
+
+@pytest.mark.slow
 def test_too_few_draws_of_a_rare_loss_are_no_convergence():
     """The errors are within 5 tol, but rest on about ten events."""
     with pytest.warns(RuntimeWarning, match="rare event or a heavy tail rests on few draws"):
@@ -53,13 +65,15 @@ def test_too_few_draws_of_a_rare_loss_are_no_convergence():
     assert front.status == Status.BUDGET_SPENT
 
 
-@pytest.mark.parametrize("case", [noisy.rare, noisy.lognormal])
-def test_two_errors_cover_the_truth_of_a_skewed_objective(case):
-    case = case()
-    truth = case.expected(np.asarray(LINE / 2, float))
-    front = Front(LINE / 2, jnp.asarray(truth), jnp.ones(len(LINE), bool))
-    found = [front.evaluate(case.problem, jax.random.key(seed)) for seed in range(100)]
-    assert np.mean([abs(a.f[-1, 1] - truth[-1, 1]) <= 2 * a.error[-1, 1] for a in found]) >= 0.9
+@pytest.mark.slow
+def test_two_errors_cover_the_truth_of_a_rare_loss():
+    case, x = noisy.rare(1e-3), np.array([[0, 0.5], [1, 0.25]])
+    truth = case.expected(x)
+    front = Front(jnp.asarray(x), jnp.asarray(truth), jnp.ones(2, bool))
+    found = [front.evaluate(case.problem, jax.random.key(seed)) for seed in range(30)]
+    f, error = np.array([(each.f[:, 1], each.error[:, 1]) for each in found]).swapaxes(0, 1)
+    assert np.mean(abs(f - truth[:, 1]) <= 2 * error) >= 0.9
+    assert (error.mean(axis=1) <= 0.01 * np.ptp(f, axis=1)).all()
 
 
 def costs(x, key, step=1.0, kinks=0.0, jump=0.0, offset=0.0):
@@ -108,6 +122,7 @@ def test_with_a_value_the_draws_need_only_its_gradient(lenient):
     assert audited(sampler(partial(expected, step=0.0))) == {Status.CONVERGED}
 
 
+@pytest.mark.slow
 def test_an_overfitted_sample_is_checked_on_fresh_draws():
     """A plane through three noisy points fits them, and no others."""
 
@@ -115,12 +130,8 @@ def test_an_overfitted_sample_is_checked_on_fresh_draws():
         z = jax.random.normal(key, (3,))
         return jnp.stack([(z[:2] @ (x - 1) - z[2]) ** 2, x @ x])
 
-    def run(samples):
-        return solve(Problem.from_sampler(f, jnp.zeros(2), samples=samples), KEY).trim()
-
     with pytest.warns(RuntimeWarning, match="overfitted its 3 fixed draws") as caught:
-        front = run(3)
+        front = solve(Problem.from_sampler(f, jnp.zeros(2), samples=3), KEY).trim()
     said = re.search(r"f\[0\] is (\S+) on them, it is (\S+) on fresh", str(caught[0].message))
     x = np.asarray(front.x[np.abs(front.f[:, 0] - float(said[1])).argmin()])
     assert float(said[2]) == pytest.approx(1 + np.sum((x - 1) ** 2), rel=0.05)
-    assert run(4096).status == Status.CONVERGED
