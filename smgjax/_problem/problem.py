@@ -111,8 +111,8 @@ class Problem:
         solvers, and the method `value`, rank points by the mean over 512 fixed keys.
 
         With `samples`, the objectives are the mean of `f` over one fixed sample of so many keys,
-        the same for every point and every run. With `value`, points are ranked by `value(x)`, and
-        only the gradients come from `f`.
+        the same for every point and every run; `pareto_front` warns if it has overfitted them. With
+        `value`, points are ranked by `value(x)`, and only the gradients come from `f`.
 
         >>> import jax, jax.numpy as jnp, smgjax
         >>> def f(x, key):
