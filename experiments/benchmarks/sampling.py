@@ -32,7 +32,8 @@ REVALUATIONS = 200
 ROUNDS = (4, 6, 10, 15, 1000)  # budgets of pareto_front; the last is the default
 ITERATIONS = (4, 16, 64, 1000)  # and of pf_smg
 CALLS_PER_PROBE = 5 * slopes.STATIONS  # in the check of the gradients, for each draw of a station
-TAIL_KEYS, TAIL_CAPACITY = 100, 40
+TAIL_CAPACITY, TAIL_KEYS = 40, 100
+FEW_KEYS = 4  # for tails so long that most runs spend the whole budget
 
 
 def true_igd(case: noisy.Noisy, x: Any) -> float:
@@ -75,12 +76,16 @@ def tails(case: noisy.Noisy, seeds: range) -> dict[str, Any]:
         fronts = [solve(jax.random.key(seed)).trim() for seed in seeds]
     converged = [front for front in fronts if int(front.status) == smgjax.Status.CONVERGED]
     errors = [float(front.error[:, 1].mean() / np.ptp(front.f[:, 1])) for front in converged]
+    few = smgjax.Front(*(a[::13] for a in (fronts[0].x, fronts[0].f, fronts[0].mask)))
+    again = [few.evaluate(case.problem, jax.random.key(i)) for i in range(TAIL_KEYS)]
     return {
         "problem": case.name,
+        "runs": len(fronts),
         "converged": len(converged),
         "their worst IGD": max((true_igd(case, front.x) for front in converged), default=np.nan),
         "their worst error": max(errors, default=np.nan),
         "coverage": np.mean([coverage(case, front, 1) for front in fronts]),
+        "coverage, revalued": np.mean([coverage(case, front, 1) for front in again]),
     }
 
 
@@ -173,9 +178,10 @@ def main(argv: list[str] | None = None) -> None:
     revaluations = 20 if args.quick else REVALUATIONS
     common.table(args, "accuracy", [accuracy(case, seeds, revaluations) for case in cases])
     if not args.quick:
-        skewed = noisy.rare(1e-3), noisy.rare(1e-4), noisy.lognormal(2), noisy.lognormal(3)
-        keys = range(args.seed, args.seed + TAIL_KEYS)
-        common.table(args, "tails", [tails(case, keys) for case in skewed])
+        many, few = (range(args.seed, args.seed + count) for count in (TAIL_KEYS, FEW_KEYS))
+        long = [tails(case, many) for case in (noisy.rare(1e-3), noisy.lognormal(2))]
+        longer = [tails(case, few) for case in (noisy.rare(1e-4), noisy.lognormal(3))]
+        common.table(args, "tails", long + longer)
     rows = [row for case in cases for row in curves(case, jax.random.key(args.seed), args.quick)]
     draw(common.table(args, "draws", rows), args.out)
 

@@ -1,4 +1,4 @@
-"""A sampler's status on rare events, heavy tails, terms with no gradient and overfitted samples."""
+"""A sampler's status on rare events, and on terms with no gradient."""
 
 import re
 from functools import partial
@@ -120,18 +120,3 @@ def test_with_a_value_the_draws_need_only_its_gradient(lenient):
 
     assert audited(sampler(partial(expected, step=1.0))) == {Status.NO_GRADIENT}
     assert audited(sampler(partial(expected, step=0.0))) == {Status.CONVERGED}
-
-
-@pytest.mark.slow
-def test_an_overfitted_sample_is_checked_on_fresh_draws():
-    """A plane through three noisy points fits them, and no others."""
-
-    def f(x, key):
-        z = jax.random.normal(key, (3,))
-        return jnp.stack([(z[:2] @ (x - 1) - z[2]) ** 2, x @ x])
-
-    with pytest.warns(RuntimeWarning, match="overfitted its 3 fixed draws") as caught:
-        front = solve(Problem.from_sampler(f, jnp.zeros(2), samples=3), KEY).trim()
-    said = re.search(r"f\[0\] is (\S+) on them, it is (\S+) on fresh", str(caught[0].message))
-    x = np.asarray(front.x[np.abs(front.f[:, 0] - float(said[1])).argmin()])
-    assert float(said[2]) == pytest.approx(1 + np.sum((x - 1) ** 2), rel=0.05)

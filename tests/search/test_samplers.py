@@ -86,6 +86,7 @@ def test_a_spent_budget_warns_of_the_precision_reached():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The front has overfitted")
 def test_a_fixed_sample_and_a_value_keep_their_meanings():
     for problem in bowls(samples=16), bowls(value=lambda x: noisy_bowls(x, KEY)):
         front = solve(problem, KEY).trim()
@@ -115,8 +116,20 @@ def test_a_run_resumes_bit_for_bit(rounds, tmp_path, monkeypatch):
     assert_same(solve(bowls(), KEY, checkpoint=path), solve(bowls(), KEY))
 
 
+def overfitted():
+    with pytest.warns(RuntimeWarning, match="overfitted its 16 fixed draws") as caught:
+        return solve(bowls(samples=16), KEY).trim(), str(caught[0].message)
+
+
+def test_an_overfitted_sample_warns_of_the_true_value():
+    front, message = overfitted()
+    fixed, fresh = map(float, re.search(r"f\[1\] is (\S+) on them, it is (\S+) ", message).groups())
+    row = np.abs(front.f[:, 1] - fixed).argmin()
+    assert fresh == pytest.approx(expected(front.x)[row, 1], rel=0.02)
+
+
 def test_evaluate_takes_fresh_draws():
-    front = solve(bowls(samples=16), KEY).trim()
+    front = overfitted()[0]
     first, second = (front.evaluate(bowls(), jax.random.key(seed)) for seed in (0, 1))
     assert (first.f != second.f).any()
     assert (np.abs(first.f - expected(front.x)) < 4 * first.error).all()
