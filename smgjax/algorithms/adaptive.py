@@ -33,7 +33,7 @@ from smgjax._maths.status import Status
 from smgjax._problem import restoration
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
-from smgjax._run import messages
+from smgjax._run import audit, messages
 from smgjax._run.front import FrontAlgorithm, Steps
 from smgjax._search import limits, progress, valleys
 from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled
@@ -131,7 +131,8 @@ class Adaptive(FrontAlgorithm):
         return as_front(self.settings, self.evaluator.space, state, None)
 
     def outcome(self, state: State) -> Front:
-        return self.with_residual(self.preview(self.scanned(self.settled(state))))
+        state = self.scanned(self.settled(state))
+        return self.with_residual(audit.checked(self.evaluator, self.preview(state), state.seed))
 
     def _if_converged(self, check: Callable[[State], State], state: State) -> State:
         has_converged = stages.read(state.status) == Status.CONVERGED
@@ -173,7 +174,8 @@ class Adaptive(FrontAlgorithm):
         return replace(front, residual=self.evaluator.tell_each(stationarity, rows))
 
     def warnings(self, state: State, front: Front) -> list[str]:
-        return messages.of_search(self.evaluator, self.settings, state, front)
+        found = messages.of_search(self.evaluator, self.settings, state, front)
+        return found + audit.warnings(self, front, state.seed)
 
     @property
     def draws_batches(self) -> bool:  # type: ignore[override]

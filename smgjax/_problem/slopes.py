@@ -1,0 +1,103 @@
+"""Whether a sampler's gradients account for the changes in its values.
+
+On a segment from a to b, let the point y run evenly along while the draw ξ changes. The *residual*
+
+    f(b, ξ) − f(a, ξ) − ∇f(y, ξ) (b − a)
+
+has mean zero if f(·, ξ) is continuous, whatever its curvature and its kinks. An indicator of a
+random event leaves the change in that event's probability.
+"""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smgjax._maths import random
+from smgjax._problem import expectation, probes
+from smgjax._problem.evaluator import Evaluator, repair
+from smgjax._problem.moments import Moments
+from smgjax._problem.sample import Sample
+from smgjax._problem.sources import Sampler
+from smgjax._problem.space import Space
+
+# Of the way across the box: the length of each probe's two segments. Nothing tells over what
+# distance a probability changes, so they run from a long step to a short one.
+REACHES = np.geomspace(1 / 4, 1 / 1000, probes.PROBES)
+# A segment has so many points y, each with blocks of so many draws. Their residuals are the
+# observations: enough for a standard error, and for a kink between two of them to be within it.
+STATIONS, BLOCK_SIZE = 64, 64
+SIGNIFICANT = 4  # standard errors, which both segments of a probe reach by chance once in 1e8
+# Of the change along a segment. A gradient that errs by less costs the square of that, below `tol`.
+LEAST_SHARE = 0.02
+ROUNDING = 16  # units in the last place of a value: the error of a sum of many terms
+
+
+class Segments(NamedTuple):
+    """For each probe, two in a row: x to x + step, and on to x + 2 step."""
+
+    x: Array
+    step: Array
+
+
+def draws(seed: Array, tails: Any) -> Sample:
+    """Those of one station. All together are 16 times the `tails`, in blocks, that a survey asked
+    for, since only some of a rare event's draws change along a segment; or as many as a survey."""
+    most = expectation.SURVEY_BLOCKS * expectation.BLOCK_SIZE // (STATIONS * BLOCK_SIZE)
+    return Sample(seed, jnp.clip(tails, 1, most).astype(jnp.int32), None, BLOCK_SIZE)
+
+
+def segments(space: Space, x: Array, f: Array, seed: Array) -> Segments:
+    """From points all over the front with these rows, in random directions."""
+    x = x[probes.rows(f)]
+    return Segments(x, probes.moves(space, x, REACHES / 2, seed))
+
+
+def _residuals(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Array]:
+    """For each kind of value, segment and objective: the residual, and how large one may be for
+    no fault. The kinds are the draws' values, and those of any function that ranks the points."""
+    source, sample, unravel = evaluator.source, evaluator.sample, evaluator.space.unravel
+    assert isinstance(source, Sampler) and sample is not None
+
+    def at_station(k: Array) -> tuple[Array, Array]:
+        """The values at the segments' three ends, and the slopes at their two points y."""
+        along = (k + 0.5) / STATIONS
+        points = x + jnp.array([0, 1, 2, along, 1 + along], x.dtype)[:, None] * step
+
+        def on(batch: Array) -> tuple[Array, Array]:
+            values, jacobians = jax.vmap(lambda y: source.differentiate(y, unravel, batch))(points)
+            return values[:3], jnp.sum(repair(jacobians[3:]) * step, axis=2)
+
+        return replace(sample, seed=random.fold(sample.seed, k)).mean(source, on)
+
+    drawn, slopes = jax.lax.map(at_station, jnp.arange(STATIONS))
+    kinds = [drawn]
+    if source.ranking is not None:
+        ends = x + jnp.arange(3, dtype=x.dtype)[:, None] * step
+        kinds.append(jax.vmap(lambda y: source.value(unravel(y)))(ends))
+    values = jnp.stack(jnp.broadcast_arrays(*kinds))
+    changes = jnp.diff(values, axis=2)
+    residual = Moments.of(jnp.nan_to_num(jnp.moveaxis(changes - slopes, 1, -1)))
+    rounding = ROUNDING * jnp.finfo(values.dtype).eps * abs(values[:, :, 1:]).mean(axis=1)
+    allowance = LEAST_SHARE * abs(changes.mean(axis=1)) + rounding
+    return residual, jnp.where(jnp.isnan(allowance), jnp.inf, allowance)
+
+
+def residuals(evaluator: Evaluator, sample: Sample, along: Segments) -> Any:
+    return evaluator.on(sample).tell_each(_residuals, tuple(along))
+
+
+def are_missing(found: tuple[Moments, Array], f: Array) -> Array:
+    """For each objective, whether some probe's `residuals` show a slope that the gradients lack.
+
+    Both segments must show it: a jump at a fixed place lies in one, and the search sees that by
+    value. So must both kinds of value, for a draw may be a stand-in with only the right gradient.
+    """
+    residual, allowance = found
+    least = allowance + expectation.TOL * probes.ranges(f)
+    least = jnp.maximum(least, SIGNIFICANT * residual.error)
+    rises, falls = ((sign * residual.mean > least).all(axis=(1, 2)) for sign in (1, -1))
+    return (rises | falls).any(axis=0)
