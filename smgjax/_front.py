@@ -14,9 +14,11 @@ from jax import Array
 from smgjax._host import devices, storage
 from smgjax._maths import checks, random, settings
 from smgjax._maths.status import Status
-from smgjax._problem import expectation, inputs
+from smgjax._problem import expectation, feasibility, inputs
+from smgjax._problem.constraints import ConstraintValues
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
+from smgjax._problem.space import Space
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -253,23 +255,10 @@ class Front:
             raise ValueError(f"{name} needs one entry for each of {self.f.shape[1]} objectives.")
         return values
 
-    def evaluate(self, problem: Problem, key: Array | None = None) -> "Front":
-        """The same points, row for row, valued on another problem such as held-out rows.
-
-        None is dropped, so some may now be dominated. A sampler's expected values come from fresh
-        draws, which `key` decides, and `error` has their standard errors. The names are those of
-        `problem`.
-
-        >>> import jax.numpy as jnp, smgjax
-        >>> front = smgjax.Front(jnp.arange(2.0), jnp.eye(2), jnp.ones(2, bool))
-        >>> other = smgjax.Problem.from_function(lambda x: jnp.stack([x, (x - 3) ** 2]), 0.0)
-        >>> front.evaluate(other).f.tolist()
-        [[0.0, 9.0], [1.0, 4.0]]
-        """
+    def _rows_for(self, problem: Problem) -> Array:
+        """The points as flat rows of that problem's variables."""
         self._check_single()
         check_problem(problem)
-        key = jnp.zeros(2, jnp.uint32) if key is None else key
-        random.check_key(key)
         if not checks.traced(self.mask) and not np.any(self.mask):
             raise ValueError(f"The front is empty. {self.message}")
         rows = inputs.points(self.x, problem.x0)
@@ -279,11 +268,33 @@ class Front:
                 f"The front's points have shapes {own}, but the problem's x0 has "
                 f"{jax.tree.map(jnp.shape, problem.x0)}. Build the problem with the same variables."
             )
-        evaluator = Evaluator.of(problem).on_mesh(None)
-        x = inputs.as_array(rows, problem.lower.dtype)
-        told = expectation.true_values(evaluator, x, self.mask, key)
+        return inputs.as_array(rows, problem.lower.dtype)
+
+    def evaluate(self, problem: Problem, key: Array | None = None) -> "Front":
+        """The same points, row for row, valued on another problem such as held-out rows.
+
+        Some may now be dominated, and those stay. One that breaks that problem's bounds,
+        projections or constraints becomes padding, and outside `jit` a warning counts them. If none
+        is left, `status` is `Status.INFEASIBLE`. A sampler's expected values come from fresh draws,
+        which `key` decides, and `error` has their standard errors. The names are those of
+        `problem`.
+
+        >>> import jax.numpy as jnp, smgjax
+        >>> front = smgjax.Front(jnp.arange(2.0), jnp.eye(2), jnp.ones(2, bool))
+        >>> other = smgjax.Problem.from_function(lambda x: jnp.stack([x, (x - 3) ** 2]), 0.0)
+        >>> front.evaluate(other).f.tolist()
+        [[0.0, 9.0], [1.0, 4.0]]
+        """
+        x = self._rows_for(problem)
+        key = jnp.zeros(2, jnp.uint32) if key is None else key
+        random.check_key(key)
+        evaluator, front = Evaluator.of(problem).on_mesh(None), self
+        if problem.bounded or problem.project or problem.constraints is not None:
+            faults = feasibility.faults(problem.constraints, evaluator.space, x, self.mask)
+            front = _without_infeasible(self, faults)
+        told = expectation.true_values(evaluator, x, front.mask, key)
         f, error = devices.collect(told, evaluator.mesh)
-        bad = None if checks.traced(f) else ~np.isfinite(np.asarray(f)[np.asarray(self.mask)])
+        bad = None if checks.traced(f) else ~np.isfinite(np.asarray(f)[np.asarray(front.mask)])
         if bad is not None and bad.any():
             warnings.warn(
                 f"The objectives are NaN or infinite at {bad.any(axis=1).sum():,} of the points. "
@@ -291,7 +302,26 @@ class Front:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return replace(self, f=f, error=error, residual=None, names=problem.source.names)
+        return replace(front, f=f, error=error, residual=None, names=problem.source.names)
+
+    def constraint_values(self, problem: Problem) -> ConstraintValues:
+        """Each point's g(x) and h(x) in a problem, as the pair `constraints` and `equalities`.
+
+        Each is what the function given under that name returns, with a leading axis for the rows:
+        an array or a dict of them, a list if there are several functions, or `None` if there is
+        none. The padding is infinite. A point on a constraint may be above zero by rounding.
+
+        >>> import jax.numpy as jnp, smgjax
+        >>> front = smgjax.Front(jnp.arange(2.0), jnp.eye(2), jnp.ones(2, bool))
+        >>> f, g = lambda x: jnp.stack([x, -x]), lambda x: {"stress": x - 3}
+        >>> problem = smgjax.Problem.from_function(f, 0.0, constraints=g)
+        >>> front.constraint_values(problem).constraints["stress"].tolist()
+        [-3.0, -2.0]
+        """
+        x = self._rows_for(problem)
+        if problem.constraints is None:
+            return ConstraintValues()
+        return feasibility.values(problem.constraints, Space.of(problem), x, self.mask)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact."""
@@ -314,3 +344,29 @@ class Front:
                 raise ValueError(f"The variables in {path} are not shaped like `like`.")
             fields["x"] = jax.tree.unflatten(jax.tree.structure(like), saved)
         return Front(**fields)
+
+
+def _without_infeasible(front: Front, faults: feasibility.Faults) -> Front:
+    """The rows with any fault become padding, but for their objectives."""
+    xp = checks.array_module((front, faults))
+    is_out = xp.any(xp.asarray(faults), axis=0)
+    if not checks.traced(faults):
+        counts = {name: np.count_nonzero(rows) for name, rows in faults._asdict().items()}
+        if not any(counts.values()):
+            return front
+        causes = ", ".join(f"{count:,} break its {name}" for name, count in counts.items() if count)
+        warnings.warn(
+            f"{np.count_nonzero(is_out):,} of the {np.count_nonzero(front.mask):,} points are "
+            f"infeasible in this problem, and are masked out: {causes}. To find its own front, "
+            "give this one to pareto_front as starts.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+    def cleared(a: Any) -> Any:
+        rows = xp.where(is_out.reshape(-1, *[1] * (a.ndim - 1)), xp.zeros_like(a), a)
+        return jax.device_put(rows) if isinstance(a, Array) else rows
+
+    x, mask = jax.tree.map(cleared, (front.x, front.mask))
+    status = xp.where(is_out.any() & ~xp.any(mask), xp.int32(Status.INFEASIBLE), front.status)
+    return replace(front, x=x, mask=mask, status=jax.device_put(status))

@@ -1,7 +1,7 @@
 """The user's constraints, g(x) ≤ 0 and h(x) = 0, as one vector of values."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,13 +27,25 @@ def _snapshots(name: str, given: Any, x0: Any) -> tuple[Snapshot, ...]:
     return functions
 
 
+def _as_given(results: list[Any]) -> Any:
+    """One function's result as it is, and those of several in a list."""
+    return results[0] if len(results) == 1 else results or None
+
+
 def _labels(name: str, functions: tuple[Snapshot, ...]) -> list[str]:
     shapes = [function.shapes for function in functions]
     return [
         name + (jax.tree_util.keystr(path) + (str(list(index)) if index else "") or "(x)")
-        for path, leaf in jax.tree.leaves_with_path(shapes[0] if len(shapes) == 1 else shapes)
+        for path, leaf in jax.tree.leaves_with_path(_as_given(shapes))
         for index in np.ndindex(leaf.shape)
     ]
+
+
+class ConstraintValues(NamedTuple):
+    """What the functions given under each of these names return; `None` if there are none."""
+
+    constraints: Any = None
+    equalities: Any = None
 
 
 @jax.tree_util.register_dataclass
@@ -62,6 +74,10 @@ class Constraints:
             for kind in (self.inequalities, self.equalities)
         ]
         return np.repeat([False, True], counts)
+
+    def as_given(self, x: Any) -> ConstraintValues:
+        kinds = self.inequalities, self.equalities
+        return ConstraintValues(*(_as_given([function(x) for function in kind]) for kind in kinds))
 
     def value(self, x: Any) -> Array:
         values = [function(x) for function in (*self.inequalities, *self.equalities)]
