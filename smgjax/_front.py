@@ -259,7 +259,7 @@ class Front:
         """The points as flat rows of that problem's variables."""
         self._check_single()
         check_problem(problem)
-        if not checks.traced(self.mask) and not np.any(self.mask):
+        if not checks.traced(self.mask) and not np.asarray(self.mask).any():
             raise ValueError(f"The front is empty. {self.message}")
         rows = inputs.points(self.x, problem.x0)
         if rows is None or len(rows) != len(self.mask):

@@ -39,6 +39,7 @@ def run(
     progress: bool = False,
     checkpoint: str | PathLike[str] | None = None,
     callback: Callable[[Any], Any] | None = None,
+    max_seconds: float | None = None,
 ) -> Any:
     """Run an algorithm from `init` until it is `done`, and return its `result`.
 
@@ -47,16 +48,17 @@ def run(
     Args:
         algorithm: One of `smgjax.algorithms`, or your own `algorithms.Algorithm`.
         key: A JAX random key.
-        mesh, progress, checkpoint, callback: As in `pareto_front`. The callback is given the result
-            so far. With your own algorithm that is after every step, and `mesh` and `checkpoint`
-            are refused. Its result is returned as it is, with no status set and no warning.
+        mesh, progress, checkpoint, callback, max_seconds: As in `pareto_front`. The callback is
+            given the result so far. With your own algorithm that is after every step, and `mesh`
+            and `checkpoint` are refused. Its result is returned as it is, with no status set, and
+            no warning unless `max_seconds` ended it.
 
     >>> import jax, smgjax
     >>> algorithm = smgjax.algorithms.smg(smgjax.problems.get("MOP1"), steps=50)
     >>> int(smgjax.run(algorithm, jax.random.key(0)).steps)
     50
     """
-    return solve(algorithm, key, mesh, progress, checkpoint, callback)
+    return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
 
 
 @_with_options_of(algorithms.smg)
@@ -121,6 +123,7 @@ def pf_smg(
     progress: bool = False,
     checkpoint: str | PathLike[str] | None = None,
     callback: Callable[[Front], Any] | None = None,
+    max_seconds: float | None = None,
     **options: Any,
 ) -> Front:
     """The Pareto-front stochastic multi-gradient method (Liu and Vicente, Algorithm 2).
@@ -146,14 +149,15 @@ def pf_smg(
         dominance: `"weak"` removes a point if another is no worse in any objective. `"strict"`,
             the paper's rule, does so only if another is better in all. Its list can fill with
             points that tie in one objective, and are dominated in the usual sense.
-        mesh, progress, checkpoint, callback: As in `pareto_front`.
+        mesh, progress, checkpoint, callback, max_seconds: As in `pareto_front`.
 
     >>> import jax, smgjax
     >>> front = smgjax.pf_smg(smgjax.problems.get("MOP1"), jax.random.key(0))
     >>> int(front.mask.sum()) >= 1500
     True
     """
-    return solve(algorithms.pf_smg(problem, **options), key, mesh, progress, checkpoint, callback)
+    algorithm = algorithms.pf_smg(problem, **options)
+    return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
 
 
 @_with_options_of(algorithms.pf_mg)
@@ -165,6 +169,7 @@ def pf_mg(
     progress: bool = False,
     checkpoint: str | PathLike[str] | None = None,
     callback: Callable[[Front], Any] | None = None,
+    max_seconds: float | None = None,
     **options: Any,
 ) -> Front:
     """`pf_smg` with exact gradients: 10 perturbed points per end, and one chain from each point.
@@ -175,7 +180,8 @@ def pf_mg(
     >>> smgjax.pf_mg(smgjax.problems.get("MOP1"), jax.random.key(0)).message
     'Stopped because the list reached its limit on points.'
     """
-    return solve(algorithms.pf_mg(problem, **options), key, mesh, progress, checkpoint, callback)
+    algorithm = algorithms.pf_mg(problem, **options)
+    return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
 
 
 @_with_options_of(algorithms.adaptive)
@@ -188,6 +194,7 @@ def pareto_front(
     progress: bool = False,
     checkpoint: str | PathLike[str] | None = None,
     callback: Callable[[Front], Any] | None = None,
+    max_seconds: float | None = None,
     **options: Any,
 ) -> Front:
     """The whole Pareto front, evenly covered by up to `capacity` points, with no tuning.
@@ -231,9 +238,14 @@ def pareto_front(
             candidates. Default: the mesh that the data is sharded over, if it is.
         progress: Show a progress bar. It has no effect under `jax.jit`.
         checkpoint: A file that keeps the run's state. If it exists the run resumes from it: bit
-            for bit, or from the front that it holds if another release wrote it.
-        callback: Called with the front so far, a few times a second. Return True to stop. That,
-            or Ctrl-C, returns the front so far with `Status.INTERRUPTED`.
+            for bit, or from the front that it holds if another release wrote it. A file that
+            another run is using is refused.
+        callback: Called with the front so far, a few times a second once there is one; during a
+            long round, with the same front again. Return True to stop. That, or Ctrl-C, returns
+            the front so far with `Status.INTERRUPTED`.
+        max_seconds: A limit on this call's time, compiling included. If it ends the run, the front
+            so far is returned with `Status.BUDGET_SPENT` and a warning, and a checkpoint can be
+            resumed. The first round always runs (docs/scale.md). Not under `jax.jit`.
 
     >>> import jax, smgjax
     >>> front = smgjax.pareto_front(smgjax.problems.get("ZDT3"), jax.random.key(0))
@@ -241,4 +253,4 @@ def pareto_front(
     (True, 'Converged.')
     """
     algorithm = algorithms.adaptive(problem, capacity, **options)
-    return solve(algorithm, key, mesh, progress, checkpoint, callback)
+    return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)

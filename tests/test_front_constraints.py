@@ -7,10 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from toys import KEY, assert_same, bowls
+from toys import assert_same, bowls
 
-import smgjax
 from smgjax import Front, Status
+from smgjax._host import stages
+from smgjax._problem import restoration
+from smgjax._problem.evaluator import Evaluator
 
 T = np.array([0.0, 0.25, 0.5, 0.0, 0.75, 1.0], "float32")
 LIVE = np.array([True, True, True, False, True, True])
@@ -54,11 +56,14 @@ def test_with_no_point_left_it_is_infeasible_and_jit_agrees():
         fronts[1].select()
 
 
-def test_a_front_loses_no_point_on_its_own_problem():
+def test_points_that_a_search_would_accept_are_all_kept():
     problem = bowls(equalities=lambda x: x @ x - 2 * x[0])  # a circle through the origin
-    front = smgjax.pareto_front(problem, KEY, capacity=40, max_rounds=10)
-    off = np.asarray(front.constraint_values(problem).equalities)[np.asarray(front.mask)]
-    assert (off != 0).any()
+    starts = np.random.default_rng(0).normal(size=(500, 2)) * np.geomspace(1e-9, 1, 500)[:, None]
+    with stages.on_host():
+        x = np.asarray(restoration.feasible(Evaluator.of(problem), starts.astype("float32")))
+    front = Front(x, np.zeros_like(x), np.isfinite(x[:, 0]))
+    off = np.asarray(front.constraint_values(problem).equalities)[front.mask]
+    assert np.count_nonzero(off) > 100
     np.testing.assert_array_equal(front.evaluate(problem).mask, front.mask)
 
 

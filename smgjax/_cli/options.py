@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import argparse
 import csv
+import math
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -42,6 +44,12 @@ def add_options(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="FILE",
         help="keep the run's state here, and resume from it",
+    )
+    parser.add_argument(
+        "--max-seconds",
+        type=_seconds,
+        metavar="S",
+        help="end the search after this long, compiling included, and keep the front so far",
     )
 
 
@@ -84,9 +92,17 @@ def _seed(text: str) -> int:
     return int(text)
 
 
+def _seconds(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"expected a positive number of seconds, got {text!r}")
+
+
 def solver_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords that every command passes to its solver."""
     options = {"progress": sys.stderr.isatty(), "checkpoint": args.checkpoint}
+    options["max_seconds"] = args.max_seconds
     if args.capacity is not None:
         options["capacity" if args.method == "auto" else "max_points"] = args.capacity
     return options

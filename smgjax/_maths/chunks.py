@@ -8,16 +8,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
-def map_rows(function: Callable[[Any], Any], rows: Any, count: Array | int, chunk: int) -> Any:
+def equal_chunk(size: int, most: int) -> int:
+    """The width of the fewest equal chunks, which waste least."""
+    return -(-size // -(-size // most))
+
+
+def map_rows(
+    function: Callable[[Any], Any], rows: Any, count: Array | int, chunk: int, skip: Any = 0
+) -> Any:
     """`vmap(function)` over at least the first `count` rows; later rows of the result are junk.
 
-    The work follows `count`, which may be traced, and the memory follows `chunk`.
+    The work follows `count`, which may be traced, and the memory follows `chunk`. The rows of the
+    first `skip` chunks are zero, as are those of the chunks past `count`.
     """
     size = len(jax.tree.leaves(rows)[0])
     mapped = jax.jit(jax.vmap(function))  # jit, so that the shapes and the loop share one trace
     if chunk >= size:
         return mapped(rows)
-    chunk = -(-size // -(-size // chunk))  # equal chunks waste least
+    chunk = equal_chunk(size, chunk)
 
     def piece(start: Array | int) -> Any:
         return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, chunk), rows)
@@ -31,4 +39,4 @@ def map_rows(function: Callable[[Any], Any], rows: Any, count: Array | int, chun
 
     shapes = jax.eval_shape(mapped, piece(0))
     blank = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
-    return lax.fori_loop(0, (count + chunk - 1) // chunk, fill, blank)
+    return lax.fori_loop(skip, (count + chunk - 1) // chunk, fill, blank)

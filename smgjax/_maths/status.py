@@ -31,7 +31,8 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.CONVERGED: "Converged.",
-    Status.BUDGET_SPENT: "Stopped at the limit on iterations; a higher limit may improve on this.",
+    Status.BUDGET_SPENT: "Stopped at the limit on iterations or time; a higher limit may improve "
+    "on this.",
     Status.LIST_FULL: "Stopped because the list reached its limit on points.",
     Status.RUNNING: "Still running.",
     Status.INTERRUPTED: "Interrupted; this is the front so far.",

@@ -17,10 +17,10 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from smgjax._host import devices, stages
+from smgjax._host import devices, pace, stages
 from smgjax._maths import random
 from smgjax._maths.chunks import map_rows
-from smgjax._problem import nans
+from smgjax._problem import nans, pieces
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.problem import Problem
 from smgjax._problem.sample import Sample
@@ -185,15 +185,21 @@ class Evaluator:
         gradient = with_jacobian(lambda v: jnp.sum(weights * self._smooth_value(v, batch)), x)[1]
         return repair(gradient) if self.repairs else gradient
 
-    def map(self, function: Callable[[Any], Any], rows: Any, count: Array | None = None) -> Any:
-        """`function` of at least the first `count` rows, on all devices, in chunks that fit."""
+    @property
+    def mesh_of_points(self) -> Mesh | None:
+        return None if self.splits_rows else self.mesh
+
+    def chunk(self, count: Array | None) -> int:
+        """The most points that a device evaluates together, if only `count` matter or if all do."""
         widths, each = self.space.widths, max(1, self.point_bytes)
         most = widths.chunk if count is None else widths.live_chunk
         quickest = max(widths.quick_bytes // each, FULL_PRODUCT)
-        chunk = max(1, min(most, quickest, CHUNK_BYTES // each))
+        return max(1, min(most, quickest, CHUNK_BYTES // each))
+
+    def map(self, function: Callable[[Any], Any], rows: Any, count: Array | None = None) -> Any:
+        """`function` of at least the first `count` rows, on all devices, in chunks that fit."""
         live = len(jax.tree.leaves(rows)[0]) if count is None else count
-        mesh = None if self.splits_rows else self.mesh
-        return devices.share_rows(function, rows, live, chunk, mesh)
+        return devices.share_rows(function, rows, live, self.chunk(count), self.mesh_of_points)
 
     def _on_batches(self, ask: Ask, batch: Batch) -> tuple[Array, Array | None]:
         """The Jacobians at the points and at their anchors, in one pass."""
@@ -213,13 +219,26 @@ class Evaluator:
 
     def tell(self, ask: Ask) -> Answer:
         if stages.is_on_host():
-            if self._looks_for_nans:
-                each = ask.x, ask.anchor, np.arange(len(ask.x))
-                nans.raise_at_source(self, Partial(_as_asked), (ask,), each, ask.count)
-            return self._as_stage(Evaluator.tell, ask)
-        rows, m, n = len(ask.x), self.space.m, self.space.n
-        chex.assert_shape(ask.x, (rows, n))
+            return self._tell_from_host(ask)
+        chex.assert_shape(ask.x, (None, self.space.n))
         told = replace(self, source=devices.unpadded(self.source))._uncorrected(ask)
+        return self._finished(ask, told)
+
+    def _tell_from_host(self, ask: Ask) -> Answer:
+        if self._looks_for_nans:
+            each = ask.x, ask.anchor, np.arange(len(ask.x))
+            nans.raise_at_source(self, Partial(_as_asked), (ask,), each, ask.count)
+        if ask.batch is not None or not pieces.are_wanted(self, ask.x, ask.count):
+            kind = ask.x.shape, ask.values, ask.jacobians, ask.batch is None, self.sample is None
+            return pace.whole(kind, ask.x, partial(self.as_stage, Evaluator.tell, ask))
+        query = Evaluator.differentiate if ask.jacobians else Evaluator.value
+        told = pieces.tell_each(self, query, (ask.x,), (), ask.count)
+        told = Answer(*told) if ask.jacobians else Answer(told)
+        return self.as_stage(Evaluator._finished, ask, told)
+
+    def _finished(self, ask: Ask, told: Answer) -> Answer:
+        """With any correction of the sample, and only what was asked."""
+        rows, m, n = len(ask.x), self.space.m, self.space.n
         if self.sample is not None and self.sample.correction is not None:
             shift, slope = self.sample.correction.at(ask.x, self.space.scale)
             told = told._replace(f=told.f + shift if ask.values else None)
@@ -254,13 +273,16 @@ class Evaluator:
             return whole.map(lambda row: query(whole, *shared, *row), rows, count)
         if self._looks_for_nans:
             nans.raise_at_source(self, Partial(query), shared, rows, count)
-        return self._as_stage(Evaluator.tell_each, Partial(query), rows, shared, count)
+        if pieces.are_wanted(self, rows, count):
+            return pieces.tell_each(self, query, rows, shared, count)
+        work = partial(self.as_stage, Evaluator.tell_each, Partial(query), rows, shared, count)
+        return pace.whole((query, self.sample is None), rows, work)
 
     @property
     def _looks_for_nans(self) -> bool:
         return jax.debug_nans.value and self.mesh is None
 
-    def _as_stage(self, method: Callable[..., Any], *args: Any) -> Any:
+    def as_stage(self, method: Callable[..., Any], *args: Any) -> Any:
         is_cheap = self.source.point_bytes <= COSTLY_POINT
         return stages.call(method, self, *args, compiles_quickly=is_cheap)
 

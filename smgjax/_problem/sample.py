@@ -86,6 +86,10 @@ class Sample:
             return jax.tree.map(update, mean, on_block(block))
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_block, jnp.int32(0)))
+        return self.over_blocks(add, blank)
+
+    def over_blocks(self, add: Callable[[Array, Any], Any], blank: Any) -> Any:
+        """The loop of `add(block, carry)`. `pieces` may run it in parts."""
         return lax.fori_loop(jnp.int32(0), self.blocks, add, blank)
 
     def mean_and_error(self, source: Sampler, x: Any) -> tuple[Array, Array]:

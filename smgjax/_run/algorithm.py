@@ -38,6 +38,7 @@ class BuiltIn:
 
     evaluator: Evaluator
     request: Request | None
+    values_anew = False  # whether even a `preview` has to evaluate its points
 
     def init(self, key: Array) -> Any:
         """The state before the first step."""

@@ -4,7 +4,6 @@ A file from another problem or other options is refused. One from the very same 
 for bit. Any other, such as one from another release, goes on from the front that it holds.
 """
 
-import os
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ import numpy as np
 from jax import Array
 
 from smgjax._front import CHECKPOINT, Front
-from smgjax._host import storage
+from smgjax._host import claims, storage
 from smgjax._maths import random
 from smgjax._maths.status import Status
 from smgjax._problem.space import Space
@@ -42,6 +41,10 @@ class Derived:
         stored = _load(Path(self.path)) if Path(self.path).is_file() else {}
         is_ours = stored.get("identity", {}).get("problem") == self.inputs
         return stored.get("derivation") if is_ours else None
+
+
+def path_of(target: Any) -> Any:
+    return target.path if isinstance(target, Derived) else target
 
 
 def _load(path: Path) -> dict[str, Any]:
@@ -78,9 +81,8 @@ class Checkpoint:
         problem, options = request.problem, dict(request.words) | request.numbers
         starts = options.pop("starts", None)
         self.derived = target if isinstance(target, Derived) else None
-        self.path = Path(target if self.derived is None else self.derived.path)
-        if self.path.is_dir() or not os.access(storage.resolve(self.path).parent, os.W_OK):
-            raise ValueError(f"checkpoint must name a file in a writable folder, not {self.path}.")
+        self.path = Path(path_of(target))
+        self.holds_result = False  # whether the file had the outcome of a run that had ended
         self.algorithm, self.key = algorithm, key
         self.identity: dict[str, Any] = {
             "problem": identity.of_problem(problem) if self.derived is None else target.inputs,
@@ -116,8 +118,7 @@ class Checkpoint:
             "front": vars(front),
         }
         if writes:
-            storage.remove_drafts(self.path)
-            storage.save(self.path, *CHECKPOINT, tree)
+            claims.save(self.path, *CHECKPOINT, tree)
 
     def resume(self, first: Any) -> Any:
         """The state to go on from, which is `first` if there is no file yet."""
@@ -127,6 +128,7 @@ class Checkpoint:
         if "release" not in stored:
             stored = self._from_format_1(stored)
         front = Front(**stored["front"])
+        self.holds_result = int(front.status) != Status.RUNNING
         if difference := self._other_run(stored, front):
             raise ValueError(
                 f"The checkpoint {self.path} is from a run with another {difference}. Repeat that "

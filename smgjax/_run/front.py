@@ -137,7 +137,8 @@ class FrontAlgorithm(BuiltIn):
     # What follows is for `run`.
 
     def preview(self, state: State) -> Front:
-        """The front so far, for a callback or a checkpoint. It may be a part, if all is costly."""
+        """The front so far, without any costly last steps. If it `values_anew`, it is given short
+        lists."""
         return self.outcome(state)
 
     def bytes_needed(self) -> dict[str, int]:

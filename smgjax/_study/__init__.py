@@ -12,12 +12,12 @@ import pandas as pd
 from jax import Array
 from jax.sharding import Mesh
 
-from smgjax._host import devices
+from smgjax._host import claims, devices, processes
 from smgjax._maths import checks, random
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
-from smgjax._run import driver, identity
+from smgjax._run import identity
 from smgjax._run.algorithm import BuiltIn
 from smgjax._run.point import PointAlgorithm
 from smgjax._study import chunks, columns, grid, loop, measures
@@ -120,10 +120,11 @@ def study(
         Work(design, settings[family.members[0]].problem, family)
         for family in chunks.families(subjects)
     ]
-    is_leader = mesh is None or not mesh.is_multi_process or jax.process_index() == 0
-    ledger = Ledger(checkpoint, lambda: _identity(design, settings, works), is_leader)
-    driver.require_agreement(mesh, int(identity.checksums(keys), 16) >> 1, len(ledger.rows))
-    loop.run(works, ledger, progress and is_leader)
+    is_leader = processes.is_leader(mesh)
+    with claims.claimed(checkpoint, mesh):
+        ledger = Ledger(checkpoint, lambda: _identity(design, settings, works), is_leader)
+        processes.require_agreement(mesh, int(identity.checksums(keys), 16) >> 1, len(ledger.rows))
+        loop.run(works, ledger, progress and is_leader)
     table = _table(settings, len(keys), ledger.rows)
     for message in _warnings(table, settings, steps, design.budget):
         warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -21,8 +21,8 @@ from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import snapshot
 from smgjax._problem.sources import Function
 from smgjax._run.algorithm import BuiltIn
-from smgjax._run.driver import check_own, stepped
 from smgjax._run.front import FrontAlgorithm
+from smgjax._run.own import check_own, stepped
 from smgjax._run.point import PointAlgorithm
 from smgjax.algorithms import Algorithm
 from smgjax.algorithms.smg import SMG

@@ -1,7 +1,5 @@
 """A study's rows so far, and the file that keeps them. docs/formats.md describes it."""
 
-import os
-import time
 import warnings
 from collections.abc import Callable
 from itertools import groupby
@@ -11,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smgjax._host import storage
+from smgjax._host import claims, pace, storage
 from smgjax._maths.status import Status
 from smgjax._run import identity
 from smgjax._run.checkpoint import RELEASE
@@ -36,8 +34,6 @@ class Ledger:
         if self.path is None:
             return
         self.study, self.code = identify()
-        if self.path.is_dir() or not os.access(storage.resolve(self.path).parent, os.W_OK):
-            raise ValueError(f"checkpoint must name a file in a writable folder, not {self.path}.")
         if self.path.exists():
             self._open(storage.load(self.path, *FORMAT))
 
@@ -93,13 +89,12 @@ class Ledger:
         return None
 
     def is_due(self) -> bool:
-        return self.path is not None and time.perf_counter() >= self.save_at
+        return self.path is not None and pace.now() >= self.save_at
 
     def save(self) -> None:
         if self.path is None or not self.writes:
             return
-        started, rows = time.perf_counter(), {k: v.to_numpy() for k, v in self.rows.items()}
+        started, rows = pace.now(), {k: v.to_numpy() for k, v in self.rows.items()}
         tree = {"release": RELEASE, "study": self.study, "code": self.code, "rows": rows}
-        storage.remove_drafts(self.path)
-        storage.save(self.path, *FORMAT, tree | {"paused": list(self.paused.values())})
+        claims.save(self.path, *FORMAT, tree | {"paused": list(self.paused.values())})
         self.save_at = next_save(started)

@@ -14,9 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from smgjax._host import backend
+from smgjax._host import backend, processes
 from smgjax._maths.status import Status
-from smgjax._run import driver
+from smgjax._run import watch
 from smgjax._study import columns
 from smgjax._study.ledger import Ledger
 from smgjax._study.work import Work
@@ -88,12 +88,12 @@ def run(works: list[Work], ledger: Ledger, shows_progress: bool) -> None:
     works = [work for work in works if not np.isin(work.chunks, ended).all()]
     with (
         ThreadPoolExecutor(os.cpu_count()) as pool,
-        driver.deferred_interrupt() as pressed,
-        driver.progress_bar(total, "step", shows_progress) as show_progress,
+        watch.deferred_interrupt() as pressed,
+        watch.progress_bar(total, "step", shows_progress) as show_progress,
     ):
         for steps in _steps(works, ledger, pool):
             show_progress(done := done + steps, None)
-            if driver.from_all(design.mesh, pressed.is_set()).any():
+            if processes.from_all(design.mesh, pressed.is_set()).any():
                 message = "Interrupted; these are the rows so far."
                 warnings.warn(message, RuntimeWarning, stacklevel=3)
                 break
@@ -101,4 +101,4 @@ def run(works: list[Work], ledger: Ledger, shows_progress: bool) -> None:
                 ledger.save()
         ledger.save()
         pool.shutdown(cancel_futures=True)
-    driver.from_all(design.mesh, 0)  # no process reads the file again before it is written
+    processes.from_all(design.mesh, 0)  # no process reads the file again before it is written

@@ -34,8 +34,6 @@ from smgjax.algorithms.adaptive import Adaptive, Candidates, Settings
 from smgjax.archives import Archive
 from smgjax.stopping import WINDOW
 
-PREVIEW_POINTS = 64  # of a running list, which are valued for a callback or a checkpoint
-
 
 class Memory(NamedTuple):
     search: Any  # that of `Adaptive`
@@ -58,6 +56,7 @@ class Sampled(FrontAlgorithm):
     descent: Descent  # of a correction's local searches
     growth: Growth
     exact_tol: Any  # for the search, if it has to go on to all the rows
+    values_anew = True
 
     def _on(self, sample: Sample | None) -> Adaptive:
         """The search on a sample, or on all the rows."""
@@ -140,7 +139,7 @@ class Sampled(FrontAlgorithm):
         return self._take_in(search.end_round, state, x)
 
     def preview(self, state: State) -> Front:
-        return self._valued(_inner(state), _some_points(state.archive), rounds=0)
+        return self._valued(_inner(state), _all_points(state.archive), rounds=0)
 
     def outcome(self, state: State) -> Front:
         inner = self._on(state.memory.sample).settled(_inner(state))
@@ -252,11 +251,6 @@ def _evenly(archive: Archive, count: int) -> Array:
         jnp.arange(count) % archive.size.clip(1),
     )
     return archive.x[jnp.where(archive.size > count, spread.astype(jnp.int32), repeated)]
-
-
-@stage
-def _some_points(archive: Archive) -> Array:
-    return _evenly(archive, min(PREVIEW_POINTS, len(archive.x)))
 
 
 @stage

@@ -1,0 +1,145 @@
+"""One long evaluation in pieces, between which a run can pause.
+
+An evaluation is a loop over chunks of points, around a loop over the blocks of any sample. A piece
+runs some passes of those very loops, from where the last one stopped. So the arithmetic is that of
+the whole, wherever it is cut; and the least piece is one chunk on one block.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from smgjax._host import devices, pace
+from smgjax._maths.chunks import equal_chunk
+from smgjax._problem.sample import Sample
+
+
+class Span(NamedTuple):
+    """The passes of a piece. Each loop stops short of its `end`."""
+
+    chunk: Any
+    end_chunk: Any
+    block: Any
+    end_block: Any
+
+
+class Progress(NamedTuple):
+    """For each point."""
+
+    answer: Any  # junk until its last block is in
+    carried: Any  # by the loop over the blocks, or `None` if that is not cut
+
+
+class Chunks(NamedTuple):
+    """How `Evaluator.map` goes through some points."""
+
+    width: int  # on each device
+    devices: int
+    length: int  # in points
+
+    @staticmethod
+    def of(evaluator: Any, rows: Any, count: Any) -> "Chunks":
+        mesh, length = evaluator.mesh_of_points, len(jax.tree.leaves(rows)[0])
+        shares = 1 if mesh is None else mesh.size
+        return Chunks(equal_chunk(-(-length // shares), evaluator.chunk(count)), shares, length)
+
+    def needed(self, count: Any = None) -> int:
+        live = self.length if count is None else int(count)
+        return max(1, -(-live // (self.width * self.devices)))
+
+
+@dataclass(frozen=True)
+class _Steered(Sample):
+    """A sample whose loop over the blocks is another's to run. It lives within one trace."""
+
+    loop: Any = None
+
+    def over_blocks(self, add: Callable[[Array, Any], Any], blank: Any) -> Any:
+        return self.loop(add, blank)
+
+
+def _answer(evaluator: Any, query: Any, args: Any, loop: Any = None) -> Any:
+    if loop is not None and evaluator.sample is not None:
+        evaluator = evaluator.on(_Steered(**vars(evaluator.sample), loop=loop))
+    return query(replace(evaluator, source=devices.unpadded(evaluator.source)), *args)
+
+
+def _blank(evaluator: Any, query: Any, rows: Any, shared: Any) -> Progress:
+    """Blocks are cut only if there is one loop over them, since a second may build on the first."""
+
+    def one(row: Any) -> Progress:
+        loops: list[Any] = []
+
+        def noted(add: Any, blank: Any) -> Any:
+            loops.append(blank)
+            return blank
+
+        answer = _answer(evaluator, query, (*shared, *row), noted)
+        return Progress(answer, loops[0] if len(loops) == 1 else None)
+
+    shapes = jax.eval_shape(jax.vmap(one), rows)
+    return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)
+
+
+def _piece(
+    evaluator: Any, query: Any, rows: Any, shared: Any, count: Any, span: Span, before: Progress
+) -> Progress:
+    def one(given: tuple[Any, Any]) -> tuple[Progress, Array]:
+        row, carried = given
+
+        def resumed(add: Any, blank: Any) -> Any:
+            nonlocal carried
+            carried = jax.tree.map(partial(jnp.where, span.block == 0), blank, carried)
+            carried = lax.fori_loop(jnp.int32(span.block), jnp.int32(span.end_block), add, carried)
+            return carried
+
+        answer = _answer(evaluator, query, (*shared, *row), None if carried is None else resumed)
+        return Progress(answer, carried), jnp.array(True)  # in the other chunks, that is False
+
+    def latest(new: Array, old: Array) -> Array:
+        return jnp.where(is_new.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+
+    chunks = Chunks.of(evaluator, rows, count)
+    end, mesh = span.end_chunk * chunks.width * chunks.devices, evaluator.mesh_of_points
+    given = rows, before.carried
+    after, is_new = devices.share_rows(one, given, end, chunks.width, mesh, span.chunk)
+    return jax.tree.map(latest, after, before)
+
+
+def _span(done: int, units: int, chunks: int, blocks: int) -> Span:
+    """Whole chunks if they fit in so many units, and otherwise some blocks of one."""
+    chunk, block = divmod(done, blocks)
+    if block == 0 and units >= blocks:
+        return Span(chunk, min(chunk + units // blocks, chunks), 0, blocks)
+    return Span(chunk, chunk + 1, block, min(block + units, blocks))
+
+
+def are_wanted(evaluator: Any, rows: Any, count: Any) -> bool:
+    """No timing enters this, so the same call always runs the same programs."""
+    if pace.cutter() is None:
+        return False
+    return evaluator.sample is not None or Chunks.of(evaluator, rows, count).needed() > 1
+
+
+def tell_each(
+    evaluator: Any, query: Callable[..., Any], rows: Any, shared: Any, count: Array | None
+) -> Any:
+    """As `Evaluator.tell_each`."""
+    pacer, chunks = pace.cutter(), Chunks.of(evaluator, rows, count)
+    assert pacer is not None
+    kind, asked = (query, chunks, evaluator.sample is None), (Partial(query), rows, shared)
+    progress = evaluator.as_stage(_blank, *asked)
+    blocks = 1 if progress.carried is None else max(1, int(evaluator.sample.blocks))
+    done, needed = 0, chunks.needed(count)
+    while done < needed * blocks:
+        span = _span(done, pacer.units_in_a_piece(kind), needed, blocks)
+        units = (span.end_chunk - span.chunk) * (span.end_block - span.block)
+        work = partial(evaluator.as_stage, _piece, *asked, count, span, progress)
+        progress, done = pacer.run(kind, units, (rows, progress), work), done + units
+    return progress.answer

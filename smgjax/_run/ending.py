@@ -1,0 +1,71 @@
+"""The result of a run from the host, and what to say if it was cut short."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from smgjax._front import Front
+from smgjax._maths.status import Status
+from smgjax._run import so_far
+from smgjax._run.watch import Watch
+
+
+class End(NamedTuple):
+    result: Any
+    is_complete: bool  # the search has ended by itself, and this is its outcome
+    left_out: int = 0  # points of the list that there was no time to value
+    is_preview: bool = False  # there was no time for the outcome's last steps
+
+
+def _with_status(result: Any, status: Status) -> Any:
+    changed = replace if isinstance(result, Front) else type(result)._replace
+    return changed(result, status=jax.device_put(np.int32(status)))
+
+
+def of(algorithm: Any, state: Any, watch: Watch) -> End:
+    """The algorithm's outcome, or as much of it as there is time for."""
+    kind, has_ended = type(algorithm), int(state.status) != Status.RUNNING
+    outcome = partial(so_far.shown, algorithm, kind.outcome, state)
+    if kind.preview is kind.outcome:
+        return End(outcome(), has_ended)
+    if has_ended and (result := watch.attempt(outcome)) is not None:
+        return End(result, is_complete=True)
+    watch.begin_closing()
+    preview, left_out = so_far.valued(algorithm, state, lambda _: watch.has_time())
+    if not left_out and (result := watch.attempt(outcome)) is not None:
+        return End(result, has_ended)
+    return End(_with_status(preview, Status.RUNNING), False, left_out, is_preview=True)
+
+
+def out_of_time(max_seconds: float | None) -> str:
+    return (
+        f"The time limit, max_seconds={max_seconds:g}, ended the run early; this is its result so "
+        "far. Compiling counts towards the limit. Raise max_seconds for a better result."
+    )
+
+
+def _what_is_missing(end: End) -> list[str]:
+    notes = []
+    if end.left_out:
+        notes.append(f"{end.left_out:,} points are left out, for lack of time to value them.")
+    if end.is_preview:
+        notes.append("The last steps on the front, such as any residuals, were skipped.")
+    if isinstance(end.result, Front) and not np.any(end.result.mask):
+        notes.append("It has no point yet that is finite, feasible and within any limits.")
+    return notes
+
+
+def cut_short(end: End, watch: Watch, is_stuck: bool) -> tuple[Any, list[str]]:
+    """The result with its status, and any warning. `is_stuck` says that no round was completed."""
+    notes = _what_is_missing(end)
+    if watch.is_stopped:
+        warns = watch.is_leader and (watch.pressed.is_set() or end.is_preview)
+        message = " ".join([Status.INTERRUPTED.message, *notes])
+        return _with_status(end.result, Status.INTERRUPTED), [message] * warns
+    notes += ["No round ended in this call, so the checkpoint has not advanced."] * is_stuck
+    has_failed = int(end.result.status) >= Status.DIVERGED
+    result = end.result if has_failed else _with_status(end.result, Status.BUDGET_SPENT)
+    return result, [" ".join([out_of_time(watch.max_seconds), *notes])]
