@@ -178,9 +178,12 @@ class _Run:
     def _report(self, state: Any) -> bool:
         """Serve the callback and the checkpoint. Return whether the search goes on."""
         watch, now = self.watch, pace.now()
-        due = self.file is not None and now >= self.save_at, now >= self.preview_at
-        saves, previews = processes.on_any(watch.mesh, *due)
-        if previews and (watch.has_callback or saves):
+        saves = self.file is not None and now >= self.save_at
+        is_wanted = (watch.has_callback or saves) and now >= self.preview_at
+        # Under a time limit, what the result needs is compiled now, and not once time is up.
+        is_rehearsal = watch.shown is None and watch.max_seconds < math.inf
+        saves, previews = processes.on_any(watch.mesh, saves, is_wanted or is_rehearsal)
+        if previews:
             self._preview(state)
         if watch.confer(is_news=True):
             return False

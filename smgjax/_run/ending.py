@@ -35,7 +35,9 @@ def of(algorithm: Any, state: Any, watch: Watch) -> End:
         return End(result, is_complete=True)
     watch.begin_closing()
     preview, left_out = so_far.valued(algorithm, state, lambda _: watch.has_time())
-    if not left_out and (result := watch.attempt(outcome)) is not None:
+    # The outcome would value the points again, on no fewer draws, and must first compile.
+    is_in_reach = not algorithm.values_anew or (not left_out and watch.has_time_to_repeat())
+    if is_in_reach and (result := watch.attempt(outcome)) is not None:
         return End(result, has_ended)
     return End(_with_status(preview, Status.RUNNING), False, left_out, is_preview=True)
 

@@ -123,6 +123,13 @@ class Watch:
             return self.worked < PATIENCE
         return not self.is_stopped or self.worked < self._patience
 
+    def has_time_to_repeat(self) -> bool:
+        """Whether the present work could be done once more."""
+        self.confer()
+        left = self.max_seconds - (pace.now() - self._started)
+        is_short = 2 * self.worked > min(left, self._patience if self.is_stopped else math.inf)
+        return not processes.on_any(self.mesh, is_short)[0]
+
     def _pause(self) -> None:
         if not self.has_time() and self._may_abandon:
             raise _Abandoned
