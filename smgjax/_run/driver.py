@@ -159,13 +159,15 @@ class _Run:
     def _search(self, state: Any, progress: bool) -> Any:
         """The last state that was reached. The first round is never abandoned."""
         algorithm, watch, steps = self.algorithm, self.watch, 1
+        first = int(algorithm.position(state))
         with progress_bar(algorithm.length, algorithm.unit, progress) as show_progress:
             while int(state.status) == Status.RUNNING:
                 started, position = pace.now(), int(algorithm.position(state))
                 chunk = partial(
                     algorithm.from_host, type(algorithm).advance, state, position + steps
                 )
-                if (after := watch.attempt(chunk) if position else chunk()) is None:
+                after = watch.attempt(chunk, is_patient=position == first) if position else chunk()
+                if after is None:
                     break
                 state, is_running = after, int(after.status) == Status.RUNNING
                 seconds = max(processes.longest(watch.mesh, pace.now() - started), pace.TICK)

@@ -25,6 +25,12 @@ def _with_status(result: Any, status: Status) -> Any:
     return changed(result, status=jax.device_put(np.int32(status)))
 
 
+def _may_value_again(state: Any, watch: Watch) -> bool:
+    """The outcome values every row of the list, padding too, on no fewer draws than a preview."""
+    valued = max(int(state.archive.size), so_far.LEAST_PART)
+    return watch.has_time_for(len(state.archive.f) / valued)
+
+
 def of(algorithm: Any, state: Any, watch: Watch) -> End:
     """The algorithm's outcome, or as much of it as there is time for."""
     kind, has_ended = type(algorithm), int(state.status) != Status.RUNNING
@@ -35,8 +41,7 @@ def of(algorithm: Any, state: Any, watch: Watch) -> End:
         return End(result, is_complete=True)
     watch.begin_closing()
     preview, left_out = so_far.valued(algorithm, state, lambda _: watch.has_time())
-    # The outcome would value the points again, on no fewer draws, and must first compile.
-    is_in_reach = not algorithm.values_anew or (not left_out and watch.has_time_to_repeat())
+    is_in_reach = not algorithm.values_anew or (not left_out and _may_value_again(state, watch))
     if is_in_reach and (result := watch.attempt(outcome)) is not None:
         return End(result, has_ended)
     return End(_with_status(preview, Status.RUNNING), False, left_out, is_preview=True)

@@ -18,8 +18,8 @@ from smgjax._host import pace, processes, stages
 T = TypeVar("T")
 
 CALL_SECONDS = 0.25  # between calls of the callback within a round
-# Seconds of evaluations before any work is abandoned. So cheap work is always completed, and a
-# chain of short runs on one checkpoint advances, even if compiling takes all the time of each.
+# Seconds of evaluations before a result, or a call's first round, is abandoned. So a cheap result
+# is always whole, and a chain of short runs advances, even if compiling takes all the time of each.
 PATIENCE = 0.5
 # To value the points of a search on samples that was cut short: this share of `max_seconds`; or
 # after an interruption, of the work so far, and at least so many seconds.
@@ -80,6 +80,7 @@ class Watch:
         self.shown: Any = None  # the latest result so far
         self.pressed = threading.Event()
         self.is_stopped = self.is_late = self._was_asked = self._may_abandon = False
+        self._is_patient = True
         self._pacer = pace.Pacer(mesh, self._pause, cuts=False)
         self._share, self._patience, self._worked_before = 1.0, PATIENCE, 0.0
 
@@ -123,21 +124,25 @@ class Watch:
             return self.worked < PATIENCE
         return not self.is_stopped or self.worked < self._patience
 
-    def has_time_to_repeat(self) -> bool:
-        """Whether the present work could be done once more."""
+    def has_time_for(self, times: float) -> bool:
+        """Whether the present work could be followed by so many times as much."""
         self.confer()
         left = self.max_seconds - (pace.now() - self._started)
-        is_short = 2 * self.worked > min(left, self._patience if self.is_stopped else math.inf)
+        is_short = (1 + times) * self.worked > min(
+            left, self._patience if self.is_stopped else math.inf
+        )
         return not processes.on_any(self.mesh, is_short)[0]
 
     def _pause(self) -> None:
-        if not self.has_time() and self._may_abandon:
+        must_end = not self.has_time() if self._is_patient else self.confer()
+        if must_end and self._may_abandon:
             raise _Abandoned
 
-    def attempt(self, work: Callable[[], T]) -> T | None:
-        """The result of the work, or `None` if it was abandoned."""
+    def attempt(self, work: Callable[[], T], is_patient: bool = True) -> T | None:
+        """The result of the work, or `None` if it was abandoned. Without patience, that is at the
+        first pause after the run should have ended."""
         self.begin_work()
-        self._may_abandon = True
+        self._may_abandon, self._is_patient = True, is_patient
         try:
             return work()
         except _Abandoned:
