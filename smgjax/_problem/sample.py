@@ -85,9 +85,11 @@ class Sample:
             return function(source.draw(random.fold(self.seed, block), self.block_size))
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_block, jnp.int32(0)))
-        return lax.fori_loop(
-            jnp.int32(0), self.blocks, lambda k, so_far: add(so_far, on_block(k), k), blank
-        )
+        return self.over_blocks(lambda k, so_far: add(so_far, on_block(k), k), blank)
+
+    def over_blocks(self, add: Callable[[Array, Any], Any], blank: Any) -> Any:
+        """The loop of `add(block, carry)`. `pieces` may run it in parts."""
+        return lax.fori_loop(jnp.int32(0), self.blocks, add, blank)
 
     def mean(self, source: Sampler | Rows, function: Callable[[Any], Any]) -> Any:
         """The mean of `function(batch)` over the blocks."""

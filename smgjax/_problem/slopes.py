@@ -8,7 +8,6 @@ has mean zero if f(·, ξ) is continuous, whatever its curvature and its kinks. 
 random event leaves the change in that event's probability.
 """
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -71,7 +70,7 @@ def _residuals(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Ar
             values, jacobians = jax.vmap(lambda y: source.differentiate(y, unravel, batch))(points)
             return values[:3], jnp.sum(repair(jacobians[3:]) * step, axis=2)
 
-        return replace(sample, seed=random.fold(sample.seed, k)).mean(source, on)
+        return Sample(random.fold(sample.seed, k), sample.blocks, None, BLOCK_SIZE).mean(source, on)
 
     drawn, slopes = jax.lax.map(at_station, jnp.arange(STATIONS))
     kinds = [drawn]

@@ -27,8 +27,10 @@ def _infeasible(evaluator: Evaluator, faces: Faces) -> str:
     """The local searches have spent their last round on restoration. Constraints are compared by
     their distances from being met, so that their units do not matter."""
     assert evaluator.constraints is not None
-    excess, scale = jax.device_get((faces.excess, evaluator.space.scale))
-    steepness = np.linalg.norm(np.asarray(faces.jacobian, float) * scale, axis=2).max(axis=0)
+    excess, rows, scale = jax.device_get((faces.excess, faces.rows, evaluator.space.scale))
+    steepest = np.zeros(len(evaluator.constraints.is_equality))  # at any of the points
+    np.maximum.at(steepest, rows, np.linalg.norm(np.asarray(faces.jacobian, float) * scale, axis=2))
+    steepness = steepest[rows]
     distances = excess / np.where(steepness > 0, steepness, np.finfo(excess.dtype).eps)
     nearest = distances.max(axis=1).argmin()
     worst = distances[nearest].argmax()
@@ -36,7 +38,7 @@ def _infeasible(evaluator: Evaluator, faces: Faces) -> str:
     fault = f"is violated by {amount:.3g}" if np.isfinite(amount) else "is NaN or infinite"
     return (
         f"{Status.INFEASIBLE.message} At the point of least violation, the worst is "
-        f"{evaluator.constraints.labels[worst]}, which {fault}."
+        f"{evaluator.constraints.labels[rows[nearest, worst]]}, which {fault}."
     )
 
 

@@ -36,7 +36,6 @@ from smgjax.algorithms.adaptive import Adaptive, Candidates, Settings
 from smgjax.archives import Archive
 from smgjax.stopping import WINDOW
 
-PREVIEW_POINTS = 64  # of a running list, which are valued for a callback or a checkpoint
 # A rare gain is nothing at a point that stakes nothing on it. So a quarter of a survey's points
 # step this share of the way across the box.
 ASIDE = np.where(np.arange(probes.PROBES) < 3 * probes.PROBES // 4, 0, 0.05)
@@ -63,6 +62,7 @@ class Sampled(FrontAlgorithm):
     descent: Descent  # of a correction's local searches
     growth: Growth
     exact_tol: Any  # for the search, if it has to go on to all the rows
+    values_anew = True
 
     def _on(self, sample: Sample | None) -> Adaptive:
         """The search on a sample, or on all the rows."""
@@ -153,10 +153,19 @@ class Sampled(FrontAlgorithm):
         return self._take_in(search.end_round, state, x)
 
     def preview(self, state: State) -> Front:
-        return self._valued(_inner(state), _some_points(state.archive), rounds=0)
+        return self._valued(_inner(state), _all_points(state.archive), rounds=0)
+
+    def _settled(self, state: State) -> State:
+        """On the values that the list holds: the sample's, or those of all the rows."""
+        on_sample = self._on(state.memory.sample).settled
+        if self.growth.rows is None:
+            return on_sample(_inner(state))
+        phase = stages.read(state.memory.sizes.phase)
+        inner = stages.when(phase != Phase.ALL_ROWS, on_sample, _inner(state))
+        return stages.when(phase == Phase.ALL_ROWS, self._on(None).settled, inner)
 
     def outcome(self, state: State) -> Front:
-        inner = self._on(state.memory.sample).settled(_inner(state))
+        inner = self._settled(state)
         front = self._valued(inner, _all_points(inner.archive), self.length)
         front = audit.checked(self.evaluator, front, state.seed, state.memory.sizes.tail_blocks)
         is_exact = front.error is None or not self.search.residual
@@ -275,11 +284,6 @@ def _evenly(archive: Archive, count: int) -> Array:
         jnp.arange(count) % archive.size.clip(1),
     )
     return archive.x[jnp.where(archive.size > count, spread.astype(jnp.int32), repeated)]
-
-
-@stage
-def _some_points(archive: Archive) -> Array:
-    return _evenly(archive, min(PREVIEW_POINTS, len(archive.x)))
 
 
 @stage
