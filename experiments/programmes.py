@@ -90,7 +90,7 @@ class Portfolio:
         )
 
     def least_risk(self, loss: float, turnover: float) -> float:
-        """Rockafellar and Uryasev's programme, in purchases, sales, a threshold and the excesses."""
+        """Rockafellar and Uryasev's programme, in purchases, sales, a threshold and excesses."""
         scenarios, n = self.returns.shape
         trades, held = np.c_[self.returns, -self.returns], self.returns.mean(axis=1)
         faces = sparse.block_array(

@@ -10,12 +10,12 @@ from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import sequential_vmap
 
-from smgjax._maths.linear import product, solve_positive
+from smgjax._maths.linear import WRITTEN_OUT, product, solve_positive
 from smgjax._maths.qp import norm
 
 NEWTON_STEPS = 12  # each may change many faces at once; a move that is still off is merely rejected
@@ -26,7 +26,8 @@ DAMPING = 0.1
 # Newton's system has a row for each face that takes part. Its shape must be known when it compiles,
 # so it comes in sizes: the first, each so many times the last, and one for all the faces.
 FIRST_SYSTEM, SYSTEM_GROWTH = 32, 4
-SPARE_ROWS = 4
+SPARE_ROWS = 4  # beyond the n faces that can hold a point, for those that are about to
+LEAST_SAVING = 1.5  # times fewer rows than there are faces, for a size to be worth compiling
 LARGEST_GUESS = 4  # times the target's length: a larger multiplier belongs to some other target
 ROUNDING = 16  # units in the last place of a sum of many terms
 
@@ -69,7 +70,9 @@ class Faces(NamedTuple):
         beyond = jnp.where(self.excess > 0, self.excess, self.value) / self.steepness(scale)
         beyond = jnp.where(self.excess > 0, jnp.fmax(beyond, 0) + 1, jnp.fmin(beyond, 0))
         rows = lax.top_k(jnp.where(self.is_equality, jnp.inf, beyond), count)[1]
-        return Faces(self.x, self.value[rows], self.jacobian[rows], self.is_equality[rows], None, rows)
+        return Faces(
+            self.x, self.value[rows], self.jacobian[rows], self.is_equality[rows], None, rows
+        )
 
     def matched(self, multipliers: Array, earlier: "Faces") -> Array:
         """The multipliers of an `earlier` working set, for this one."""
@@ -84,7 +87,7 @@ class Faces(NamedTuple):
         offsets = jnp.maximum(self.value / steepness, -1 / jnp.finfo(target.dtype).eps)
         box = (lower - self.x) / scale, (upper - self.x) / scale
         guess = jnp.zeros_like(offsets) if self.guess is None else self.guess * steepness
-        solve = _in_turn if len(offsets) > 8 else _nearest
+        solve = _in_turn if len(offsets) > WRITTEN_OUT else _nearest
         move = solve(normals, offsets, self.is_equality, target / scale, *box, guess)
         return Move(change=scale * move.change, multipliers=move.multipliers / steepness)
 
@@ -163,17 +166,22 @@ def _nearest(
         return is_off & has_room & (state.steps < NEWTON_STEPS)
 
     state = _Climb(guess, *slack(guess), steps=jnp.int32(0))
-    for size in _system_sizes(*normals.shape):  # under `vmap`, a loop that no point needs is skipped
+    for size in _system_sizes(
+        *normals.shape
+    ):  # under `vmap`, a loop that no point needs is skipped
         state = lax.while_loop(partial(goes_on, size), partial(climb, size), state)
     return Move(jnp.clip(pushed(state.multipliers), lower, upper), state.multipliers)
 
 
-_in_turn = jax.custom_batching.sequential_vmap(_nearest)
+def _in_turn(*given: Array) -> Move:
+    """Under `vmap` a CPU solves for one point after another. LAPACK would do so anyway, and then
+    no point waits for the steps of the slowest."""
+    return lax.platform_dependent(*given, cpu=sequential_vmap(_nearest), default=_nearest)
 
 
 def _system_sizes(faces: int, n: int) -> Iterator[int]:
     size = min(FIRST_SYSTEM, n + SPARE_ROWS)
-    while 1.5 * size <= faces:  # or it would save too little to be worth compiling
+    while LEAST_SAVING * size <= faces:
         yield size
         size *= SYSTEM_GROWTH
     yield faces

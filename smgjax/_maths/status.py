@@ -52,5 +52,5 @@ _MESSAGES = {
     Status.INFEASIBLE: "No point was found that meets the constraints and limits. Loosen them, "
     "widen any bounds or region, or give a feasible point as x0 or in starts.",
     Status.MAYBE_LOCAL: "The front has settled, but it may be a local one: the objectives have "
-    "more valleys than the search could try. Compare several keys, or spend more rounds with tol=0.",
+    "more valleys than the search could try. Compare several keys, or run longer with tol=0.",
 }

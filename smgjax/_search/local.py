@@ -106,7 +106,11 @@ def unstarted(space: Space, x: Array, model: Any, constraints: int) -> LocalSear
     full = partial(jnp.full, dtype=space.dtype)
     no_rows, is_equality = full((constraints, space.n), 0), jnp.zeros(constraints, bool)
     rows = jnp.arange(constraints, dtype=jnp.int32)
-    faces = Faces(x, full(constraints, jnp.inf), no_rows, is_equality, None, rows) if constraints else None
+    faces = (
+        Faces(x, full(constraints, jnp.inf), no_rows, is_equality, None, rows)
+        if constraints
+        else None
+    )
     f, jacobian = full(space.m, jnp.inf), full((space.m, space.n), 0)
     best = Evaluated(x, f, jacobian, merit=full((), jnp.inf), weights=full(space.m, 1), faces=faces)
     return LocalSearch(

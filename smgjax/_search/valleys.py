@@ -53,7 +53,7 @@ def _lines(space: Space, state: State, block: Any, count: int) -> tuple[Array, A
 
 
 @stage
-def _points(space: Space, state: State, block: Any, like: Array) -> Array:
+def _points(space: Space, state: State, block: Any, like: Any) -> Array:
     """As many rows as `like` has, so that the objectives need not compile again."""
     line, row = _lines(space, state, block, len(like) // LINE)
     (low, high), variable = space.box, line * space.n // min(space.n, MOST_LINES)
@@ -72,12 +72,12 @@ def _with_block(space: Space, state: State, block: Any, f: Array, so_far: Array)
     return so_far * jnp.prod(valleys, where=line < min(space.n, MOST_LINES))
 
 
-def local_fronts(evaluator: Evaluator, state: State, proposals: int) -> tuple[Array, int]:
+def local_fronts(evaluator: Evaluator, state: State, proposals: int) -> tuple[Any, int]:
     """About how many there are, and the evaluations that it took to count them."""
     space, like = evaluator.space, np.zeros(proposals, bool)
     blocks = -(-min(space.n, MOST_LINES) // (proposals // LINE))
 
-    def scan_block(block: Any, so_far: Array) -> Array:
+    def scan_block(block: Any, so_far: Any) -> Any:
         f = evaluator.values(_points(space, state, block, like))
         return _with_block(space, state, block, f, so_far)
 
