@@ -23,6 +23,7 @@ NAMES = (
     "min_norm",
     "networks",
     "one_pass",
+    "programmes",
     "published",
     "reading",
     "rules",
@@ -33,6 +34,7 @@ NAMES = (
     "transform",
     "waiting",
     "widths",
+    "worst",
 )
 
 

@@ -166,9 +166,7 @@ def _nearest(
         return is_off & has_room & (state.steps < NEWTON_STEPS)
 
     state = _Climb(guess, *slack(guess), steps=jnp.int32(0))
-    for size in _system_sizes(
-        *normals.shape
-    ):  # under `vmap`, a loop that no point needs is skipped
+    for size in _system_sizes(*normals.shape):  # a loop that no point needs makes no pass
         state = lax.while_loop(partial(goes_on, size), partial(climb, size), state)
     return Move(jnp.clip(pushed(state.multipliers), lower, upper), state.multipliers)
 

@@ -24,12 +24,12 @@ from smgjax._problem import inputs, parts
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
 from smgjax._problem.problem import Problem
-from smgjax._problem.restoration import working_size
 from smgjax._problem.sources import Function, Rows, SharedRows
 from smgjax._search.mix import Mix
 from smgjax._search.own_merge import OwnMerge
 from smgjax._search.step_rules import Optimizer, Pace, QuasiNewton
 from smgjax._search.trials import Descent, Gradients
+from smgjax.algorithms._sizes import working_size
 from smgjax.algorithms.one_pass import OnePassKernel
 from smgjax.algorithms.smg import Kernel
 from smgjax.archives import Archive
@@ -222,9 +222,8 @@ def quasi_newton(problem: Problem, pairs: int | None) -> Descent:
     """With exact gradients."""
     n = problem.num_variables
     pairs = min(PAIRS, 2 * n) if pairs is None else checks.whole("pairs", pairs)
-    faces = 0 if problem.constraints is None else working_size(problem.constraints, n)
     pace = jax.device_put(Pace()) if problem.num_objectives > 2 else None  # which a polish changes
-    return Descent(QuasiNewton(pairs, pace), Gradients.EXACT, TRIALS, 1, 1, faces)
+    return Descent(QuasiNewton(pairs, pace), Gradients.EXACT, TRIALS, 1, 1, working_size(problem))
 
 
 def descent(problem: Problem, optimizer: Any, batch_size: Any, trials: Any, pairs: Any) -> Descent:

@@ -9,6 +9,7 @@ from jax import Array
 from smgjax._host import backend
 from smgjax._maths import checks
 from smgjax._maths.dominance import BLOCK
+from smgjax._maths.faces import FIRST_SYSTEM
 from smgjax._maths.thinning import RAYS
 from smgjax._problem import expectation, restoration
 from smgjax._problem.evaluator import CHUNK_BYTES, Evaluator
@@ -43,15 +44,25 @@ def proposals(capacity: int, given: int | None) -> int:
     return max(capacity // PROPOSAL_SHARE, LEAST_PROPOSALS)
 
 
+def working_size(problem: Problem) -> int:
+    constraints, n = problem.constraints, problem.num_variables
+    return 0 if constraints is None else restoration.working_size(constraints, n)
+
+
 def local_searches(problem: Problem, proposals: int, given: int | None) -> int:
     """Twice the front's 2m corners at least. An accelerator takes more than a CPU, as far as each
-    has a proposal to start from and one pass evaluates them all."""
+    has a proposal to start from and one pass evaluates them all. A CPU takes half as many if each
+    must solve large systems for its constraints: a round then costs half, and does nearly as much.
+    """
     if given is not None:
         return checks.whole("local_searches", given, 2 * problem.num_objectives)
     state_bytes = SEARCH_VECTORS * problem.num_variables * problem.lower.dtype.itemsize
     side_by_side = CHUNK_BYTES // (problem.source.point_bytes + state_bytes)
     wanted = min(backend.widths().local_searches, proposals, side_by_side)
-    return max(wanted, backend.NARROW.local_searches, 4 * problem.num_objectives)
+    count = max(wanted, backend.NARROW.local_searches)
+    if backend.widths() == backend.NARROW and working_size(problem) > FIRST_SYSTEM:
+        count //= 2
+    return max(count, 4 * problem.num_objectives)
 
 
 def tol(problem: Problem, capacity: int, given: Any) -> Array:
