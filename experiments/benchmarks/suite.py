@@ -1,11 +1,14 @@
-"""`pareto_front` with its defaults on published problems, beside NSGA-II at equal warm time.
+"""`pareto_front` with its defaults on published problems, beside NSGA-II at equal time.
 
-NSGA-II is scored on the best of all the points it has seen, not only on its last population.
-Hypervolumes are shares of the true front's.
+NSGA-II gets the time of each warm run, and on the first seed also that of the first call, with all
+its compiling. It is scored on the best of all the points it has seen, not only on its last
+population. Hypervolumes are shares of the true front's.
 """
 
 from collections.abc import Iterator
 from typing import Any
+
+import jax
 
 from experiments import common, constrained
 from experiments.benchmarks import rivals
@@ -22,11 +25,12 @@ POOR = {2: 0.01, 3: 0.03}
 
 def _rows(name: str, seeds: range) -> Iterator[dict[str, Any]]:
     case = CASES[name]
+    jax.clear_caches()  # or an earlier problem of this shape would have compiled most of it
     truth, (runs, compiling) = case.front(), rivals.ours(case, seeds)
     for seed, run in zip(seeds, runs, strict=True):
         _, theirs = rivals.nsga2(case, seed, run.seconds)
         score = rivals.igd(run.f, truth)
-        yield {
+        row = {
             "problem": name,
             "seed": seed,
             "status": run.status,
@@ -36,8 +40,13 @@ def _rows(name: str, seeds: range) -> Iterator[dict[str, Any]]:
             "HV": rivals.hypervolume(run.f, truth),
             "NSGA-II HV": rivals.hypervolume(theirs, truth),
             "warm s": run.seconds,
-            "compile s": compiling,
         }
+        if seed == seeds[0]:
+            _, theirs = rivals.nsga2(case, seed, run.seconds + compiling)
+            row["first call s"] = run.seconds + compiling
+            row["first-call NSGA-II IGD"] = rivals.igd(theirs, truth)
+            row["first-call NSGA-II HV"] = rivals.hypervolume(theirs, truth)
+        yield row
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -54,16 +63,21 @@ def main(argv: list[str] | None = None) -> None:
         print(name, end=" ", flush=True)
         rows += _rows(name, range(args.seed, args.seed + args.seeds))
     table = common.table(args, "suite", rows)
-    converged = table["status"] == "CONVERGED"
+    converged, in_doubt = (table["status"] == status for status in ("CONVERGED", "MAYBE_LOCAL"))
+    firsts, others = table[table["seed"] == args.seed], ~converged & ~in_doubt
     kinds = {
         "lower IGD than NSGA-II": table["IGD"] < table["NSGA-II IGD"],
         "higher HV than NSGA-II": table["HV"] > table["NSGA-II HV"],
+        "lower IGD, at the first call's time": firsts["IGD"] < firsts["first-call NSGA-II IGD"],
+        "higher HV, at the first call's time": firsts["HV"] > firsts["first-call NSGA-II HV"],
         "converged and good": converged & ~table["poor"],
         "converged but poor": converged & table["poor"],
-        "not converged, good": ~converged & ~table["poor"],
-        "not converged, poor": ~converged & table["poor"],
+        "maybe local, good": in_doubt & ~table["poor"],
+        "maybe local, poor": in_doubt & table["poor"],
+        "not converged, good": others & ~table["poor"],
+        "not converged, poor": others & table["poor"],
     }
-    counts = [{"runs": kind, "count": rows.sum(), "of": len(table)} for kind, rows in kinds.items()]
+    counts = [{"runs": kind, "count": rows.sum(), "of": len(rows)} for kind, rows in kinds.items()]
     common.table(args, "counts", counts)
     print(f"\nPoor is an IGD above {POOR[2]} with two objectives, or {POOR[3]} with three.")
     print("Converged but poor:", *table["problem"][kinds["converged but poor"]].unique())

@@ -30,6 +30,10 @@ def _applies(evaluator: Evaluator) -> bool:
     return isinstance(evaluator.source, Sampler) and evaluator.source.is_audited
 
 
+def _has_front(status: Any) -> Any:
+    return (status <= Status.BUDGET_SPENT) | (status == Status.MAYBE_LOCAL)
+
+
 def _seeds(seed: Array) -> Array:
     """No round draws from these, nor do the final values."""
     return random.split(random.successor(random.successor(seed)), 3)
@@ -43,7 +47,7 @@ def _plan_slopes(space: Space, x: Any, f: Array, seed: Array, tails: Any) -> tup
 
 @stage
 def _judge_slopes(found: Any, f: Array, status: Array) -> tuple[Array, Array]:
-    is_judged = (status <= Status.BUDGET_SPENT) | (status == Status.NO_GRADIENT)
+    is_judged = _has_front(status) | (status == Status.NO_GRADIENT)
     are_missing = slopes.are_missing(found, f) & is_judged
     return are_missing, jnp.where(are_missing.any(), Status.NO_GRADIENT, status).astype(jnp.int32)
 
@@ -97,7 +101,7 @@ def warnings(algorithm: Any, front: Front, seed: Array, tails: Any = 0) -> list[
     if status == Status.NO_GRADIENT:
         are_missing = algorithm.from_host(_on_evaluator, _slopes, front, seed, tails)[0]
         return messages.of_missing_slopes(source.names, are_missing)
-    if status <= Status.BUDGET_SPENT and source.ranking is None and not source.expectations:
+    if _has_front(status) and source.ranking is None and not source.expectations:
         found = algorithm.from_host(_on_evaluator, _optimism, front, seed)
         return messages.of_overfitting(source.names, len(source.sample), *found)
     return []
