@@ -105,7 +105,8 @@ class Portfolio:
         bounds = [(0, None)] * n + [(0, 1 / n)] * n + [(None, None)] + [(0, None)] * scenarios
         return linprog(cost, faces, room, balance[None], [0], bounds).fun
 
-    def excess(self, f: np.ndarray) -> np.ndarray:
+    def excess(self, f: np.ndarray, stride: int = 1) -> np.ndarray:
         """The CVaR that each point could shed for nothing, as a share of the points' range."""
         f = np.asarray(f, float)
-        return (f[:, 1] - [self.least_risk(a, c) for a, _, c in f]) / np.ptp(f[:, 1])
+        shed = [risk - self.least_risk(loss, turnover) for loss, risk, turnover in f[::stride]]
+        return np.array(shed) / np.ptp(f[:, 1])

@@ -95,7 +95,9 @@ def assert_covers(name, f):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("name", ["DTLZ2", "DTLZ4", "DTLZ5", "DTLZ6"])
 def test_textbook_dtlz_from_a_start_that_is_not_optimal(name, seed):
-    assert_covers(name, solve(name, seed))
+    f = solve(name, seed)
+    assert_covers(name, f)
+    assert radius(name, f).max() < 1.005
 
 
 @pytest.mark.slow
