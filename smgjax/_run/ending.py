@@ -17,7 +17,7 @@ class End(NamedTuple):
     result: Any
     is_complete: bool  # the search has ended by itself, and this is its outcome
     left_out: int = 0  # points of the list that there was no time to value
-    is_preview: bool = False  # there was no time for the outcome's last steps
+    lacks_residuals: bool = False  # they were asked for, but there was no time
 
 
 def _with_status(result: Any, status: Status) -> Any:
@@ -44,7 +44,7 @@ def of(algorithm: Any, state: Any, watch: Watch) -> End:
     is_in_reach = not algorithm.values_anew or (not left_out and _may_value_again(state, watch))
     if is_in_reach and (result := watch.attempt(outcome)) is not None:
         return End(result, has_ended)
-    return End(_with_status(preview, Status.RUNNING), False, left_out, is_preview=True)
+    return End(_with_status(preview, Status.RUNNING), False, left_out, algorithm.residual)
 
 
 def out_of_time(max_seconds: float | None) -> str:
@@ -58,8 +58,8 @@ def _what_is_missing(end: End) -> list[str]:
     notes = []
     if end.left_out:
         notes.append(f"{end.left_out:,} points are left out, for lack of time to value them.")
-    if end.is_preview:
-        notes.append("The last steps on the front, such as any residuals, were skipped.")
+    if end.lacks_residuals:
+        notes.append("There was no time for the residuals.")
     if isinstance(end.result, Front) and not np.any(end.result.mask):
         notes.append("It has no point yet that is finite, feasible and within any limits.")
     return notes
@@ -69,7 +69,9 @@ def cut_short(end: End, watch: Watch, is_stuck: bool) -> tuple[Any, list[str]]:
     """The result with its status, and any warning. `is_stuck` says that no round was completed."""
     notes = _what_is_missing(end)
     if watch.is_stopped:
-        warns = watch.is_leader and (watch.pressed.is_set() or end.is_preview)
+        warns = watch.is_leader and (
+            watch.pressed.is_set() or end.left_out > 0 or end.lacks_residuals
+        )
         message = " ".join([Status.INTERRUPTED.message, *notes])
         return _with_status(end.result, Status.INTERRUPTED), [message] * warns
     notes += ["No round ended in this call, so the checkpoint has not advanced."] * is_stuck

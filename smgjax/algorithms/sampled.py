@@ -168,7 +168,7 @@ class Sampled(FrontAlgorithm):
         inner = self._settled(state)
         front = self._valued(inner, _all_points(inner.archive), self.length)
         front = audit.checked(self.evaluator, front, state.seed, state.memory.sizes.tail_blocks)
-        is_exact = front.error is None or not self.search.residual
+        is_exact = front.error is None or not self.residual
         return self._on(None if is_exact else expectation.for_residuals(state.seed)).with_residual(
             front
         )
@@ -183,9 +183,15 @@ class Sampled(FrontAlgorithm):
             state, error = _with_estimates(state, x, estimate)
         return search.as_front(self.search.settings, self.evaluator.space, state, error)
 
+    def _lags(self, state: State) -> bool:
+        """Whether a run that converged falls short in its polish."""
+        if int(state.status) != Status.CONVERGED:
+            return False
+        return int(self.from_host(Sampled._settled, state).status) == Status.BUDGET_SPENT
+
     def warnings(self, state: State, front: Front) -> list[str]:
         settings, inner, sizes = self.search.settings, _inner(state), state.memory.sizes
-        if front.error is None or int(front.status) != Status.BUDGET_SPENT:
+        if front.error is None or int(front.status) != Status.BUDGET_SPENT or self._lags(state):
             found = messages.of_search(self.evaluator, settings, inner, front)
             return found + audit.warnings(self, front, state.seed, sizes.tail_blocks)
         gain = self.execute(Sampled._correct, state).gain
@@ -205,6 +211,10 @@ class Sampled(FrontAlgorithm):
 
     def is_spent(self, state: State) -> Array:
         return self.growth.is_spent(state.memory.sizes, state.round)
+
+    @property
+    def residual(self) -> bool:
+        return self.search.residual
 
     @property
     def capacity(self) -> int:

@@ -253,7 +253,8 @@ def test_a_sampler_with_no_value_gives_the_front_of_its_fixed_sample():
     centres = centres - 1
     # A mean of bowls is a bowl at the mean centre, raised by the centres' variance.
     (a, b), floor = centres.mean(axis=0), centres.var(axis=0).sum(axis=1)
-    front = pareto_front(problem, KEY)
+    with pytest.warns(RuntimeWarning, match="overfitted its 16 fixed draws"):
+        front = pareto_front(problem, KEY)
     assert igd(front, floor + np.sum((a - b) ** 2) * PARABOLAS) <= 5e-4
 
 
