@@ -56,8 +56,7 @@ def segments(space: Space, x: Array, f: Array, seed: Array) -> Segments:
 
 
 def _residuals(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Array]:
-    """For each kind of value, segment and objective: the residual, and how large one may be for
-    no fault. The kinds are the draws' values, and those of any function that ranks the points."""
+    """For each segment and objective: the residual, and how large one may be for no fault."""
     source, sample, unravel = evaluator.source, evaluator.sample, evaluator.space.unravel
     assert isinstance(source, Sampler) and sample is not None
 
@@ -72,16 +71,11 @@ def _residuals(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Ar
 
         return Sample(random.fold(sample.seed, k), sample.blocks, None, BLOCK_SIZE).mean(source, on)
 
-    drawn, slopes = jax.lax.map(at_station, jnp.arange(STATIONS))
-    kinds = [drawn]
-    if source.ranking is not None:
-        ends = x + jnp.arange(3, dtype=x.dtype)[:, None] * step
-        kinds.append(jax.vmap(lambda y: source.value(unravel(y)))(ends))
-    values = jnp.stack(jnp.broadcast_arrays(*kinds))
-    changes = jnp.diff(values, axis=2)
-    residual = Moments.of(jnp.nan_to_num(jnp.moveaxis(changes - slopes, 1, -1)))
-    rounding = ROUNDING * jnp.finfo(values.dtype).eps * abs(values[:, :, 1:]).mean(axis=1)
-    allowance = LEAST_SHARE * abs(changes.mean(axis=1)) + rounding
+    values, slopes = jax.lax.map(at_station, jnp.arange(STATIONS))
+    changes = jnp.diff(values, axis=1)
+    residual = Moments.of(jnp.nan_to_num(jnp.moveaxis(changes - slopes, 0, -1)))
+    rounding = ROUNDING * jnp.finfo(values.dtype).eps * abs(values[:, 1:]).mean(axis=0)
+    allowance = LEAST_SHARE * abs(changes.mean(axis=0)) + rounding
     return residual, jnp.where(jnp.isnan(allowance), jnp.inf, allowance)
 
 
@@ -93,10 +87,10 @@ def are_missing(found: tuple[Moments, Array], f: Array) -> Array:
     """For each objective, whether some probe's `residuals` show a slope that the gradients lack.
 
     Both segments must show it: a jump at a fixed place lies in one, and the search sees that by
-    value. So must both kinds of value, for a draw may be a stand-in with only the right gradient.
+    value.
     """
     residual, allowance = found
     least = allowance + expectation.TOL * probes.ranges(f)
     least = jnp.maximum(least, SIGNIFICANT * residual.error)
-    rises, falls = ((sign * residual.mean > least).all(axis=(1, 2)) for sign in (1, -1))
+    rises, falls = ((sign * residual.mean > least).all(axis=1) for sign in (1, -1))
     return (rises | falls).any(axis=0)

@@ -122,8 +122,6 @@ class Sampler:
     ranking: Snapshot | None
     sample: Any
     expectations: bool = field(default=False, metadata={"static": True})
-    # Whether `pareto_front` checks its front on fresh draws. The library's own problems need none.
-    is_audited: bool = field(default=True, metadata={"static": True})
     rows = None
 
     @staticmethod

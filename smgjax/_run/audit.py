@@ -27,7 +27,8 @@ OPTIMISM = expectation.ERROR_IN_TOLS * expectation.TOL, 0.1
 
 
 def _applies(evaluator: Evaluator) -> bool:
-    return isinstance(evaluator.source, Sampler) and evaluator.source.is_audited
+    """With `value=` the draws are stand-ins, whose gradients may be biased, as the paper's are."""
+    return isinstance(evaluator.source, Sampler) and evaluator.source.ranking is None
 
 
 def _has_front(status: Any) -> Any:
@@ -101,7 +102,7 @@ def warnings(algorithm: Any, front: Front, seed: Array, tails: Any = 0) -> list[
     if status == Status.NO_GRADIENT:
         are_missing = algorithm.from_host(_on_evaluator, _slopes, front, seed, tails)[0]
         return messages.of_missing_slopes(source.names, are_missing)
-    if _has_front(status) and source.ranking is None and not source.expectations:
+    if _has_front(status) and not source.expectations:
         found = algorithm.from_host(_on_evaluator, _optimism, front, seed)
         return messages.of_overfitting(source.names, len(source.sample), *found)
     return []

@@ -15,6 +15,7 @@ from jax import Array
 from smgjax._host import stages
 from smgjax._host.stages import stage
 from smgjax._maths import random
+from smgjax._maths.slack import SURFACE_ALPHA
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._search.local import STALL, LocalSearch, Scalarisation, choose
@@ -26,6 +27,10 @@ TAU = 0.003  # so sharp that a point goes straight to the front, and the list st
 # A search that runs out of rounds has settled all the same if the second half of them gained less
 # than this share of the range. If gains fall as 1 / rounds or faster, no more than that is left.
 SETTLED = 1e-3
+# A smooth search gains nearly all in its first round. One that gains more than this afterwards may
+# stall on a kink, so it starts again where it is, until that gains less.
+WORTH_REPEATING = 1e-4
+WEIGHTLESS = 3  # in τ: an objective that has fallen so far hardly counts in the merit
 
 # A point is near its optimum, and may lie beside a kink. Steps take 15 trials to shrink tenfold.
 PACE = Pace(first_radius=0.01, least_share=0.85)
@@ -42,6 +47,7 @@ class Queue(NamedTuple):
     row: Array  # from which each search started. Past the list's size, it is idle
     rounds: Array  # that it has run
     halfway: Array  # its merit after half of the rounds that it may run
+    mark: Array  # its merit after its first round, or when it last started again
     passes: Array  # the rounds of all the searches side by side
 
 
@@ -61,7 +67,36 @@ def _first(descent: Descent, space: Space, state: State) -> Queue:
     (x, f, _), merit = state.archive, state.memory.searches.best.merit
     row = jnp.arange(len(merit), dtype=jnp.int32)
     started = _starts(descent, space, state, row)
-    return Queue(x, f, jnp.zeros(len(f), bool), *started, row, 0 * row, merit, jnp.int32(0))
+    return Queue(x, f, jnp.zeros(len(f), bool), *started, row, 0 * row, merit, merit, jnp.int32(0))
+
+
+def _has_left_behind(f: Array, targets: Scalarisation) -> Array:
+    """Whether some objective has fallen far below the target, at no cost to the others. Those may
+    be at their least, and then the merit stalls however much further the first could fall."""
+    change = (f - targets.z) / targets.scale
+    fall = -change.min(axis=1)
+    return (fall > WEIGHTLESS * TAU) & (change.max(axis=1) <= SURFACE_ALPHA * fall)
+
+
+def _after_round(descent: Descent, space: Space, queue: Queue, most: Any) -> tuple[Queue, Array]:
+    """Searches that stalled too soon start again. Also which of the others have stalled."""
+    searches, best, rounds = queue.searches, queue.searches.best, queue.rounds + 1
+    halfway = jnp.where(rounds <= (most + 1) // 2, best.merit, queue.halfway)
+    mark = jnp.where(rounds == 1, best.merit, queue.mark)
+
+    has_stalled = ~(searches.largest_change > STALL)
+    aims_anew = has_stalled & _has_left_behind(best.f, queue.targets)
+    repeats = aims_anew | (has_stalled & (mark - best.merit > WORTH_REPEATING))
+    again = jax.vmap(descent.unstarted, (None, 0))(space, best.x)
+    going_on = searches._replace(largest_change=jnp.zeros_like(searches.largest_change))
+    return queue._replace(
+        searches=jax.vmap(choose)(repeats, again, going_on),
+        targets=queue.targets._replace(z=jnp.where(aims_anew[:, None], best.f, queue.targets.z)),
+        rounds=rounds,
+        halfway=jnp.where(aims_anew, jnp.inf, halfway),
+        mark=jnp.where(repeats, best.merit, mark),
+        passes=queue.passes + 1,
+    ), has_stalled & ~repeats
 
 
 @stage
@@ -69,27 +104,23 @@ def _hand_over(
     descent: Descent, space: Space, state: State, queue: Queue, most_rounds: Any
 ) -> tuple[Queue, Array]:
     """Searches that have ended give up their points, and take the next. Also whether any works."""
-    searches, rounds, size = queue.searches, queue.rounds + 1, state.archive.size
-    best, has_stalled = searches.best, ~(searches.largest_change > STALL)
-    halfway = jnp.where(rounds <= (most_rounds + 1) // 2, best.merit, queue.halfway)
-    has_ended = (has_stalled | (rounds >= most_rounds)) & (queue.row < size)
-    place = jnp.where(has_ended & ~searches.is_new, queue.row, len(queue.f))
-    is_unsettled = ~has_stalled & (halfway - best.merit > SETTLED)
+    best, has_point, size = queue.searches.best, ~queue.searches.is_new, state.archive.size
+    queue, has_stalled = _after_round(descent, space, queue, most_rounds)
+    has_ended = (has_stalled | (queue.rounds >= most_rounds)) & (queue.row < size)
+    place = jnp.where(has_ended & has_point, queue.row, len(queue.f))
+    is_unsettled = ~has_stalled & (queue.halfway - best.merit > SETTLED)
 
     row = jnp.where(has_ended, queue.row.max() + jnp.cumsum(has_ended, dtype=jnp.int32), queue.row)
-    going_on = searches._replace(largest_change=jnp.zeros_like(searches.largest_change))
     fresh = _starts(descent, space, state, row)
-    searches, targets = jax.vmap(choose)(has_ended, fresh, (going_on, queue.targets))
-    return Queue(
+    searches, targets = jax.vmap(choose)(has_ended, fresh, (queue.searches, queue.targets))
+    return queue._replace(
         x=queue.x.at[place].set(best.x, mode="drop"),
         f=queue.f.at[place].set(best.f, mode="drop"),
         is_unsettled=queue.is_unsettled.at[place].set(is_unsettled, mode="drop"),
         searches=searches,
         targets=targets,
         row=row,
-        rounds=jnp.where(has_ended, 0, rounds),
-        halfway=halfway,
-        passes=queue.passes + 1,
+        rounds=jnp.where(has_ended, 0, queue.rounds),
     ), (row < size).any()
 
 

@@ -1,9 +1,7 @@
 """Test problems with known Pareto fronts: the 13 of Liu and Vicente, DTLZ2 and DTLZ7."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from difflib import get_close_matches
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +9,6 @@ import numpy as np
 
 from smgjax._maths import random
 from smgjax._problem.problem import Problem
-from smgjax._problem.sources import Sampler
 from smgjax.problems import _formulas, _true_fronts
 
 __all__ = ["get", "names", "true_front"]
@@ -48,9 +45,7 @@ def get(name: str, *, noise: bool = True, objectives: int | None = None) -> Prob
     box = jnp.asarray(lower), jnp.asarray(upper)
     bounds, region = (box, None) if definition.bounded else (None, box)
     if noise and name in _formulas.PAPER:
-        problem = Problem.from_sampler(noisy, x0, value=value, bounds=bounds, region=region)
-        source = replace(cast(Sampler, problem.source), is_audited=False)  # biased on purpose
-        return replace(problem, source=source)
+        return Problem.from_sampler(noisy, x0, value=value, bounds=bounds, region=region)
     return Problem.from_function(value, x0, bounds=bounds, region=region)
 
 

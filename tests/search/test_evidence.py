@@ -85,8 +85,8 @@ def costs(x, key, step=1.0, kinks=0.0, jump=0.0, offset=0.0):
     return {"cost": x @ x + offset, "risk": risk + 0.1 * (x - 1) @ (x - 1) + offset}
 
 
-def sampler(value=None, **terms):
-    return Problem.from_sampler(partial(costs, **terms), jnp.zeros(2), bounds=(-2, 2), value=value)
+def sampler(**terms):
+    return Problem.from_sampler(partial(costs, **terms), jnp.zeros(2), bounds=(-2, 2))
 
 
 def test_a_term_with_no_gradient_is_named_beside_a_smooth_one():
@@ -113,10 +113,10 @@ def test_kinks_fixed_jumps_and_rounding_are_no_missing_gradient(lenient):
     assert audited(sampler(step=1.0, kinks=0.1)) == {Status.NO_GRADIENT}
 
 
-def test_with_a_value_the_draws_need_only_its_gradient(lenient):
-    def expected(x, step):
-        risk = step * jax.scipy.stats.norm.cdf(1 - x.sum()) + 0.1 * (x - 1) @ (x - 1)
-        return {"cost": x @ x, "risk": risk}
-
-    assert audited(sampler(partial(expected, step=1.0))) == {Status.NO_GRADIENT}
-    assert audited(sampler(partial(expected, step=0.0))) == {Status.CONVERGED}
+def test_with_a_value_the_draws_are_stand_ins(lenient):
+    """The paper's gradients are taken at a perturbed point, and are biased beside a bound."""
+    problem = smgjax.problems.get("ZDT1")
+    again = Problem.from_sampler(
+        problem.source.f, problem.x0, value=problem.source.ranking, bounds=(0, 1)
+    )
+    assert solve(again, KEY).status == Status.CONVERGED

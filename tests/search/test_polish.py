@@ -34,3 +34,9 @@ def test_no_point_of_five_quadratics_lags(lenient):
     front = pareto_front(problem, KEY, 200).trim()
     assert front.status == Status.CONVERGED
     assert gaps(np.asarray(front.x, float), np.asarray(front.f, float)).max() < 1e-3
+
+
+def test_a_point_goes_on_when_some_of_its_objectives_are_zero_already():
+    problem, gaps = worst.sphere(8)
+    front = pareto_front(problem, KEY, 400).trim()
+    assert front.status == Status.CONVERGED and gaps(front.x, np.asarray(front.f)).max() < 1e-3
