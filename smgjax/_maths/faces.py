@@ -15,14 +15,15 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 
-from smgjax._maths.linear import WRITTEN_OUT, product, solve_positive
+from smgjax._maths.linear import product, solve_positive
 from smgjax._maths.qp import norm
 
 NEWTON_STEPS = 12  # each may change many faces at once; a move that is still off is merely rejected
-SHARES = np.array([3, 1.5, 1, 0.5, 0.2, 0.03])  # of a Newton step, of which the best is taken
+SHARES = np.array([2, 1, 0.5, 0.2, 0.04, 0.01, 0.002])  # of a Newton step: the best is taken
 # Levenberg and Marquardt's damping, per unit of relative residual. Where more faces take part than
-# variables are free, Newton's system is singular, and this keeps its step as long as the target.
-DAMPING = 0.1
+# variables are free, Newton's system is singular, and this makes the least share of its step about
+# as long as the target. More would slow the regular systems.
+DAMPING = 0.002
 # Newton's system has a row for each face that takes part. Its shape must be known when it compiles,
 # so it comes in sizes: the first, each so many times the last, and one for all the faces.
 FIRST_SYSTEM, SYSTEM_GROWTH = 32, 4
@@ -87,7 +88,7 @@ class Faces(NamedTuple):
         offsets = jnp.maximum(self.value / steepness, -1 / jnp.finfo(target.dtype).eps)
         box = (lower - self.x) / scale, (upper - self.x) / scale
         guess = jnp.zeros_like(offsets) if self.guess is None else self.guess * steepness
-        solve = _in_turn if len(offsets) > WRITTEN_OUT else _nearest
+        solve = _in_turn if len(offsets) > FIRST_SYSTEM else _nearest
         move = solve(normals, offsets, self.is_equality, target / scale, *box, guess)
         return Move(change=scale * move.change, multipliers=move.multipliers / steepness)
 
