@@ -21,6 +21,7 @@ from smgjax._search.growth import Growth, Sizes
 from smgjax.stopping import stalled
 
 SEEDS = 12
+SETTLED = smgjax.Status.CONVERGED, smgjax.Status.MAYBE_LOCAL  # the stopping rule was met
 NEAR_BEST = 2  # times the least IGD
 CURVES = ("ZDT3", "ZDT4", "UF1", "UF3", "UF6", "WFG4", "WFG8", "Kursawe", "TKLY1", "OSY")
 SURFACES = ("DTLZ1", "DTLZ3", "DTLZ4", "DTLZ7", "UF9", "RE32")
@@ -65,8 +66,7 @@ def runs(seed: int, quick: bool) -> Iterator[dict[str, Any]]:
                     "seed": each,
                     "IGD": igd,
                     "rounds": int(front.iterations),
-                    "converged but poor": int(front.status) == smgjax.Status.CONVERGED
-                    and igd > suite.POOR[m],
+                    "converged but poor": int(front.status) in SETTLED and igd > suite.POOR[m],
                 }
         jax.clear_caches()  # or the process runs out of memory mappings
 
