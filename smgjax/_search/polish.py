@@ -15,7 +15,6 @@ from jax import Array
 from smgjax._host import stages
 from smgjax._host.stages import stage
 from smgjax._maths import random
-from smgjax._maths.slack import SURFACE_ALPHA
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._search.local import STALL, LocalSearch, Scalarisation, choose
@@ -71,11 +70,12 @@ def _first(descent: Descent, space: Space, state: State) -> Queue:
 
 
 def _has_left_behind(f: Array, targets: Scalarisation) -> Array:
-    """Whether some objective has fallen far below the target, at no cost to the others. Those may
-    be at their least, and then the merit stalls however much further the first could fall."""
+    """Whether some objective has fallen far below the target, and the others lost only rounding.
+    Those may be at their least, and then the merit stalls however much further the first could
+    fall. Any real loss counts, or points would slide off the front's flat arms."""
     change = (f - targets.z) / targets.scale
     fall = -change.min(axis=1)
-    return (fall > WEIGHTLESS * TAU) & (change.max(axis=1) <= SURFACE_ALPHA * fall)
+    return (fall > WEIGHTLESS * TAU) & (change.max(axis=1) <= jnp.finfo(f.dtype).eps * fall)
 
 
 def _after_round(descent: Descent, space: Space, queue: Queue, most: Any) -> tuple[Queue, Array]:

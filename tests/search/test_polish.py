@@ -5,8 +5,9 @@ import pytest
 from toys import KEY
 
 from experiments.benchmarks import worst
+from experiments.families import small
 from experiments.programmes import Portfolio
-from smgjax import Status, algorithms, pareto_front
+from smgjax import Status, algorithms, metrics, pareto_front
 from smgjax.algorithms.adaptive import Adaptive
 
 pytestmark = pytest.mark.slow
@@ -40,3 +41,9 @@ def test_a_point_goes_on_when_some_of_its_objectives_are_zero_already():
     problem, gaps = worst.sphere(8)
     front = pareto_front(problem, KEY, 400).trim()
     assert front.status == Status.CONVERGED and gaps(front.x, np.asarray(front.f)).max() < 1e-3
+
+
+def test_points_stay_on_arms_that_are_almost_flat(lenient):
+    case = small.CASES["RE32"]
+    front = pareto_front(case.problem(), KEY)
+    assert front.status == Status.CONVERGED and metrics.igd(front, case.front()) < 5e-3
