@@ -3,6 +3,9 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from smgjax._version import __version__ as __version__  # first, since it notes the time
+
+# isort: split
 from smgjax import _moved as _moved  # which acts when imported
 from smgjax import algorithms, archives, gradients, proposals, schedules, stopping, weighting
 from smgjax._descent.bias import bias_sweep
@@ -13,7 +16,6 @@ from smgjax._maths.status import Status
 from smgjax._problem.penalty import l1
 from smgjax._problem.problem import Problem
 from smgjax._solvers import mg, pareto_front, pf_mg, pf_smg, run, smg
-from smgjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from smgjax import fair, metrics, plot, problems

@@ -36,7 +36,7 @@ PART = Part("archive", "function merge(archive, x, f)", "an Archive")
 # It takes this many points for each objective past the second.
 LONG_LIST = 200
 
-Thinning = Callable[[Array, Array, int], tuple[Array, Array]]
+Thinning = Callable[[Array, Array, Any], tuple[Array, Array]]
 
 
 class Archive(NamedTuple):
@@ -87,13 +87,15 @@ def _merge(
     x: Any,
     f: Array,
     capacity: int | None,
+    most: Any = None,
 ) -> Archive:
-    """The rows that `rank` lets stay, of the list and the candidates together, thinned to fit."""
+    """The rows that `rank` lets stay, of the list and the candidates together, thinned to fit, or
+    to the `most` points that a padded list may hold."""
     f = jnp.where(jnp.isfinite(jax.tree.leaves(x)[0]).all(axis=1, keepdims=True), f, jnp.inf)
     x, f, capacity = join(archive.x, x), join(archive.f, f), capacity or len(archive.f)
     index, size = rank(f)
     if len(f) > capacity:
-        kept, size = thinned(f[index], size, capacity)
+        kept, size = thinned(f[index], size, capacity if most is None else most)
         index = once(index[kept])
     return take(x, f, index, size, capacity)
 
@@ -123,10 +125,16 @@ def even(
     list on a surface is thinned by distance, which keeps the flat parts that add no hypervolume.
     `ulps` is a known error of the values, in units in the last place of the largest. On a
     sample `pareto_front` gives 16, and a rule of yours that calls this should too."""
+    return _even(None, ulps, archive, x, f, capacity)
+
+
+def _even(
+    most: Any, ulps: Any, archive: Archive, x: Any, f: Array, capacity: int | None = None
+) -> Archive:
     m, capacity = f.shape[1], capacity or len(archive.f)
     thinned = thin if m <= 2 or capacity < LONG_LIST * (m - 2) else thin_surface
 
     def rank(f: Array) -> tuple[Array, Array]:
         return dominance.nondominated(once(with_slack(f, archive.size, ulps)))
 
-    return _merge(rank, thinned, archive, x, f, capacity)
+    return _merge(rank, thinned, archive, x, f, capacity, most)

@@ -21,6 +21,7 @@ from jax import Array
 from smgjax._maths import random, settings
 from smgjax._maths.fusion import once
 from smgjax._problem.parts import Part
+from smgjax._problem.space import unpadded_size
 from smgjax.archives import Archive
 
 __all__ = ["Parents", "bridge", "cross", "default", "extend", "fill", "mutate", "redraw", "restart"]
@@ -79,6 +80,20 @@ def _uniform(parents: Parents, key: Array, *shape: int) -> Array:
     return random.uniform(key, shape, parents.x0.dtype)
 
 
+def _size(parents: Parents) -> Array:
+    return unpadded_size(parents.low, parents.high)
+
+
+def _for_each_variable(parents: Parents, key: Array, more: int = 0) -> Array:
+    """For each parent so many `more` uniform draws, and then one for each variable."""
+    shape = len(parents.point), more + len(parents.x0)
+    return random.uniform_rows(key, shape, more + _size(parents), parents.x0.dtype)
+
+
+def _one_variable(parents: Parents, share: Array) -> Array:
+    return np.arange(len(parents.x0)) == (share * _size(parents)).astype(jnp.int32)
+
+
 def _geometric(first: float, last: float, share: Array) -> Array:
     return first * jnp.exp(np.log(last / first).item() * share)
 
@@ -98,18 +113,16 @@ def _on_line(archive: Archive, first: Array, second: Array, along: Array) -> tup
 
 def _jumps(parents: Parents, key: Array) -> Array:
     """Random steps of every size up to the box's, and more often large than small."""
-    draws = _uniform(parents, key, len(parents.point), 1 + len(parents.x0))
+    draws = _for_each_variable(parents, key, more=1)
     radius = _geometric(1, SMALLEST_JUMP, draws[:, :1] ** 2)
     return radius * (parents.high - parents.low) * (2 * draws[:, 1:] - 1)
 
 
 def _some_variables(parents: Parents, key: Array) -> Array:
     """A mask of one variable half of the time, all a sixth of it, and otherwise some between."""
-    n = len(parents.x0)
-    draws = _uniform(parents, key, len(parents.point), 2 + n)
-    one = np.arange(n) == (draws[:, :1] * n).astype(jnp.int32)
+    draws = _for_each_variable(parents, key, more=2)
     chance = 3 * (draws[:, 1:2] - 1 / 2)
-    return one | (draws[:, 2:] < chance)
+    return _one_variable(parents, draws[:, :1]) | (draws[:, 2:] < chance)
 
 
 def _best_of_each_stretch(f: Array, size: Array) -> Array:
@@ -170,8 +183,8 @@ def mutate(parents: Parents, key: Array) -> Array:
 @_kind
 def redraw(parents: Parents, key: Array) -> Array:
     """One variable anywhere in its range, which finds a narrow basin however far it is."""
-    n, (which, where) = len(parents.x0), _uniform(parents, key, 2, len(parents.point), 1)
-    is_drawn = np.arange(n) == (which * n).astype(jnp.int32)
+    which, where = _uniform(parents, key, 2, len(parents.point), 1)
+    is_drawn = _one_variable(parents, which)
     return jnp.where(is_drawn, parents.low + (parents.high - parents.low) * where, parents.x)
 
 
@@ -179,7 +192,7 @@ def redraw(parents: Parents, key: Array) -> Array:
 def restart(parents: Parents, key: Array) -> Array:
     """By turns anywhere in the box and near x0, which finds far basins."""
     count, low, high = len(parents.point), parents.low, parents.high
-    anywhere = low + (high - low) * _uniform(parents, key, count, len(low))
+    anywhere = low + (high - low) * _for_each_variable(parents, key)
     near_start = parents.x0 + _jumps(parents, key)  # no row uses both, so one key serves
     return jnp.where(np.arange(count)[:, None] % 2 == 0, anywhere, near_start)
 

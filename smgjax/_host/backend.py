@@ -1,5 +1,7 @@
 """What differs between a CPU and an accelerator. Asking starts JAX's backends: never on import."""
 
+import enum
+import os
 from typing import Any, NamedTuple
 
 import jax
@@ -21,22 +23,51 @@ NARROW = Widths(local_searches=32, chunk=1024, live_chunk=64, quick_bytes=2**26)
 # and its candidates in one pass. They are reasoned from counts of steps, not tuned on a GPU.
 WIDE = Widths(local_searches=256, chunk=8192, live_chunk=8192, quick_bytes=2**29)
 
+
+class Effort(enum.Enum):
+    """How hard the compiler tries. It follows from the stage alone, since it changes rounding."""
+
+    LEAST = enum.auto()  # for a stage that runs a few times: a third of the time, for slower code
+    SEARCH = enum.auto()  # for the stages of every round
+    OBJECTIVES = enum.auto()
+    MOST = enum.auto()  # for objectives whose time goes into exponentials and logarithms
+
+
 # Before jax 0.11 an older CPU code generator compiles in little over half the time, and LLVM's -O2
 # saves a little more for code as fast. Only an outermost jit may carry options.
 _QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
 CPU_OPTIONS = _QUICK_COMPILING if jax.__version_info__ < (0, 11) else {}
+# Programs compile side by side. To split each as well costs a quarter more, and many mappings.
+_IN_ONE_PIECE = {"xla_cpu_parallel_codegen_split_count": 1}
+# A tree makes three kernels of each sum. The objectives' long sums need its accuracy.
+_PLAIN_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_SEARCH = CPU_OPTIONS | _IN_ONE_PIECE | _PLAIN_SUMS
+_OPTIONS: dict[Effort, dict[str, Any]] = {
+    Effort.LEAST: _SEARCH | {"xla_backend_optimization_level": 0},
+    Effort.SEARCH: _SEARCH,
+    Effort.OBJECTIVES: CPU_OPTIONS | _IN_ONE_PIECE,
+    Effort.MOST: _IN_ONE_PIECE | {"xla_backend_optimization_level": 2},
+}
+
+
+def device() -> Any:
+    """That on which new arrays are put."""
+    chosen = jax.default_device.value
+    return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 
 def platform() -> str:
-    """That of the device on which new arrays are put."""
-    device = jax.default_device.value
-    return getattr(device, "platform", device) or jax.default_backend()
+    return device().platform
 
 
 def widths() -> Widths:
     return NARROW if platform() == "cpu" else WIDE
 
 
-def compiler_options() -> dict[str, Any]:
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def compiler_options(effort: Effort = Effort.OBJECTIVES) -> dict[str, Any]:
     """None at all beside an accelerator, since any argument might lie on it."""
-    return CPU_OPTIONS if jax.default_backend() == "cpu" else {}
+    return _OPTIONS[effort] if jax.default_backend() == "cpu" else {}

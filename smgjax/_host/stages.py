@@ -6,29 +6,48 @@ loops below are those of `lax`. Code between stages only passes arrays on: on th
 that it computed would compile on its own.
 """
 
+import math
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache, wraps
-from typing import Any, NamedTuple, TypeVar, cast
+from dataclasses import dataclass, field
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from smgjax._host import backend, devices
-from smgjax._maths import settings
+from smgjax._host import backend, devices, programs
+from smgjax._host.backend import Effort
+from smgjax._maths import checks, padding
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 STATIC = {"static": True}  # marks the fields of a stage's settings that fix shapes
+LARGE = 2**18  # numbers in an array, from which the work on it outweighs the compiling
 
 
-class Host(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Length:
+    """A number of rows, as a static argument of a stage."""
+
+    rows: int = field(metadata=STATIC)
+
+    def __len__(self) -> int:
+        return self.rows
+
+
+@dataclass(frozen=True)
+class Host:
     mesh: Mesh | None
     splits_rows: bool  # the devices share the rows of the data, and not the points
+    maker: programs.Maker | None  # without one, `jax.jit` places and compiles each stage
+    rehearses: bool = False
 
 
 _host: ContextVar[Host | None] = ContextVar("host", default=None)
@@ -43,8 +62,11 @@ def _on(host: Host | None) -> Iterator[None]:
         _host.reset(token)
 
 
-def on_host(mesh: Mesh | None = None, splits_rows: bool = False) -> AbstractContextManager[None]:
-    return _on(Host(mesh, splits_rows))
+def on_host(
+    given: Any, mesh: Mesh | None = None, splits_rows: bool = False
+) -> AbstractContextManager[None]:
+    """For stages that will work on the `given` arrays."""
+    return _on(Host(mesh, splits_rows, programs.Maker.for_arrays(given) if mesh is None else None))
 
 
 def inline() -> AbstractContextManager[None]:
@@ -55,42 +77,107 @@ def is_on_host() -> bool:
     return _host.get() is not None
 
 
-@cache
-def _compiled(function: Callable[..., T], host: Host, compiles_quickly: bool) -> Callable[..., T]:
-    function, options = _on(None)(function), backend.compiler_options() if compiles_quickly else {}
+def is_rehearsal() -> bool:
+    return (host := _host.get()) is not None and host.rehearses
+
+
+@contextmanager
+def rehearsed(work: Callable[..., Any], *args: Any) -> Iterator[None]:
+    """Compile the stages of `work(*args)` side by side, while the caller goes on.
+
+    The work is gone through once with no numbers: each stage gives only shapes, and each loop and
+    branch is taken once. That finds the stages long before a run would come to them.
+    """
+    maker = programs.Maker.for_arrays(args)
+    if maker is None or not maker.is_first_for(work, args):
+        yield
+        return
+    with maker.in_background():
+        # A fault is raised again by the run itself, if that ever comes to it.
+        with _on(Host(None, False, maker, rehearses=True)), suppress(Exception):
+            work(*args)
+        yield
+
+
+def _are_large(args: Any) -> bool:
+    return any(math.prod(getattr(a, "shape", ())) > LARGE for a in jax.tree.leaves(args))
+
+
+def _options(effort: Effort, args: Any) -> dict[str, Any]:
+    saves = effort in (Effort.LEAST, Effort.SEARCH)
+    return backend.compiler_options(Effort.OBJECTIVES if saves and _are_large(args) else effort)
+
+
+def _placed_by_jit(function: Callable[..., T], host: Host, effort: Effort, args: Any) -> T:
+    body, options = _on(None)(function), dict[str, Any]()
     if host.mesh is not None and host.splits_rows:
-        on_all = NamedSharding(host.mesh, PartitionSpec())
-        return settings.jit(function, out_shardings=on_all, compiler_options=options)
-    return settings.jit(devices.on_each(function, host.mesh), compiler_options=options)
+        options["out_shardings"] = NamedSharding(host.mesh, PartitionSpec())
+    else:
+        body = devices.on_each(body, host.mesh)
+    options["compiler_options"] = _options(effort, args)
+    with jax.debug_nans(False):  # a search makes NaN on purpose; `nans` finds the user's own
+        result = programs.jitted(body, (function, host, effort), args, **options)(*args)
+    # Queued stages that exchange rows can deadlock the threads which stand for CPU devices.
+    return result if host.mesh is None else jax.block_until_ready(result)
 
 
-def call(function: Callable[..., T], *args: Any, compiles_quickly: bool = True) -> T:
+def call(function: Callable[..., T], *args: Any, effort: Effort = Effort.SEARCH) -> T:
     """Run a function of a module or a class as a stage. A closure would compile every time."""
     if (host := _host.get()) is None:
         return function(*args)
-    compiled = _compiled(function, host, compiles_quickly)
-    if jax.debug_nans.value:  # a search makes NaN on purpose; `nans` finds the user's own
-        compiled = jax.debug_nans(False)(compiled)
-    result = compiled(*args)
-    # Queued stages that exchange rows can deadlock the threads which stand for CPU devices.
-    return result if host.mesh is None else jax.block_until_ready(result)
+    if (maker := host.maker) is None:
+        return _placed_by_jit(function, host, effort, args)
+    leaves, structure, types = programs.signature(args)
+    key = function, effort, maker.settings, structure, types
+    if (program := programs.kept.get(key)) is None:
+        with inline():
+            made = maker.make(function, structure, types, _options(effort, args))
+        program = programs.kept.put(key, made)
+    return program.pretend(leaves) if host.rehearses else program.run(leaves)
 
 
 def stage(function: F) -> F:
     return cast(F, wraps(function)(lambda *args: call(function, *args)))
 
 
+def rare_stage(function: F) -> F:
+    """One that runs a few times at most, so that compiling it is all that it costs."""
+    return cast(F, wraps(function)(lambda *args: call(function, *args, effort=Effort.LEAST)))
+
+
+def rearranged(function: Callable[..., T], *args: Any) -> T:
+    """A function that only cuts or pads arrays, and takes NumPy's too. Unless they are large,
+    the host does that without compiling."""
+    if (host := _host.get()) is None or host.maker is None or _are_large(args):
+        return call(function, *args, effort=Effort.LEAST)
+    if host.rehearses:
+        return programs.pretended(function, args)
+    return jax.device_put(function(*jax.tree.map(np.asarray, args)))
+
+
+def _with_columns(array: Any, columns: Length) -> Any:
+    return padding.resized(array, (len(columns),))
+
+
+def resized(array: Array, columns: int) -> Array:
+    """Cut, or padded with zeros."""
+    is_right = array.shape[-1] == columns
+    return array if is_right else rearranged(_with_columns, array, Length(columns))
+
+
 def read(scalar: Any) -> Any:
     """An integer, fit for the sums and comparisons that steer a loop. On the host this waits for
     all stages so far, where otherwise the next ones are queued while they run."""
-    return int(scalar) if is_on_host() else scalar
+    if (host := _host.get()) is None:
+        return scalar
+    return 1 if host.rehearses else int(np.asarray(scalar))
 
 
 def repeat(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
     """As `lax.fori_loop` from zero."""
     if not is_on_host():
         return lax.fori_loop(0, count, body, carry)
-    for k in range(count):
+    for k in range(1 if is_rehearsal() else count):
         carry = body(k, carry)
     return carry
 
@@ -99,6 +186,8 @@ def repeat_while(holds: Callable[[T], Any], body: Callable[[T], T], carry: T) ->
     """As `lax.while_loop`."""
     if not is_on_host():
         return lax.while_loop(holds, body, carry)
+    if is_rehearsal():
+        return body(carry)
     while holds(carry):
         carry = body(carry)
     return carry
@@ -108,6 +197,11 @@ def when(holds: Any, body: Callable[[T], T], carry: T) -> T:
     """A loop that runs once or never. Under `vmap`, `lax.cond` would run `body` even if no member
     of the batch were due."""
     return repeat(1 * holds, lambda _, carry: body(carry), carry)
+
+
+def in_case(holds: Any, body: Callable[[T], T], carry: T) -> T:
+    """As `when`, for what few runs come to. It is not compiled ahead."""
+    return carry if is_rehearsal() else when(holds, body, carry)
 
 
 def chain(count: int, body: Callable[[Any, T], tuple[T, Any]], carry: T) -> tuple[T, Any]:
@@ -134,3 +228,26 @@ def interleave(count: int, body: Callable[[Any], T]) -> T:
         return _interleaved(*map(body, range(count)))
     stacked = lax.map(body, jnp.arange(count))
     return jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2), stacked)
+
+
+def _cut(rows: Any, width: Length) -> list[Any]:
+    xp = checks.array_module(rows)
+    rows = xp.pad(rows, ((0, -len(rows) % len(width)), (0, 0)), mode="edge")
+    return xp.split(rows, len(rows) // len(width))
+
+
+def blocks(rows: Array, width: int) -> list[Array]:
+    """On the host `width` rows at a time, so that a program for so many serves any number. The last
+    row fills up the last block. In one program there is nothing to share, and so one block."""
+    return rearranged(_cut, rows, Length(width)) if is_on_host() else [rows]
+
+
+def _joined(blocks: list[Array], length: Length) -> Array:
+    return jnp.concatenate(blocks)[: len(length)]
+
+
+def in_blocks(function: Callable[[Array], Array], rows: Array, width: int) -> Array:
+    """The rows of `function` on each of the `blocks`, with no wait on the host."""
+    if not is_on_host():
+        return function(rows)
+    return call(_joined, list(map(function, call(_cut, rows, Length(width)))), Length(len(rows)))

@@ -9,7 +9,7 @@ two points, and progress there would not count. So each objective u, scaled to [
 On any other front α is zero.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -43,12 +43,12 @@ class Normalisation(NamedTuple):
     strength: Array  # α
 
     @staticmethod
-    def of(f: Array, size: Array, capacity: int | None = None) -> "Normalisation":
+    def of(f: Array, size: Array, capacity: Any = None) -> "Normalisation":
         """For the front in the first `size` rows, of a list that keeps `capacity` points."""
-        (low, high), capacity = extent(f, size), capacity or len(f)
+        (low, high), capacity = extent(f, size), len(f) if capacity is None else capacity
         knee = jnp.min(scaled(f, low, high).sum(axis=1), where=jnp.arange(len(f)) < size, initial=1)
         knee = jnp.where(knee > 0, knee, 1)  # a single point has none
-        sharp = min(SHARP_SPACINGS * 2 / capacity, SHARP_DISTANCE)  # an L is 2 long
+        sharp = jnp.minimum(SHARP_SPACINGS * 2 / capacity, SHARP_DISTANCE)  # an L is 2 long
         strength = jnp.clip(sharp / knee - 1, 0, KNEE_POINTS / capacity) if len(low) == 2 else 0
         return Normalisation(low, high, knee, jnp.asarray(strength, f.dtype))
 

@@ -1,6 +1,7 @@
 """Thin a surface by the distances between its points, so that its flat parts and ends stay."""
 
 from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -47,7 +48,7 @@ def _neighbours(f: Array) -> Array:
     return jnp.clip(found.transpose(1, 0, 2).reshape(BLOCK, -1)[:, :size], 0, size - 1)
 
 
-def _survivors(f: Array, size: Array, capacity: int) -> Array:
+def _survivors(f: Array, size: Array, capacity: Any) -> Array:
     """Which of the first `size` rows stay, as those nearest to another go by turns."""
     m, place = f.shape[1], jnp.arange(len(f), dtype=jnp.int32)
     is_corner = (place[:, None] == corners(f, size)).any(axis=1)
@@ -76,7 +77,7 @@ def _survivors(f: Array, size: Array, capacity: int) -> Array:
     return lax.while_loop(lambda state: state[1] > capacity, drop, (place < size, size))[0]
 
 
-def thin_surface(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
+def thin_surface(f: Array, size: Array, capacity: Any) -> tuple[Array, Array]:
     """The indices and the number of the points that stay, out of the first `size`."""
     place = jnp.arange(len(f), dtype=jnp.int32)
 

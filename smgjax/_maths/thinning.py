@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +22,7 @@ def jitter(place: Array, f: Array) -> Array:
     return 1 + (place % 4093 * 613 % 4093).astype(f.dtype) * 2.0**-20
 
 
-def _along_curve(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
+def _along_curve(f: Array, size: Array, capacity: Any) -> tuple[Array, Array]:
     """Two objectives, sorted: drop the points whose neighbours are closest.
 
     Dropping a point between gaps a and b adds 2ab to the sum of squared gaps, which IGD follows.
@@ -98,7 +99,7 @@ def nearest(
     return blocks * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
 
 
-def _over_surface(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
+def _over_surface(f: Array, size: Array, capacity: Any) -> tuple[Array, Array]:
     """More objectives: drop the points that add the least hypervolume, and keep each end.
 
     The volume that a point alone dominates is estimated from how far rays run from it before
@@ -153,7 +154,7 @@ def far_apart(f: Array, size: Array, first: Array, count: int) -> Array:
     return lax.scan(pick, unreached, jnp.arange(count))[1]
 
 
-def thin(f: Array, size: Array, capacity: int) -> tuple[Array, Array]:
+def thin(f: Array, size: Array, capacity: Any) -> tuple[Array, Array]:
     """The indices, in order, and the number of the points that stay, out of the first `size`."""
     spread = _along_curve if f.shape[1] == 2 else _over_surface
     live = jnp.arange(len(f))[:, None] < size

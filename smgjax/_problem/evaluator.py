@@ -6,7 +6,7 @@ else, and how points are valued (in which chunks, on which devices, on which dra
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import chex
@@ -18,12 +18,14 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from smgjax._host import devices, pace, stages
-from smgjax._maths import random
+from smgjax._host.backend import Effort
+from smgjax._maths import padding, random
 from smgjax._maths.chunks import map_rows
 from smgjax._problem import nans, pieces
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.problem import Problem
-from smgjax._problem.sample import Sample
+from smgjax._problem.sample import Correction, Sample
+from smgjax._problem.snapshot import Snapshot
 from smgjax._problem.sources import Function, Rows, Sampler, Source, with_jacobian
 from smgjax._problem.space import Space
 
@@ -94,6 +96,8 @@ class Evaluator:
     sample: Sample | None = None  # if given, `tell` answers from it, and not from everything
     constraints: Constraints | None = None
     repairs: bool = field(default=True, metadata={"static": True})  # unless it looks for a NaN
+    padded: Space | None = None  # in which a search works, if that is not `space` itself
+    block_size: int | None = field(default=None, metadata={"static": True})  # if a sample has none
 
     @staticmethod
     def of(problem: Problem, *batch_sizes: int) -> "Evaluator":
@@ -102,7 +106,14 @@ class Evaluator:
         return Evaluator(source=source, space=Space.of(problem), constraints=problem.constraints)
 
     def on(self, sample: Sample | None) -> "Evaluator":
+        if sample is not None and sample.block_size is None:
+            sample = replace(sample, block_size=self.block_size)
         return replace(self, sample=sample)
+
+    @property
+    def search_space(self) -> Space:
+        """`tell` takes its points as it does those of `space`, and pads Jacobians to match."""
+        return self.space if self.padded is None else self.padded
 
     @property
     def splits_rows(self) -> bool:
@@ -212,11 +223,20 @@ class Evaluator:
         return self.tell(Ask(x, count, values=True)).f
 
     def tell(self, ask: Ask) -> Answer:
+        if self.sample is not None and self.sample.correction is not None:
+            told = self._on_bare_sample.tell(ask)
+            return _corrected(self.sample.correction, self.search_space.scale, ask, told)
         if stages.is_on_host():
             return self._tell_from_host(ask)
-        chex.assert_shape(ask.x, (None, self.space.n))
-        told = replace(self, source=devices.unpadded(self.source))._uncorrected(ask)
-        return self._finished(ask, told)
+        chex.assert_shape(ask.x, (None, {self.space.n, padding.variables(self.space.n)}))
+        return _as_wanted(
+            ask, replace(self, source=devices.unpadded(self.source))._uncorrected(ask)
+        )
+
+    @cached_property
+    def _on_bare_sample(self) -> "Evaluator":
+        assert self.sample is not None
+        return self.on(replace(self.sample, correction=None))
 
     def _tell_from_host(self, ask: Ask) -> Answer:
         if self._looks_for_nans:
@@ -227,25 +247,7 @@ class Evaluator:
             return pace.whole(kind, ask.x, partial(self.as_stage, Evaluator.tell, ask))
         query = Evaluator.differentiate if ask.jacobians else Evaluator.value
         told = pieces.tell_each(self, query, (ask.x,), (), ask.count)
-        told = Answer(*told) if ask.jacobians else Answer(told)
-        return self.as_stage(Evaluator._finished, ask, told)
-
-    def _finished(self, ask: Ask, told: Answer) -> Answer:
-        """With any correction of the sample, and only what was asked."""
-        rows, m, n = len(ask.x), self.space.m, self.space.n
-        if self.sample is not None and self.sample.correction is not None:
-            shift, slope = self.sample.correction.at(ask.x, self.space.scale)
-            told = told._replace(f=told.f + shift if ask.values else None)
-            if ask.jacobians and ask.batch is None:
-                told = told._replace(jacobian=told.jacobian + slope)
-        if ask.jacobians:
-            chex.assert_shape(told.jacobian, (rows, m, n))
-        if not ask.values:
-            return told._replace(f=None)
-        chex.assert_shape(told.f, (rows, m))
-        if ask.count is None:
-            return told
-        return told._replace(f=jnp.where(jnp.arange(rows)[:, None] < ask.count, told.f, jnp.inf))
+        return _as_wanted(ask, Answer(*told) if ask.jacobians else Answer(told))
 
     def _uncorrected(self, ask: Ask) -> Answer:
         f = jacobian = at_anchor = None
@@ -277,8 +279,34 @@ class Evaluator:
         return jax.debug_nans.value and self.mesh is None
 
     def as_stage(self, method: Callable[..., Any], *args: Any) -> Any:
-        is_cheap = self.source.point_bytes <= COSTLY_POINT
-        return stages.call(method, self, *args, compiles_quickly=is_cheap)
+        return stages.call(method, self._for_stages, *args, effort=self._effort)
+
+    @cached_property
+    def _for_stages(self) -> "Evaluator":
+        return replace(self, padded=None)
+
+    @cached_property
+    def _effort(self) -> Effort:
+        functions = jax.tree.leaves(self.source, lambda node: isinstance(node, Snapshot))
+        is_slow = any(f.program.transcendental_bytes for f in functions if isinstance(f, Snapshot))
+        is_costly = self.source.point_bytes > COSTLY_POINT
+        return Effort.MOST if is_slow and is_costly else Effort.OBJECTIVES
+
+
+@stages.stage
+def _as_wanted(ask: Ask, told: Answer) -> Answer:
+    if not ask.values or ask.count is None:
+        return told._replace(f=told.f if ask.values else None)
+    return told._replace(f=jnp.where(jnp.arange(len(ask.x))[:, None] < ask.count, told.f, jnp.inf))
+
+
+@stages.stage
+def _corrected(correction: Correction, scale: Array, ask: Ask, told: Answer) -> Answer:
+    """A stage of its own, so that an edit of the objectives does not compile it again."""
+    shift, slope = correction.at(ask.x, scale)
+    told = told._replace(f=told.f + shift if ask.values else None)
+    is_exact = ask.jacobians and ask.batch is None
+    return told._replace(jacobian=told.jacobian + slope) if is_exact else told
 
 
 def _as_asked(evaluator: Evaluator, ask: Ask, x: Array, anchor: Any, row: Array) -> list[Array]:

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smgjax._host import stages
-from smgjax._host.stages import stage
+from smgjax._host.stages import rare_stage
 from smgjax._maths import random, settings
 from smgjax._maths.dominance import finite
 from smgjax._problem import probes
@@ -103,19 +103,19 @@ def _draws_needed(found: Moments, span: Array, tol: Any) -> Array:
     return jnp.fmax(for_errors, draws_for_tails(found, span, tol))
 
 
-@stage
+@rare_stage
 def _first_piece(seed: Array) -> Sample:
     return fresh(random.fold(seed, 0), LEAST_BLOCKS)
 
 
-@stage
+@rare_stage
 def _plan_survey(x: Array, first: Moments, seed: Array, rounds: Any) -> tuple[Any, ...]:
     """Its rows, their points and its draws; and the moments of no draws, to start from."""
     rows, none = probes.rows(first.mean), jax.tree.map(jnp.zeros_like, first)
     return rows, x[rows], survey(random.twin(seed), rounds), none
 
 
-@stage
+@rare_stage
 def _weigh(
     listed: Moments, surveyed: Moments, piece: Moments, rows: Array, seed: Array, budget: Any
 ) -> Evidence:
@@ -147,7 +147,7 @@ def estimate(evaluator: Evaluator, x: Array, seed: Array, tol: Array, rounds: An
     return end.estimate
 
 
-@stage
+@rare_stage
 def for_residuals(seed: Array) -> Sample:
     return fresh(random.twin(seed), RESIDUAL_BLOCKS)
 

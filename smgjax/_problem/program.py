@@ -25,6 +25,7 @@ from smgjax._problem.backward import ReverseMode
 
 MOST_NUMBERS = 128  # more than this come from an unrolled loop, which is better off with constants
 _CUSTOM_DERIVATIVES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
+_TRANSCENDENTAL = {"exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf", "erfc", "pow"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +43,22 @@ class Program:
     reverse_mode: ReverseMode | None = field(repr=False)  # if it has backward rules of its own
 
     def run(self, *inputs: Any) -> list[Array]:
-        return _run(self, *inputs)
+        return self._jitted(*inputs)
+
+    @cached_property
+    def _jitted(self) -> Callable[..., list[Array]]:
+        """Its own, so that what JAX keeps for it goes when it does."""
+        return jax.jit(partial(_run, self.jaxpr, self.reverse_mode))
 
     @cached_property
     def point_bytes(self) -> int:
         """An upper estimate of the memory that each further point takes under `vmap`."""
         return _bytes_from(self.jaxpr, self.jaxpr.invars[self.variables])
+
+    @cached_property
+    def transcendental_bytes(self) -> int:
+        """The part of `point_bytes` that comes from exponentials, logarithms and their like."""
+        return _bytes_from(self.jaxpr, self.jaxpr.invars[self.variables], _TRANSCENDENTAL)
 
     def reads(self, index: int) -> bool:
         """Whether any operation takes this input, or it is returned."""
@@ -63,12 +74,9 @@ class Program:
 _KNOWN: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
 
 
-@partial(jax.jit, static_argnums=0)
-def _run(program: Program, *inputs: Any) -> list[Array]:
-    function = partial(_evaluate, program.jaxpr)
-    if program.reverse_mode is None:
-        return function(*inputs)
-    return program.reverse_mode.around(function, *inputs)
+def _run(jaxpr: Jaxpr, reverse_mode: ReverseMode | None, *inputs: Any) -> list[Array]:
+    function = partial(_evaluate, jaxpr)
+    return function(*inputs) if reverse_mode is None else reverse_mode.around(function, *inputs)
 
 
 def _evaluate(jaxpr: Jaxpr, *inputs: Any) -> list[Array]:
@@ -270,13 +278,15 @@ def _custom_derivative(jaxpr: Jaxpr, variables: slice) -> Any:
     return object()
 
 
-def _bytes_from(jaxpr: Jaxpr, sources: Sequence[Any]) -> int:
-    """The size of every array that depends on the variables `sources`."""
+def _bytes_from(jaxpr: Jaxpr, sources: Sequence[Any], only: set[str] | None = None) -> int:
+    """The size of every array that depends on the variables `sources`, or `only` of those that
+    some operations make."""
     dependent, total = set(map(id, sources)), 0
     for equation in jaxpr.eqns:
         if any(id(atom) in dependent for atom in equation.invars):
             dependent.update(map(id, equation.outvars))
-            shapes = map(_type, equation.outvars)
+            counts = only is None or equation.primitive.name in only
+            shapes = map(_type, equation.outvars if counts else ())
             total += sum(math.prod(a.shape) * a.dtype.itemsize for a in shapes)
-            total += sum(_bytes_from(j, j.invars) for j in inner_jaxprs(equation))
+            total += sum(_bytes_from(j, j.invars, only) for j in inner_jaxprs(equation))
     return total

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smgjax._host.stages import stage
+from smgjax._host import stages
+from smgjax._host.backend import Effort
 from smgjax._maths.chunks import map_rows
 from smgjax._maths.faces import Faces
 from smgjax._maths.linear import product
@@ -119,31 +120,34 @@ def bytes_needed(constraints: Constraints, space: Space) -> int:
     return _chunk(constraints, space) * _point_bytes(constraints, space)
 
 
-@stage
-def _restore(constraints: Constraints, space: Space, x: Array) -> Faces:
-    one = partial(_restore_one, constraints, space)
-    return map_rows(one, x, len(x), _chunk(constraints, space))
+def _restore(constraints: Constraints, space: Space, x: Array) -> tuple[Faces, Array]:
+    """Where each point ends; and the same points, but NaN where that is not feasible."""
 
-
-@stage
-def _feasible_rows(constraints: Constraints, space: Space, x: Array) -> Array:
-    def one(x: Array) -> Array:
+    def one(x: Array) -> tuple[Faces, Array]:
         faces = _restore_one(constraints, space, x)
-        return jnp.where(faces.is_feasible, faces.x, jnp.nan)
+        return faces, jnp.where(faces.is_feasible, faces.x, jnp.nan)
 
     return map_rows(one, x, len(x), _chunk(constraints, space))
 
 
-def feasible(evaluator: Evaluator, x: Array) -> Array:
+def _feasible_rows(constraints: Constraints, space: Space, x: Array) -> Array:
+    return stages.call(_restore, constraints, space, x, effort=Effort.OBJECTIVES)[1]
+
+
+def feasible(evaluator: Evaluator, x: Array, width: int | None = None) -> Array:
     """Points that were projected already, brought to meet any constraints too. Where that fails
-    they are NaN, and so never enter a list."""
-    constraints = evaluator.constraints
-    return x if constraints is None else _feasible_rows(constraints, evaluator.space, x)
+    they are NaN, and so never enter a list. `width` is that of a call of `restored`, whose program
+    then serves here too."""
+    if evaluator.constraints is None:
+        return x
+    restore = partial(_feasible_rows, evaluator.constraints, evaluator.space)
+    return stages.in_blocks(restore, x, width or len(x))
 
 
 def restored(evaluator: Evaluator, x: Array) -> tuple[Array, Faces | None]:
     """As `feasible`, with the constraints there. Where it fails, they say so and x stays finite."""
     if evaluator.constraints is None:
         return x, None
-    faces = _restore(evaluator.constraints, evaluator.space, x)
+    given = evaluator.constraints, evaluator.space, x
+    faces = stages.call(_restore, *given, effort=Effort.OBJECTIVES)[0]
     return faces.x, faces

@@ -73,7 +73,7 @@ class Sample:
     seed: Array
     blocks: Array
     correction: Correction | None
-    block_size: int = field(metadata={"static": True})
+    block_size: Any = field(metadata={"static": True})  # `None` leaves it to the evaluator
 
     def _fold(
         self, source: Sampler | Rows, function: Callable[[Any], Any], add: Callable[..., Any]

@@ -14,6 +14,7 @@ from smgjax._host import backend
 from smgjax._maths import checks
 from smgjax._maths.dykstra import dykstra
 from smgjax._maths.faces import Faces
+from smgjax._maths.padding import resized
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
 
@@ -28,6 +29,11 @@ def _box(problem: Problem) -> tuple[Array, Array]:
         reach = xp.where(xp.isfinite(upper - lower), xp.inf, xp.maximum(1, abs(centre)))
         region = centre - reach, centre + reach
     return region[0].clip(lower, upper), region[1].clip(lower, upper)
+
+
+def unpadded_size(low: Array, high: Array) -> Array:
+    """The number of variables up to the last that its box leaves free."""
+    return jnp.max(jnp.where(high > low, jnp.arange(1, len(low) + 1, dtype=jnp.int32), 1))
 
 
 @jax.tree_util.register_dataclass
@@ -69,9 +75,25 @@ class Space:
             widths=backend.widths(),
         )
 
+    def padded(self, n: int) -> "Space":
+        """For stages that serve all problems of up to n variables. The further variables are held
+        at zero by a box of no width, and by a slope of zero. It must have no maps of the user's."""
+        given = self.start, self.lower, self.upper, self.box, self.scale
+        xp = checks.array_module(given)
+        start, *sides, scale = jax.tree.map(xp.asarray, given)
+        start = xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(start)])
+        wide = jax.tree.map(lambda a: resized(a, (n,)), (start.astype(self.dtype), *sides))
+        start, lower, upper, box, scale = jax.device_put((*wide, resized(scale, (n,), fill=1)))
+        return replace(self, start=start, lower=lower, upper=upper, box=box, scale=scale)
+
     @property
     def n(self) -> int:
         return len(self.lower)
+
+    @property
+    def size(self) -> Array:
+        """The number of variables without any padding."""
+        return unpadded_size(*self.box)
 
     @property
     def dtype(self) -> Any:
@@ -95,7 +117,9 @@ class Space:
         return ravel_pytree(tree)[0].astype(self.dtype)
 
     def unravel(self, x: Array) -> Any:
-        return ravel_pytree(self.start)[1](x)
+        """Without any padding."""
+        flat, unravel = ravel_pytree(self.start)
+        return unravel(x[: len(flat)])
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x

@@ -1,6 +1,7 @@
 """What the library's algorithms have in common: the four public methods, and what `run` needs."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -73,6 +74,10 @@ class BuiltIn:
     def from_host(self, method: Callable[..., Any], *args: Any) -> Any:
         """The same, for a caller who knows that nothing is being traced: to ask takes time."""
         return self.execute(method, *args)
+
+    def compiling_ahead(self, key: Array) -> AbstractContextManager[None]:
+        """Around a run from the host."""
+        return nullcontext()
 
     def first_state(self, key: Array) -> Any:
         raise NotImplementedError

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smgjax._front import Front
-from smgjax._host.stages import stage
+from smgjax._host.stages import rare_stage
 from smgjax._maths import random
 from smgjax._maths.status import Status
 from smgjax._problem import expectation, probes, slopes
@@ -40,13 +40,13 @@ def _seeds(seed: Array) -> Array:
     return random.split(random.successor(random.successor(seed)), 3)
 
 
-@stage
+@rare_stage
 def _plan_slopes(space: Space, x: Any, f: Array, seed: Array, tails: Any) -> tuple[Sample, Any]:
     seeds, x = _seeds(seed), jax.vmap(space.ravel)(x)
     return slopes.draws(seeds[0], tails), slopes.segments(space, x, f, seeds[1])
 
 
-@stage
+@rare_stage
 def _judge_slopes(found: Any, f: Array, status: Array) -> tuple[Array, Array]:
     is_judged = _has_front(status) | (status == Status.NO_GRADIENT)
     are_missing = slopes.are_missing(found, f) & is_judged
@@ -67,13 +67,13 @@ def checked(evaluator: Evaluator, front: Front, seed: Array, tails: Any = 0) -> 
     return replace(front, status=_slopes(evaluator, front, seed, tails)[1])
 
 
-@stage
+@rare_stage
 def _plan_survey(space: Space, front: Front, seed: Array) -> tuple[Sample, Array]:
     x = jax.vmap(space.ravel)(front.x)[probes.rows(front.f)]
     return expectation.survey(_seeds(seed)[2], expectation.MAX_ROUNDS), x
 
 
-@stage
+@rare_stage
 def _judge_optimism(fixed: Moments, fresh: Moments, f: Array) -> tuple[Array, ...]:
     """For each objective, whether it is overfitted; and its two values where that is plainest."""
     least, most = (share * probes.ranges(f) for share in OPTIMISM)

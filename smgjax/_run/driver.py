@@ -3,6 +3,7 @@ of steps, with progress, callbacks, checkpoints, the clock and Ctrl-C between th
 
 import math
 import warnings
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -99,7 +100,9 @@ def solve(
             if file is not None:
                 state = devices.spread(file.resume(state), mesh)
                 processes.require_agreement(mesh, int(algorithm.position(state)))
-            with watch.keeping(is_watched, algorithm.values_anew):
+            # Under a time limit the first round must not wait for the stages of the last.
+            ahead = algorithm.compiling_ahead(key) if max_seconds is None else nullcontext()
+            with watch.keeping(is_watched, algorithm.values_anew), ahead:
                 result, messages = _Run(algorithm, watch, file).finish(state, progress)
     # Infeasibility has a message of its own, with details.
     if not checks.traced(result) and Status.DIVERGED <= int(result.status) < Status.INFEASIBLE:

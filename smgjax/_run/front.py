@@ -1,6 +1,7 @@
 """The loop of a method that keeps a list of points. Each of its steps is a round."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -9,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
 from smgjax._front import Front
-from smgjax._host import devices, stages
+from smgjax._host import devices, programs, stages
 from smgjax._host.stages import STATIC
-from smgjax._maths import checks, settings
+from smgjax._maths import checks
 from smgjax._maths.status import Status
 from smgjax._run import derivatives
 from smgjax._run.algorithm import BuiltIn
@@ -59,7 +61,7 @@ def _describe(before: Archive, after: Archive, steps: Steps) -> RoundInfo:
     return RoundInfo(mask, weights, direction, sizes, after.size - stayed, before.size - stayed)
 
 
-@partial(settings.jit, static_argnums=0)
+@programs.jit
 def _as_one_program(method: Callable[..., Any], algorithm: "FrontAlgorithm", *args: Any) -> Any:
     mesh = algorithm.evaluator.mesh
     algorithm = algorithm.on_mesh(mesh)  # `jit` forgets how closed-over data was split
@@ -86,26 +88,62 @@ class FrontAlgorithm(BuiltIn):
         """The most rounds that it may run."""
         raise NotImplementedError
 
+    def init(self, key: Array) -> State:
+        return self.execute(FrontAlgorithm._first_shown, self.seed_words(key))
+
+    def result(self, state: State) -> Front:
+        return self.execute(FrontAlgorithm._outcome_of_shown, state)
+
+    # A user's state has a list of the sizes that were asked for, and the stages' may be padded.
+
+    def _shown(self, state: State) -> State:
+        return state.resized(self.capacity, self.evaluator.space.n)
+
+    def _padded(self, state: State) -> State:
+        return state.resized(self.rows, self.evaluator.search_space.n)
+
+    def _first_shown(self, key: Array) -> State:
+        return self._shown(self.first_state(key))
+
+    def _outcome_of_shown(self, state: State) -> Front:
+        return self.outcome(self._padded(state))
+
+    def next_shown(self, state: State) -> tuple[State, Steps]:
+        after, steps = self.next_state(self._padded(state))
+        direction = stages.resized(steps.direction, self.evaluator.space.n)
+        return self._shown(after), steps._replace(direction=direction)
+
+    @property
+    def capacity(self) -> int:
+        raise NotImplementedError
+
+    @property
+    def rows(self) -> int:
+        """Of the list's arrays."""
+        return self.capacity
+
     def execute(self, method: Callable[..., Any], *args: Any) -> Any:
         """As one program under the caller's `jit` or `vmap`, and otherwise stage by stage."""
         algorithm = replace(self, request=None)
         if not checks.is_tracing(algorithm, args):
             return algorithm.from_host(method, *args)
-        return self._named(derivatives.refused(partial(_as_one_program, method), algorithm, *args))
+        return self._named(
+            derivatives.refused(partial(_as_one_program, Partial(method)), algorithm, *args)
+        )
 
     def from_host(self, method: Callable[..., Any], *args: Any) -> Any:
-        with stages.on_host(self.evaluator.mesh, self.evaluator.splits_rows):
+        with stages.on_host((self, args), self.evaluator.mesh, self.evaluator.splits_rows):
             return self._named(method(self, *args))
 
     def _named(self, found: Any) -> Any:
         return replace(found, names=self.evaluator.source.names) if type(found) is Front else found
 
     def described_step(self, state: State) -> tuple[State, RoundInfo]:
-        after, steps = self.next_state(state)
+        after, steps = self.next_shown(state)
         return after, _describe(state.archive, after.archive, steps)
 
     def step_unless_done(self, state: State) -> tuple[State, RoundInfo]:
-        take = partial(_as_one_program, FrontAlgorithm.described_step)
+        take = partial(_as_one_program, Partial(FrontAlgorithm.described_step))
 
         def stay(self: FrontAlgorithm, state: State) -> tuple[State, RoundInfo]:
             with stages.inline():
@@ -135,6 +173,11 @@ class FrontAlgorithm(BuiltIn):
         return self.outcome(self.advance(self.first_state(key), NO_PAUSE))
 
     # What follows is for `run`.
+
+    def compiling_ahead(self, key: Array) -> AbstractContextManager[None]:
+        if self.evaluator.mesh is not None:
+            return nullcontext()
+        return stages.rehearsed(type(self).whole_run, self, key)
 
     def preview(self, state: State) -> Front:
         """The front so far, without any costly last steps. If it `values_anew`, it is given short

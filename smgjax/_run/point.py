@@ -14,12 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
 from smgjax._descent.history import History, Run, final_status
 from smgjax._front import Front
-from smgjax._host import devices
+from smgjax._host import devices, programs
 from smgjax._host.stages import STATIC
-from smgjax._maths import random, settings
+from smgjax._maths import random
 from smgjax._maths.status import Status
 from smgjax._run.algorithm import BuiltIn
 
@@ -49,7 +50,7 @@ class StepInfo(NamedTuple):
     batch_size: Array | None  # for each objective; `None` for exact gradients
 
 
-@partial(settings.jit, static_argnums=0)
+@programs.jit
 def _compiled(method: Callable[..., Any], algorithm: "PointAlgorithm", *args: Any) -> Any:
     return method(devices.unpadded(algorithm), *args)
 
@@ -75,7 +76,7 @@ class PointAlgorithm(BuiltIn):
         raise NotImplementedError
 
     def execute(self, method: Callable[..., Any], *args: Any) -> Any:
-        return _compiled(method, replace(self, request=None), *args)
+        return _compiled(Partial(method), replace(self, request=None), *args)
 
     def on_mesh(self, mesh: Mesh | None) -> Self:
         if mesh is not None and self.evaluator.source.rows is None:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 
 from smgjax._host import stages
-from smgjax._host.stages import stage
+from smgjax._host.stages import rare_stage
 from smgjax._maths import random
 from smgjax._maths.dominance import finite
 from smgjax._maths.normalisation import extent
@@ -87,7 +87,7 @@ def _from(
     return Descending(searches, targets, f, scale, zero, jnp.int32(0), jnp.array(True))
 
 
-@stage
+@rare_stage
 def _from_list(
     descent: Descent, space: Space, archive: Archive, scale: Array, rows: Array, limits: Any
 ) -> Descending:
@@ -102,7 +102,7 @@ def _from_list(
     return _from(descent, space, archive.x[rows], f, targets, scale)
 
 
-@stage
+@rare_stage
 def _from_anchors(descent: Descent, space: Space, settled: Descending, f: Array) -> Descending:
     """From where the searches stand, whose true values are `f`. Their reference points move as
     their values did, so that only a change of slope sets them going."""
@@ -111,7 +111,7 @@ def _from_anchors(descent: Descent, space: Space, settled: Descending, f: Array)
     return _from(descent, space, best.x, f, targets, settled.scale)
 
 
-@stage
+@rare_stage
 def _with_gain(now: Descending, least_gain: Array) -> Descending:
     best, merit = now.searches.best, jax.vmap(Scalarisation.merit)(now.targets, now.start)[0]
     rounding = ROUNDING * jnp.finfo(merit.dtype).eps * jnp.sum(best.weights * abs(best.f), axis=1)
@@ -135,7 +135,7 @@ def _descend(
     return stages.repeat_while(lambda now: stages.read(now.goes_on) > 0, one_round, start)
 
 
-@stage
+@rare_stage
 def _corrections(
     x: Array, true: Answer, sampled: Answer, scale: Array | None
 ) -> tuple[Correction, Correction]:
@@ -160,7 +160,7 @@ def _anchor_at(
     return true.f, *_corrections(x, true, evaluator.on(plan.sample).tell(ask), scale)
 
 
-@stage
+@rare_stage
 def _where_finite(correction: Correction) -> Correction:
     return correction._replace(error=jnp.nan_to_num(correction.error, posinf=0, neginf=0))
 
@@ -170,7 +170,7 @@ def anchored(evaluator: Evaluator, plan: Plan) -> Sample:
     return replace(plan.sample, correction=_where_finite(_anchor_at(evaluator, plan, plan.x)[1]))
 
 
-@stage
+@rare_stage
 def _conclude(
     space: Space, archive: Archive, before: Descending, after: Descending, is_mean: Any
 ) -> tuple[Array, ...]:
@@ -191,7 +191,7 @@ def correct(
     limits: Array | None,
 ) -> Corrected:
     """`now` is the evaluator that valued the list."""
-    space, sample = now.space, plan.sample
+    space, sample = now.search_space, plan.sample
     start = _from_list(descent, space, archive, scale, plan.rows, limits)
     before = _descend(descent, now, start, least_gain, sample.seed)  # exact steps draw nothing
     anchors = before.searches.best.x

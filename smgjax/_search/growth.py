@@ -1,14 +1,14 @@
 """When a search on samples is corrected, how its samples grow, and when it has converged."""
 
 import enum
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smgjax._host.stages import STATIC, stage
+from smgjax._host.stages import rare_stage
 from smgjax._maths.status import Status
 from smgjax._problem import expectation, probes
 from smgjax._problem.moments import Moments
@@ -46,13 +46,13 @@ class Sizes(NamedTuple):
 class Growth:
     rounds: Any
     tol: Any  # for a correction's gain
-    block_size: int = field(metadata=STATIC)
-    first_blocks: int = field(metadata=STATIC)
-    rows: int | None = field(metadata=STATIC)  # of the largest group; `None` for a sampler
+    block_size: Any
+    first_blocks: Any
+    rows: Any  # of the largest group; `None` for a sampler
 
     @property
-    def first_fresh_blocks(self) -> int:
-        return max(GROWTH * self.first_blocks, expectation.LEAST_BLOCKS)
+    def first_fresh_blocks(self) -> Array:
+        return jnp.maximum(GROWTH * self.first_blocks, expectation.LEAST_BLOCKS)
 
     @property
     def most_blocks(self) -> Array:
@@ -80,7 +80,7 @@ class Growth:
         """After two corrections that used the whole budget of draws."""
         return (sizes.fresh_blocks // 2 > self.most_blocks) & (self.rows is None)
 
-    @stage
+    @rare_stage
     def after_search(self, last: Sizes, after: State) -> tuple[Array, Sizes]:
         """Where the search on a sample would stop, a correction is due."""
         status, round, progress = after.status, after.round, after.memory.check.gain
@@ -98,7 +98,7 @@ class Growth:
         phase = jnp.where(on_sample, phase, last.phase).astype(jnp.int32)
         return status, last._replace(phase=phase, is_settled=is_settled)
 
-    @stage
+    @rare_stage
     def after_survey(self, last: Sizes, found: Moments, f: Array) -> Sizes:
         """A correction can confirm the list with values `f` only on draws that hold the tails:
         two samples agree if both miss a rare event."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smgjax._host import stages
-from smgjax._host.stages import stage
+from smgjax._host.stages import rare_stage, stage
 from smgjax._maths import random
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
@@ -61,7 +61,7 @@ def _starts(descent: Descent, space: Space, state: State, row: Array) -> tuple[A
     return jax.vmap(descent.unstarted, (None, 0))(space, x[row]), targets
 
 
-@stage
+@rare_stage
 def _first(descent: Descent, space: Space, state: State) -> Queue:
     (x, f, _), merit = state.archive, state.memory.searches.best.merit
     row = jnp.arange(len(merit), dtype=jnp.int32)
@@ -133,7 +133,7 @@ def polish(descent: Descent, evaluator: Evaluator, state: State, most_rounds: An
         queue, seed = carry[0], stages.call(random.fold, state.seed, carry[0].passes)
         searches = descent.descend(evaluator, queue.searches, queue.targets, descent.trials, seed)
         queue = queue._replace(searches=searches)
-        return _hand_over(descent, evaluator.space, state, queue, most_rounds)
+        return _hand_over(descent, evaluator.search_space, state, queue, most_rounds)
 
-    first = _first(descent, evaluator.space, state), stages.read(state.archive.size) > 0
+    first = _first(descent, evaluator.search_space, state), stages.read(state.archive.size) > 0
     return stages.repeat_while(lambda carry: stages.read(carry[1]) > 0, one_pass, first)[0]

@@ -1,13 +1,18 @@
 """What a front algorithm carries from round to round, and the `Front` that it makes."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smgjax._front import Front
+from smgjax._host import stages
+from smgjax._host.stages import Length
 from smgjax._maths import random
+from smgjax._maths.padding import resized
 from smgjax._maths.status import Status
 from smgjax._problem.space import Space
 from smgjax.archives import Archive
@@ -58,13 +63,13 @@ class State(NamedTuple):
         return self.with_status(Status.NO_FINITE_POINT, where=has_failed)
 
     def as_front(self, space: Space, lacks_gradient: Any, error: Array | None = None) -> Front:
-        """With the status of the loop, unless the front cannot be trusted."""
+        """With the status of the loop, unless the front cannot be trusted. It is not `shaped`."""
         x, f, mask = self.archive.x, self.archive.f, self.archive.mask
         is_far = (jnp.abs(x - space.x0) > RUNAWAY * space.scale) & mask[:, None]
         has_front = (self.status != Status.RUNNING) & (self.status != Status.INFEASIBLE)
         state = self.with_status(Status.NO_GRADIENT, where=has_front & lacks_gradient)
         return Front(
-            x=jax.vmap(space.unravel)(jnp.where(mask[:, None], x, 0)),
+            x=jnp.where(mask[:, None], x, 0),
             f=f,
             mask=mask,
             status=state.with_status(Status.UNBOUNDED, where=has_front & is_far.any()).status,
@@ -73,3 +78,33 @@ class State(NamedTuple):
             gradients=self.gradients,
             error=None if error is None else jnp.where(mask[:, None], error, 0),
         )
+
+    def resized(self, rows: int, n: int) -> "State":
+        """With the list's arrays cut or padded to this shape."""
+        x, f, size = self.archive
+        if x.shape == (rows, n):
+            return self
+        x, f = stages.rearranged(_resized_list, x, f, Length(rows), Length(n))
+        return self._replace(archive=Archive(x, f, size))
+
+
+def _resized_list(x: Any, f: Any, rows: Length, n: Length) -> tuple[Any, Any]:
+    return resized(x, (len(rows), len(n))), resized(f, (len(rows), f.shape[1]), np.inf)
+
+
+def _shaped(start: Any, rows: Length, columns: Any) -> Any:
+    x, *others = jax.tree.map(lambda a: a[: len(rows)], columns)
+    leaves, structure = jax.tree.flatten(start)
+    ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
+    parts = [
+        x[:, end - leaf.size : end].reshape(len(x), *leaf.shape)
+        for leaf, end in zip(leaves, ends, strict=True)
+    ]
+    return structure.unflatten(parts), *others
+
+
+def shaped(front: Front, space: Space, capacity: int) -> Front:
+    """For the user: with no more rows than were asked for, and each x shaped like x0."""
+    columns = front.x, front.f, front.mask, front.error
+    x, f, mask, error = stages.rearranged(_shaped, space.start, Length(capacity), columns)
+    return replace(front, x=x, f=f, mask=mask, error=error)

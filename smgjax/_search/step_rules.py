@@ -156,7 +156,8 @@ class QuasiNewton:
         metric = choose(search.is_new, self.init(space, after.x).metric, metric)
         stretch = search.model.stretch
         if not space.euclidean:
-            factor = jnp.clip(stretch * curvature.balance(metric), *STRETCHES) / stretch
+            balanced = stretch * curvature.balance(metric, space.size)
+            factor = jnp.clip(balanced, *STRETCHES) / stretch
             metric, stretch = curvature.rescale(metric, factor), stretch * factor
         model = Secants(metric=metric, slope=slope, stretch=stretch, contact=contact)
         return model, jnp.where(search.is_new, (self.pace or Pace()).first_radius, radius)

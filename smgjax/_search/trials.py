@@ -72,7 +72,7 @@ class Descent:
         seed: Array,
     ) -> LocalSearch:
         """A search comes with the first step of its next trial taken, and leaves so."""
-        space = evaluator.space
+        space = evaluator.search_space
 
         def one_step(_: Any, carry: tuple[LocalSearch, Array]) -> tuple[LocalSearch, Array]:
             told = evaluator.tell(self._ask_to_step(*carry))

@@ -8,12 +8,13 @@ Convex objectives have one valley on every line.
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from smgjax._host import stages
-from smgjax._host.stages import stage
+from smgjax._host.stages import Length, rare_stage
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._search.state import State
@@ -45,40 +46,46 @@ def count_valleys(merit: Array) -> Array:
     return lax.scan(walk, start, merit.T)[0][2]
 
 
+def _line_count(space: Space) -> Array:
+    return jnp.minimum(space.size, MOST_LINES)
+
+
 def _lines(space: Space, state: State, block: Any, count: int) -> tuple[Array, Array]:
     """The number of each line in this block, and the row of the list through which it goes."""
     line = block * count + jnp.arange(count, dtype=jnp.int32)
-    row = (2 * line + 1) * state.archive.size // (2 * min(space.n, MOST_LINES))
+    row = (2 * line + 1) * state.archive.size // (2 * _line_count(space))
     return line, jnp.minimum(row, state.archive.size - 1)
 
 
-@stage
-def _points(space: Space, state: State, block: Any, like: Any) -> Array:
+@rare_stage
+def _points(space: Space, state: State, block: Any, like: Length) -> Array:
     """As many rows as `like` has, so that the objectives need not compile again."""
     line, row = _lines(space, state, block, len(like) // LINE)
-    (low, high), variable = space.box, line * space.n // min(space.n, MOST_LINES)
+    (low, high), variable = space.box, line * space.size // _line_count(space)
     across = low + (high - low) * np.linspace(0, 1, LINE, dtype=space.dtype)[:, None]
     moves = jnp.arange(space.n) == variable[:, None, None]
     x = jnp.where(moves, space.clip(across), state.archive.x[row][:, None]).reshape(-1, space.n)
     return jnp.pad(x, ((0, len(like) - len(x)), (0, 0)), mode="edge")
 
 
-@stage
+@rare_stage
 def _with_block(space: Space, state: State, block: Any, f: Array, so_far: Array) -> Array:
     line, row = _lines(space, state, block, len(f) // LINE)
     f = f[: len(line) * LINE].reshape(len(line), LINE, space.m)
     merit = jnp.max((f - state.archive.f[row][:, None]) / state.memory.scale, axis=2)
     valleys = count_valleys(jnp.where(jnp.isfinite(merit), merit, jnp.nan))
-    return so_far * jnp.prod(valleys, where=line < min(space.n, MOST_LINES))
+    return so_far * jnp.prod(valleys, where=line < _line_count(space))
 
 
 def local_fronts(evaluator: Evaluator, state: State, proposals: int) -> tuple[Any, int]:
     """About how many there are, and the evaluations that it took to count them."""
-    space, like = evaluator.space, np.zeros(proposals, bool)
-    blocks = -(-min(space.n, MOST_LINES) // (proposals // LINE))
+    space, like = evaluator.search_space, Length(proposals)
+    blocks = -(-min(evaluator.space.n, MOST_LINES) // (proposals // LINE))
 
     def scan_block(block: Any, so_far: Any) -> Any:
         f = evaluator.values(_points(space, state, block, like))
         return _with_block(space, state, block, f, so_far)
 
-    return stages.repeat(blocks, scan_block, np.ones((), space.dtype)), blocks * proposals
+    return stages.repeat(
+        blocks, scan_block, jax.device_put(np.ones((), space.dtype))
+    ), blocks * proposals

@@ -46,7 +46,7 @@ class Progress(NamedTuple):
 
 
 def _of_round(algorithm: FrontAlgorithm, state: Any, k: Any) -> tuple[Any, Report]:
-    after, steps = algorithm.execute(type(algorithm).next_state, state._replace(round=k))
+    after, steps = algorithm.execute(type(algorithm).next_shown, state._replace(round=k))
     sizes = steps.batch_size
     largest = None if sizes is None else jnp.max(sizes, 0, where=steps.mask[:, None], initial=0)
     return after, Report(algorithm.samples_of_round(state, after), None, largest)

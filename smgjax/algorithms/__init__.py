@@ -22,7 +22,7 @@ from jax import Array
 
 from smgjax import archives, schedules
 from smgjax import stopping as stopping_rules
-from smgjax._maths import checks
+from smgjax._maths import checks, padding
 from smgjax._problem import expectation
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem, check_published
@@ -272,19 +272,21 @@ def adaptive(
         checks.positive("tol", tol, or_zero=True)
     limits = None if limits is None else _options.limits(problem, limits)
     starts = None if starts is None else _options.starts(problem, starts)
-    count = _sizes.proposals(capacity, proposals_per_round)
+    may_pad = _options.are_ours(proposals, archive, stopping)
+    rows = padding.rows(capacity) if may_pad else capacity
+    count = _sizes.proposals(rows, proposals_per_round)
     mix = _options.mix(problem, proposals, capacity, count)
     searches = _sizes.local_searches(problem, count, local_searches)
     descent = _options.descent(problem, optimizer, batch_size, trials, pairs)
     exact_tol = _sizes.tol(problem, capacity, tol)
-    growth, search_tol = _sizes.growth(problem, rounds, tol, exact_tol)
+    growth, search_tol, block_size = _sizes.growth(problem, rounds, tol, exact_tol)
     settings = SearchSettings(
         merge=_options.archive(problem, archive, capacity, count + searches, growth is not None),
         stopping=_options.stopping(problem, stopping, capacity),
         tol=search_tol,
         rounds=rounds,
         limits=limits,
-        capacity=capacity,
+        capacity=rows,
         local_searches=searches,
         confirms=stopping is None or stopping_rules.PART.is_ours(stopping),
     )
@@ -305,9 +307,11 @@ def adaptive(
         ),
     }
     request = Request.of(problem, given)
-    evaluator = Evaluator.of(problem, descent.batch_size, *([growth.block_size] if growth else []))
+    evaluator = Evaluator.of(problem, descent.batch_size, *([block_size] if block_size else []))
+    padded = _sizes.search_space(evaluator.space, problem.constraints, optimizer, may_pad)
+    evaluator = replace(evaluator, padded=padded, block_size=block_size)
     footprint = _sizes.of_search(evaluator, settings, descent, count, growth is not None)
-    parts = settings, mix, descent, starts, bool(residual)
+    parts = settings, mix, descent, starts, bool(residual), capacity
     if growth is None:
         return Adaptive(evaluator, request, footprint, *parts)
     search = Adaptive(None, None, (), *parts)  # type: ignore[arg-type]

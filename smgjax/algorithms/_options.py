@@ -19,7 +19,7 @@ from smgjax._descent.batches import Fixed, Varying, check_single_rows
 from smgjax._descent.estimation import Estimator, Seeds
 from smgjax._front import Front
 from smgjax._host import memory
-from smgjax._maths import checks, random, settings
+from smgjax._maths import checks, padding, random, settings
 from smgjax._problem import inputs, parts
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
@@ -213,6 +213,17 @@ def capacity(problem: Problem, given: Any) -> int:
     return rows
 
 
+def are_ours(proposals_given: Any, archive: Any, stopping: Any) -> bool:
+    """Whether no part is the user's. Those see the list as it is, so then it is not padded."""
+    is_many = isinstance(proposals_given, Mapping | list | tuple) and not callable(proposals_given)
+    kinds = list(proposals_given) if is_many else [proposals_given]
+    return (
+        all(kind is None or proposals.PART.is_ours(kind) for kind in kinds)
+        and (archive is None or archive is archives.even)
+        and (stopping is None or stopping_rules.PART.is_ours(stopping))
+    )
+
+
 def rounds(given: Any) -> Array:
     most = given if checks.traced(given) else min(checks.whole("max_rounds", given), 2**31 - 1)
     return inputs.as_array(most, jnp.int32)
@@ -220,7 +231,7 @@ def rounds(given: Any) -> Array:
 
 def quasi_newton(problem: Problem, pairs: int | None) -> Descent:
     """With exact gradients."""
-    n = problem.num_variables
+    n = padding.variables(problem.num_variables)
     pairs = min(PAIRS, 2 * n) if pairs is None else checks.whole("pairs", pairs)
     pace = jax.device_put(Pace()) if problem.num_objectives > 2 else None  # which a polish changes
     return Descent(QuasiNewton(pairs, pace), Gradients.EXACT, TRIALS, 1, 1, working_size(problem))
@@ -283,7 +294,8 @@ def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
 
 def archive(problem: Problem, given: Any, capacity: int, candidates: int, on_samples: bool) -> Any:
     if given is None or given is archives.even:
-        return Partial(archives.even, ulps=SAMPLE_ULPS if on_samples else None)
+        numbers = np.int32(capacity), np.int32(SAMPLE_ULPS) if on_samples else None
+        return Partial(archives._even, *jax.device_put(numbers))
     if archives.PART.is_ours(given):
         return Partial(given)
     listed, (x, f, _) = _list(problem, capacity), _list(problem, candidates)

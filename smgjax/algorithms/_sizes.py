@@ -3,11 +3,12 @@ alone."""
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
 from smgjax._host import backend
-from smgjax._maths import checks
+from smgjax._maths import checks, padding
 from smgjax._maths.dominance import BLOCK
 from smgjax._maths.faces import FIRST_SYSTEM
 from smgjax._maths.thinning import RAYS
@@ -79,8 +80,9 @@ def _is_worth_sampling(source: Rows, size: int) -> bool:
 
 def growth(
     problem: Problem, rounds: Array, given_tol: Any, exact_tol: Array
-) -> tuple[Growth | None, Array]:
-    """How samples grow, if they are needed or save work; and the `tol` of the search itself."""
+) -> tuple[Growth | None, Array, int | None]:
+    """How samples grow, if they are needed or save work; the `tol` of the search itself; and the
+    size of a sample's blocks."""
     source, dtype = problem.source, problem.lower.dtype
     size = int(np.clip(PER_VARIABLE * problem.num_variables, *FIRST_SAMPLE))
     if isinstance(source, Sampler) and source.expectations:
@@ -91,15 +93,24 @@ def growth(
         tol, search_tol = CORRECTION_TOL * unit, SAMPLE_TOL * unit
         block_size, rows = size, max(source.rows)
     else:
-        return None, exact_tol
-    growth = Growth(rounds, as_array(tol, dtype), block_size, -(-size // block_size), rows)
-    return growth, as_array(search_tol, dtype)
+        return None, exact_tol, None
+    sizes = jax.tree.map(np.int32, (block_size, -(-size // block_size), rows))
+    growth = Growth(rounds, as_array(tol, dtype), *jax.device_put(sizes))
+    return growth, as_array(search_tol, dtype), block_size
+
+
+def search_space(space: Space, constraints: Any, optimizer: Any, may_pad: bool) -> Space | None:
+    """One that other problems share, unless the search hands its points to the user's functions.
+    The cost of constraints grows so fast with the variables that those are not padded."""
+    if space.euclidean or optimizer is not None:
+        return None
+    return space.padded(padding.variables(space.n) if may_pad and not constraints else space.n)
 
 
 def of_search(
     evaluator: Evaluator, settings: Any, descent: Descent, proposals: int, on_samples: bool
 ) -> Footprint:
-    space, constraints = evaluator.space, evaluator.constraints
+    space, constraints = evaluator.search_space, evaluator.constraints
     copies = 3  # before, during and after a stage
     size = space.dtype.itemsize * (2 if on_samples else 1)
     sorting = 24 if space.m == 2 else BLOCK * (RAYS + 4)  # numbers for each row, roughly

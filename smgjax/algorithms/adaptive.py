@@ -26,7 +26,7 @@ from smgjax._descent import batches
 from smgjax._descent.stationarity import stationarity
 from smgjax._front import Front
 from smgjax._host import stages
-from smgjax._host.stages import STATIC, stage
+from smgjax._host.stages import STATIC, rare_stage, stage
 from smgjax._maths import checks, dominance, random
 from smgjax._maths.normalisation import extent
 from smgjax._maths.status import Status
@@ -40,7 +40,7 @@ from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled
 from smgjax._search.mix import Mix
 from smgjax._search.own_merge import OwnMerge
 from smgjax._search.polish import Queue, polish
-from smgjax._search.state import State
+from smgjax._search.state import State, shaped
 from smgjax._search.step_rules import MinNorm
 from smgjax._search.trials import Descent, Gradients
 from smgjax.archives import Archive
@@ -76,7 +76,7 @@ class Settings:
     tol: Any
     rounds: Any  # the most
     limits: Array | None
-    capacity: int = field(metadata=STATIC)
+    capacity: int = field(metadata=STATIC)  # with any padding
     local_searches: int = field(metadata=STATIC)
     confirms: bool = field(metadata=STATIC)  # that it has converged; not under a user's own rule
 
@@ -89,26 +89,28 @@ class Adaptive(FrontAlgorithm):
     descent: Descent
     starts: Array | None
     residual: bool = field(metadata=STATIC)
+    most_points: int = field(metadata=STATIC)  # the capacity that was asked for
+
+    @property
+    def space(self) -> Space:
+        return self.evaluator.search_space
 
     def first_state(self, key: Array) -> State:
-        state = empty_state(self.settings, self.descent, self.evaluator.space, key)
-        return (
-            state if self.starts is None else admit(self.settings, state, self.given(self.starts))
-        )
+        state = empty_state(self.settings, self.descent, self.space, key)
+        return state if self.starts is None else self.with_points(state, self.starts)
 
     def some_rounds(self, state: State, most: Any) -> State:
         evaluator, age = self.evaluator, stages.read(state.memory.age)
         trials = _trials(self.descent, age, stages.read(state.archive.size))
 
         def one_round(_: Any, state: State) -> State:
-            x, searches, targets, seed, cost = _plan(self.mix, self.descent, evaluator.space, state)
-            x = restoration.feasible(evaluator, x)
+            x, searches, targets, seed, cost = _plan(self.mix, self.descent, self.space, state)
+            x = restoration.feasible(evaluator, x, self.settings.local_searches)
             f = evaluator.values(x)
             searches = self.descent.descend(evaluator, searches, targets, trials, seed)
             found = Candidates((searches.best.x, x), (searches.best.f, f), *cost)
-            # The searches go around this stage: on the host, each array that it returns takes time.
-            state = end_round(self.settings, _with_searches(state, None, None), found)
-            return _with_searches(state, searches, targets)
+            state = state._replace(archive=merged(self.settings, state.archive, found.x, found.f))
+            return _with_searches(self.end_round(state, found), searches, targets)
 
         # Once the searches run, nothing that steers the loop changes before the next check.
         xp = checks.array_module((age, most))
@@ -119,16 +121,41 @@ class Adaptive(FrontAlgorithm):
         state = self.some_rounds(state, 1)
         return state, last_steps(self.descent, state.memory.searches)
 
-    def given(self, x: Array) -> Candidates:
-        """Points from outside the search."""
-        x = restoration.feasible(self.evaluator, _project(self.evaluator.space, x))
-        return Candidates((x,), (self.evaluator.values(x),), evaluations=len(x))
+    def end_round(self, state: State, found: Candidates) -> State:
+        """It is not given the local searches, so that one program serves every kind of them."""
+        after = _judge_round(self.settings, _with_searches(state, None, None), found)
+        return _with_searches(after, state.memory.searches, state.memory.targets)
+
+    def listed(self, archive: Archive, x: Array, leaders: Any) -> Archive:
+        """The list with these projected points. They go through the programs of a round, as its
+        proposals would, beside the `leaders`, whose `x` and `f` stand for the local searches'."""
+        for block in stages.blocks(x, sum(self.mix.counts)):
+            block = restoration.feasible(self.evaluator, block, self.settings.local_searches)
+            f = self.evaluator.values(block)
+            archive = merged(self.settings, archive, (leaders.x, block), (leaders.f, f))
+        return archive
+
+    def with_points(self, state: State, x: Array) -> State:
+        """Points from outside the search, before any round."""
+        x, unstarted = _project(self.space, stages.resized(x, self.space.n)), state.memory.searches
+        return _counting(
+            state._replace(archive=self.listed(state.archive, x, unstarted.best)), len(x)
+        )
 
     def adopt(self, state: State, x: Array) -> State:
-        return end_round(self.settings, state, self.given(x))
+        return self.as_round(self.with_points(state, x))
+
+    def as_round(self, state: State) -> State:
+        """End a round that has no candidates of its own."""
+        best = state.memory.searches.best
+        return self.end_round(state, Candidates((best.x,), (best.f,), evaluations=0))
 
     def preview(self, state: State) -> Front:
-        return as_front(self.settings, self.evaluator.space, state, None)
+        return self.front_of(state, None)
+
+    def front_of(self, state: State, error: Array | None) -> Front:
+        front = _as_front(self.settings, self.space, state, error)
+        return shaped(front, self.evaluator.space, self.capacity)
 
     def outcome(self, state: State) -> Front:
         state = self.scanned(self.settled(state))
@@ -150,7 +177,7 @@ class Adaptive(FrontAlgorithm):
 
     def settled(self, state: State) -> State:
         """The list after a local search from every point, where it needs one."""
-        settings, space = self.settings, self.evaluator.space
+        settings, space = self.settings, self.space
 
         def polished(descent: Descent, most_rounds: Any, state: State) -> State:
             queue = polish(descent, self.evaluator, state, most_rounds)
@@ -187,6 +214,10 @@ class Adaptive(FrontAlgorithm):
 
     @property
     def capacity(self) -> int:
+        return self.most_points
+
+    @property
+    def rows(self) -> int:
         return self.settings.capacity
 
     @property
@@ -215,17 +246,17 @@ def _trials(descent: Descent, age: Any, size: Any) -> Any:
     return descent.trials * ((age > 0) & ((size > 0) | (descent.constraints > 0)))
 
 
-@stage
+@rare_stage
 def _project(space: Space, x: Array) -> Array:
     return jax.vmap(space.project)(x)
 
 
-@stage
+@rare_stage
 def _flat(space: Space, x: Any) -> Array:
     return jax.vmap(space.ravel)(x)
 
 
-@stage
+@rare_stage
 def empty_state(settings: Settings, descent: Descent, space: Space, key: Array) -> State:
     rows, count = settings.capacity, settings.local_searches
     f = jnp.full((rows, space.m), jnp.inf, space.dtype)
@@ -255,15 +286,19 @@ def _plan(mix: Mix, descent: Descent, space: Space, state: State) -> tuple[Any, 
     return proposals[0], searches, targets, seeds[2], cost
 
 
+@rare_stage
+def _counting(state: State, evaluations: Any) -> State:
+    return state.counting(evaluations)
+
+
 @stage
-def admit(settings: Settings, state: State, found: Candidates) -> State:
+def merged(settings: Settings, archive: Archive, blocks: Any, values: Any) -> Archive:
     """Step 4."""
-    archive, x, f = state.archive, jnp.concatenate(found.x), jnp.concatenate(found.f)
+    x, f = jnp.concatenate(blocks), jnp.concatenate(values)
     if settings.limits is not None:
         f = jnp.where(jnp.isfinite(x).all(axis=1, keepdims=True), f, jnp.inf)
         archive, f = limits.near(settings.limits, archive, f)
-    state = state.counting(found.evaluations, found.gradients)
-    return state._replace(archive=settings.merge(archive, x, f))
+    return settings.merge(archive, x, f)
 
 
 def ranges(archive: Archive, found: Candidates, last: Array) -> Array:
@@ -275,9 +310,9 @@ def ranges(archive: Archive, found: Candidates, last: Array) -> Array:
 
 
 @stage
-def end_round(settings: Settings, state: State, found: Candidates) -> State:
-    """Steps 4 and 5."""
-    state, memory = admit(settings, state, found), state.memory
+def _judge_round(settings: Settings, state: State, found: Candidates) -> State:
+    """Step 5."""
+    state, memory = state.counting(found.evaluations, found.gradients), state.memory
     scale, age = ranges(state.archive, found, memory.scale), memory.age + 1
     leaders = found.f[0][: settings.local_searches]
     if settings.limits is not None:
@@ -288,7 +323,7 @@ def end_round(settings: Settings, state: State, found: Candidates) -> State:
     return state.after_round(stops, Status.CONVERGED, settings.rounds)
 
 
-@stage
+@rare_stage
 def _with_polished(settings: Settings, descent: Descent, state: State, queue: Queue) -> State:
     """A few points that have not settled are dropped. If there are more, the run fell short."""
     falls_short = queue.is_unsettled.sum() > MOST_DROPPED * state.archive.size
@@ -302,7 +337,7 @@ def _with_polished(settings: Settings, descent: Descent, state: State, queue: Qu
     return state.with_status(Status.BUDGET_SPENT, where=falls_short)
 
 
-@stage
+@rare_stage
 def _with_doubt(state: State, local_fronts: Array, evaluations: Any) -> State:
     """Each step of a local search lay in one basin, so no more than that many have been tried."""
     are_too_many = local_fronts > jnp.maximum(state.gradients, evaluations)
@@ -318,8 +353,8 @@ def last_steps(descent: Descent, searches: LocalSearch) -> Steps:
     return Steps(~searches.is_new, weights, jnp.einsum("ki,kin->kn", weights, best.jacobian), sizes)
 
 
-@stage
-def as_front(settings: Settings, space: Space, state: State, error: Array | None) -> Front:
+@rare_stage
+def _as_front(settings: Settings, space: Space, state: State, error: Array | None) -> Front:
     """The list's points within the limits, and what the constraints and gradients say of it."""
     (x, f, size), best = state.archive, state.memory.searches.best
     if best.faces is not None:  # an empty list is the objectives' fault only if some x is feasible

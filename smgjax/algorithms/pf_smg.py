@@ -25,7 +25,7 @@ from jax import Array
 from smgjax import archives
 from smgjax._front import Front
 from smgjax._host import stages
-from smgjax._host.stages import STATIC, stage
+from smgjax._host.stages import STATIC, rare_stage, stage
 from smgjax._maths import random
 from smgjax._maths.dominance import finite
 from smgjax._maths.random import Draws
@@ -35,7 +35,7 @@ from smgjax._problem.space import Space
 from smgjax._run.front import FrontAlgorithm, Steps
 from smgjax._run.point import StepInfo
 from smgjax._search.sites import largest_hole
-from smgjax._search.state import State
+from smgjax._search.state import State, shaped
 from smgjax.algorithms.smg import Iterate, Kernel
 from smgjax.archives import Archive
 
@@ -94,7 +94,8 @@ class PFSMG(FrontAlgorithm):
         return state, Steps(is_output, last.weights, last.direction, last.batch_size)  # for `info`
 
     def outcome(self, state: State) -> Front:
-        return _front(self.settings, self.evaluator.space, state, self.kernel.estimator.is_unbiased)
+        space, is_unbiased = self.evaluator.space, self.kernel.estimator.is_unbiased
+        return shaped(_front(self.settings, space, state, is_unbiased), space, self.capacity)
 
     def _started(self, x: Array, key: Array) -> tuple[Iterate, Array]:
         """Each row of `x`, projected and with a fresh memory; and its objectives."""
@@ -146,13 +147,13 @@ def _start(
     return Iterate(x, kernel.first_memory(evaluator, x, draws, row)), evaluator.value(x)
 
 
-@stage
+@rare_stage
 def _random_starts(settings: Settings, space: Space, key: Array) -> Array:
     (low, high), seed = space.box, random.fold(random.seed(key), 0)
     return low + (high - low) * random.uniform(seed, (settings.starts, space.n), space.dtype)
 
 
-@stage
+@rare_stage
 def _first_list(settings: Settings, points: Iterate, f: Array, key: Array) -> State:
     """L₀: the starts that are finite, dominated or not."""
     is_finite = finite(f) & jnp.isfinite(points.x).all(axis=1)
@@ -231,7 +232,7 @@ def _remove_dominated(
     return state.with_status(Status.DIVERGED, where=has_diverged & (size > 0))
 
 
-@stage
+@rare_stage
 def _front(settings: Settings, space: Space, state: State, is_unbiased: Any) -> Front:
     """Its status is `NO_GRADIENT` unless the gᵢ were unbiased, as the paper assumes."""
     front = state.as_front(space, lacks_gradient=jnp.logical_not(is_unbiased))

@@ -17,11 +17,11 @@ from jax import Array
 from smgjax import archives
 from smgjax._front import Front
 from smgjax._host import stages
-from smgjax._host.stages import stage
-from smgjax._maths import checks, random
+from smgjax._host.stages import rare_stage
+from smgjax._maths import checks, dominance, random
 from smgjax._maths.dominance import finite
 from smgjax._maths.status import Status
-from smgjax._problem import expectation, probes, restoration
+from smgjax._problem import expectation, probes
 from smgjax._problem.sample import Correction, Sample
 from smgjax._problem.space import Space
 from smgjax._run import audit, messages
@@ -69,12 +69,16 @@ class Sampled(FrontAlgorithm):
         return replace(self.search, evaluator=self.evaluator.on(sample))
 
     def first_state(self, key: Array) -> State:
-        settings, space, starts = self.search.settings, self.evaluator.space, self.search.starts
+        settings, space, starts = (
+            self.search.settings,
+            self.evaluator.search_space,
+            self.search.starts,
+        )
         state = search.empty_state(settings, self.search.descent, space, key)
         state = _outer(
             state, Memory(None, *_first_sample(settings, self.growth, space, state.seed))
         )
-        return state if starts is None else self._take_in(search.admit, state, starts)
+        return state if starts is None else self._with_points(state, starts)
 
     def some_rounds(self, state: State, most: Any) -> State:
         sizes, xp = state.memory.sizes, checks.array_module((state, most))
@@ -98,7 +102,7 @@ class Sampled(FrontAlgorithm):
         state = stages.when(phase == Phase.SEARCH, on_sample, state)
         state = stages.when(phase == Phase.CORRECT, self._correcting_round, state)
         is_on_data = self.growth.rows is not None
-        return stages.when(phase == Phase.ALL_ROWS, on_all_rows, state) if is_on_data else state
+        return stages.in_case(phase == Phase.ALL_ROWS, on_all_rows, state) if is_on_data else state
 
     def next_state(self, state: State) -> tuple[State, Steps]:
         state = self.some_rounds(state, 1)
@@ -106,14 +110,14 @@ class Sampled(FrontAlgorithm):
 
     def _correct(self, state: State) -> Corrected:
         settings, evaluator = self.search.settings, self.evaluator
-        plan = _plan(settings, self.growth, evaluator.space, state)
+        plan = _plan(settings, self.growth, evaluator.search_space, state)
         now, listed = evaluator.on(state.memory.sample), (state.archive, state.memory.search.scale)
         return correction.correct(
             self.descent, now, plan, *listed, self.growth.tol, settings.limits
         )
 
     def _surveyed(self, state: State) -> State:
-        sample, x = _plan_survey(self.growth, self.evaluator.space, state)
+        sample, x = _plan_survey(self.growth, self.evaluator.search_space, state)
         found = expectation.moments(self.evaluator, sample, x)
         sizes = self.growth.after_survey(state.memory.sizes, found, state.archive.f)
         return state._replace(memory=state.memory._replace(sizes=sizes))
@@ -126,31 +130,32 @@ class Sampled(FrontAlgorithm):
         goes_on = stages.read(is_last) == 0  # to move a list that has settled would tear holes
 
         def move_list(state: State) -> State:
-            x = restoration.feasible(evaluator, found.moved_list)
-            f = evaluator.on(found.sample).values(x)
-            return _with_new_list(settings, state, found.sample, (x, found.x), (f, found.f))
+            moved = self._on(found.sample).listed(_emptied(state.archive), found.moved_list, found)
+            return _with_new_list(state, found, moved)
 
         def value_exactly(state: State) -> State:
-            x = state.archive.x
-            return _with_new_list(settings, state, found.sample, (x,), (evaluator.values(x),))
+            x, none = state.archive.x, _emptied(state.archive)
+            exact = search.merged(settings, none, (x,), (evaluator.values(x),))
+            return _with_new_list(state, found, exact)
 
         phase = stages.read(state.memory.sizes.phase)
         state = stages.when(goes_on & (phase != Phase.ALL_ROWS), move_list, state)
         if self.growth.rows is None:
             return state
-        return stages.when(goes_on & (phase == Phase.ALL_ROWS), value_exactly, state)
+        return stages.in_case(goes_on & (phase == Phase.ALL_ROWS), value_exactly, state)
 
-    def _take_in(self, merge: Any, state: State, x: Array) -> State:
+    def _with_points(self, state: State, x: Array) -> State:
         """The sample is corrected at the given points, or it would prefer its own to true ones."""
         settings, memory = self.search.settings, state.memory
-        first = search.admit(settings, _inner(state), self._on(memory.sample).given(x))
-        plan = _plan(settings, self.growth, self.evaluator.space, _outer(first, memory))
+        first = self._on(memory.sample).with_points(_inner(state), x)
+        plan = _plan(settings, self.growth, self.evaluator.search_space, _outer(first, memory))
         sample = correction.anchored(self.evaluator, plan)
-        inner = merge(settings, _inner(state), self._on(sample).given(x))
+        inner = self._on(sample).with_points(_inner(state), x)
         return _outer(inner, memory._replace(sample=sample))
 
     def adopt(self, state: State, x: Array) -> State:
-        return self._take_in(search.end_round, state, x)
+        state = self._with_points(state, x)
+        return _outer(self.search.as_round(_inner(state)), state.memory)
 
     def preview(self, state: State) -> Front:
         return self._valued(_inner(state), _all_points(state.archive), rounds=0)
@@ -162,7 +167,7 @@ class Sampled(FrontAlgorithm):
             return on_sample(_inner(state))
         phase = stages.read(state.memory.sizes.phase)
         inner = stages.when(phase != Phase.ALL_ROWS, on_sample, _inner(state))
-        return stages.when(phase == Phase.ALL_ROWS, self._on(None).settled, inner)
+        return stages.in_case(phase == Phase.ALL_ROWS, self._on(None).settled, inner)
 
     def outcome(self, state: State) -> Front:
         inner = self._settled(state)
@@ -178,10 +183,10 @@ class Sampled(FrontAlgorithm):
         if self.growth.rows is not None:
             state, error = _with_exact_values(state, x, self.evaluator.values(x)), None
         else:
-            seed = stages.call(random.successor, state.seed)  # no round draws from it
+            seed = rare_stage(random.successor)(state.seed)  # no round draws from it
             estimate = expectation.estimate(self.evaluator, x, seed, self.growth.tol, rounds)
             state, error = _with_estimates(state, x, estimate)
-        return search.as_front(self.search.settings, self.evaluator.space, state, error)
+        return self._on(None).front_of(state, error)
 
     def _lags(self, state: State) -> bool:
         """Whether a run that converged falls short in its polish."""
@@ -205,7 +210,7 @@ class Sampled(FrontAlgorithm):
     def samples_of_round(self, before: State, after: State) -> Array:
         """Those of the search on its sample. The passes that correct the sample are left out."""
         descent, (_, sample, sizes) = self.search.descent, before.memory
-        size = descent.batch_size if descent.draws else sample.blocks * sample.block_size
+        size = descent.batch_size if descent.draws else sample.blocks * self.growth.block_size
         size = jnp.where((sizes.phase == Phase.ALL_ROWS) & (not descent.draws), jnp.inf, size)
         return search.samples_of_gradients(self.evaluator, size, before, after)
 
@@ -218,7 +223,11 @@ class Sampled(FrontAlgorithm):
 
     @property
     def capacity(self) -> int:
-        return self.search.settings.capacity
+        return self.search.capacity
+
+    @property
+    def rows(self) -> int:
+        return self.search.rows
 
     @property
     def length(self) -> Any:
@@ -229,36 +238,36 @@ class Sampled(FrontAlgorithm):
         return self.search.parts
 
 
-def _sample(settings: Settings, growth: Growth, space: Space, seed: Array, blocks: Any) -> Sample:
+def _sample(settings: Settings, space: Space, seed: Array, blocks: Any) -> Sample:
     none = Correction.none(space, settings.local_searches)
-    return Sample(seed, jnp.asarray(blocks, jnp.int32), none, growth.block_size)
+    return Sample(seed, jnp.asarray(blocks, jnp.int32), none, None)
 
 
-@stage
+@rare_stage
 def _first_sample(
     settings: Settings, growth: Growth, space: Space, seed: Array
 ) -> tuple[Sample, Sizes]:
     sizes = growth.first()
-    return _sample(settings, growth, space, random.split(seed, 1)[0], sizes.blocks), sizes
+    return _sample(settings, space, random.split(seed, 1)[0], sizes.blocks), sizes
 
 
-@stage
+@rare_stage
 def _plan(settings: Settings, growth: Growth, space: Space, state: State) -> Plan:
     (inner, _, sizes), seeds = state.memory, random.split(random.fold(state.seed, state.round), 3)
     rows = correction.spread(state.archive, inner.scale, settings.local_searches, seeds[0])
-    fresh = _sample(settings, growth, space, seeds[2], growth.fresh_blocks(sizes))
-    sample = _sample(settings, growth, space, seeds[1], sizes.blocks)
+    fresh = _sample(settings, space, seeds[2], growth.fresh_blocks(sizes))
+    sample = _sample(settings, space, seeds[1], sizes.blocks)
     return Plan(sample, fresh if growth.rows is None else None, rows, state.archive.x[rows])
 
 
-@stage
+@rare_stage
 def _plan_survey(growth: Growth, space: Space, state: State) -> tuple[Sample, Array]:
     seeds = random.split(random.twin(random.fold(state.seed, state.round)), 2)
     x = state.archive.x[probes.rows(state.archive.f)]
     return expectation.survey(seeds[0], growth.rounds), x + probes.moves(space, x, ASIDE, seeds[1])
 
 
-@stage
+@rare_stage
 def _after_correction(
     settings: Settings, growth: Growth, descent: Descent, state: State, found: Corrected
 ) -> tuple[State, Array]:
@@ -270,20 +279,23 @@ def _after_correction(
     return state.with_status(status).counting(work, work), is_last
 
 
-@stage
-def _with_new_list(settings: Settings, state: State, sample: Sample, x: Any, f: Any) -> State:
+@rare_stage
+def _emptied(archive: Archive) -> Archive:
+    return archives.empty(archive)
+
+
+@rare_stage
+def _with_new_list(state: State, corrected: Corrected, archive: Archive) -> State:
     """The local searches start afresh, and the next check of progress is a whole window away."""
-    found, old = Candidates(x, f, evaluations=state.archive.size), state.memory.search
-    inner = search.admit(
-        settings, _inner(state)._replace(archive=archives.empty(state.archive)), found
-    )
+    found, old = Candidates((corrected.x,), (corrected.f,), 0), state.memory.search
+    inner = _inner(state).counting(state.archive.size)._replace(archive=archive)
     memory = old._replace(
         searches=old.searches._replace(largest_change=jnp.zeros_like(old.searches.radius)),
         scale=search.ranges(inner.archive, found, old.scale),
         check=progress.Check.first(inner.archive)._replace(memory=old.check.memory),
         age=jnp.maximum(old.age // WINDOW, 1) * WINDOW,
     )
-    return _outer(inner._replace(memory=memory), state.memory._replace(sample=sample))
+    return _outer(inner._replace(memory=memory), state.memory._replace(sample=corrected.sample))
 
 
 def _evenly(archive: Archive, count: int) -> Array:
@@ -296,19 +308,19 @@ def _evenly(archive: Archive, count: int) -> Array:
     return archive.x[jnp.where(archive.size > count, spread.astype(jnp.int32), repeated)]
 
 
-@stage
+@rare_stage
 def _all_points(archive: Archive) -> Array:
     return _evenly(archive, len(archive.x))
 
 
-@stage
+@rare_stage
 def _with_exact_values(state: State, x: Array, f: Array) -> State:
     f = jnp.where(state.archive.mask[: len(f), None], f, jnp.inf)
-    archive = archives.nondominated(archives.empty(state.archive), x, f)
+    archive = archives.take(x, f, *dominance.nondominated(f), len(state.archive.f))
     return state._replace(archive=archive).unless_empty()
 
 
-@stage
+@rare_stage
 def _with_estimates(state: State, x: Array, estimate: expectation.Estimate) -> tuple[State, Array]:
     """Dropping the points that these draws find dominated would keep the lucky ones."""
     stays = state.archive.mask[: len(x)] & finite(estimate.f)

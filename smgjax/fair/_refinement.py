@@ -18,6 +18,7 @@ import optax
 from jax import Array, lax
 
 from smgjax._host import stages
+from smgjax._host.backend import Effort
 from smgjax.fair._objectives import logistic
 from smgjax.fair._rates import GAPS, counted
 from smgjax.fair._rows import sample_cells
@@ -163,7 +164,7 @@ def refine(data: Whitened, plain: np.ndarray, gap: str, count: int) -> np.ndarra
     """At most `count` models of the whitened rows, from the plain model's gap down to none."""
     subset = _subset(data, gap)
     starts = _starts(plain, subset).astype(data.rows.dtype)
-    with stages.on_host():
-        anchors = np.asarray(stages.call(_anchors, starts, subset))
+    with stages.on_host(subset):
+        anchors = np.asarray(stages.call(_anchors, starts, subset, effort=Effort.OBJECTIVES))
     path = _path(anchors, max(1, 3 * count // 4))
     return np.concatenate([path, _moved_thresholds(anchors[-1], subset, max(0, count - len(path)))])

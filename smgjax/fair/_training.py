@@ -84,7 +84,7 @@ def _models(x: np.ndarray) -> dict[str, np.ndarray]:
 
 def values(problem: Problem, models: dict[str, np.ndarray]) -> jax.Array:
     x = inputs.as_array(inputs.points(models, problem.x0), problem.lower.dtype)
-    with stages.on_host():
+    with stages.on_host(problem):
         return Evaluator.of(problem).values(x)
 
 

@@ -1,0 +1,151 @@
+"""A name for a compiled stage that is alike in every process, and covers all that it depends on.
+
+JAX's own cache names a program by its lowered text, and tracing and lowering are a third of the
+wait. A name here is known beforehand: it is made of the code, the machine, the settings, and the
+types of the arguments. A stage that holds a user's function has none, so it is never written.
+"""
+
+import enum
+import hashlib
+import inspect
+import os
+import platform
+import sys
+from collections.abc import Iterator
+from functools import cache, reduce
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any
+
+import jax
+import jaxlib
+import numpy as np
+import optax
+from jax.tree_util import PyTreeDef
+
+from smgjax._host import backend
+from smgjax._version import IMPORTED_AT
+
+_PACKAGE = Path(__file__).parents[1]
+_VERSIONED = {"smgjax", "jax", "jaxlib", "numpy", "optax", "chex", *sys.stdlib_module_names}
+_FLAGS = "XLA_FLAGS", "LIBTPU_INIT_ARGS", "NVIDIA_TF32_OVERRIDE"
+
+
+class Nameless(Exception):
+    """What no text can stand for in another process."""
+
+
+def _package_of(item: Any) -> str:
+    is_function = isinstance(item, FunctionType)  # whose `__module__` a decorator may have copied
+    module = item.__globals__.get("__name__") if is_function else item.__module__
+    return str(module).partition(".")[0]
+
+
+def _path_to(item: Any) -> str:
+    """Of a function or a class of the library or of those that it builds on."""
+    module = sys.modules.get(item.__module__)
+    found = reduce(lambda at, name: getattr(at, name, None), item.__qualname__.split("."), module)
+    is_there = isinstance(item, type) or item in (found, getattr(found, "__wrapped__", None))
+    if _package_of(item) not in _VERSIONED or not is_there:
+        raise Nameless(item)
+    return f"{item.__module__}.{item.__qualname__}"
+
+
+def describe(item: Any) -> str:
+    """A stage, the structure of its arguments, or a static value among them."""
+    if item is None or isinstance(item, bool | int | float | str | enum.Enum):
+        return repr(item)
+    if isinstance(item, PyTreeDef):
+        return describe((item.node_data(), item.children()))
+    if isinstance(item, tuple | list):
+        return f"({','.join(map(describe, item))})"
+    if isinstance(item, FunctionType | type):
+        return _path_to(item)
+    raise Nameless(item)
+
+
+@cache
+def _source() -> tuple[list[Path], str]:
+    paths = sorted(_PACKAGE.rglob("*.py"))
+    return paths, hashlib.sha256(b"\0".join(path.read_bytes() for path in paths)).hexdigest()
+
+
+def _files() -> str:
+    """A file that has changed since the import may not be the code that runs."""
+    try:
+        paths, digest = _source()
+        if paths and all(path.stat().st_ctime < IMPORTED_AT for path in paths):
+            return digest
+    except OSError:
+        pass
+    raise Nameless(_PACKAGE)
+
+
+def _instructions(code: CodeType) -> list[Any]:
+    inner = [_instructions(each) for each in code.co_consts if isinstance(each, CodeType)]
+    return [code.co_code, code.co_names, list(filter(_is_plain, code.co_consts)), inner]
+
+
+def _bindings(owner: ModuleType | type) -> Iterator[Any]:
+    for name, value in list(vars(owner).items()):
+        if name.startswith("__"):
+            continue
+        if isinstance(value, FunctionType):
+            if _package_of(value) not in _VERSIONED:
+                raise Nameless(value)
+            yield name, _instructions(getattr(inspect.unwrap(value), "__code__", value.__code__))
+        elif isinstance(value, type) and inspect.ismodule(owner):
+            is_own = value.__module__ == owner.__name__
+            yield name, _path_to(value), list(_bindings(value)) if is_own else None
+        elif name.isupper():
+            yield name, repr(value) if _is_plain(value) else type(value).__name__
+        elif callable(value):
+            yield name, _path_to(type(value))
+
+
+def _is_plain(value: Any) -> bool:
+    if isinstance(value, tuple | list | dict):
+        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
+    return isinstance(value, bool | int | float | np.generic | np.ndarray)
+
+
+def _live_code() -> list[Any]:
+    """The constants and functions of the search as they are now, since a researcher may have set
+    another from outside. Its modules are those that `smgjax.algorithms` reaches."""
+    reached, ahead = dict[str, Any](), ["smgjax.algorithms"]
+    while ahead:
+        if (name := ahead.pop()) not in reached and (module := sys.modules.get(name)) is not None:
+            reached[name] = list(_bindings(module))
+            for value in vars(module).values():
+                home = (
+                    value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
+                )
+                ahead += [home] * str(home).startswith("smgjax.")
+    return sorted(each for each in reached.items() if each[0] != "smgjax._version")
+
+
+@cache
+def _processor() -> str:
+    """Code for one may not run on another that shares the user's home."""
+    try:
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+    except OSError:
+        return f"{platform.node()} {platform.processor()}"
+    wanted = "model", "cpu family", "flags", "Features", "CPU part"
+    return " ".join(sorted({line for line in lines if line.startswith(wanted)}))
+
+
+def surroundings(settings: str) -> str:
+    """All that a stage depends on but its arguments. `settings` are JAX's."""
+    device = backend.device()
+    versions = [each.__version__ for each in (jax, jaxlib, np, optax)]
+    machine = platform.machine(), _processor(), backend.cores()
+    devices = device.id, device.device_kind, device.client.platform_version
+    flags = [os.environ.get(name) for name in _FLAGS]
+    found = _files(), _live_code(), sys.version, versions, machine, devices, flags, settings
+    return hashlib.sha256(repr(found).encode()).hexdigest()
+
+
+def name(surroundings: str, function: Any, structure: PyTreeDef, types: Any) -> str:
+    text = f"{surroundings} {describe((function, structure))} {types}"
+    return f"{function.__name__.strip('_')}-{hashlib.sha256(text.encode()).hexdigest()}"

@@ -1,0 +1,241 @@
+"""The compiled programs that a process keeps: how one is made or loaded, and when it is dropped.
+
+`jax.jit` keeps thousands, each with memory mappings of its own, and the compiler crashes once those
+run out. Nor can it compile in the background, or take a program from disk without tracing it.
+"""
+
+import functools
+import gc
+import pickle
+import sys
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import cached_property, partial, wraps
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import jax.extend.backend
+import numpy as np
+from jax.experimental import serialize_executable
+from jax.tree_util import PyTreeDef, tree_flatten
+
+from smgjax._host import backend, cache, naming
+from smgjax._maths import settings
+
+MOST_PROGRAMS = 128  # a sampler's run takes about 30, and each further objective two to five
+MOST_THREADS = 4  # that compile: tracing does not feed more
+
+
+class Kept:
+    """The programs that were used last. `jax.clear_caches` empties it."""
+
+    def __init__(self) -> None:
+        self._programs, self._lock = OrderedDict[Hashable, Any](), threading.Lock()
+        jax.extend.backend.register_backend_cache(self, "smgjax")
+
+    def get(self, key: Hashable) -> Any:
+        with self._lock:
+            if (found := self._programs.get(key)) is None:
+                return None
+            self._programs.move_to_end(found[0])  # by the very key, which is quick to compare
+            return found[1]
+
+    def put(self, key: Hashable, program: Any) -> Any:
+        with self._lock:
+            self._programs[key] = key, program
+            while len(self._programs) > MOST_PROGRAMS:
+                self._programs.popitem(last=False)
+        return program
+
+    def cache_clear(self) -> None:
+        with self._lock:
+            self._programs.clear()
+
+
+kept = Kept()
+
+
+class Absent:
+    """What stands for an array that has not been computed."""
+
+    def __init__(self, shape: tuple[int, ...], dtype: Any, weak_type: bool) -> None:
+        self.aval = jax.core.ShapedArray(shape, dtype, weak_type)
+        self.shape, self.dtype = shape, dtype
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+
+def signature(args: Any) -> tuple[list[Any], PyTreeDef, tuple[Any, ...]]:
+    """The leaves, their structure and their types. `jax.typeof` takes ten times as long."""
+    leaves, structure = tree_flatten(args)
+    types = [getattr(a, "aval", None) or (jax.typeof(a), "on the host") for a in leaves]
+    return leaves, structure, tuple(types)
+
+
+def jitted(function: Callable[..., Any], key: Hashable, args: Any, **options: Any) -> Any:
+    """`jax.jit` of the function for these arguments, as one of the kept programs."""
+    key = key, *signature(args)[1:]
+    if (program := kept.get(key)) is None:
+        program = kept.put(key, settings.jit(function, **options))
+    return program
+
+
+def jit(function: Callable[..., Any]) -> Callable[..., Any]:
+    """For a function whose arguments hold a problem, and which so compiles again for each."""
+    return wraps(function)(lambda *args: jitted(function, function, args)(*args))
+
+
+class Outputs(NamedTuple):
+    """Each array that a program returns takes time, so one that it was given goes around it."""
+
+    structure: PyTreeDef
+    places: list[int]  # of each leaf, among the inputs and then the results
+    types: list[tuple[Any, ...]]  # of the results
+
+
+@dataclass
+class Program:
+    """A function of arrays that lie on the default device. It may still be compiling."""
+
+    outputs: Outputs
+    ready: Future[Any] = field(default_factory=Future)
+
+    @cached_property
+    def compiled(self) -> Any:
+        return self.ready.result()
+
+    def _assembled(self, arrays: list[Any]) -> Any:
+        return self.outputs.structure.unflatten([arrays[i] for i in self.outputs.places])
+
+    def run(self, leaves: list[Any]) -> Any:
+        return self._assembled(leaves + self.compiled(*leaves))
+
+    def pretend(self, leaves: list[Any]) -> Any:
+        return self._assembled(leaves + [Absent(*each) for each in self.outputs.types])
+
+
+def pretended(function: Callable[..., Any], args: Any) -> Any:
+    """What a function of NumPy's arrays would return."""
+    blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), args)
+    return jax.tree.map(lambda a: Absent(a.shape, a.dtype, False), function(*blank))
+
+
+def _lowered(function: Any, structure: PyTreeDef, types: tuple[Any, ...]) -> tuple[Any, Outputs]:
+    found: list[Any] = []
+
+    def flat(*leaves: Any) -> list[Any]:
+        returned, out = tree_flatten(function(*structure.unflatten(leaves)))
+        places = {id(a): i for i, a in enumerate(leaves) if not isinstance(types[i], tuple)}
+        results = list({id(a): a for a in returned if id(a) not in places}.values())
+        places |= {id(a): len(leaves) + i for i, a in enumerate(results)}
+        found[:] = out, [places[id(a)] for a in returned]
+        return results
+
+    flat.__name__ = function.__name__
+    avals = [each[0] if isinstance(each, tuple) else each for each in types]
+    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+    traced = settings.jit(flat).trace(*shapes)
+    results = [(a.shape, a.dtype, a.weak_type) for a in traced.jaxpr.out_avals]
+    return traced.lower(), Outputs(found[0], found[1], results)
+
+
+def _loaded(folder: Path, name: str) -> Program | None:
+    if (content := cache.read(folder, name)) is None:
+        return None
+    with suppress(Exception):  # whatever JAX cannot load is compiled again
+        (outputs, stored), device = pickle.loads(content), backend.device()
+        program, load = Program(outputs), serialize_executable.deserialize_and_load
+        program.ready.set_result(load(*stored, backend=device.client, execution_devices=[device]))
+        return program
+    return None
+
+
+def _store(folder: Path, name: str, outputs: Outputs, compiled: Any) -> None:
+    if "{" in str(outputs.structure):  # the keys of a dict are the user's names
+        return
+    with suppress(Exception):  # not every backend can write its programs
+        cache.write(folder, name, pickle.dumps((outputs, serialize_executable.serialize(compiled))))
+
+
+def _compile(program: Program, lowered: Any, options: Any, entry: Any) -> None:
+    try:
+        compiled = lowered.compile(options)
+    except Exception as error:  # for whoever runs it
+        program.ready.set_exception(error)
+    else:
+        program.ready.set_result(compiled)
+        if entry is not None:
+            _store(*entry, program.outputs, compiled)
+
+
+@functools.cache
+def _counts(setting: str) -> bool:
+    """All of JAX's settings count as changing a program, but those of its logs and its cache."""
+    return not {"cache", "log", "logging"} & set(setting.split("_"))
+
+
+@dataclass
+class Maker:
+    """Makes programs under JAX's present settings."""
+
+    settings: str
+    background: Executor | None = None
+
+    @staticmethod
+    def for_arrays(given: Any) -> "Maker | None":
+        """`None` if some lie on another device than the default, or if JAX is being debugged."""
+        here = {backend.device()}
+        arrays = (a for a in jax.tree.leaves(given) if getattr(a, "committed", False))
+        is_debugged = jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit
+        has_mesh = not jax.sharding.get_abstract_mesh().empty
+        if is_debugged or has_mesh or any(a.devices() != here for a in arrays):
+            return None
+        return Maker(sys.intern(repr([v for k, v in jax.config.values.items() if _counts(k)])))
+
+    def is_first_for(self, work: Any, args: Any) -> bool:
+        key = work, self.settings, *signature(args)[1:]
+        return kept.get(key) is None and kept.put(key, True)
+
+    @contextmanager
+    def in_background(self) -> Iterator[None]:
+        """No thread outlasts this. Python's collector waits too: tracing would set it off."""
+        was_collecting = gc.isenabled()
+        with ThreadPoolExecutor(min(backend.cores(), MOST_THREADS)) as self.background:
+            try:
+                gc.disable()
+                yield
+            finally:
+                if was_collecting:
+                    gc.enable()
+
+    @cached_property
+    def _disk(self) -> tuple[Path, str] | None:
+        with suppress(naming.Nameless):
+            if (folder := cache.opened()) is not None:
+                return folder, naming.surroundings(self.settings)
+        return None
+
+    def _entry(self, function: Any, structure: PyTreeDef, details: Any) -> tuple[Path, str] | None:
+        with suppress(naming.Nameless):
+            if self._disk is not None:
+                return self._disk[0], naming.name(self._disk[1], function, structure, details)
+        return None
+
+    def make(self, function: Any, structure: PyTreeDef, types: Any, options: Any) -> Program:
+        entry = self._entry(function, structure, (types, options))
+        if entry is not None and (program := _loaded(*entry)) is not None:
+            return program
+        lowered, outputs = _lowered(function, structure, types)
+        work = partial(_compile, program := Program(outputs), lowered, options, entry)
+        if self.background is None:
+            work()
+            program.ready.result()
+        else:
+            self.background.submit(work)
+        return program
