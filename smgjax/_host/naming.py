@@ -146,6 +146,5 @@ def surroundings(settings: str) -> str:
     return hashlib.sha256(repr(found).encode()).hexdigest()
 
 
-def name(surroundings: str, function: Any, structure: PyTreeDef, types: Any) -> str:
-    text = f"{surroundings} {describe((function, structure))} {types}"
-    return f"{function.__name__.strip('_')}-{hashlib.sha256(text.encode()).hexdigest()}"
+def name(function: Any, *texts: str) -> str:
+    return f"{function.__name__.strip('_')}-{hashlib.sha256(repr(texts).encode()).hexdigest()}"

@@ -156,22 +156,22 @@ def _loaded(folder: Path, name: str) -> Program | None:
     return None
 
 
-def _store(folder: Path, name: str, outputs: Outputs, compiled: Any) -> None:
-    if "{" in str(outputs.structure):  # the keys of a dict are the user's names
-        return
-    with suppress(Exception):  # not every backend can write its programs
-        cache.write(folder, name, pickle.dumps((outputs, serialize_executable.serialize(compiled))))
+def _content(outputs: Outputs, compiled: Any) -> bytes | None:
+    if "{" not in str(outputs.structure):  # the keys of a dict are the user's names
+        with suppress(Exception):  # not every backend can write its programs
+            return pickle.dumps((outputs, serialize_executable.serialize(compiled)))
+    return None
 
 
-def _compile(program: Program, lowered: Any, options: Any, entry: Any) -> None:
+def _compile(program: Program, lowered: Any, options: Any, entry: tuple[Path, str] | None) -> None:
     try:
         compiled = lowered.compile(options)
     except Exception as error:  # for whoever runs it
-        program.ready.set_exception(error)
-    else:
-        program.ready.set_result(compiled)
-        if entry is not None:
-            _store(*entry, program.outputs, compiled)
+        return program.ready.set_exception(error)
+    content = entry and _content(program.outputs, compiled)  # once it has sorted, JAX cannot
+    program.ready.set_result(compiled)
+    if entry and content:
+        cache.write(*entry, content)
 
 
 @functools.cache
@@ -223,8 +223,9 @@ class Maker:
 
     def _entry(self, function: Any, structure: PyTreeDef, details: Any) -> tuple[Path, str] | None:
         with suppress(naming.Nameless):
+            text = f"{naming.describe((function, structure))} {details}"
             if self._disk is not None:
-                return self._disk[0], naming.name(self._disk[1], function, structure, details)
+                return self._disk[0], naming.name(function, self._disk[1], text)
         return None
 
     def make(self, function: Any, structure: PyTreeDef, types: Any, options: Any) -> Program:
