@@ -24,7 +24,7 @@ NARROW = Widths(local_searches=32, chunk=1024, live_chunk=64, quick_bytes=2**26)
 WIDE = Widths(local_searches=256, chunk=8192, live_chunk=8192, quick_bytes=2**29)
 
 
-class Effort(enum.Enum):
+class Effort(enum.IntEnum):
     """How hard the compiler tries. It follows from the stage alone, since it changes rounding."""
 
     LEAST = enum.auto()  # for a stage that runs a few times: a third of the time, for slower code

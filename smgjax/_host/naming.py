@@ -11,6 +11,7 @@ import inspect
 import os
 import platform
 import sys
+import zlib
 from collections.abc import Iterator
 from functools import cache, reduce
 from pathlib import Path
@@ -23,8 +24,8 @@ import numpy as np
 import optax
 from jax.tree_util import PyTreeDef
 
+from smgjax import _version
 from smgjax._host import backend
-from smgjax._version import IMPORTED_AT
 
 _PACKAGE = Path(__file__).parents[1]
 _VERSIONED = {"smgjax", "jax", "jaxlib", "numpy", "optax", "chex", *sys.stdlib_module_names}
@@ -74,16 +75,18 @@ def _files() -> str:
     """A file that has changed since the import may not be the code that runs."""
     try:
         paths, digest = _source()
-        if paths and all(path.stat().st_ctime < IMPORTED_AT for path in paths):
+        if paths and all(path.stat().st_ctime < _version.IMPORTED_AT for path in paths):
             return digest
     except OSError:
         pass
     raise Nameless(_PACKAGE)
 
 
-def _instructions(code: CodeType) -> list[Any]:
+@cache
+def _instructions(code: CodeType) -> int:
     inner = [_instructions(each) for each in code.co_consts if isinstance(each, CodeType)]
-    return [code.co_code, code.co_names, list(filter(_is_plain, code.co_consts)), inner]
+    numbers = list(filter(_is_plain, code.co_consts))
+    return zlib.crc32(repr((code.co_names, numbers, inner)).encode() + code.co_code)
 
 
 def _bindings(owner: ModuleType | type) -> Iterator[Any]:

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import jax
 from jax.sharding import Mesh
 
-from smgjax._host import processes, stages
+from smgjax._host import processes
 
 T = TypeVar("T")
 
@@ -42,8 +42,6 @@ class Pacer:
 
     def run(self, kind: Hashable, units: int, inputs: Any, work: Callable[[], T]) -> T:
         """Do so many units of a kind of work, and pause afterwards if it is time to."""
-        if stages.is_rehearsal():
-            return work()
         is_known = kind in self._unit_seconds
         expected = units * self._unit_seconds[kind] if is_known else PIECE_SECONDS
         if self._queued + expected < PIECE_SECONDS:

@@ -16,16 +16,19 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial, wraps
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.extend.backend
 import numpy as np
+from jax.core import ShapedArray
 from jax.experimental import serialize_executable
 from jax.tree_util import PyTreeDef, tree_flatten
 
 from smgjax._host import backend, cache, naming
 from smgjax._maths import settings
+
+T = TypeVar("T")
 
 MOST_PROGRAMS = 128  # a sampler's run takes about 30, and each further objective two to five
 MOST_THREADS = 4  # that compile: tracing does not feed more
@@ -60,12 +63,18 @@ class Kept:
 kept = Kept()
 
 
+class OnHost(NamedTuple):
+    """The type of a number or of NumPy's array."""
+
+    aval: Any
+
+
 class Absent:
     """What stands for an array that has not been computed."""
 
-    def __init__(self, shape: tuple[int, ...], dtype: Any, weak_type: bool) -> None:
-        self.aval = jax.core.ShapedArray(shape, dtype, weak_type)
-        self.shape, self.dtype = shape, dtype
+    def __init__(self, aval: Any) -> None:
+        self.aval, known = aval, aval.aval if isinstance(aval, OnHost) else aval
+        self.shape, self.dtype = known.shape, known.dtype
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -74,7 +83,7 @@ class Absent:
 def signature(args: Any) -> tuple[list[Any], PyTreeDef, tuple[Any, ...]]:
     """The leaves, their structure and their types. `jax.typeof` takes ten times as long."""
     leaves, structure = tree_flatten(args)
-    types = [getattr(a, "aval", None) or (jax.typeof(a), "on the host") for a in leaves]
+    types = [getattr(a, "aval", None) or OnHost(jax.typeof(a)) for a in leaves]
     return leaves, structure, tuple(types)
 
 
@@ -110,20 +119,20 @@ class Program:
     def compiled(self) -> Any:
         return self.ready.result()
 
-    def _assembled(self, arrays: list[Any]) -> Any:
+    def assembled(self, arrays: list[Any]) -> Any:
         return self.outputs.structure.unflatten([arrays[i] for i in self.outputs.places])
 
     def run(self, leaves: list[Any]) -> Any:
-        return self._assembled(leaves + self.compiled(*leaves))
+        return self.assembled(leaves + self.compiled(*leaves))
 
-    def pretend(self, leaves: list[Any]) -> Any:
-        return self._assembled(leaves + [Absent(*each) for each in self.outputs.types])
+    def absent_results(self) -> list[Absent]:
+        return [Absent(ShapedArray(*each)) for each in self.outputs.types]
 
 
 def pretended(function: Callable[..., Any], args: Any) -> Any:
     """What a function of NumPy's arrays would return."""
     blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), args)
-    return jax.tree.map(lambda a: Absent(a.shape, a.dtype, False), function(*blank))
+    return jax.tree.map(lambda a: Absent(ShapedArray(a.shape, a.dtype)), function(*blank))
 
 
 def _lowered(function: Any, structure: PyTreeDef, types: tuple[Any, ...]) -> tuple[Any, Outputs]:
@@ -131,14 +140,14 @@ def _lowered(function: Any, structure: PyTreeDef, types: tuple[Any, ...]) -> tup
 
     def flat(*leaves: Any) -> list[Any]:
         returned, out = tree_flatten(function(*structure.unflatten(leaves)))
-        places = {id(a): i for i, a in enumerate(leaves) if not isinstance(types[i], tuple)}
+        places = {id(a): i for i, a in enumerate(leaves) if not isinstance(types[i], OnHost)}
         results = list({id(a): a for a in returned if id(a) not in places}.values())
         places |= {id(a): len(leaves) + i for i, a in enumerate(results)}
         found[:] = out, [places[id(a)] for a in returned]
         return results
 
     flat.__name__ = function.__name__
-    avals = [each[0] if isinstance(each, tuple) else each for each in types]
+    avals = [each.aval if isinstance(each, OnHost) else each for each in types]
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
     traced = settings.jit(flat).trace(*shapes)
     results = [(a.shape, a.dtype, a.weak_type) for a in traced.jaxpr.out_avals]
@@ -197,6 +206,10 @@ class Maker:
         if is_debugged or has_mesh or any(a.devices() != here for a in arrays):
             return None
         return Maker(sys.intern(repr([v for k, v in jax.config.values.items() if _counts(k)])))
+
+    def kept(self, key: Hashable, make: Callable[[], T]) -> T:
+        key = self.settings, key
+        return kept.get(key) or kept.put(key, make())
 
     def is_first_for(self, work: Any, args: Any) -> bool:
         key = work, self.settings, *signature(args)[1:]

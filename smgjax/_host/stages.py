@@ -7,11 +7,11 @@ that it computed would compile on its own.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field
-from functools import wraps
+from dataclasses import dataclass, field, replace
+from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
@@ -20,8 +20,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from smgjax._host import backend, devices, programs
+from smgjax._host import backend, devices, pace, programs
 from smgjax._host.backend import Effort
+from smgjax._host.script import Script
 from smgjax._maths import checks, padding
 
 T = TypeVar("T")
@@ -48,6 +49,7 @@ class Host:
     splits_rows: bool  # the devices share the rows of the data, and not the points
     maker: programs.Maker | None  # without one, `jax.jit` places and compiles each stage
     rehearses: bool = False
+    script: Script | None = None  # that the rehearsal writes
 
 
 _host: ContextVar[Host | None] = ContextVar("host", default=None)
@@ -121,19 +123,55 @@ def _placed_by_jit(function: Callable[..., T], host: Host, effort: Effort, args:
     return result if host.mesh is None else jax.block_until_ready(result)
 
 
-def call(function: Callable[..., T], *args: Any, effort: Effort = Effort.SEARCH) -> T:
-    """Run a function of a module or a class as a stage. A closure would compile every time."""
+def call(
+    function: Callable[..., T],
+    *args: Any,
+    effort: Effort = Effort.SEARCH,
+    timed_as: Hashable | None = None,
+) -> T:
+    """Run a function of a module or a class as a stage. A closure would compile every time.
+    `timed_as` is the kind of work that it is to the `pace` of a run, if it may take long."""
     if (host := _host.get()) is None:
         return function(*args)
     if (maker := host.maker) is None:
-        return _placed_by_jit(function, host, effort, args)
-    leaves, structure, types = programs.signature(args)
-    key = function, effort, maker.settings, structure, types
-    if (program := programs.kept.get(key)) is None:
-        with inline():
-            made = maker.make(function, structure, types, _options(effort, args))
-        program = programs.kept.put(key, made)
-    return program.pretend(leaves) if host.rehearses else program.run(leaves)
+        work = partial(_placed_by_jit, function, host, effort, args)
+    else:
+        leaves, structure, types = programs.signature(args)
+
+        def make() -> programs.Program:
+            with inline():
+                return maker.make(function, structure, types, _options(effort, args))
+
+        program = maker.kept((function, effort, structure, types), make)
+        if host.script is not None:
+            return host.script.add(program, leaves, timed_as)
+        if host.rehearses:
+            return program.assembled(leaves + program.absent_results())
+        work = partial(program.run, leaves)
+    return work() if timed_as is None else pace.whole(timed_as, args, work)
+
+
+def scripted(function: F) -> F:
+    """For a function that only calls stages, the same ones whatever its arrays hold. Its loops may
+    follow any Python integers among its arguments."""
+
+    @wraps(function)
+    def run(*args: Any) -> Any:
+        host = _host.get()
+        if host is None or host.maker is None or host.rehearses or pace.cutter() is not None:
+            return function(*args)
+        leaves, structure, types = programs.signature(args)
+        counts = tuple(a for a in leaves if type(a) is int)
+
+        def write() -> Script:
+            pairs = zip(leaves, types, strict=True)
+            given = [a if type(a) is int else programs.Absent(aval) for a, aval in pairs]
+            with _on(replace(host, rehearses=True, script=(script := Script(given)))):
+                return script.end(function(*structure.unflatten(given)))
+
+        return host.maker.kept((function, structure, types, counts), write).run(leaves)
+
+    return cast(F, run)
 
 
 def stage(function: F) -> F:
@@ -170,14 +208,15 @@ def read(scalar: Any) -> Any:
     all stages so far, where otherwise the next ones are queued while they run."""
     if (host := _host.get()) is None:
         return scalar
+    assert host.script is None, "A script cannot follow what its arrays hold."
     return 1 if host.rehearses else int(np.asarray(scalar))
 
 
 def repeat(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
     """As `lax.fori_loop` from zero."""
-    if not is_on_host():
+    if (host := _host.get()) is None:
         return lax.fori_loop(0, count, body, carry)
-    for k in range(1 if is_rehearsal() else count):
+    for k in range(1 if host.rehearses and host.script is None else count):
         carry = body(k, carry)
     return carry
 

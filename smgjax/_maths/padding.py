@@ -4,9 +4,9 @@ from typing import Any
 
 from smgjax._maths import checks
 
-# While arrays are this narrow, a round's time goes into starting its kernels, and not into them.
-NARROW = (2, 16, 32, 64)
-STEPS_IN_OCTAVE = 8  # beyond those, so padding costs at most an eighth
+PLANE = 2  # variables: the commonest problems, whose searches keep fewer pairs of BFGS too
+# Others grow by this many, which takes less time than to start a round's kernels; or by this share.
+LEAST_STEP, STEPS_IN_OCTAVE = 16, 8
 # Lists of these lengths are common, and any other is padded by a third at most. A shorter list
 # feels each point, and a longer one is slow to run beside its compiling.
 LISTS = [20, 25, 30, 40, 50, 60, 80, 100, 125, 150, 200, 250, 300, 400, 500, 600, 800]
@@ -19,10 +19,8 @@ def rows(capacity: int) -> int:
 
 
 def variables(n: int) -> int:
-    if n <= NARROW[-1]:
-        return min(size for size in NARROW if size >= n)
-    step = 2 ** (n.bit_length() - 1) // STEPS_IN_OCTAVE
-    return n + -n % step
+    step = max(LEAST_STEP, 2 ** (n.bit_length() - 1) // STEPS_IN_OCTAVE)
+    return PLANE if n <= PLANE else n + -n % step
 
 
 def resized(array: Any, shape: tuple[int, ...], fill: float = 0) -> Any:

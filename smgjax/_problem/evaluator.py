@@ -17,7 +17,7 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from smgjax._host import devices, pace, stages
+from smgjax._host import devices, stages
 from smgjax._host.backend import Effort
 from smgjax._maths import padding, random
 from smgjax._maths.chunks import map_rows
@@ -244,7 +244,7 @@ class Evaluator:
             nans.raise_at_source(self, Partial(_as_asked), (ask,), each, ask.count)
         if ask.batch is not None or not pieces.are_wanted(self, ask.x, ask.count):
             kind = ask.x.shape, ask.values, ask.jacobians, ask.batch is None, self.sample is None
-            return pace.whole(kind, ask.x, partial(self.as_stage, Evaluator.tell, ask))
+            return self.as_stage(Evaluator.tell, ask, timed_as=kind)
         query = Evaluator.differentiate if ask.jacobians else Evaluator.value
         told = pieces.tell_each(self, query, (ask.x,), (), ask.count)
         return _as_wanted(ask, Answer(*told) if ask.jacobians else Answer(told))
@@ -271,15 +271,15 @@ class Evaluator:
             nans.raise_at_source(self, Partial(query), shared, rows, count)
         if pieces.are_wanted(self, rows, count):
             return pieces.tell_each(self, query, rows, shared, count)
-        work = partial(self.as_stage, Evaluator.tell_each, Partial(query), rows, shared, count)
-        return pace.whole((query, self.sample is None), rows, work)
+        asked, kind = (Partial(query), rows, shared, count), (query, self.sample is None)
+        return self.as_stage(Evaluator.tell_each, *asked, timed_as=kind)
 
     @property
     def _looks_for_nans(self) -> bool:
         return jax.debug_nans.value and self.mesh is None
 
-    def as_stage(self, method: Callable[..., Any], *args: Any) -> Any:
-        return stages.call(method, self._for_stages, *args, effort=self._effort)
+    def as_stage(self, method: Callable[..., Any], *args: Any, timed_as: Any = None) -> Any:
+        return stages.call(method, self._for_stages, *args, effort=self._effort, timed_as=timed_as)
 
     @cached_property
     def _for_stages(self) -> "Evaluator":

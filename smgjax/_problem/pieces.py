@@ -50,7 +50,7 @@ class Chunks(NamedTuple):
         return Chunks(equal_chunk(-(-length // shares), evaluator.chunk(count)), shares, length)
 
     def needed(self, count: Any = None) -> int:
-        live = self.length if count is None else stages.read(count)
+        live = self.length if count is None else int(count)
         return max(1, -(-live // (self.width * self.devices)))
 
 
@@ -135,7 +135,9 @@ def tell_each(
     assert pacer is not None
     kind, asked = (query, chunks, evaluator.sample is None), (Partial(query), rows, shared)
     progress = evaluator.as_stage(_blank, *asked)
-    blocks = 1 if progress.carried is None else max(1, stages.read(evaluator.sample.blocks))
+    if stages.is_rehearsal():
+        return evaluator.as_stage(_piece, *asked, count, Span(0, 1, 0, 1), progress).answer
+    blocks = 1 if progress.carried is None else max(1, int(evaluator.sample.blocks))
     done, needed = 0, chunks.needed(count)
     while done < needed * blocks:
         span = _span(done, pacer.units_in_a_piece(kind), needed, blocks)

@@ -63,6 +63,7 @@ class Descent:
     def unstarted(self, space: Space, x: Array) -> LocalSearch:
         return unstarted(space, x, self.rule.init(space, x, self.constraints), self.constraints)
 
+    @stages.scripted
     def descend(
         self,
         evaluator: Evaluator,

@@ -100,22 +100,22 @@ class Adaptive(FrontAlgorithm):
         return state if self.starts is None else self.with_points(state, self.starts)
 
     def some_rounds(self, state: State, most: Any) -> State:
-        evaluator, age = self.evaluator, stages.read(state.memory.age)
+        age = stages.read(state.memory.age)
         trials = _trials(self.descent, age, stages.read(state.archive.size))
-
-        def one_round(_: Any, state: State) -> State:
-            x, searches, targets, seed, cost = _plan(self.mix, self.descent, self.space, state)
-            x = restoration.feasible(evaluator, x, self.settings.local_searches)
-            f = evaluator.values(x)
-            searches = self.descent.descend(evaluator, searches, targets, trials, seed)
-            found = Candidates((searches.best.x, x), (searches.best.f, f), *cost)
-            state = state._replace(archive=merged(self.settings, state.archive, found.x, found.f))
-            return _with_searches(self.end_round(state, found), searches, targets)
-
         # Once the searches run, nothing that steers the loop changes before the next check.
         xp = checks.array_module((age, most))
         rounds = xp.where(trials > 0, xp.clip(most, 1, WINDOW - age % WINDOW), 1)
-        return stages.repeat(rounds, one_round, state)
+        return stages.repeat(rounds, lambda _, state: self.one_round(state, trials), state)
+
+    @stages.scripted
+    def one_round(self, state: State, trials: Any) -> State:
+        x, searches, targets, seed, cost = _plan(self.mix, self.descent, self.space, state)
+        x = restoration.feasible(self.evaluator, x, self.settings.local_searches)
+        f = self.evaluator.values(x)
+        searches = self.descent.descend(self.evaluator, searches, targets, trials, seed)
+        found = Candidates((searches.best.x, x), (searches.best.f, f), *cost)
+        state = state._replace(archive=merged(self.settings, state.archive, found.x, found.f))
+        return self.end_round(_with_searches(state, searches, targets), found)
 
     def next_state(self, state: State) -> tuple[State, Steps]:
         state = self.some_rounds(state, 1)
