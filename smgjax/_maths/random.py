@@ -12,20 +12,26 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from smgjax._maths.fusion import once
 
 
 def _mix(h: Array) -> Array:
-    h = (h ^ (h >> 16)) * np.uint32(0x85EBCA6B)
-    h = (h ^ (h >> 13)) * np.uint32(0xC2B2AE35)
-    return h ^ (h >> 16)
+    """In `lax`, which traces several times faster than operators do."""
+
+    def folded(h: Array, shift: int) -> Array:
+        return lax.bitwise_xor(h, lax.shift_right_logical(h, np.uint32(shift)))
+
+    h = lax.mul(folded(h, 16), np.uint32(0x85EBCA6B))
+    h = lax.mul(folded(h, 13), np.uint32(0xC2B2AE35))
+    return folded(h, 16)
 
 
 def _hash(seed: Array, counter: Array) -> Array:
-    seed = words(seed)
-    return _mix(_mix(counter * np.uint32(0x9E3779B9) + seed[0]) ^ seed[1])
+    first, second = (lax.index_in_dim(words(seed), i, keepdims=False) for i in range(2))
+    once_mixed = _mix(lax.add(lax.mul(counter, np.uint32(0x9E3779B9)), first))
+    return _mix(lax.bitwise_xor(once_mixed, second))
 
 
 def check_key(key: Any) -> None:

@@ -10,8 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 LEAST_COSINE = 1e-5  # between s and y: below it the pair is rounding error, or shows no convexity
-# One trial removes this power of a variable's imbalance: each pair stays for several trials.
-BALANCING = 1 / 16
+# One trial removes the sixteenth root of a variable's imbalance: each pair stays for several
+# trials. Square roots run side by side on a CPU, where a power does not.
+BALANCING_ROOTS = 4
 # Of an even share: a variable with less of both the steps and the changes is left as it is.
 NEGLIGIBLE = 0.1
 
@@ -55,7 +56,10 @@ def balance(metric: Curvature, n: Array) -> Array:
         squares = jnp.sum(pairs * pairs, axis=0)
         return jnp.nan_to_num(squares / (squares.sum() / n), posinf=0) + NEGLIGIBLE
 
-    return (shares(metric.s) / shares(metric.y)) ** BALANCING
+    factor = shares(metric.s) / shares(metric.y)
+    for _ in range(BALANCING_ROOTS):
+        factor = lax.sqrt(factor)
+    return factor
 
 
 def rescale(metric: Curvature, factor: Array) -> Curvature:
