@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-from unittest import mock
 
 from smgjax import _cli
 
@@ -15,7 +14,6 @@ ADULT = (
 def run(*argv):
     out, err = io.StringIO(), io.StringIO()
     with (
-        mock.patch.object(_cli, "_enable_compilation_cache"),
         contextlib.redirect_stdout(out),
         contextlib.redirect_stderr(err),
     ):

@@ -22,6 +22,8 @@ os.environ.setdefault(
 def pytest_configure(config):
     """Workers, and later runs, share compiled programs."""
     if hasattr(config, "cache"):
+        os.environ["SMGJAX_CACHE"] = str(config.cache.mkdir("stages"))
+        os.chmod(os.environ["SMGJAX_CACHE"], 0o700)
         jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 

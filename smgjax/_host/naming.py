@@ -149,5 +149,5 @@ def surroundings(settings: str) -> str:
     return hashlib.sha256(repr(found).encode()).hexdigest()
 
 
-def name(function: Any, *texts: str) -> str:
+def name(function: Any, *texts: Any) -> str:
     return f"{function.__name__.strip('_')}-{hashlib.sha256(repr(texts).encode()).hexdigest()}"

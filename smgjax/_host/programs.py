@@ -6,26 +6,24 @@ run out. Nor can it compile in the background, or take a program from disk witho
 
 import functools
 import gc
-import pickle
 import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property, partial, wraps
-from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.extend.backend
 import numpy as np
 from jax.core import ShapedArray
-from jax.experimental import serialize_executable
 from jax.tree_util import PyTreeDef, tree_flatten
 
-from smgjax._host import backend, cache, naming
+from smgjax._host import backend
+from smgjax._host.shelf import Shelf
 from smgjax._maths import settings
 
 T = TypeVar("T")
@@ -113,7 +111,7 @@ class Program:
     """A function of arrays that lie on the default device. It may still be compiling."""
 
     outputs: Outputs
-    ready: Future[Any] = field(default_factory=Future)
+    ready: Future[Any]
 
     @cached_property
     def compiled(self) -> Any:
@@ -154,33 +152,10 @@ def _lowered(function: Any, structure: PyTreeDef, types: tuple[Any, ...]) -> tup
     return traced.lower(), Outputs(found[0], found[1], results)
 
 
-def _loaded(folder: Path, name: str) -> Program | None:
-    if (content := cache.read(folder, name)) is None:
-        return None
-    with suppress(Exception):  # whatever JAX cannot load is compiled again
-        (outputs, stored), device = pickle.loads(content), backend.device()
-        program, load = Program(outputs), serialize_executable.deserialize_and_load
-        program.ready.set_result(load(*stored, backend=device.client, execution_devices=[device]))
-        return program
-    return None
-
-
-def _content(outputs: Outputs, compiled: Any) -> bytes | None:
-    if "{" not in str(outputs.structure):  # the keys of a dict are the user's names
-        with suppress(Exception):  # not every backend can write its programs
-            return pickle.dumps((outputs, serialize_executable.serialize(compiled)))
-    return None
-
-
-def _compile(program: Program, lowered: Any, options: Any, entry: tuple[Path, str] | None) -> None:
-    try:
-        compiled = lowered.compile(options)
-    except Exception as error:  # for whoever runs it
-        return program.ready.set_exception(error)
-    content = entry and _content(program.outputs, compiled)  # once it has sorted, JAX cannot
-    program.ready.set_result(compiled)
-    if entry and content:
-        cache.write(*entry, content)
+def _ready(compiled: Any) -> Future[Any]:
+    future = Future[Any]()
+    future.set_result(compiled)
+    return future
 
 
 @functools.cache
@@ -201,11 +176,14 @@ class Maker:
         """`None` if some lie on another device than the default, or if JAX is being debugged."""
         here = {backend.device()}
         arrays = (a for a in jax.tree.leaves(given) if getattr(a, "committed", False))
-        is_debugged = jax.debug_nans.value or jax.debug_infs.value or jax.config.jax_disable_jit
+        values = jax.config.values
+        is_debugged = any(
+            values[f"jax_{name}"] for name in ("debug_nans", "debug_infs", "disable_jit")
+        )
         has_mesh = not jax.sharding.get_abstract_mesh().empty
         if is_debugged or has_mesh or any(a.devices() != here for a in arrays):
             return None
-        return Maker(sys.intern(repr([v for k, v in jax.config.values.items() if _counts(k)])))
+        return Maker(sys.intern(repr([v for k, v in values.items() if _counts(k)])))
 
     def kept(self, key: Hashable, make: Callable[[], T]) -> T:
         key = self.settings, key
@@ -228,28 +206,21 @@ class Maker:
                     gc.enable()
 
     @cached_property
-    def _disk(self) -> tuple[Path, str] | None:
-        with suppress(naming.Nameless):
-            if (folder := cache.opened()) is not None:
-                return folder, naming.surroundings(self.settings)
-        return None
-
-    def _entry(self, function: Any, structure: PyTreeDef, details: Any) -> tuple[Path, str] | None:
-        with suppress(naming.Nameless):
-            text = f"{naming.describe((function, structure))} {details}"
-            if self._disk is not None:
-                return self._disk[0], naming.name(function, self._disk[1], text)
-        return None
+    def _shelf(self) -> Shelf:
+        return Shelf(self.settings)
 
     def make(self, function: Any, structure: PyTreeDef, types: Any, options: Any) -> Program:
-        entry = self._entry(function, structure, (types, options))
-        if entry is not None and (program := _loaded(*entry)) is not None:
-            return program
+        entry = self._shelf.before_tracing(function, structure, (types, options))
+        if entry is not None and (found := entry.load()) is not None:
+            return Program(found[0], _ready(found[1]))
         lowered, outputs = _lowered(function, structure, types)
-        work = partial(_compile, program := Program(outputs), lowered, options, entry)
-        if self.background is None:
-            work()
-            program.ready.result()
+        notes: Outputs | None = outputs
+        if entry is None:
+            entry, notes = self._shelf.after_lowering(function, lowered, (types, options)), None
+            if entry is not None and (found := entry.load()) is not None:
+                return Program(outputs, _ready(found[1]))
+        if entry is None or "{" in str(notes):  # the keys of a dict are the user's names
+            work = partial(lowered.compile, options)
         else:
-            self.background.submit(work)
-        return program
+            work = partial(entry.compile, lowered, options, notes)
+        return Program(outputs, self.background.submit(work) if self.background else _ready(work()))

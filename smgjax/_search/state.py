@@ -100,7 +100,7 @@ def _shaped(start: Any, rows: Length, columns: Any) -> Any:
         x[:, end - leaf.size : end].reshape(len(x), *leaf.shape)
         for leaf, end in zip(leaves, ends, strict=True)
     ]
-    return structure.unflatten(parts), *others
+    return jax.tree.unflatten(structure, parts), *others
 
 
 def shaped(front: Front, space: Space, capacity: int) -> Front:

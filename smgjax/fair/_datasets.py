@@ -171,6 +171,7 @@ def _download(source: _Source, cache: Path) -> Dataset:
     """Fetch a file, and let it into the cache only once it has passed every check."""
     import pooch
 
+    cache.parent.mkdir(mode=0o700, parents=True, exist_ok=True)  # it holds compiled programs too
     cache.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache) as staging:
         path = Path(staging) / source.file

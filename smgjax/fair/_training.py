@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from scipy import sparse
 
 from smgjax._front import Front
-from smgjax._host import memory, stages
+from smgjax._host import memory, shelf, stages
 from smgjax._maths.status import Status
 from smgjax._problem import inputs
 from smgjax._problem.evaluator import Evaluator
@@ -129,6 +129,7 @@ def _front(
     return replace(front, x=_models(x[order]), f=f, mask=mask), int(np.argmin(order))
 
 
+@shelf.own_objectives()
 def train(
     rows: Examples, l2: float, criterion: str, method: str, seed: int, **options: Any
 ) -> tuple[Front, int]:

@@ -20,8 +20,7 @@ from smgjax._cli import fair as fair_command
 
 @pytest.fixture(autouse=True)
 def isolated(monkeypatch):
-    """Keep this process's JAX settings, and leave no route to a download."""
-    monkeypatch.setattr(_cli, "_enable_compilation_cache", lambda: None)
+    """Leave no route to a download."""
     monkeypatch.setattr("smgjax.fair._datasets._download", lambda *_: pytest.fail("download"))
 
 
@@ -195,34 +194,3 @@ def test_help_loads_no_plotting_or_table_library(tmp_path):
     loaded = {line.split()[-1] for line in result.stderr.splitlines()}
     assert "argparse" in loaded
     assert not loaded & {"matplotlib", "pandas", "sklearn"}
-
-
-TINY_COMMAND = """
-import jax
-from smgjax import _cli
-_cli.front.run = lambda args: print(jax.jit(lambda x: x + 1)(1))
-raise SystemExit(_cli.main(["front", "any"]))
-"""
-
-
-@pytest.mark.parametrize("where", ["default", "chosen", "file/unwritable"])
-def test_compilation_cache(tmp_path, where):
-    (tmp_path / "file").touch()
-    chosen = {} if where == "default" else {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / where)}
-    result = python(tmp_path, "-c", TINY_COMMAND, **chosen)
-    assert result.stdout == "2\n"
-    assert "warning" not in result.stderr
-    folders = {path.parent.parts[-2:] for path in tmp_path.rglob("jit_*")}
-    expected = {"default": {("smgjax", "jax")}, "chosen": {(tmp_path.name, "chosen")}}
-    assert folders == expected.get(where, set())
-
-
-def test_the_compilation_cache_is_closed_to_other_users(tmp_path, monkeypatch):
-    folder = tmp_path / "smgjax" / "jax"
-    folder.mkdir(parents=True)
-    for each in (folder, folder.parent):
-        each.chmod(0o777)
-    assert _cli._make_private(folder)
-    assert [each.stat().st_mode & 0o777 for each in (folder, folder.parent)] == [0o700] * 2
-    monkeypatch.setattr(os, "getuid", lambda: folder.stat().st_uid + 1)
-    assert not _cli._make_private(folder)

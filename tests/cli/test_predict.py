@@ -46,9 +46,7 @@ def inputs(save):
 
 
 @pytest.fixture
-def predict(capsys, monkeypatch):
-    monkeypatch.setattr(_cli, "_enable_compilation_cache", lambda: None)
-
+def predict(capsys):
     def predict(*argv):
         status = _cli.main(["predict", *map(str, argv)])
         out, err = capsys.readouterr()

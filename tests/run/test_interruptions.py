@@ -42,7 +42,6 @@ def test_ctrl_c_keeps_the_front_so_far_and_a_second_one_raises(tmp_path):
 @pytest.mark.filterwarnings("default::RuntimeWarning")
 def test_the_command_line_keeps_an_interrupted_front_and_resumes(tmp_path, monkeypatch, capsys):
     command = ["front", "MOP1", "--checkpoint", str(tmp_path / "c"), "--out", str(tmp_path)]
-    monkeypatch.setattr("smgjax._cli._enable_compilation_cache", lambda: None)
     with monkeypatch.context() as patch:
         patch.setattr(
             storage,
