@@ -7,6 +7,7 @@ import os
 import platform
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -36,6 +37,7 @@ def start(options: argparse.ArgumentParser, argv: list[str] | None = None) -> ar
     """Parse the options, and record them with the versions and the device."""
     args = options.parse_args(argv)
     os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # leave GPU memory for children
+    os.environ.setdefault("SMGJAX_CACHE", "0")  # so that a first call means the same in every run
     args.out.mkdir(parents=True, exist_ok=True)
     installed = {d.name.lower(): d.version for d in importlib.metadata.distributions()}
     record = {
@@ -60,11 +62,25 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
     return result, float(np.median(seconds))
 
 
-def in_new_processes(module: str, arguments: list[str], processes: int) -> dict[str, float]:
-    """The median, over new processes, of each figure that a module prints as JSON."""
-    command, root = [sys.executable, "-m", module, *arguments], Path(__file__).parents[1]
-    runs = [json.loads(subprocess.check_output(command, cwd=root)) for _ in range(processes)]
-    return pd.DataFrame(runs).median().to_dict()
+def in_new_process(
+    module: str, arguments: list[str], cache: str, checkout: Path = Path(__file__).parents[1]
+) -> dict[str, float]:
+    """The figures that a module prints as JSON. JAX's own cache is off, and smgjax's is `cache`."""
+    settings = {"SMGJAX_CACHE": cache, "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    environment = os.environ | settings | {"PYTHONPATH": str(checkout.resolve())}
+    command = [sys.executable, "-m", module, *arguments]
+    return json.loads(subprocess.check_output(command, cwd=checkout, env=environment))
+
+
+def with_empty_and_filled_cache(module: str, arguments: list[str]) -> dict[str, float]:
+    """The figures of one process, and the first call of the next. Objectives are never stored, so
+    they are new to both."""
+    with tempfile.TemporaryDirectory() as cache:
+        empty, filled = (in_new_process(module, arguments, cache) for _ in range(2))
+    return empty | {
+        "cached s": filled["first s"],
+        "cached / first": filled["first s"] / empty["first s"],
+    }
 
 
 def table(args: argparse.Namespace, name: str, rows: Any) -> pd.DataFrame:

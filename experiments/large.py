@@ -29,6 +29,9 @@ LINKS = {
     "least squares": Link(
         lambda s, y: (s - y) ** 2, lambda s, y: ((s - y) ** 2, 2 * (s - y), np.full_like(s, 2))
     ),
+    "Poisson": Link(
+        lambda s, y: jnp.exp(s) - y * s, lambda s, y: (np.exp(s) - y * s, np.exp(s) - y, np.exp(s))
+    ),
     # Geman and McClure's robust loss, which is bounded and not convex.
     "robust": Link(
         lambda s, y: 1 - 1 / (1 + (s - y) ** 2 / 4),
@@ -51,6 +54,8 @@ def groups(loss: str, rows: int, minority: float, n: int = 40) -> list[tuple[np.
         score = X @ ((common + 0.6 * rng.normal(size=n)) / n**0.5)
         if loss == "logistic":
             y = np.where(rng.random(size) < expit(score), 1, -1)
+        elif loss == "Poisson":
+            y = rng.poisson(np.exp(score / 2))
         else:
             y = score + 0.5 * rng.normal(size=size)
         made.append((X, y.astype(np.float32)))
@@ -78,11 +83,13 @@ def _exact_front(link: Link, data: list[tuple[np.ndarray, ...]]) -> np.ndarray:
     return evenly(CubicSpline(along, values)(np.linspace(0, along[-1], 5000)))
 
 
-def case(loss: str, rows: int, minority: float) -> Case:
-    link, data = LINKS[loss], groups(loss, rows, minority)
-
+def problem(loss: str, rows: int, minority: float, n: int = 40) -> Problem:
     def mean_loss(x: Array, batch: Any) -> Array:
-        return jnp.mean(link.loss(batch[0] @ x, batch[1]))
+        return jnp.mean(LINKS[loss].loss(batch[0] @ x, batch[1]))
 
-    problem = Problem.from_data(mean_loss, data, jnp.zeros(data[0][0].shape[1]))
-    return Case(loss, problem, _exact_front(link, data))
+    return Problem.from_data(mean_loss, groups(loss, rows, minority, n), jnp.zeros(n))
+
+
+def case(loss: str, rows: int, minority: float, n: int = 40) -> Case:
+    given = loss, rows, minority, n
+    return Case(loss, problem(*given), _exact_front(LINKS[loss], groups(*given)))

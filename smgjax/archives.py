@@ -125,12 +125,13 @@ def even(
     list on a surface is thinned by distance, which keeps the flat parts that add no hypervolume.
     `ulps` is a known error of the values, in units in the last place of the largest. On a
     sample `pareto_front` gives 16, and a rule of yours that calls this should too."""
-    return _even(None, ulps, archive, x, f, capacity)
+    return even_within(None, ulps, archive, x, f, capacity)
 
 
-def _even(
+def even_within(
     most: Any, ulps: Any, archive: Archive, x: Any, f: Array, capacity: int | None = None
 ) -> Archive:
+    """`even` for a padded list, which holds the `most` points and not as many as it has rows."""
     m, capacity = f.shape[1], capacity or len(archive.f)
     thinned = thin if m <= 2 or capacity < LONG_LIST * (m - 2) else thin_surface
 

@@ -22,6 +22,7 @@ NAMES = (
     "many",
     "min_norm",
     "networks",
+    "notebook",
     "one_pass",
     "programmes",
     "published",

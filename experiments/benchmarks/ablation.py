@@ -68,7 +68,6 @@ def runs(seed: int, quick: bool) -> Iterator[dict[str, Any]]:
                     "rounds": int(front.iterations),
                     "converged but poor": int(front.status) in SETTLED and igd > suite.POOR[m],
                 }
-        jax.clear_caches()  # or the process runs out of memory mappings
 
 
 def summary(table: pd.DataFrame) -> pd.DataFrame:

@@ -28,7 +28,6 @@ def edited(name: str) -> smgjax.Problem:
 
 
 def main(name: str) -> None:
-    jax.config.update("jax_enable_compilation_cache", False)
     get, figures = smgjax.problems.get, {}
 
     def timed(label: str, call: Callable[[], Any]) -> Any:

@@ -14,7 +14,13 @@ import jax
 import smgjax
 from experiments import common, large
 
-SIZES = ((100_000, 0.3), (100_000, 0.01), (1_000_000, 0.3), (1_000_000, 0.001))  # rows, minority
+SIZES = (  # rows, the smaller group's share of them, and variables
+    (100_000, 0.3, 40),
+    (100_000, 0.01, 40),
+    (300_000, 1 / 3, 24),
+    (1_000_000, 0.3, 40),
+    (1_000_000, 0.001, 40),
+)
 CHUNKS = (25, 100)  # points in a batch of the evaluation; the quicker counts
 
 FIT = """
@@ -43,8 +49,8 @@ def one_evaluation(problem: smgjax.Problem, x: Any) -> float:
     return min(common.timed(partial(each, problem, x))[1] for each in compiled)
 
 
-def compare(loss: str, rows: int, minority: float, keys: list[jax.Array]) -> dict[str, Any]:
-    _, problem, truth = large.case(loss, rows, minority)
+def compare(loss: str, rows: int, minority: float, n: int, keys: list[jax.Array]) -> dict[str, Any]:
+    _, problem, truth = large.case(loss, rows, minority, n)
     cold = common.timed(partial(smgjax.pareto_front, problem, keys[0]))[1]
     runs = [common.timed(partial(smgjax.pareto_front, problem, key)) for key in keys]
     warm, evaluation = max(seconds for _, seconds in runs), one_evaluation(problem, runs[0][0].x)
@@ -52,6 +58,7 @@ def compare(loss: str, rows: int, minority: float, keys: list[jax.Array]) -> dic
         "loss": loss,
         "rows": rows,
         "minority": minority,
+        "variables": n,
         "worst IGD": max(smgjax.metrics.igd(front, truth) for front, _ in runs),
         "cold s": cold,
         "worst warm s": warm,
@@ -72,7 +79,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--beside", type=Path, help="a checkout of another release")
     args = common.start(parser, argv)
     keys = [jax.random.key(args.seed + i) for i in range(1 if args.quick else 3)]
-    losses, sizes = (["robust"], [(20_000, 0.1)]) if args.quick else (large.LINKS, SIZES)
+    losses, sizes = (["robust"], [(20_000, 0.1, 40)]) if args.quick else (large.LINKS, SIZES)
     common.table(args, "large", [compare(loss, *size, keys) for loss in losses for size in sizes])
     if args.beside:
         checkouts, rows = (Path(__file__).parents[2], args.beside), sizes[-1][0]

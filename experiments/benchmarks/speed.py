@@ -3,6 +3,7 @@
 from functools import partial
 
 import jax
+import pandas as pd
 from scipy.stats import gmean
 
 import smgjax
@@ -11,12 +12,13 @@ from experiments.benchmarks import peers
 
 TARGET, SIZE, GENERATIONS = 5e-4, 1500, 300
 REPEATS = 15
-CALLS = ("first", "edit", "plain", "jit")
+CALLS = ("first", "cached", "edit", "plain", "jit")
 
 
 def first_calls(name: str, processes: int) -> dict[str, float]:
     """Medians over new processes. They count building, tracing and compiling, but not importing."""
-    return common.in_new_processes("experiments.benchmarks.first_calls", [name], processes)
+    measure = partial(common.with_empty_and_filled_cache, "experiments.benchmarks.first_calls")
+    return pd.DataFrame(measure([name]) for _ in range(processes)).median().to_dict()
 
 
 def main(argv: list[str] | None = None) -> None:

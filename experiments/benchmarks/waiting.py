@@ -1,22 +1,43 @@
-"""What a user waits for on each kind of problem: the first call in a new process, the call after
-an edit of the objectives, and the same call again. Each figure is a median over processes."""
+"""What a user waits for on each kind of problem: the first call in a new process, with an empty
+cache and with a filled one; the call after an edit of the objectives; one with another number of
+variables; and the same call again. With --beside, also another checkout's own figures, by turns."""
 
 import json
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import pandas as pd
 
 import smgjax
 from experiments import common, constrained, large, noisy
 from smgjax._problem.sources import Function, Groups, Sampler
 
-KINDS = {
+PROCESSES = 5
+
+
+def zdt1(n: int) -> smgjax.Problem:
+    def f(x: jax.Array) -> jax.Array:
+        g = 1 + 9 * x[1:].mean()
+        return jnp.stack([x[0], g * (1 - jnp.sqrt(x[0] / g))])
+
+    return smgjax.Problem.from_function(f, jnp.full(n, 0.5), bounds=(0, 1))
+
+
+KINDS: dict[str, Callable[[], smgjax.Problem]] = {
     "ZDT1": lambda: smgjax.problems.get("ZDT1", noise=False),
     "Welded beam": lambda: constrained.CASES["welded-beam"].problem(),
     "Newsvendor": lambda: noisy.newsvendor().problem,
-    "Logistic, 100,000 rows": lambda: large.case("logistic", 100_000, 0.3).problem,
+    "Logistic, 100,000 rows": lambda: large.problem("logistic", 100_000, 0.3),
+}
+RESIZED: dict[str, Callable[[], smgjax.Problem]] = {
+    "ZDT1": lambda: zdt1(24),
+    "Newsvendor": lambda: noisy.newsvendor(8).problem,
+    "Logistic, 100,000 rows": lambda: large.problem("logistic", 100_000, 0.3, n=35),
 }
 
 
@@ -24,7 +45,7 @@ def edited(problem: smgjax.Problem) -> smgjax.Problem:
     """The same problem with other operations in its objectives: 2 f + 1."""
 
     def edit(f: Any) -> Any:
-        return lambda *args: 2 * jax.numpy.asarray(f(*args)) + 1
+        return lambda *args: 2 * jnp.asarray(f(*args)) + 1
 
     source, x0 = problem.source, problem.x0
     if isinstance(source, Groups):
@@ -35,28 +56,39 @@ def edited(problem: smgjax.Problem) -> smgjax.Problem:
 
 
 def measure(name: str, seed: int) -> dict[str, float]:
-    jax.config.update("jax_enable_compilation_cache", False)
     problem, solve = KINDS[name](), partial(smgjax.pareto_front, key=jax.random.key(seed))
     calls = {
         "first s": common.timed(lambda: solve(problem)),
         "edit s": common.timed(lambda: solve(edited(problem))),
         "warm s": common.timed(lambda: solve(problem), repeats=5),
     }
+    if name in RESIZED:
+        calls["resized s"] = common.timed(partial(solve, RESIZED[name]()))
     converged = all(int(front.status) == smgjax.Status.CONVERGED for front, _ in calls.values())
     return {call: seconds for call, (_, seconds) in calls.items()} | {"converged": int(converged)}
+
+
+def one_turn(arguments: list[str], beside: Path | None) -> dict[str, float]:
+    figures = common.with_empty_and_filled_cache(__spec__.name, arguments)
+    if beside is None:
+        return figures
+    theirs = common.in_new_process(__spec__.name, arguments, "0", beside)
+    ratios = {f"{k} ratio": figures[f"{k} s"] / theirs[f"{k} s"] for k in ("first", "edit", "warm")}
+    return figures | {f"their {name}": figure for name, figure in theirs.items()} | ratios
 
 
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--one", choices=KINDS, help="measure this problem here, and print JSON")
+    parser.add_argument("--beside", type=Path, help="a checkout of another release")
     if (args := parser.parse_args(argv)).one:
         print(json.dumps(measure(args.one, args.seed)))
         return
     args, rows = common.start(parser, argv), []
     for name in list(KINDS)[: 1 if args.quick else None]:
         arguments = ["--one", name, "--seed", str(args.seed)]
-        medians = common.in_new_processes(__spec__.name, arguments, 1 if args.quick else 3)
-        rows.append({"problem": name} | medians)
+        turns = [one_turn(arguments, args.beside) for _ in range(1 if args.quick else PROCESSES)]
+        rows.append({"problem": name} | pd.DataFrame(turns).median().to_dict())
     common.table(args, "waiting", rows)
 
 

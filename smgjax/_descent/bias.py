@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 
 from smgjax._descent import batches
-from smgjax._host import devices
+from smgjax._host import devices, programs
 from smgjax._maths import checks, qp, random, settings
 from smgjax._maths.qp import norm
 from smgjax._problem import inputs
@@ -110,9 +110,9 @@ class _Plan(NamedTuple):
     mesh: Mesh | None
 
 
-@partial(settings.jit, static_argnames="plan")
 def _compiled(plan: _Plan, *arguments: Any) -> Bias:
-    return devices.on_each(partial(_sweep, plan), plan.mesh)(*arguments)
+    sweep = devices.on_each(partial(_sweep, plan), plan.mesh)
+    return programs.jitted(sweep, plan, arguments)(*arguments)
 
 
 def _sweep(plan: _Plan, evaluator: Evaluator, x: Any, key: Array, given: Array) -> Bias:

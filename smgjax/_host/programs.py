@@ -5,20 +5,18 @@ run out. Nor can it compile in the background, or take a program from disk witho
 """
 
 import functools
-import gc
 import sys
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property, partial, wraps
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.extend.backend
-import numpy as np
 from jax.core import ShapedArray
 from jax.tree_util import PyTreeDef, tree_flatten
 
@@ -108,14 +106,21 @@ class Outputs(NamedTuple):
 
 @dataclass
 class Program:
-    """A function of arrays that lie on the default device. It may still be compiling."""
+    """A function of arrays that lie on the default device. It may be yet to compile."""
 
     outputs: Outputs
-    ready: Future[Any]
+    compile: Callable[[], Any]
+    begun: Future[Any] | None = None  # in the background
 
     @cached_property
     def compiled(self) -> Any:
-        return self.ready.result()
+        """What the background dropped, or failed at, is compiled here."""
+        found = None
+        with suppress(Exception):
+            found = self.begun and self.begun.result()
+        found = found or self.compile()
+        self.compile = lambda: found  # which lets the lowered program go
+        return found
 
     def assembled(self, arrays: list[Any]) -> Any:
         return self.outputs.structure.unflatten([arrays[i] for i in self.outputs.places])
@@ -125,12 +130,6 @@ class Program:
 
     def absent_results(self) -> list[Absent]:
         return [Absent(ShapedArray(*each)) for each in self.outputs.types]
-
-
-def pretended(function: Callable[..., Any], args: Any) -> Any:
-    """What a function of NumPy's arrays would return."""
-    blank = jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), args)
-    return jax.tree.map(lambda a: Absent(ShapedArray(a.shape, a.dtype)), function(*blank))
 
 
 def _lowered(function: Any, structure: PyTreeDef, types: tuple[Any, ...]) -> tuple[Any, Outputs]:
@@ -150,12 +149,6 @@ def _lowered(function: Any, structure: PyTreeDef, types: tuple[Any, ...]) -> tup
     traced = settings.jit(flat).trace(*shapes)
     results = [(a.shape, a.dtype, a.weak_type) for a in traced.jaxpr.out_avals]
     return traced.lower(), Outputs(found[0], found[1], results)
-
-
-def _ready(compiled: Any) -> Future[Any]:
-    future = Future[Any]()
-    future.set_result(compiled)
-    return future
 
 
 @functools.cache
@@ -195,15 +188,12 @@ class Maker:
 
     @contextmanager
     def in_background(self) -> Iterator[None]:
-        """No thread outlasts this. Python's collector waits too: tracing would set it off."""
-        was_collecting = gc.isenabled()
-        with ThreadPoolExecutor(min(backend.cores(), MOST_THREADS)) as self.background:
-            try:
-                gc.disable()
-                yield
-            finally:
-                if was_collecting:
-                    gc.enable()
+        """No thread outlasts this, and what none has begun by then waits until it is needed."""
+        self.background = ThreadPoolExecutor(min(backend.cores(), MOST_THREADS))
+        try:
+            yield
+        finally:
+            self.background.shutdown(cancel_futures=True)
 
     @cached_property
     def _shelf(self) -> Shelf:
@@ -212,15 +202,15 @@ class Maker:
     def make(self, function: Any, structure: PyTreeDef, types: Any, options: Any) -> Program:
         entry = self._shelf.before_tracing(function, structure, (types, options))
         if entry is not None and (found := entry.load()) is not None:
-            return Program(found[0], _ready(found[1]))
+            return Program(found[0], lambda: found[1])
         lowered, outputs = _lowered(function, structure, types)
         notes: Outputs | None = outputs
         if entry is None:
             entry, notes = self._shelf.after_lowering(function, lowered, (types, options)), None
             if entry is not None and (found := entry.load()) is not None:
-                return Program(outputs, _ready(found[1]))
+                return Program(outputs, lambda: found[1])
         if entry is None or "{" in str(notes):  # the keys of a dict are the user's names
             work = partial(lowered.compile, options)
         else:
             work = partial(entry.compile, lowered, options, notes)
-        return Program(outputs, self.background.submit(work) if self.background else _ready(work()))
+        return Program(outputs, work, self.background.submit(work) if self.background else None)

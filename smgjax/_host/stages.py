@@ -3,44 +3,34 @@
 A stage is a pure function of arrays. Within `on_host` each compiles apart, so those that are given
 no objectives serve every problem of the same shapes. Anywhere else a stage is a plain call, and the
 loops below are those of `lax`. Code between stages only passes arrays on: on the host, anything
-that it computed would compile on its own.
+that it computed would compile on its own. That is also why it can be *rehearsed*, with shapes in
+place of arrays: to compile a run's stages ahead of it, or to write them down as a script.
 """
 
+import gc
 import math
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from smgjax._host import backend, devices, pace, programs
 from smgjax._host.backend import Effort
 from smgjax._host.script import Script
-from smgjax._maths import checks, padding
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 STATIC = {"static": True}  # marks the fields of a stage's settings that fix shapes
 LARGE = 2**18  # numbers in an array, from which the work on it outweighs the compiling
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Length:
-    """A number of rows, as a static argument of a stage."""
-
-    rows: int = field(metadata=STATIC)
-
-    def __len__(self) -> int:
-        return self.rows
 
 
 @dataclass(frozen=True)
@@ -84,6 +74,18 @@ def is_rehearsal() -> bool:
 
 
 @contextmanager
+def _uncollected() -> Iterator[None]:
+    """Tracing makes so many objects that Python would stop to look through all that it has."""
+    was_collecting = gc.isenabled()
+    try:
+        gc.disable()
+        yield
+    finally:
+        if was_collecting:
+            gc.enable()
+
+
+@contextmanager
 def rehearsed(work: Callable[..., Any], *args: Any) -> Iterator[None]:
     """Compile the stages of `work(*args)` side by side, while the caller goes on.
 
@@ -96,18 +98,23 @@ def rehearsed(work: Callable[..., Any], *args: Any) -> Iterator[None]:
         return
     with maker.in_background():
         # A fault is raised again by the run itself, if that ever comes to it.
-        with _on(Host(None, False, maker, rehearses=True)), suppress(Exception):
+        with _on(Host(None, False, maker, rehearses=True)), suppress(Exception), _uncollected():
             work(*args)
         yield
 
 
-def _are_large(args: Any) -> bool:
+def is_plain() -> bool:
+    """Whether stages run from the host, on arrays of the default device."""
+    return (host := _host.get()) is not None and host.maker is not None
+
+
+def are_large(args: Any) -> bool:
     return any(math.prod(getattr(a, "shape", ())) > LARGE for a in jax.tree.leaves(args))
 
 
 def _options(effort: Effort, args: Any) -> dict[str, Any]:
     saves = effort in (Effort.LEAST, Effort.SEARCH)
-    return backend.compiler_options(Effort.OBJECTIVES if saves and _are_large(args) else effort)
+    return backend.compiler_options(Effort.OBJECTIVES if saves and are_large(args) else effort)
 
 
 def _placed_by_jit(function: Callable[..., T], host: Host, effort: Effort, args: Any) -> T:
@@ -183,26 +190,6 @@ def rare_stage(function: F) -> F:
     return cast(F, wraps(function)(lambda *args: call(function, *args, effort=Effort.LEAST)))
 
 
-def rearranged(function: Callable[..., T], *args: Any) -> T:
-    """A function that only cuts or pads arrays, and takes NumPy's too. Unless they are large,
-    the host does that without compiling."""
-    if (host := _host.get()) is None or host.maker is None or _are_large(args):
-        return call(function, *args, effort=Effort.LEAST)
-    if host.rehearses:
-        return programs.pretended(function, args)
-    return jax.device_put(function(*jax.tree.map(np.asarray, args)))
-
-
-def _with_columns(array: Any, columns: Length) -> Any:
-    return padding.resized(array, (len(columns),))
-
-
-def resized(array: Array, columns: int) -> Array:
-    """Cut, or padded with zeros."""
-    is_right = array.shape[-1] == columns
-    return array if is_right else rearranged(_with_columns, array, Length(columns))
-
-
 def read(scalar: Any) -> Any:
     """An integer, fit for the sums and comparisons that steer a loop. On the host this waits for
     all stages so far, where otherwise the next ones are queued while they run."""
@@ -267,26 +254,3 @@ def interleave(count: int, body: Callable[[Any], T]) -> T:
         return _interleaved(*map(body, range(count)))
     stacked = lax.map(body, jnp.arange(count))
     return jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2), stacked)
-
-
-def _cut(rows: Any, width: Length) -> list[Any]:
-    xp = checks.array_module(rows)
-    rows = xp.pad(rows, ((0, -len(rows) % len(width)), (0, 0)), mode="edge")
-    return xp.split(rows, len(rows) // len(width))
-
-
-def blocks(rows: Array, width: int) -> list[Array]:
-    """On the host `width` rows at a time, so that a program for so many serves any number. The last
-    row fills up the last block. In one program there is nothing to share, and so one block."""
-    return rearranged(_cut, rows, Length(width)) if is_on_host() else [rows]
-
-
-def _joined(blocks: list[Array], length: Length) -> Array:
-    return jnp.concatenate(blocks)[: len(length)]
-
-
-def in_blocks(function: Callable[[Array], Array], rows: Array, width: int) -> Array:
-    """The rows of `function` on each of the `blocks`, with no wait on the host."""
-    if not is_on_host():
-        return function(rows)
-    return call(_joined, list(map(function, call(_cut, rows, Length(width)))), Length(len(rows)))

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smgjax._host import stages
+from smgjax._host import programs, stages
 from smgjax._host.stages import rare_stage
-from smgjax._maths import random, settings
+from smgjax._maths import random
 from smgjax._maths.dominance import finite
 from smgjax._problem import probes
 from smgjax._problem.evaluator import Evaluator
@@ -152,7 +152,7 @@ def for_residuals(seed: Array) -> Sample:
     return fresh(random.twin(seed), RESIDUAL_BLOCKS)
 
 
-@settings.jit
+@programs.jit
 def true_values(evaluator: Evaluator, x: Array, mask: Array, key: Array) -> tuple[Array, Any]:
     """The objectives at the live rows of `x`, and if those are estimates, their standard errors."""
     live = mask[:, None]

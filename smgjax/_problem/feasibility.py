@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smgjax._maths import random, settings
+from smgjax._host import programs
+from smgjax._maths import random
 from smgjax._maths.chunks import map_rows
 from smgjax._problem import restoration
 from smgjax._problem.constraints import Constraints, ConstraintValues
@@ -71,7 +72,7 @@ def _is_out_of_bounds(space: Space, x: Array) -> Array:
     return ((x < lower) | (x > upper)).any(axis=1)
 
 
-@settings.jit
+@programs.jit
 def faults(constraints: Constraints | None, space: Space, x: Array, mask: Array) -> Faults:
     """Of the live rows of `x`."""
     x = jnp.where(mask[:, None], x, x[mask.argmax()])  # the padding may lie outside any domain
@@ -82,7 +83,7 @@ def faults(constraints: Constraints | None, space: Space, x: Array, mask: Array)
     )
 
 
-@settings.jit
+@programs.jit
 def values(constraints: Constraints, space: Space, x: Array, mask: Array) -> ConstraintValues:
     """At the live rows of `x`, and infinite in the others."""
 

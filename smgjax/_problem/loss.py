@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from smgjax._maths import checks, random, settings
+from smgjax._host import programs
+from smgjax._maths import checks, random
 from smgjax._problem import inputs
 from smgjax._problem.snapshot import Snapshot
 
@@ -64,7 +65,7 @@ class Loss:
         )
         return (abs(whole - each.mean(axis=0)) <= rounding + MEAN_NOISE * each.std(axis=0)).all()
 
-    @settings.jit
+    @programs.jit
     def splits_by_row(self, x0: Any, rows: Any) -> Array:
         """Whether single rows can stand for a batch, at each of some points around `x0` where the
         loss is finite."""

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smgjax._host import stages
+from smgjax._host import reshaping, stages
 from smgjax._host.backend import Effort
 from smgjax._maths.chunks import map_rows
 from smgjax._maths.faces import Faces
@@ -141,7 +141,7 @@ def feasible(evaluator: Evaluator, x: Array, width: int | None = None) -> Array:
     if evaluator.constraints is None:
         return x
     restore = partial(_feasible_rows, evaluator.constraints, evaluator.space)
-    return stages.in_blocks(restore, x, width or len(x))
+    return reshaping.in_blocks(restore, x, width or len(x))
 
 
 def restored(evaluator: Evaluator, x: Array) -> tuple[Array, Faces | None]:

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from smgjax._front import Front
-from smgjax._host import devices, programs, stages
+from smgjax._host import devices, programs, reshaping, stages
 from smgjax._host.stages import STATIC
 from smgjax._maths import checks
 from smgjax._maths.status import Status
@@ -110,7 +110,7 @@ class FrontAlgorithm(BuiltIn):
 
     def next_shown(self, state: State) -> tuple[State, Steps]:
         after, steps = self.next_state(self._padded(state))
-        direction = stages.resized(steps.direction, self.evaluator.space.n)
+        direction = reshaping.resized(steps.direction, self.evaluator.space.n)
         return self._shown(after), steps._replace(direction=direction)
 
     @property

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smgjax._host import programs
 from smgjax._maths import random, settings
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.problem import Problem
@@ -67,7 +68,7 @@ def of_code(problem: Problem | None, parts: Any) -> str:
     return f"{zlib.crc32(text.encode()):08x} {zlib.crc32(checksums(tree).encode()):08x}"
 
 
-@settings.jit
+@programs.jit
 def projected_probes(space: Space) -> Array:
     """Where the projections send some fixed points, near and far: this tells sets apart."""
     offsets = random.uniform(jnp.zeros(2, jnp.uint32), (PROBES, space.n), space.dtype) - 0.5
@@ -75,7 +76,7 @@ def projected_probes(space: Space) -> Array:
     return jax.vmap(space.project)(space.x0 + reach * space.scale * offsets) / space.scale / reach
 
 
-@settings.jit
+@programs.jit
 def constraint_probes(constraints: Constraints, space: Space) -> Array:
     """The constraints' values at some fixed points of the box."""
     low, high = space.box

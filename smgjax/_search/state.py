@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from smgjax._front import Front
-from smgjax._host import stages
-from smgjax._host.stages import Length
+from smgjax._host import reshaping
+from smgjax._host.reshaping import Length
 from smgjax._maths import random
 from smgjax._maths.padding import resized
 from smgjax._maths.status import Status
@@ -84,7 +84,7 @@ class State(NamedTuple):
         x, f, size = self.archive
         if x.shape == (rows, n):
             return self
-        x, f = stages.rearranged(_resized_list, x, f, Length(rows), Length(n))
+        x, f = reshaping.rearranged(_resized_list, x, f, Length(rows), Length(n))
         return self._replace(archive=Archive(x, f, size))
 
 
@@ -106,5 +106,5 @@ def _shaped(start: Any, rows: Length, columns: Any) -> Any:
 def shaped(front: Front, space: Space, capacity: int) -> Front:
     """For the user: with no more rows than were asked for, and each x shaped like x0."""
     columns = front.x, front.f, front.mask, front.error
-    x, f, mask, error = stages.rearranged(_shaped, space.start, Length(capacity), columns)
+    x, f, mask, error = reshaping.rearranged(_shaped, space.start, Length(capacity), columns)
     return replace(front, x=x, f=f, mask=mask, error=error)

@@ -14,7 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from smgjax._host import stages
-from smgjax._host.stages import Length, rare_stage
+from smgjax._host.reshaping import Length
+from smgjax._host.stages import rare_stage
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._search.state import State

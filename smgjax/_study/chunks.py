@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from smgjax._host import backend, devices
+from smgjax._host import backend, devices, programs
 from smgjax._host.stages import STATIC
 from smgjax._maths import settings
 
@@ -122,12 +122,13 @@ def _mapped(
     return devices.on_each(on_device, mesh)(stack, own, *shared)
 
 
-@cache
-def each(function: Callable[..., Any], mesh: Mesh | None) -> Any:
+def each(function: Callable[..., Any], mesh: Mesh | None, stack: Stack) -> Any:
     """`function(tree, own, *shared)` as one program for the runs of a `Stack`, with a row of `own`
     for each. A device takes a share of the runs, and gets all the results."""
     mapped = partial(_mapped, function, mesh)
-    return settings.jit(mapped, compiler_options=backend.compiler_options())
+    return programs.jitted(
+        mapped, (function, mesh), stack, compiler_options=backend.compiler_options()
+    )
 
 
 @cache

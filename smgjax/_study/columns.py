@@ -91,6 +91,6 @@ def _of_state(work: Work, name: str, states: Any) -> Any:
     mesh, traced = work.design.mesh, work.functions[name]
     if traced is not None:
         for_all = Stack.of([traced], [False] * len(jax.tree.leaves(traced)))
-        return chunks.each(_called, mesh)(devices.spread(for_all, mesh), states)
+        return chunks.each(_called, mesh, for_all)(devices.spread(for_all, mesh), states)
     function, count = work.design.measures.functions[name], len(work.chunks[0])
     return [function(jax.tree.map(lambda a, i=i: a[i], states)) for i in range(count)]

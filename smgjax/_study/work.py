@@ -154,7 +154,7 @@ class Work:
     def each(self, function: Callable[..., Any], stack: Stack, own: Any, *shared: Any) -> Any:
         if self.is_staged:
             return chunks.alone(function, stack, own, *shared)
-        return chunks.each(function, self.design.mesh)(stack, own, *shared)
+        return chunks.each(function, self.design.mesh, stack)(stack, own, *shared)
 
     def _inputs(self, runs: np.ndarray) -> tuple[Stack, Array]:
         design, (setting, seed) = self.design, np.divmod(runs, len(self.design.keys))
@@ -172,14 +172,14 @@ class Work:
         if self.is_staged or self.design.mesh is not None:
             return
         subjects, keys = self._inputs(self.chunks[0])
-        yield (start := chunks.each(stepping.start, None).lower(subjects, keys))
+        yield (start := chunks.each(stepping.start, None, subjects).lower(subjects, keys))
         run = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), start.out_info)
         if self.design.measures.redraws:
             space, count = self.subject.evaluator.space, len(keys)
             shapes = (count, space.m, space.n), (count, space.n)
             exact = (jax.ShapeDtypeStruct(shape, space.dtype) for shape in shapes)
-            yield chunks.each(self.redraw, None).lower(subjects, (run.state, *exact))
-        yield chunks.each(stepping.advance, None).lower(subjects, run, *self._span(0, 0))
+            yield chunks.each(self.redraw, None, subjects).lower(subjects, (run.state, *exact))
+        yield chunks.each(stepping.advance, None, subjects).lower(subjects, run, *self._span(0, 0))
 
     def _span(self, first: int, last: int) -> tuple[Any, ...]:
         return np.int32(first), np.int32(last), np.float32(self.design.budget)

@@ -310,7 +310,7 @@ def adaptive(
     evaluator = Evaluator.of(problem, descent.batch_size, *([block_size] if block_size else []))
     padded = _sizes.search_space(evaluator.space, problem.constraints, optimizer, may_pad)
     evaluator = replace(evaluator, padded=padded, block_size=block_size)
-    footprint = _sizes.of_search(evaluator, settings, descent, count, growth is not None)
+    footprint = _sizes.of_search(evaluator, capacity, searches, descent, count)
     parts = settings, mix, descent, starts, bool(residual), capacity
     if growth is None:
         return Adaptive(evaluator, request, footprint, *parts)

@@ -295,7 +295,7 @@ def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
 def archive(problem: Problem, given: Any, capacity: int, candidates: int, on_samples: bool) -> Any:
     if given is None or given is archives.even:
         numbers = np.int32(capacity), np.int32(SAMPLE_ULPS) if on_samples else None
-        return Partial(archives._even, *jax.device_put(numbers))
+        return Partial(archives.even_within, *jax.device_put(numbers))
     if archives.PART.is_ours(given):
         return Partial(given)
     listed, (x, f, _) = _list(problem, capacity), _list(problem, candidates)

@@ -108,21 +108,21 @@ def search_space(space: Space, constraints: Any, optimizer: Any, may_pad: bool) 
 
 
 def of_search(
-    evaluator: Evaluator, settings: Any, descent: Descent, proposals: int, on_samples: bool
+    evaluator: Evaluator, capacity: int, searches: int, descent: Descent, proposals: int
 ) -> Footprint:
     space, constraints = evaluator.search_space, evaluator.constraints
     copies = 3  # before, during and after a stage
-    size = space.dtype.itemsize * (2 if on_samples else 1)
+    size = space.dtype.itemsize * (1 if evaluator.block_size is None else 2)
     sorting = 24 if space.m == 2 else BLOCK * (RAYS + 4)  # numbers for each row, roughly
-    listed = (settings.capacity + proposals) * (copies * space.n + sorting)
+    listed = (capacity + proposals) * (copies * space.n + sorting)
     # BFGS pairs, Jacobians and points
     vectors = 2 * (descent.rule.pairs + space.m + 2)
-    searching = copies * settings.local_searches * vectors * space.n
-    faces = 2 * copies * settings.local_searches * descent.constraints * space.n
+    searching = copies * searches * vectors * space.n
+    faces = 2 * copies * searches * descent.constraints * space.n
     restoring = 0 if constraints is None else restoration.bytes_needed(constraints, space)
     return (
         ("Use fewer constraints or variables; give a box as bounds.", size * faces + restoring),
-        (f"Lower capacity from {settings.capacity:,}.", size * listed),
+        (f"Lower capacity from {capacity:,}.", size * listed),
         ("Use fewer variables, or smg or multi_gradient for one point.", size * searching),
     )
 

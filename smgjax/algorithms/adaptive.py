@@ -25,7 +25,7 @@ from smgjax import archives
 from smgjax._descent import batches
 from smgjax._descent.stationarity import stationarity
 from smgjax._front import Front
-from smgjax._host import stages
+from smgjax._host import reshaping, stages
 from smgjax._host.stages import STATIC, rare_stage, stage
 from smgjax._maths import checks, dominance, random
 from smgjax._maths.normalisation import extent
@@ -129,7 +129,7 @@ class Adaptive(FrontAlgorithm):
     def listed(self, archive: Archive, x: Array, leaders: Any) -> Archive:
         """The list with these projected points. They go through the programs of a round, as its
         proposals would, beside the `leaders`, whose `x` and `f` stand for the local searches'."""
-        for block in stages.blocks(x, sum(self.mix.counts)):
+        for block in reshaping.blocks(x, sum(self.mix.counts)):
             block = restoration.feasible(self.evaluator, block, self.settings.local_searches)
             f = self.evaluator.values(block)
             archive = merged(self.settings, archive, (leaders.x, block), (leaders.f, f))
@@ -137,7 +137,10 @@ class Adaptive(FrontAlgorithm):
 
     def with_points(self, state: State, x: Array) -> State:
         """Points from outside the search, before any round."""
-        x, unstarted = _project(self.space, stages.resized(x, self.space.n)), state.memory.searches
+        x, unstarted = (
+            _project(self.space, reshaping.resized(x, self.space.n)),
+            state.memory.searches,
+        )
         return _counting(
             state._replace(archive=self.listed(state.archive, x, unstarted.best)), len(x)
         )
