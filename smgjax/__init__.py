@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from smgjax._version import __version__ as __version__  # first, since it notes the time
+from smgjax._host import imported as _imported  # noqa: F401  (first, since it notes the time)
 
 # isort: split
 from smgjax import _moved as _moved  # which acts when imported
@@ -16,6 +16,7 @@ from smgjax._maths.status import Status
 from smgjax._problem.penalty import l1
 from smgjax._problem.problem import Problem
 from smgjax._solvers import mg, pareto_front, pf_mg, pf_smg, run, smg
+from smgjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from smgjax import fair, metrics, plot, problems

@@ -22,7 +22,7 @@ from jax import Array
 
 import smgjax
 from experiments import common, figures, noisy
-from smgjax._host import stages
+from smgjax._host import programs, stages
 from smgjax._problem import slopes
 from smgjax._problem.evaluator import Evaluator
 
@@ -100,7 +100,8 @@ def counted(case: noisy.Noisy, key: Array, rounds: int) -> tuple[int, float]:
             draws.append(calls * len(x) * int(sample.blocks) * sample.block_size)
         return run_stage(stage, *args, **options)
 
-    with mock.patch.object(stages, "call", count), warnings.catch_warnings():
+    unscripted = mock.patch.object(programs.Maker, "for_arrays", lambda _: None)  # to see each call
+    with mock.patch.object(stages, "call", count), unscripted, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The budget ended")
         front = smgjax.pareto_front(case.problem, key, max_rounds=rounds)
     return sum(draws), true_igd(case, front.trim().x)

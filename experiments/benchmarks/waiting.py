@@ -17,7 +17,7 @@ import smgjax
 from experiments import common, constrained, large, noisy
 from smgjax._problem.sources import Function, Groups, Sampler
 
-PROCESSES = 5
+PROCESSES = 3
 
 
 def zdt1(n: int) -> smgjax.Problem:

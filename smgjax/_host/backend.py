@@ -57,7 +57,8 @@ def device() -> Any:
 
 
 def platform() -> str:
-    return device().platform
+    chosen = jax.default_device.value
+    return getattr(chosen, "platform", chosen) or jax.default_backend()
 
 
 def widths() -> Widths:

@@ -24,8 +24,7 @@ import numpy as np
 import optax
 from jax.tree_util import PyTreeDef
 
-from smgjax import _version
-from smgjax._host import backend
+from smgjax._host import backend, imported
 
 _PACKAGE = Path(__file__).parents[1]
 _VERSIONED = {"smgjax", "jax", "jaxlib", "numpy", "optax", "chex", *sys.stdlib_module_names}
@@ -75,7 +74,7 @@ def _files() -> str:
     """A file that has changed since the import may not be the code that runs."""
     try:
         paths, digest = _source()
-        if paths and all(path.stat().st_ctime < _version.IMPORTED_AT for path in paths):
+        if paths and all(path.stat().st_ctime < imported.AT for path in paths):
             return digest
     except OSError:
         pass
@@ -124,7 +123,7 @@ def _live_code() -> list[Any]:
                     value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
                 )
                 ahead += [home] * str(home).startswith("smgjax.")
-    return sorted(each for each in reached.items() if each[0] != "smgjax._version")
+    return sorted(each for each in reached.items() if each[0] != imported.__name__)
 
 
 @cache

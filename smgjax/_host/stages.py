@@ -55,7 +55,7 @@ def _on(host: Host | None) -> Iterator[None]:
 
 
 def on_host(
-    given: Any, mesh: Mesh | None = None, splits_rows: bool = False
+    given: Any = (), mesh: Mesh | None = None, splits_rows: bool = False
 ) -> AbstractContextManager[None]:
     """For stages that will work on the `given` arrays."""
     return _on(Host(mesh, splits_rows, programs.Maker.for_arrays(given) if mesh is None else None))
@@ -130,6 +130,19 @@ def _placed_by_jit(function: Callable[..., T], host: Host, effort: Effort, args:
     return result if host.mesh is None else jax.block_until_ready(result)
 
 
+def _program(
+    maker: programs.Maker, function: Any, effort: Effort, args: Any
+) -> tuple[programs.Program, list[Any]]:
+    """The stage's program for these arguments, and their leaves."""
+    leaves, structure, types = programs.signature(args)
+
+    def make() -> programs.Program:
+        with inline():
+            return maker.make(function, structure, types, _options(effort, args))
+
+    return maker.kept((function, effort, structure, types), make), leaves
+
+
 def call(
     function: Callable[..., T],
     *args: Any,
@@ -140,22 +153,23 @@ def call(
     `timed_as` is the kind of work that it is to the `pace` of a run, if it may take long."""
     if (host := _host.get()) is None:
         return function(*args)
-    if (maker := host.maker) is None:
+    if host.rehearses:
+        return pretend(function, *args, effort=effort, timed_as=timed_as)
+    if host.maker is None:
         work = partial(_placed_by_jit, function, host, effort, args)
     else:
-        leaves, structure, types = programs.signature(args)
-
-        def make() -> programs.Program:
-            with inline():
-                return maker.make(function, structure, types, _options(effort, args))
-
-        program = maker.kept((function, effort, structure, types), make)
-        if host.script is not None:
-            return host.script.add(program, leaves, timed_as)
-        if host.rehearses:
-            return program.assembled(leaves + program.absent_results())
-        work = partial(program.run, leaves)
+        work = partial(programs.Program.run, *_program(host.maker, function, effort, args))
     return work() if timed_as is None else pace.whole(timed_as, args, work)
+
+
+def pretend(function: Any, *args: Any, effort: Effort, timed_as: Hashable | None) -> Any:
+    """`call` in a rehearsal."""
+    host = _host.get()
+    assert host is not None and host.maker is not None
+    program, leaves = _program(host.maker, function, effort, args)
+    if host.script is not None:
+        return host.script.add(program, leaves, timed_as)
+    return program.assembled(leaves + program.absent_results())
 
 
 def scripted(function: F) -> F:

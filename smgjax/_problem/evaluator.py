@@ -279,7 +279,8 @@ class Evaluator:
         return jax.debug_nans.value and self.mesh is None
 
     def as_stage(self, method: Callable[..., Any], *args: Any, timed_as: Any = None) -> Any:
-        return stages.call(method, self._for_stages, *args, effort=self._effort, timed_as=timed_as)
+        call = stages.pretend if stages.is_rehearsal() else stages.call
+        return call(method, self._for_stages, *args, effort=self._effort, timed_as=timed_as)
 
     @cached_property
     def _for_stages(self) -> "Evaluator":

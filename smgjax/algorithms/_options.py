@@ -294,7 +294,7 @@ def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
 
 def archive(problem: Problem, given: Any, capacity: int, candidates: int, on_samples: bool) -> Any:
     if given is None or given is archives.even:
-        numbers = np.int32(capacity), np.int32(SAMPLE_ULPS) if on_samples else None
+        numbers = np.int32(min(capacity, 2**31 - 1)), np.int32(SAMPLE_ULPS) if on_samples else None
         return Partial(archives.even_within, *jax.device_put(numbers))
     if archives.PART.is_ours(given):
         return Partial(given)

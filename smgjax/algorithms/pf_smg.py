@@ -147,7 +147,7 @@ def _start(
     return Iterate(x, kernel.first_memory(evaluator, x, draws, row)), evaluator.value(x)
 
 
-@rare_stage
+@stage
 def _random_starts(settings: Settings, space: Space, key: Array) -> Array:
     (low, high), seed = space.box, random.fold(random.seed(key), 0)
     return low + (high - low) * random.uniform(seed, (settings.starts, space.n), space.dtype)

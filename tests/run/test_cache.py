@@ -13,8 +13,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 from toys import compilations
 
-from smgjax import _version
-from smgjax._host import cache, naming, programs, stages
+from smgjax._host import cache, imported, naming, programs, stages
 from smgjax._maths import dominance
 from smgjax._search import local
 
@@ -134,18 +133,18 @@ def test_whatever_a_program_depends_on_is_in_its_name(folder, monkeypatch, chang
 
 
 def test_edited_source_never_meets_the_programs_of_the_old(folder, tmp_path, monkeypatch):
-    def imported(text):
+    def import_anew(text):
         (tmp_path / "module.py").write_text(text)
         naming._source.cache_clear()
-        monkeypatch.setattr(_version, "IMPORTED_AT", time.time() + 1)
+        monkeypatch.setattr(imported, "AT", time.time() + 1)
 
     monkeypatch.setattr(naming, "_PACKAGE", tmp_path)
     try:
-        imported("a = 1")
+        import_anew("a = 1")
         assert [compiles(), compiles()] == [True, False]
-        imported("a = 2")
+        import_anew("a = 2")
         assert [compiles(), compiles()] == [True, False]
-        monkeypatch.setattr(_version, "IMPORTED_AT", time.time() - 60)  # the edit came later
+        monkeypatch.setattr(imported, "AT", time.time() - 60)  # the edit came later
         assert compiles() and compiles()
     finally:
         naming._source.cache_clear()
