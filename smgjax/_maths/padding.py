@@ -4,7 +4,7 @@ from typing import Any
 
 from smgjax._maths import checks
 
-PLANE = 2  # variables: the commonest problems, whose searches keep fewer pairs of BFGS too
+PLANE = 2  # variables: problems this small are common, and feel a wider round
 # Others grow by this many, which takes less time than to start a round's kernels; or by this share.
 LEAST_STEP, STEPS_IN_OCTAVE = 16, 8
 # Lists of these lengths are common, and any other is padded by a third at most. A shorter list

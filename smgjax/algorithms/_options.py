@@ -19,7 +19,7 @@ from smgjax._descent.batches import Fixed, Varying, check_single_rows
 from smgjax._descent.estimation import Estimator, Seeds
 from smgjax._front import Front
 from smgjax._host import memory
-from smgjax._maths import checks, padding, random, settings
+from smgjax._maths import checks, random, settings
 from smgjax._problem import inputs, parts
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
@@ -231,7 +231,7 @@ def rounds(given: Any) -> Array:
 
 def quasi_newton(problem: Problem, pairs: int | None) -> Descent:
     """With exact gradients."""
-    n = padding.variables(problem.num_variables)
+    n = problem.num_variables
     pairs = min(PAIRS, 2 * n) if pairs is None else checks.whole("pairs", pairs)
     pace = jax.device_put(Pace()) if problem.num_objectives > 2 else None  # which a polish changes
     return Descent(QuasiNewton(pairs, pace), Gradients.EXACT, TRIALS, 1, 1, working_size(problem))
