@@ -17,7 +17,6 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.extend.backend
-from jax.core import ShapedArray
 from jax.tree_util import PyTreeDef, tree_flatten
 
 from smgjax._host import backend
@@ -59,28 +58,32 @@ class Kept:
 kept = Kept()
 
 
-class OnHost(NamedTuple):
-    """The type of a number or of NumPy's array."""
-
-    aval: Any
+Type = tuple[tuple[int, ...], Any, bool, bool]  # shape and dtype; whether weak, and on a device
 
 
 class Absent:
     """What stands for an array that has not been computed."""
 
-    def __init__(self, aval: Any) -> None:
-        self.aval, known = aval, aval.aval if isinstance(aval, OnHost) else aval
-        self.shape, self.dtype = known.shape, known.dtype
+    def __init__(self, type: Type) -> None:
+        self.type, self.shape, self.dtype = type, type[0], type[1]
 
     def __len__(self) -> int:
         return self.shape[0]
 
 
-def signature(args: Any) -> tuple[list[Any], PyTreeDef, tuple[Any, ...]]:
-    """The leaves, their structure and their types. `jax.typeof` takes ten times as long."""
+def _type(leaf: Any) -> Type:
+    """JAX's own type will not do as a key: that of a loaded program's result has another hash."""
+    if (aval := getattr(leaf, "aval", None)) is not None:  # `jax.typeof` takes ten times as long
+        return aval.shape, aval.dtype, aval.weak_type, True
+    if isinstance(leaf, Absent):
+        return leaf.type
+    aval = jax.typeof(leaf)
+    return aval.shape, aval.dtype, aval.weak_type, False
+
+
+def signature(args: Any) -> tuple[list[Any], PyTreeDef, tuple[Type, ...]]:
     leaves, structure = tree_flatten(args)
-    types = [getattr(a, "aval", None) or OnHost(jax.typeof(a)) for a in leaves]
-    return leaves, structure, tuple(types)
+    return leaves, structure, tuple(map(_type, leaves))
 
 
 def jitted(function: Callable[..., Any], key: Hashable, args: Any, **options: Any) -> Any:
@@ -101,7 +104,7 @@ class Outputs(NamedTuple):
 
     structure: PyTreeDef
     places: list[int]  # of each leaf, among the inputs and then the results
-    types: list[tuple[Any, ...]]  # of the results
+    types: list[Type]  # of the results
 
 
 @dataclass
@@ -129,7 +132,7 @@ class Program:
         return self.assembled(leaves + self.compiled(*leaves))
 
     def absent_results(self) -> list[Absent]:
-        return [Absent(ShapedArray(*each)) for each in self.outputs.types]
+        return list(map(Absent, self.outputs.types))
 
 
 def _lowered(function: Any, structure: PyTreeDef, types: tuple[Any, ...]) -> tuple[Any, Outputs]:
@@ -137,17 +140,16 @@ def _lowered(function: Any, structure: PyTreeDef, types: tuple[Any, ...]) -> tup
 
     def flat(*leaves: Any) -> list[Any]:
         returned, out = tree_flatten(function(*structure.unflatten(leaves)))
-        places = {id(a): i for i, a in enumerate(leaves) if not isinstance(types[i], OnHost)}
+        places = {id(a): i for i, a in enumerate(leaves) if types[i][-1]}
         results = list({id(a): a for a in returned if id(a) not in places}.values())
         places |= {id(a): len(leaves) + i for i, a in enumerate(results)}
         found[:] = out, [places[id(a)] for a in returned]
         return results
 
     flat.__name__ = function.__name__
-    avals = [each.aval if isinstance(each, OnHost) else each for each in types]
-    shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype, weak_type=a.weak_type) for a in avals]
+    shapes = [jax.ShapeDtypeStruct(*each[:2], weak_type=each[2]) for each in types]
     traced = settings.jit(flat).trace(*shapes)
-    results = [(a.shape, a.dtype, a.weak_type) for a in traced.jaxpr.out_avals]
+    results = [(a.shape, a.dtype, a.weak_type, True) for a in traced.jaxpr.out_avals]
     return traced.lower(), Outputs(found[0], found[1], results)
 
 
@@ -202,13 +204,15 @@ class Maker:
     def make(self, function: Any, structure: PyTreeDef, types: Any, options: Any) -> Program:
         entry = self._shelf.before_tracing(function, structure, (types, options))
         if entry is not None and (found := entry.load()) is not None:
-            return Program(found[0], lambda: found[1])
+            outputs, loaded = found
+            return Program(outputs, lambda: loaded)
         lowered, outputs = _lowered(function, structure, types)
         notes: Outputs | None = outputs
         if entry is None:
             entry, notes = self._shelf.after_lowering(function, lowered, (types, options)), None
             if entry is not None and (found := entry.load()) is not None:
-                return Program(outputs, lambda: found[1])
+                loaded = found[1]
+                return Program(outputs, lambda: loaded)
         if entry is None or "{" in str(notes):  # the keys of a dict are the user's names
             work = partial(lowered.compile, options)
         else:

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.core import ShapedArray
 
 from smgjax._host import stages
 from smgjax._host.backend import Effort
@@ -37,7 +36,7 @@ def rearranged(function: Callable[..., T], *args: Any) -> T:
         return stages.call(function, *args, effort=Effort.LEAST)
     if stages.is_rehearsal():
         found = function(*jax.tree.map(lambda a: np.zeros(a.shape, a.dtype), args))
-        return jax.tree.map(lambda a: Absent(ShapedArray(a.shape, a.dtype)), found)
+        return jax.tree.map(lambda a: Absent((a.shape, a.dtype, False, True)), found)
     return jax.device_put(function(*jax.tree.map(np.asarray, args)))
 
 

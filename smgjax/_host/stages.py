@@ -186,7 +186,7 @@ def scripted(function: F) -> F:
 
         def write() -> Script:
             pairs = zip(leaves, types, strict=True)
-            given = [a if type(a) is int else programs.Absent(aval) for a, aval in pairs]
+            given = [a if type(a) is int else programs.Absent(each) for a, each in pairs]
             with _on(replace(host, rehearses=True, script=(script := Script(given)))):
                 return script.end(function(*structure.unflatten(given)))
 

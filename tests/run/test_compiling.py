@@ -68,7 +68,8 @@ def test_the_objectives_of_a_new_problem_compile_in_the_background():
 
 
 @pytest.mark.parametrize(
-    "solve", [lambda p: smgjax.mg(p, steps=2), lambda p: smgjax.pareto_front(p, KEY, 100, max_rounds=2)]
+    "solve",
+    [lambda p: smgjax.mg(p, steps=2), lambda p: smgjax.pareto_front(p, KEY, 100, max_rounds=2)],
 )
 def test_a_process_lets_old_problems_go(solve, monkeypatch):
     monkeypatch.setattr(programs, "kept", programs.Kept())

@@ -132,7 +132,7 @@ def test_outliers_go_in_any_units():
 def test_flat_parts_and_ends_of_a_surface_stay():
     grid = np.meshgrid(*[np.linspace(0, 1, 100) ** 3] * 2)
     truth = np.asarray(arms(*(axis.ravel() for axis in grid))).T
-    distances = np.array([uncovered(solve("arms", seed), truth) for seed in range(7)])
+    distances = np.array([uncovered(solve("arms", seed), truth) for seed in range(21)])
     assert distances.mean(axis=1).max() < 0.03
     holes = distances.max(axis=1)  # two or three spacings; a lost arm leaves 0.8 or more
     assert np.median(holes) < 0.1 and holes.max() < 0.15
