@@ -7,10 +7,12 @@ import matplotlib
 import pytest
 
 from experiments.common import enable_x64
+from smgjax._host import programs
 from smgjax._host.backend import CPU_OPTIONS
 from smgjax._maths import settings
 
 matplotlib.use("Agg")
+programs.MOST_PROGRAMS *= 8  # the tests come back to far more problems than a user does
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 # The tests mostly wait for XLA. This gives their own programs the quick compiler of the stages.

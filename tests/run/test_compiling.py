@@ -115,3 +115,14 @@ def test_padding_is_slight_on_large_problems_and_changes_no_draw():
     assert len(set(padded[:100])) == 8
     wide = random.uniform_rows(KEY, (7, 16), jnp.int32(5), jnp.float32)
     np.testing.assert_array_equal(wide[:, :5], random.uniform(KEY, (7, 5), jnp.float32))
+
+
+def test_padding_changes_only_the_rounding(monkeypatch):
+    def after_two_rounds():
+        problem = Problem.from_function(lambda x: two_bowls(x) ** 2, jnp.zeros(5), bounds=(-1, 2))
+        algorithm = smgjax.algorithms.adaptive(problem, 100, trials=3)
+        return algorithm.step(algorithm.step(algorithm.init(KEY))[0])[0].memory.searches.best.x
+
+    padded = np.asarray(after_two_rounds())
+    monkeypatch.setattr(padding, "LEAST_STEP", 1)
+    np.testing.assert_allclose(padded, np.pad(after_two_rounds(), ((0, 0), (0, 11))), atol=1e-3)
