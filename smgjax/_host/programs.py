@@ -25,7 +25,7 @@ from smgjax._maths import settings
 
 T = TypeVar("T")
 
-MOST_PROGRAMS = 128  # a sampler's run takes about 30, and each further objective two to five
+MOST_PROGRAMS = 128  # a sampler's run takes about 35, and each further objective two to five
 MOST_THREADS = 4  # that compile: tracing does not feed more
 
 

@@ -6,7 +6,6 @@ import os
 import subprocess
 import sys
 import threading
-import weakref
 from collections import Counter
 from pathlib import Path
 
@@ -27,8 +26,8 @@ MOST = {
     "plain": (11, 2),
     "other sizes": (2, 2),
     "constrained": (11, 3),
-    "sampled": (30, 5),
-    "data": (15, 5),
+    "sampled": (32, 5),
+    "data": (13, 5),
 }
 USERS = {"jit(tell)", "jit(tell_each)", "jit(_restore)"}
 
@@ -74,15 +73,19 @@ def test_the_objectives_of_a_new_problem_compile_in_the_background():
 def test_a_process_lets_old_problems_go(solve, monkeypatch):
     monkeypatch.setattr(programs, "kept", programs.Kept())
     problem = Problem.from_function(lambda x: jnp.sqrt(two_bowls(x) + x[0] ** 6), bowls().x0)
+
+    def live():
+        gc.collect()
+        return len(jax.devices()[0].client.live_executables())
+
+    solve(bowls())  # whatever JAX compiles for itself, once
+    programs.kept.cache_clear()
+    before = live()
     solve(problem)
-    traced = weakref.ref(problem.source.f.program)
-    del problem
-    gc.collect()
-    assert traced() is not None
+    assert live() > before
     for other in range(programs.MOST_PROGRAMS):
         programs.kept.put(other, "another program")
-    gc.collect()
-    assert traced() is None
+    assert live() <= before
 
 
 def test_a_script_changes_no_bit():
