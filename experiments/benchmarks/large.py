@@ -77,9 +77,11 @@ def classifier(checkout: Path, rows: int) -> dict[str, Any]:
 def main(argv: list[str] | None = None) -> None:
     parser = common.parser(__doc__)
     parser.add_argument("--beside", type=Path, help="a checkout of another release")
+    parser.add_argument("--most-rows", type=int, default=SIZES[-1][0])
     args = common.start(parser, argv)
     keys = [jax.random.key(args.seed + i) for i in range(1 if args.quick else 3)]
     losses, sizes = (["robust"], [(20_000, 0.1, 40)]) if args.quick else (large.LINKS, SIZES)
+    sizes = [size for size in sizes if size[0] <= args.most_rows]
     common.table(args, "large", [compare(loss, *size, keys) for loss in losses for size in sizes])
     if args.beside:
         checkouts, rows = (Path(__file__).parents[2], args.beside), sizes[-1][0]

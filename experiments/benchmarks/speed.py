@@ -22,10 +22,12 @@ def first_calls(name: str, processes: int) -> dict[str, float]:
 
 
 def main(argv: list[str] | None = None) -> None:
-    args = common.start(common.parser(__doc__), argv)
+    parser = common.parser(__doc__)
+    parser.add_argument("--processes", type=int, default=1, help="for each problem's first calls")
+    args = common.start(parser, argv)
     rows, key, jitted = [], jax.random.key(args.seed), jax.jit(smgjax.pareto_front)
     for name, problem, truth in cases.synthetic(names=["MOP1"] if args.quick else None):
-        row = {"problem": name, **first_calls(name, 1 if args.quick else 3)}
+        row = {"problem": name, **first_calls(name, args.processes)}
         for call, solver in (("plain", smgjax.pareto_front), ("jit", jitted)):
             solve = partial(solver, problem, key)
             row[f"{call} warm-up s"] = common.timed(solve)[1]

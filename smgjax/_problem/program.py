@@ -288,5 +288,10 @@ def _bytes_from(jaxpr: Jaxpr, sources: Sequence[Any], only: set[str] | None = No
             counts = only is None or equation.primitive.name in only
             shapes = map(_type, equation.outvars if counts else ())
             total += sum(math.prod(a.shape) * a.dtype.itemsize for a in shapes)
-            total += sum(_bytes_from(j, j.invars, only) for j in inner_jaxprs(equation))
+            for inner in inner_jaxprs(equation):
+                sources = inner.invars
+                if only is not None and equation.primitive is primitives.jit_p:
+                    pairs = zip(inner.invars, equation.invars, strict=True)
+                    sources = [own for own, given in pairs if id(given) in dependent]
+                total += _bytes_from(inner, sources, only)
     return total
