@@ -27,7 +27,7 @@ def noisy(x, key):
 
 
 def loss(x, rows):
-    return float(SECRET) * jnp.mean((rows - x["confidential"]) ** 2)
+    return float(SECRET) * jnp.mean((rows - x["confidential"][None]) ** 2)
 
 
 def start(n):
