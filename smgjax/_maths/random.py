@@ -29,7 +29,8 @@ def _mix(h: Array) -> Array:
 
 
 def _hash(seed: Array, counter: Array) -> Array:
-    first, second = (lax.index_in_dim(words(seed), i, keepdims=False) for i in range(2))
+    seed = words(seed)
+    first, second = (lax.index_in_dim(seed, i, keepdims=False) for i in range(2))
     once_mixed = _mix(lax.add(lax.mul(counter, np.uint32(0x9E3779B9)), first))
     return _mix(lax.bitwise_xor(once_mixed, second))
 

@@ -229,9 +229,13 @@ class Evaluator:
         if stages.is_on_host():
             return self._tell_from_host(ask)
         chex.assert_shape(ask.x, (None, {self.space.n, padding.variables(self.space.n)}))
-        return _as_wanted(
-            ask, replace(self, source=devices.unpadded(self.source))._uncorrected(ask)
-        )
+        told = replace(self, source=devices.unpadded(self.source))._uncorrected(ask)
+        (rows, n), m = ask.x.shape, self.space.m
+        if ask.jacobians:
+            chex.assert_shape(told.jacobian, (rows, m, n))
+        if ask.values:
+            chex.assert_shape(told.f, (rows, m))
+        return _as_wanted(ask, told)
 
     @cached_property
     def _on_bare_sample(self) -> "Evaluator":

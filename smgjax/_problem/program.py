@@ -289,9 +289,9 @@ def _bytes_from(jaxpr: Jaxpr, sources: Sequence[Any], only: set[str] | None = No
             shapes = map(_type, equation.outvars if counts else ())
             total += sum(math.prod(a.shape) * a.dtype.itemsize for a in shapes)
             for inner in inner_jaxprs(equation):
-                sources = inner.invars
+                reached = inner.invars
                 if only is not None and equation.primitive is primitives.jit_p:
                     pairs = zip(inner.invars, equation.invars, strict=True)
-                    sources = [own for own, given in pairs if id(given) in dependent]
-                total += _bytes_from(inner, sources, only)
+                    reached = [own for own, given in pairs if id(given) in dependent]
+                total += _bytes_from(inner, reached, only)
     return total

@@ -213,12 +213,16 @@ def capacity(problem: Problem, given: Any) -> int:
     return rows
 
 
+def _kinds(given: Any) -> list[Any]:
+    """Of proposal: one, a list of them, or the keys of a dict."""
+    is_many = isinstance(given, Mapping | list | tuple) and not callable(given)
+    return list(given) if is_many else [given]
+
+
 def are_ours(proposals_given: Any, archive: Any, stopping: Any) -> bool:
     """Whether no part is the user's. Those see the list as it is, so then it is not padded."""
-    is_many = isinstance(proposals_given, Mapping | list | tuple) and not callable(proposals_given)
-    kinds = list(proposals_given) if is_many else [proposals_given]
     return (
-        all(kind is None or proposals.PART.is_ours(kind) for kind in kinds)
+        all(kind is None or proposals.PART.is_ours(kind) for kind in _kinds(proposals_given))
         and (archive is None or archive is archives.even)
         and (stopping is None or stopping_rules.PART.is_ours(stopping))
     )
@@ -263,8 +267,7 @@ def _list(problem: Problem, rows: int) -> Archive:
 def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
     """From one kind, a list of kinds with equal shares, or a dict of their shares."""
     given = proposals.default(problem.num_objectives) if given is None else given
-    is_many = isinstance(given, Mapping | list | tuple) and not callable(given)
-    kinds = list(given) if is_many else [given]
+    kinds = _kinds(given)
     shares = list(given.values()) if isinstance(given, Mapping) else [1] * len(kinds)
     checks.positive("The shares of the proposals", shares, or_zero=True)
     kinds, shares = list(compress(kinds, shares)), list(compress(shares, shares))

@@ -137,13 +137,9 @@ class Adaptive(FrontAlgorithm):
 
     def with_points(self, state: State, x: Array) -> State:
         """Points from outside the search, before any round."""
-        x, unstarted = (
-            _project(self.space, reshaping.resized(x, self.space.n)),
-            state.memory.searches,
-        )
-        return _counting(
-            state._replace(archive=self.listed(state.archive, x, unstarted.best)), len(x)
-        )
+        x = _project(self.space, reshaping.resized(x, self.space.n))
+        archive = self.listed(state.archive, x, leaders=state.memory.searches.best)
+        return _counting(state._replace(archive=archive), len(x))
 
     def adopt(self, state: State, x: Array) -> State:
         return self.as_round(self.with_points(state, x))
