@@ -14,7 +14,7 @@ from jax import Array
 from smgjax._host import devices, storage
 from smgjax._maths import checks, random, settings
 from smgjax._maths.status import Status
-from smgjax._problem import expectation, feasibility, inputs
+from smgjax._problem import expectation, feasibility, inputs, variables
 from smgjax._problem.constraints import ConstraintValues
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
@@ -69,7 +69,7 @@ def _row(array: Any, index: Any) -> Any:
 
 def _variable_columns(x: Any) -> Iterator[tuple[str, np.ndarray]]:
     """Each scalar variable's values, under a name such as `x[2]`, `depth` or `layer.w[0,1]`."""
-    for path, leaf in jax.tree.leaves_with_path(x):
+    for path, leaf in jax.tree.leaves_with_path(variables.alone(x)):
         stem = jax.tree_util.keystr(path, simple=True, separator=".")
         if not path or isinstance(path[0], jax.tree_util.SequenceKey):
             stem = f"x.{stem}" if path else "x"
@@ -160,12 +160,8 @@ class Front:
         if checks.traced(self):
             raise ValueError("trim changes shapes, so call it outside jax.jit; inside, use mask.")
         rows = self._rows_in_order()
-        x, f, mask, residual, error = (
-            jax.tree.map(  # NumPy, since JAX would compile for each length
-                lambda a: jax.device_put(np.asarray(a)[rows]),
-                (self.x, self.f, self.mask, self.residual, self.error),
-            )
-        )
+        columns = self.x, self.f, self.mask, self.residual, self.error
+        x, f, mask, residual, error = jax.tree.map(lambda a: jax.device_put(_row(a, rows)), columns)
         return replace(self, x=x, f=f, mask=mask, residual=residual, error=error)
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -241,7 +237,8 @@ class Front:
         best = xp.argmin(xp.where(better, scaled.sum(axis=1), xp.inf))
         index = xp.where(better.any(), best, index)
         x, f = jax.tree.map(lambda a: _row(a, index), (self.x, self.f))
-        return Point(x=x, f=f, index=jax.device_put(xp.where(allowed.any(), index, -1)))
+        index = jax.device_put(xp.where(allowed.any(), index, -1))
+        return Point(x=variables.for_user(x), f=f, index=index)
 
     def _per_objective(self, name: str, values: Any, missing: float) -> Array:
         if isinstance(values, list | tuple | Mapping):
@@ -263,10 +260,10 @@ class Front:
             raise ValueError(f"The front is empty. {self.message}")
         rows = inputs.points(self.x, problem.x0)
         if rows is None or len(rows) != len(self.mask):
-            own = jax.tree.map(lambda a: a.shape[1:], self.x)
+            own = jax.tree.map(lambda a: a.shape[1:], variables.alone(self.x))
             raise ValueError(
                 f"The front's points have shapes {own}, but the problem's x0 has "
-                f"{jax.tree.map(jnp.shape, problem.x0)}. Build the problem with the same variables."
+                f"{variables.shapes(problem.x0)}. Build the problem with the same variables."
             )
         return inputs.as_array(rows, problem.lower.dtype)
 
@@ -338,6 +335,7 @@ class Front:
         fields = storage.load(path, *FRONT, CHECKPOINT)
         fields = fields.get("front", fields)
         if like is not None:
+            like = variables.held(like)
             saved, wanted = jax.tree.leaves(fields["x"]), jax.tree.leaves(like)
             batch = fields["mask"].ndim
             if [a.shape[batch:] for a in saved] != [np.shape(a) for a in wanted]:
@@ -367,6 +365,6 @@ def _without_infeasible(front: Front, faults: feasibility.Faults) -> Front:
         rows = xp.where(is_out.reshape(-1, *[1] * (a.ndim - 1)), xp.zeros_like(a), a)
         return jax.device_put(rows) if isinstance(a, Array) else rows
 
-    x, mask = jax.tree.map(cleared, (front.x, front.mask))
+    x, mask = variables.mapped(cleared, (front.x, front.mask))
     status = xp.where(is_out.any() & ~xp.any(mask), xp.int32(Status.INFEASIBLE), front.status)
     return replace(front, x=x, mask=mask, status=jax.device_put(status))

@@ -13,7 +13,7 @@ from smgjax._descent import batches
 from smgjax._host import devices, programs
 from smgjax._maths import checks, qp, random, settings
 from smgjax._maths.qp import norm
-from smgjax._problem import inputs
+from smgjax._problem import inputs, variables
 from smgjax._problem.evaluator import CHUNK_BYTES, Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Rows
@@ -232,8 +232,8 @@ def bias_sweep(
     if draws > 2**30:
         raise ValueError("draws may be at most 2**30: for more, average sweeps with other keys.")
     x = problem.x0 if x is None else inputs.start(x)
-    if jax.tree.map(jnp.shape, x) != (wanted := jax.tree.map(jnp.shape, problem.x0)):
-        raise ValueError(f"x must be shaped like the problem's x0, {wanted}.")
+    if not variables.are_alike(x, problem.x0):
+        raise ValueError(f"x must be shaped like the problem's x0, {variables.shapes(problem.x0)}.")
     sizes = jnp.atleast_1d(jnp.asarray(batch_sizes))
     shaped = sizes.size and sizes.shape[1:] in ((), (problem.num_objectives,))
     if not shaped or sizes.dtype.kind not in "iu":

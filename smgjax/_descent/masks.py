@@ -37,15 +37,19 @@ def marks_of(mask: Any, tree: Any) -> list[bool]:
     return marks
 
 
+def _is_hidden(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def hides_all(tree: Any) -> bool:
+    return not jax.tree.leaves(tree) and bool(jax.tree.leaves(tree, _is_hidden))
+
+
 def warn_of_hidden_leaves(params: Any) -> None:
     """`optax.masked` and `optax.partition` hide some leaves. If nothing takes the objective axis
     off those, `apply_updates` broadcasts it into the parameters. That cannot be seen from here."""
-
-    def is_hidden(node: Any) -> bool:
-        return isinstance(node, optax.MaskedNode)
-
-    leaves = jax.tree.leaves_with_path(params, is_hidden)
-    if names := [jax.tree_util.keystr(path) for path, leaf in leaves if is_hidden(leaf)]:
+    leaves = jax.tree.leaves_with_path(params, _is_hidden)
+    if names := [jax.tree_util.keystr(path) for path, leaf in leaves if _is_hidden(leaf)]:
         more = f" and {len(names) - 1} more" if len(names) > 1 else ""
         warnings.warn(
             f"A wrapper around multi_gradient hides {names[0]}{more} from it. Given a Jacobian "

@@ -209,8 +209,14 @@ def multi_gradient(
 
     @settings.own()
     def init(params: Any) -> MultiGradientState:
-        masks.warn_of_hidden_leaves(params)
-        weights, _, tracked = aggregate.init(chosen, room, split(params)[0])
+        # There are no parameters under an unused label of `optax.partition`, nor in the stand-in
+        # by which `optax.tree_map_params` learns what in a state is shaped like them.
+        shared = split(params)[0] if jax.tree.leaves(params) else []
+        if shared:
+            masks.warn_of_hidden_leaves(params)
+        weights, _, tracked = aggregate.init(chosen, room, shared)
+        if chosen.tracking is not None and not shared:
+            tracked = jnp.zeros(())  # a Jacobian is not shaped like them
         known = jnp.asarray(num_objectives or 0, jnp.int32)
         return MultiGradientState(weights * (known > 0), known, known * 0, known * 0, tracked)
 
@@ -218,6 +224,8 @@ def multi_gradient(
         updates: Any, state: Any, params: Any = None, **extra: Any
     ) -> tuple[Any, MultiGradientState]:
         passes = None
+        if masks.hides_all(updates):
+            return updates, state
         if not jax.tree.leaves(updates):  # `nnx.Optimizer` makes an empty tree of `None`
             if params is None or not callable(extra.get("value_fn")):
                 raise ValueError("Give update a Jacobian, or None, the params and value_fn=losses.")

@@ -70,7 +70,14 @@ def collect(tree: Any, mesh: Mesh | None) -> Any:
     """The results of `on_each` as ordinary arrays of this process."""
     if mesh is None or checks.traced(tree):
         return tree
-    return jax.tree.map(lambda a: jax.device_put(np.asarray(a)), tree)
+
+    def collected(a: Any) -> Array:
+        if jnp.issubdtype(a.dtype, jax.dtypes.prng_key):  # which a model may carry
+            words = collected(jax.random.key_data(a))
+            return jax.random.wrap_key_data(words, impl=jax.random.key_impl(a))
+        return jax.device_put(np.asarray(a))
+
+    return jax.tree.map(collected, tree)
 
 
 def _with_auto_axes(mesh: Mesh) -> Mesh:

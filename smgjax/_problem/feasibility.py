@@ -62,7 +62,7 @@ def _breaks_constraints(constraints: Constraints | None, space: Space, x: Array)
 def _is_off_a_set(space: Space, x: Array) -> Array:
     size = jnp.maximum(jnp.abs(x).max(), LEAST_SIZE * space.scale)
     tolerance = PROJECTION_ULPS * jnp.finfo(space.dtype).eps * size
-    moves = [space.ravel(project(space.unravel(x))) - x for project in space.projections]
+    moves = [space.ravel(project(space.as_tree(x))) - x for project in space.projections]
     return ~jnp.array([(jnp.abs(move) <= tolerance).all() for move in moves], bool).all()
 
 

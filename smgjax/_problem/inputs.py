@@ -14,6 +14,7 @@ from jax import Array
 from smgjax._host import devices
 from smgjax._maths import settings
 from smgjax._maths.checks import array_module, traced
+from smgjax._problem import variables
 from smgjax._problem.snapshot import Snapshot, snapshot
 
 _FROM_SCIPY = "For SciPy's pairs, one for each variable, give tuple(np.transpose(pairs))."
@@ -53,17 +54,32 @@ def as_array(value: Any, dtype: Any = None) -> Array:
 def arrays(tree: Any) -> Any:
     """The pytree with array leaves; a plain list of numbers counts as one array."""
 
+    def is_number(item: Any) -> bool:
+        return np.isscalar(item) and not isinstance(item, variables.Held)
+
     def is_numbers(node: Any) -> bool:
-        return isinstance(node, list) and all(np.isscalar(item) for item in node)
+        return isinstance(node, list) and all(map(is_number, node))
 
     return jax.tree.map(as_array, tree, is_leaf=is_numbers)
 
 
+def point(x: Any) -> Any:
+    """`arrays`, for what may be a model."""
+    return arrays(variables.held(x))
+
+
 @settings.own()
 def start(x0: Any) -> Any:
-    """`x0` with every leaf in one floating type, float32 at the least."""
-    x0 = arrays(x0)
-    leaves = jax.tree.leaves(x0)
+    """`x0` with every variable in one floating type, float32 at the least."""
+    if tied := variables.count_tied(x0):
+        warnings.warn(
+            f"x0 uses {tied} of its parameters in more than one place, and each place becomes a "
+            "variable of its own. To keep them tied, give x0=params of nnx.split, and nnx.merge "
+            "them in the objectives.",
+            stacklevel=4,
+        )
+    x0 = point(x0)
+    leaves = variables.leaves(x0)
     if not sum(leaf.size for leaf in leaves):
         raise ValueError("x0 holds no variables: give an array or a pytree of arrays.")
     if any(jnp.iscomplexobj(leaf) for leaf in leaves):
@@ -72,17 +88,17 @@ def start(x0: Any) -> Any:
         raise ValueError("x0 holds NaN or infinity: give a finite starting point.")
     floats = [leaf.dtype for leaf in leaves if jnp.issubdtype(leaf.dtype, jnp.floating)]
     dtype = jnp.result_type(jnp.float32, *floats) if floats else jnp.result_type(float)
-    return jax.tree.map(lambda leaf: as_array(leaf, dtype), x0)
+    return variables.mapped(lambda leaf: as_array(leaf, dtype), x0)
 
 
 def points(stacked: Any, x0: Any) -> Any:
     """One or more points as flat rows, or `None` if they are not shaped like `x0`."""
-    given, wanted = arrays(stacked), jax.tree.map(jnp.shape, x0)
-    if jax.tree.map(jnp.shape, given) == wanted:
+    given = variables.alone(point(stacked))
+    if variables.are_alike(given, x0):
         given = jax.tree.map(lambda a: a[None], given)
     leaves, xp = jax.tree.leaves(given), array_module(given)
     if (
-        jax.tree.map(lambda a: a.shape[1:], given) != wanted
+        not variables.are_alike(given, x0, axes=1)
         or len({a.shape[:1] for a in leaves}) != 1
         or not leaves[0].size
     ):
@@ -114,21 +130,24 @@ def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
             f"{name} must be a pair (lower, upper), each a scalar or shaped like x0. {_FROM_SCIPY}"
         )
 
+    leaves = variables.leaves(x0)
+
     def flat(side: Any, missing: float) -> Array:
         if isinstance(side, np.ndarray) and side.dtype == object:  # SciPy's pairs, transposed
             entries = [missing if entry is None else entry for entry in side.flat]
             side = np.reshape(entries, side.shape)
-        side = arrays(missing if side is None else side)
+        side = missing if side is None else side
+        side = arrays(jax.tree.map(lambda a: None if callable(a) else a, side))  # as in a model
         xp = array_module(side)
         try:
-            full = jax.tree.broadcast(side, x0)
-            full = jax.tree.map(lambda a, x: xp.broadcast_to(a, x.shape).ravel(), full, x0)
+            entries = zip(variables.broadcast(side, x0), leaves, strict=True)
+            full = [xp.broadcast_to(a, x.shape).ravel() for a, x in entries]
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"Each side of {name} must be a scalar or shaped like x0, "
-                f"which has shapes {jax.tree.map(jnp.shape, x0)}. {_FROM_SCIPY}"
+                f"which has shapes {variables.shapes(x0)}. {_FROM_SCIPY}"
             ) from error
-        return as_array(xp.concatenate(jax.tree.leaves(full)), jax.tree.leaves(x0)[0].dtype)
+        return as_array(xp.concatenate(full), leaves[0].dtype)
 
     lower, upper = flat(pair[0], -np.inf), flat(pair[1], np.inf)
     if not traced((lower, upper)):
@@ -239,9 +258,9 @@ def _by_name(name: str, given: Mapping[Any, Any], names: Sequence[str] | None) -
 
 
 def _map_of_x(name: str, f: Any, x0: Any, *args: Any) -> Snapshot:
-    f = function(name, f, x0, *args)
-    given, returned = jax.tree.map(jnp.shape, x0), jax.tree.map(jnp.shape, f.shapes)
-    if returned != given:
+    f = function(name, f, x0 := variables.alone(x0), *args)
+    if not variables.are_alike(f.shapes, x0):
+        given, returned = variables.shapes(x0), variables.shapes(f.shapes)
         raise ValueError(f"{name} must return the shapes of x0, {given}, but returned {returned}.")
     return f
 
@@ -260,5 +279,5 @@ def penalty(pair: Any, x0: Any) -> tuple[Snapshot, Snapshot] | None:
     term = function("The penalty's h", pair[0], x0)
     if (shape := output_shape(term)) != ():
         raise ValueError(f"The penalty's h(x) must return a scalar, but returned shape {shape}.")
-    step = jax.ShapeDtypeStruct((), jax.tree.leaves(x0)[0].dtype)
+    step = jax.ShapeDtypeStruct((), variables.leaves(x0)[0].dtype)
     return term, _map_of_x("The penalty's prox", pair[1], x0, step)

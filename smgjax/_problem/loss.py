@@ -8,11 +8,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from smgjax._host import programs
 from smgjax._maths import checks, random
-from smgjax._problem import inputs
+from smgjax._problem import inputs, variables
 from smgjax._problem.snapshot import Snapshot
 
 # The default batches: for the published methods' many short steps, and for an optimiser's.
@@ -73,7 +72,7 @@ class Loss:
             return jnp.array(length(rows) == 1)
         size = min({*self.on_batches, length(rows)} - {1})
         batch = jax.tree.map(lambda a: a[:: len(a) // size][:size], rows)
-        centre, unravel = ravel_pytree(x0)
+        centre, unravel = variables.ravel(x0)
         offsets = random.uniform(jnp.zeros(2, jnp.uint32), (PROBES, len(centre)), centre.dtype)
         # The last points lie ever nearer to x0, for a loss that is finite only there.
         reach = PROBE_REACH * jnp.maximum(1, abs(centre)) / 10 ** jnp.arange(PROBES)[:, None]

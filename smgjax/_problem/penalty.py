@@ -10,7 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from smgjax._maths import checks, settings
-from smgjax._problem import inputs
+from smgjax._problem import inputs, variables
 from smgjax._problem.snapshot import Snapshot
 
 Term = tuple[Snapshot, Snapshot] | None
@@ -18,14 +18,14 @@ Term = tuple[Snapshot, Snapshot] | None
 
 @settings.own()
 def _norm(weight: Any, x: Any) -> Any:
-    terms = jax.tree.map(lambda w, a: jnp.sum(w * jnp.abs(a)), jax.tree.broadcast(weight, x), x)
-    return sum(jax.tree.leaves(terms))
+    pairs = zip(variables.broadcast(weight, x), variables.leaves(x), strict=True)
+    return sum(jnp.sum(w * jnp.abs(a)) for w, a in pairs)
 
 
 @settings.own()
 def _shrink(weight: Any, x: Any, step: Array) -> Any:
-    weights = jax.tree.broadcast(weight, x)
-    return jax.tree.map(lambda w, a: a - jnp.clip(a, -step * w, step * w), weights, x)
+    pairs = zip(variables.broadcast(weight, x), variables.leaves(x), strict=True)
+    return variables.with_leaves(x, [a - jnp.clip(a, -step * w, step * w) for w, a in pairs])
 
 
 def l1(weight: Any) -> tuple[Partial, Partial]:
@@ -65,6 +65,6 @@ def of(given: Any, x0: Any, count: int, names: Sequence[str] | None) -> Term:
     terms = [inputs.penalty(pair, x0) for pair in listed]
     if not any(terms):
         return None
-    steps = jax.ShapeDtypeStruct((count,), jax.tree.leaves(x0)[0].dtype)
-    value = inputs.function("penalty", partial(_each_value, terms), x0)
-    return value, inputs.function("penalty", partial(_each_prox, terms), x0, steps)
+    steps = jax.ShapeDtypeStruct((count,), variables.leaves(x0)[0].dtype)
+    value, alone = inputs.function("penalty", partial(_each_value, terms), x0), variables.alone(x0)
+    return value, inputs.function("penalty", partial(_each_prox, terms), alone, steps)

@@ -7,10 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from smgjax._maths import checks, random, settings
-from smgjax._problem import inputs
+from smgjax._problem import inputs, variables
 from smgjax._problem import penalty as penalties
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.loss import Loss
@@ -32,10 +31,12 @@ class Problem:
     """Objectives to minimise together. Build one with `from_function`, `from_sampler`,
     `from_data` or `from_dataset`.
 
-    `x` is any pytree of arrays shaped like `x0`. A problem means its functions as they were when it
-    was built: after changing a global, an array or a model that they read, build it again. Their
-    numbers, the data, the bounds and `x0` are leaves, so new ones compile nothing. Every
-    constructor takes:
+    `x` is any pytree of arrays shaped like `x0`. Of a Flax NNX or Equinox module, the trainable
+    arrays are the variables, and the rest stays as it is in `x0`.
+
+    A problem means its functions as they were when it was built: after changing a global, an array
+    or a model that they read, build it again. Their numbers, the data, the bounds and `x0` are
+    leaves, so new ones compile nothing. Every constructor takes:
 
     - `bounds`: `(lower, upper)`, each a scalar, a pytree like `x0`, or `None`.
     - `project`: maps `x` to the nearest point of a convex set, as those of `optax.projections` do.
@@ -198,7 +199,7 @@ class Problem:
     @settings.own()
     def value(self, x: Any) -> Array:
         """The objectives by which points are ranked, shape (m,), with any penalty."""
-        x = inputs.arrays(x)
+        x = inputs.point(x)
         values = self.source.value(x)
         return values if self.penalty is None else values + self.penalty[0](x)
 
@@ -209,14 +210,15 @@ class Problem:
         Without a key this differentiates `value`. With one it is a mini-batch estimate. A penalty
         is left out of both.
         """
-        flat, unravel = ravel_pytree(inputs.start(x))
+        flat, unravel = variables.ravel(inputs.start(x))
         source, batch = self.source, None
         if key is not None:
             random.check_key(key)
             size = checks.whole("batch_size", batch_size)
             source = source.for_batches(self.x0, size)
             batch = source.draw(random.seed(key), size)
-        return jax.vmap(unravel)(source.differentiate(flat, unravel, batch)[1])
+        rows = source.differentiate(flat, unravel, batch)[1]
+        return jax.vmap(lambda row: variables.alone(unravel(row)))(rows)
 
     @settings.own()
     def __setstate__(self, state: dict[str, Any]) -> None:

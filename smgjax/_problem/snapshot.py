@@ -15,6 +15,7 @@ from jax import Array
 from jax.tree_util import Partial, PyTreeDef
 
 from smgjax._maths import settings
+from smgjax._problem import variables
 from smgjax._problem.bindings import bound_now
 from smgjax._problem.program import Program, trace
 
@@ -193,7 +194,8 @@ def snapshot(function: Any, *args: Any, lift_numbers: bool = True, named: bool =
     """`function` as it is now, for arguments shaped like `args`. This traces, and compiles nothing.
 
     With `lift_numbers`, another Python float in the function is no reason to compile again.
-    With `named`, a dict that it returns becomes a tuple in the order written, and gives `names`.
+    `named` is for objectives. They get a model just as the user gave it, and a dict that they
+    return becomes a tuple in the order written, and gives `names`.
     """
     bound, structure = jax.tree.flatten(
         function if isinstance(function, Partial) else Partial(function)
@@ -203,10 +205,11 @@ def snapshot(function: Any, *args: Any, lift_numbers: bool = True, named: bool =
     def call(*given: Any) -> Any:
         nonlocal names
         living = jax.tree.unflatten(structure, given[-1])
-        result = living(*given[:-1])
+        arguments = variables.as_given(given[:-1]) if named else given[:-1]
+        result = living(*arguments)
         if not named or not isinstance(result, Mapping):
             return result
-        names = _as_written(names_of(result), living, given[:-1])
+        names = _as_written(names_of(result), living, arguments)
         return tuple(result[name] for name in names)
 
     program, constants, returned = trace(

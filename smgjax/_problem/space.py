@@ -8,24 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.flatten_util import ravel_pytree
 
 from smgjax._host import backend
 from smgjax._maths import checks
 from smgjax._maths.dykstra import dykstra
 from smgjax._maths.faces import Faces
 from smgjax._maths.padding import resized
+from smgjax._problem import variables
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
 
 
 def _box(problem: Problem) -> tuple[Array, Array]:
     """The region, or else the bounds, or else x0 ± max(1, |x0|); always within the bounds."""
-    given = problem.x0, problem.lower, problem.upper, problem.region
+    given = variables.leaves(problem.x0), problem.lower, problem.upper, problem.region
     xp = checks.array_module(given)
     x0, lower, upper, region = jax.tree.map(xp.asarray, given)
     if region is None:
-        centre = xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(x0)]).clip(lower, upper)
+        centre = xp.concatenate([leaf.ravel() for leaf in x0]).clip(lower, upper)
         reach = xp.where(xp.isfinite(upper - lower), xp.inf, xp.maximum(1, abs(centre)))
         region = centre - reach, centre + reach
     return region[0].clip(lower, upper), region[1].clip(lower, upper)
@@ -78,10 +78,10 @@ class Space:
     def padded(self, n: int) -> "Space":
         """For stages that serve all problems of up to n variables. The further variables are held
         at zero by a box of no width, and by a slope of zero. It must have no maps of the user's."""
-        given = self.start, self.lower, self.upper, self.box, self.scale
+        given = variables.leaves(self.start), self.lower, self.upper, self.box, self.scale
         xp = checks.array_module(given)
         start, *sides, scale = jax.tree.map(xp.asarray, given)
-        start = xp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(start)])
+        start = xp.concatenate([leaf.ravel() for leaf in start])
         wide = jax.tree.map(lambda a: resized(a, (n,)), (start.astype(self.dtype), *sides))
         start, lower, upper, box, scale = jax.device_put((*wide, resized(scale, (n,), fill=1)))
         return replace(self, start=start, lower=lower, upper=upper, box=box, scale=scale)
@@ -114,12 +114,16 @@ class Space:
         return self.term is not None and self.term.shapes.shape != ()
 
     def ravel(self, tree: Any) -> Array:
-        return ravel_pytree(tree)[0].astype(self.dtype)
+        return variables.ravel(tree)[0].astype(self.dtype)
 
     def unravel(self, x: Array) -> Any:
         """Without any padding."""
-        flat, unravel = ravel_pytree(self.start)
+        flat, unravel = variables.ravel(self.start)
         return unravel(x[: len(flat)])
+
+    def as_tree(self, x: Array) -> Any:
+        """`unravel`, but with `None` for what in a model is no variable."""
+        return variables.alone(self.unravel(x))
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x
@@ -136,7 +140,7 @@ class Space:
         return self.faces.nearest_move(move, self.scale, self.lower, self.upper).change
 
     def _onto(self, function: Callable[..., Any], *args: Any) -> Callable[[Array], Array]:
-        return lambda x: self.ravel(function(self.unravel(x), *args))
+        return lambda x: self.ravel(function(self.as_tree(x), *args))
 
     def _proximal(self, x: Array, step: Any) -> Array:
         maps = [self._onto(each) for each in self.projections]

@@ -17,6 +17,7 @@ from smgjax._front import CHECKPOINT, Front
 from smgjax._host import claims, storage
 from smgjax._maths import random
 from smgjax._maths.status import Status
+from smgjax._problem import variables
 from smgjax._problem.space import Space
 from smgjax._run import identity
 from smgjax._run.algorithm import Request
@@ -62,7 +63,7 @@ def _by_name(state: Any) -> dict[str, Array]:
 def _points(front: Front) -> tuple[np.ndarray, np.ndarray]:
     """The live rows, with the variables in one vector."""
     live = np.asarray(front.mask)
-    x = np.hstack([np.reshape(np.asarray(a), (len(live), -1)) for a in jax.tree.leaves(front.x)])
+    x = np.hstack([np.reshape(np.asarray(a), (len(live), -1)) for a in variables.leaves(front.x)])
     return x[live], np.asarray(front.f)[live]
 
 

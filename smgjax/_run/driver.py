@@ -12,9 +12,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
+from smgjax._descent.history import Run
 from smgjax._host import claims, devices, memory, pace, processes
 from smgjax._maths import checks, random
 from smgjax._maths.status import Status
+from smgjax._problem import variables
 from smgjax._run import ending, own, so_far
 from smgjax._run.algorithm import Request
 from smgjax._run.checkpoint import Checkpoint, path_of
@@ -109,7 +111,7 @@ def solve(
         messages.append(result.message)
     for message in messages:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    return result
+    return result._replace(x=variables.for_user(result.x)) if isinstance(result, Run) else result
 
 
 def _opened(

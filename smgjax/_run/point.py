@@ -22,6 +22,7 @@ from smgjax._host import devices, programs
 from smgjax._host.stages import STATIC
 from smgjax._maths import random
 from smgjax._maths.status import Status
+from smgjax._problem import variables
 from smgjax._run.algorithm import BuiltIn
 
 
@@ -48,6 +49,11 @@ class StepInfo(NamedTuple):
     direction: Array
     step_size: Array
     batch_size: Array | None  # for each objective; `None` for exact gradients
+
+
+def front_of_one(x: Any, f: Array, status: Array, steps: Array) -> Front:
+    *rows, values = (np.asarray(a)[None] for a in (*variables.leaves(x), f))
+    return Front(variables.stacked(x, rows), values, jnp.ones(1, bool), status, iterations=steps)
 
 
 @programs.jit
@@ -198,8 +204,7 @@ class PointAlgorithm(BuiltIn):
 
     def as_front(self, run: Run) -> Front:
         """What a checkpoint holds for later releases: a front of one point."""
-        x, f = jax.tree.map(lambda a: np.asarray(a)[None], (run.x, run.f))
-        return Front(x, f, jnp.ones(1, bool), run.status, iterations=run.steps)
+        return front_of_one(run.x, run.f, run.status, run.steps)
 
     def resume(self, first: State, x: Array, front: Front, stored: dict[str, Any]) -> State:
         """From another release's point and history, with no memory."""

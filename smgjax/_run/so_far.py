@@ -14,6 +14,7 @@ import numpy as np
 from smgjax._front import Front
 from smgjax._host import devices
 from smgjax._maths.status import Status
+from smgjax._problem import variables
 from smgjax._search.state import State
 from smgjax.archives import Archive
 
@@ -56,13 +57,14 @@ def _joined(parts: list[Front], capacity: int) -> Front:
     """As in a whole front, points that exact values show to be dominated are dropped."""
     import moocore
 
-    columns = ((part.x, part.f, part.error, part.mask) for part in parts)
+    columns = ((variables.leaves(part.x), part.f, part.error, part.mask) for part in parts)
     x, f, error, mask = jax.tree.map(lambda *each: np.concatenate(each), *columns)
     rows = np.flatnonzero(mask)
     if error is None and len(rows) > 1:
         rows = rows[moocore.is_nondominated(f[rows].astype(float))]
     rows = rows[np.argsort(f[rows, 0], kind="stable")]
     x, error, mask = jax.tree.map(lambda a: _padded(a[rows], capacity), (x, error, mask))
+    x = variables.with_leaves(parts[0].x, x, lambda constant: constant[np.zeros(capacity, int)])
     return replace(parts[0], x=x, f=_padded(f[rows], capacity, np.inf), error=error, mask=mask)
 
 

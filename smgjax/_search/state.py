@@ -14,6 +14,7 @@ from smgjax._host.reshaping import Length
 from smgjax._maths import random
 from smgjax._maths.padding import resized
 from smgjax._maths.status import Status
+from smgjax._problem import variables
 from smgjax._problem.space import Space
 from smgjax.archives import Archive
 
@@ -92,19 +93,19 @@ def _resized_list(x: Any, f: Any, rows: Length, n: Length) -> tuple[Any, Any]:
     return resized(x, (len(rows), len(n))), resized(f, (len(rows), f.shape[1]), np.inf)
 
 
-def _shaped(start: Any, rows: Length, columns: Any) -> Any:
+def _shaped(leaves: list[Any], rows: Length, columns: Any) -> Any:
     x, *others = jax.tree.map(lambda a: a[: len(rows)], columns)
-    leaves, structure = jax.tree.flatten(start)
     ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
     parts = [
         x[:, end - leaf.size : end].reshape(len(x), *leaf.shape)
         for leaf, end in zip(leaves, ends, strict=True)
     ]
-    return jax.tree.unflatten(structure, parts), *others
+    return parts, *others
 
 
 def shaped(front: Front, space: Space, capacity: int) -> Front:
     """For the user: with no more rows than were asked for, and each x shaped like x0."""
     columns = front.x, front.f, front.mask, front.error
-    x, f, mask, error = reshaping.rearranged(_shaped, space.start, Length(capacity), columns)
-    return replace(front, x=x, f=f, mask=mask, error=error)
+    leaves = variables.leaves(space.start)
+    x, f, mask, error = reshaping.rearranged(_shaped, leaves, Length(capacity), columns)
+    return replace(front, x=variables.stacked(space.start, x), f=f, mask=mask, error=error)

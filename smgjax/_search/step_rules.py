@@ -188,13 +188,13 @@ class Optimizer:
         return Optimizer(init_state, update)
 
     def init(self, space: Space, x: Array, constraints: int = 0) -> Any:
-        return self.init_state(space.unravel(x))
+        return self.init_state(space.as_tree(x))
 
     def step(self, space: Space, search: LocalSearch, gradient: Array) -> Step:
         x = search.trial
         if space.term is not None:  # its step has no one length to give a proximal map
             gradient += jax.grad(lambda x: jnp.sum(search.best.weights * space.penalty(x)))(x)
-        updates, model = self.update(space.unravel(gradient), search.model, space.unravel(x))
+        updates, model = self.update(space.as_tree(gradient), search.model, space.as_tree(x))
         x = replace(space, faces=search.best.faces).project(
             x + search.radius * space.ravel(updates)
         )

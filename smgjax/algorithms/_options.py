@@ -20,7 +20,7 @@ from smgjax._descent.estimation import Estimator, Seeds
 from smgjax._front import Front
 from smgjax._host import memory
 from smgjax._maths import checks, random, settings
-from smgjax._problem import inputs, parts
+from smgjax._problem import inputs, parts, variables
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
 from smgjax._problem.problem import Problem
@@ -73,10 +73,11 @@ def _integers(*shape: int) -> jax.ShapeDtypeStruct:
 def starting_at(problem: Problem, x0: Any) -> Problem:
     if x0 is None:
         return problem
-    x0, wanted = inputs.start(x0), jax.tree.map(jnp.shape, problem.x0)
-    if (given := jax.tree.map(jnp.shape, x0)) != wanted:
+    if not variables.are_alike(x0 := inputs.start(x0), problem.x0):
+        wanted, given = variables.shapes(problem.x0), variables.shapes(x0)
         raise ValueError(f"x0 must be shaped like the problem's, {wanted}, not {given}.")
-    return replace(problem, x0=jax.tree.map(lambda a: inputs.as_array(a, problem.lower.dtype), x0))
+    dtype = problem.lower.dtype
+    return replace(problem, x0=variables.mapped(lambda a: inputs.as_array(a, dtype), x0))
 
 
 def record(problem: Problem, steps: int, names: Any) -> tuple[str, ...]:
@@ -176,8 +177,8 @@ def starts(problem: Problem, given: Any) -> Array:
     if rows is None:
         raise ValueError(
             "starts must be a Front, or points shaped like x0, "
-            f"{jax.tree.map(jnp.shape, problem.x0)}, stacked along a first axis; got shapes "
-            f"{jax.tree.map(jnp.shape, inputs.arrays(points))}."
+            f"{variables.shapes(problem.x0)}, stacked along a first axis; got shapes "
+            f"{variables.shapes(inputs.point(points))}."
         )
     xp = checks.array_module((rows, mask))
     rows = rows if mask is None else xp.where(xp.asarray(mask)[:, None], rows, xp.nan)
@@ -247,7 +248,7 @@ def descent(problem: Problem, optimizer: Any, batch_size: Any, trials: Any, pair
     if optimizer is not None:
         if not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
-        rule = Optimizer.of(optimizer, problem.x0)
+        rule = Optimizer.of(optimizer, variables.alone(problem.x0))
         found = replace(found, rule=rule, trials=OPTIMIZER_TRIALS, steps=OPTIMIZER_STEPS)
     if not problem.source.exact:
         found = replace(found, gradients=Gradients.SAMPLED, batch_size=size or 1)

@@ -207,3 +207,30 @@ for context in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
 
 def test_explicit_mesh_axes():
     subprocess.run([sys.executable, "-c", ON_EXPLICIT_AXES], check=True)
+
+
+KINDS = [
+    {},
+    {"task_specific": lambda params: {name: name == "b" for name in params}},
+    {"weighting": weighting.tracked(), "num_objectives": 2},
+]
+
+
+@pytest.mark.parametrize("options", KINDS)
+def test_tree_map_params_reaches_the_optimiser_and_leaves_our_state_alone(options):
+    tx = optax.chain(multi_gradient(**options), optax.trace(0.9))
+    state = tx.init(PARAMS)
+    ours, momentum = optax.tree_map_params(tx, lambda zero, a: zero + a, state, PARAMS)
+    chex.assert_trees_all_equal(ours, state[0])
+    chex.assert_trees_all_equal(momentum.trace, PARAMS)
+
+
+@pytest.mark.parametrize("options", KINDS)
+def test_an_unused_label_of_a_partition_changes_nothing(options):
+    used = multi_gradient(**options)
+    tx = optax.partition({"used": used, "idle": used}, {"a": "used", "b": "used"})
+    wanted = used.update(JACOBIAN, used.init(PARAMS), PARAMS)[0]
+    for params in PARAMS, None:
+        chex.assert_trees_all_close(
+            jax.jit(tx.update)(JACOBIAN, tx.init(PARAMS), params)[0], wanted
+        )

@@ -1,0 +1,203 @@
+"""Which leaves of `x` are variables: all, but in a model only its trainable arrays.
+
+Those are the `Param`s of Flax NNX, and the floating arrays of an Equinox module outside its state.
+A model's other arrays are *constants*, which every point carries along. Its other leaves, such as
+activation functions, cannot pass through `jax.jit`, so they are `held` in nodes with no leaves.
+Neither library is imported: where one has not been loaded, nothing is a model of its.
+"""
+
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.flatten_util import ravel_pytree
+
+from smgjax._maths import checks
+
+
+class Held:
+    """It can be called as its value can, so that a model which holds it still works."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __call__(self, *args: Any, **options: Any) -> Any:
+        return self.value(*args, **options)
+
+
+class HeldFloat(Held, float):
+    pass
+
+
+class HeldInt(Held, int):
+    pass
+
+
+def _hold(value: Any) -> Held:
+    kind = HeldInt if isinstance(value, int) else HeldFloat if isinstance(value, float) else Held
+    return kind(value)
+
+
+for _kind in (Held, HeldFloat, HeldInt):
+    jax.tree_util.register_pytree_node(
+        _kind, lambda node: ((), (type(node.value), node.value)), lambda data, _: _hold(data[1])
+    )
+
+
+def _is_held(node: Any) -> bool:
+    return isinstance(node, Held)
+
+
+def _is_a(node: Any, module: str, *names: str) -> bool:
+    library = sys.modules.get(module)
+    return isinstance(node, tuple(getattr(library, n) for n in names if hasattr(library, n)))
+
+
+def _is_array(leaf: Any) -> bool:
+    return isinstance(leaf, Array | np.ndarray | np.generic | jax.ShapeDtypeStruct)
+
+
+def _is_of_nnx(node: Any) -> bool:
+    return _is_a(node, "flax.nnx", "Module", "Variable", "State", "Rngs")
+
+
+def _is_param(node: Any) -> bool:
+    return _is_a(node, "flax.nnx", "Param")
+
+
+def _is_state(node: Any) -> bool:
+    return _is_a(node, "equinox.nn", "State", "StateIndex")
+
+
+def _is_model(node: Any) -> bool:
+    """A user's module with no parameters is a mere record, of which every number is a variable."""
+    if _is_of_nnx(node):
+        is_trained = any(map(_is_param, jax.tree.leaves(node, _is_param)))
+        return is_trained or _is_a(node, "flax.nnx", "BatchStat", "RngState", "Rngs", "Dropout")
+    if _is_a(node, "equinox", "Module"):
+        is_layer = type(node).__module__.startswith("equinox")
+        return is_layer or any(map(_is_trainable_array, jax.tree.leaves(node)))
+    return _is_state(node)
+
+
+def _is_trainable_array(leaf: Any) -> bool:
+    return _is_array(leaf) and jnp.issubdtype(leaf.dtype, jnp.inexact)
+
+
+def _parts(tree: Any) -> list[Any]:
+    """The models in a pytree, and its other leaves."""
+    has_library = "flax.nnx" in sys.modules or "equinox" in sys.modules
+    return jax.tree.leaves(tree, _is_model if has_library else None)
+
+
+def _flags_of(part: Any) -> Iterator[bool]:
+    if jax.tree_util.all_leaves([part]):
+        yield True
+    elif _is_of_nnx(part):
+        for node in jax.tree.leaves(part, _is_param):
+            yield from [_is_param(node)] * len(jax.tree.leaves(node))
+    else:
+        for node in jax.tree.leaves(part, _is_state):
+            yield from [_is_trainable_array(node)] * len(jax.tree.leaves(node))
+
+
+def flags(tree: Any) -> list[bool]:
+    """For each leaf, whether it is a variable."""
+    return [flag for part in _parts(tree) for flag in _flags_of(part)]
+
+
+def leaves(tree: Any) -> list[Any]:
+    return [leaf for leaf, flag in zip(jax.tree.leaves(tree), flags(tree), strict=True) if flag]
+
+
+def with_leaves(
+    tree: Any, new: Sequence[Any], constant: Callable[[Any], Any] = lambda leaf: leaf
+) -> Any:
+    """The tree with new variables, and with `constant` applied to its other leaves."""
+    (old, structure), rest = jax.tree.flatten(tree), iter(new)
+    pairs = zip(old, flags(tree), strict=True)
+    return structure.unflatten([next(rest) if flag else constant(leaf) for leaf, flag in pairs])
+
+
+def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
+    return with_leaves(tree, list(map(function, leaves(tree))))
+
+
+def stacked(point: Any, new: Sequence[Any]) -> Any:
+    """Points like this one, from variables with a leading axis. Its constants are repeated."""
+    return with_leaves(point, new, lambda leaf: jnp.broadcast_to(leaf, (len(new[0]), *leaf.shape)))
+
+
+def alone(tree: Any) -> Any:
+    """With `None` for all that is no variable, as a gradient or an optimiser wants it."""
+    tree = as_given(tree)
+    return with_leaves(tree, leaves(tree), lambda _: None)
+
+
+def shapes(tree: Any) -> Any:
+    return jax.tree.map(jnp.shape, alone(tree))
+
+
+def are_alike(tree: Any, point: Any, axes: int = 0) -> bool:
+    """Whether the tree has the point's variables, but for so many leading axes. Some models are
+    equal only to themselves, so their `shapes` cannot be compared."""
+    (first, structure), (second, wanted) = (jax.tree.flatten(alone(a)) for a in (tree, point))
+    fit = (a.ndim >= axes and a.shape[axes:] == b.shape for a, b in zip(first, second, strict=True))
+    return structure == wanted and all(fit)
+
+
+def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """As `ravel_pytree`, for the variables."""
+    flat, unravel = ravel_pytree(leaves(tree))
+    return flat, lambda x: with_leaves(tree, unravel(x))
+
+
+def held(tree: Any) -> Any:
+    """A tree that can pass through `jax.jit`. A record's integers become floats first, or beside
+    its floats they would seem to be a model's constants."""
+
+    def is_module(node: Any) -> bool:
+        return _is_a(node, "equinox", "Module")
+
+    def floated(node: Any) -> Any:
+        is_record = is_module(node) and not _is_model(node)
+        return jax.tree.map(lambda number: number * 1.0, node) if is_record else node
+
+    tree = jax.tree.map(floated, tree, is_leaf=is_module)
+    return with_leaves(tree, leaves(tree), lambda leaf: leaf if _is_array(leaf) else _hold(leaf))
+
+
+def as_given(tree: Any) -> Any:
+    """The reverse of `held`."""
+    if not any(map(_is_held, jax.tree.leaves(tree, _is_held))):
+        return tree
+    return jax.tree.map(lambda a: a.value if _is_held(a) else a, tree, is_leaf=_is_held)
+
+
+def for_user(tree: Any) -> Any:
+    """`as_given`, unless it may yet have to leave the user's `jax.jit`."""
+    return tree if checks.traced(tree) else as_given(tree)
+
+
+def broadcast(prefix: Any, tree: Any) -> list[Any]:
+    """For each variable, the entry of `prefix` that covers it. What it says of the rest of a model,
+    if anything, is ignored."""
+    if all(flags(tree := as_given(tree))):
+        return jax.tree.leaves(jax.tree.broadcast(prefix, tree))
+    entries, found = dict(jax.tree.leaves_with_path(prefix)), []
+    for path, _ in jax.tree.leaves_with_path(alone(tree)):
+        covering = [entries[path[:end]] for end in range(len(path) + 1) if path[:end] in entries]
+        if not covering:
+            raise ValueError(f"There is no entry for {jax.tree_util.keystr(path)}.")
+        found += covering
+    return found
+
+
+def count_tied(tree: Any) -> int:
+    """How many `Param`s occur a second time. A pytree cannot say that two leaves are one."""
+    params = list(filter(_is_param, jax.tree.leaves(tree, _is_param)))
+    return len(params) - len(set(map(id, params)))
