@@ -15,7 +15,8 @@ from smgjax._maths.qp import min_norm
 from smgjax._maths.status import Status
 from smgjax._problem.penalty import l1
 from smgjax._problem.problem import Problem
-from smgjax._solvers import mg, pareto_front, pf_mg, pf_smg, run, smg
+from smgjax._set.result import ParetoSet
+from smgjax._solvers import mg, pareto_front, pareto_set, pf_mg, pf_smg, run, smg
 from smgjax._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Front",
+    "ParetoSet",
     "Problem",
     "Status",
     "algorithms",
@@ -37,6 +39,7 @@ __all__ = [
     "min_norm",
     "multi_gradient",
     "pareto_front",
+    "pareto_set",
     "pf_mg",
     "pf_smg",
     "plot",

@@ -14,6 +14,7 @@ from smgjax._descent.history import Run
 from smgjax._front import Front
 from smgjax._problem.problem import Problem
 from smgjax._run.driver import solve
+from smgjax._set.result import ParetoSet
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -253,4 +254,53 @@ def pareto_front(
     (True, 'Converged.')
     """
     algorithm = algorithms.adaptive(problem, capacity, **options)
+    return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
+
+
+@_with_options_of(algorithms.pareto_set)
+def pareto_set(
+    problem: Problem,
+    key: Array,
+    steps: int | None = None,
+    *,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    checkpoint: str | PathLike[str] | None = None,
+    callback: Callable[[ParetoSet], Any] | None = None,
+    max_seconds: float | None = None,
+    **options: Any,
+) -> ParetoSet:
+    """A function from preferences to Pareto-optimal variables, for networks and other large models.
+
+    It trains one Bézier simplex of variables on mini-batches, and finds its own step size, scales
+    and ends (docs/pareto-set.md). Bounds and projections hold; constraints and penalties are
+    refused. The status is `CONVERGED` if single points of the set gain nothing more on their own,
+    and `PLATEAU` if the training has only levelled off, as is usual for a network.
+
+    Args:
+        problem: The objectives and feasible set. Training starts at its `x0`.
+        key: A JAX random key.
+        steps: Train for exactly so many steps. Default: until it gains little, 63,750 at most.
+        optimizer: An optax optimiser, in place of Adam and the search for its step size. Its
+            updates are still warmed up, and fall to zero at the end. It sees the variables with a
+            leading axis of control points.
+        batch_size: Rows of each group, or draws. Default: 128.
+        degree: Of the Bézier simplex; 1 is flat. Default: for a large model 3 with two objectives,
+            2 with three, and otherwise 1; for a small one up to 7.
+        rank: Share one copy of each matrix, and give each control point a term of this rank. The
+            default degree is then 1.
+        smoothing: Of the Chebyshev scalarisation, in units of the front's range. Less follows a
+            more deeply concave front, and a large one makes it a weighted sum.
+        tol: Stop once doubling the steps gains less than this share of the front's range.
+        mesh: A `jax.sharding.Mesh` whose devices share the rows or draws of each batch.
+        progress, checkpoint, callback, max_seconds: As in `pareto_front`. The callback is given the
+            set so far. Finding the step size and the ends is never cut short.
+
+    >>> import jax, jax.numpy as jnp, smgjax
+    >>> problem = smgjax.Problem.from_function(lambda x: {"a": x**2, "b": (x - 2) ** 2}, 5.0)
+    >>> learned = smgjax.pareto_set(problem, jax.random.key(0))
+    >>> round(float(learned([0.5, 0.5]))), learned.message
+    (1, 'Converged.')
+    """
+    algorithm = algorithms.pareto_set(problem, steps, **options)
     return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)

@@ -21,6 +21,7 @@ LAYERS = [  # from the top; a module may import its own room, and those of later
     {"metrics", "_tables", "_solvers"},
     {"algorithms"},
     {"_run"},
+    {"_set"},
     {"_search"},
     {"_descent", "_front", "proposals", "stopping"},
     {"weighting", "schedules", "gradients", "archives"},
@@ -31,6 +32,7 @@ LAYERS = [  # from the top; a module may import its own room, and those of later
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 COMPILED = {name for name in DEPTH if DEPTH[name] >= DEPTH["algorithms"]} - {
     "_run",
+    "_set",
     "_front",
     "_host",
 }

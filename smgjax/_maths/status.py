@@ -23,6 +23,7 @@ class Status(enum.IntEnum):
     UNBOUNDED = 9
     INFEASIBLE = 10
     MAYBE_LOCAL = 11
+    PLATEAU = 12
 
     @property
     def message(self) -> str:
@@ -53,4 +54,6 @@ _MESSAGES = {
     "widen any bounds or region, or give a feasible point as x0 or in starts.",
     Status.MAYBE_LOCAL: "The front has settled, but it may be a local one: the objectives have "
     "more valleys than the search could try. Compare several keys, or run longer with tol=0.",
+    Status.PLATEAU: "Training has levelled off, but the set is not shown to be the true one. More "
+    "steps, or a higher degree, may still gain.",
 }

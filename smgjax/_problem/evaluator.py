@@ -190,6 +190,19 @@ class Evaluator:
         gradient = with_jacobian(lambda v: jnp.sum(weights * self._smooth_value(v, batch)), x)[1]
         return repair(gradient) if self.repairs else gradient
 
+    def scalarised_gradient(
+        self, x: Array, batch: Any, weigh: Callable[[Array], Array]
+    ) -> tuple[Array, Array]:
+        """The weights that `weigh` gives to the values on a batch, and their `weighted_gradient`,
+        from one pass forwards and one back."""
+
+        try:
+            values, pull_back = jax.vjp(lambda v: self.value_on(v, batch), x)
+            (gradient,) = pull_back(weights := weigh(values))
+        except (ValueError, NotImplementedError, TypeError):  # such as for a `lax.while_loop`
+            gradient = self.weighted_gradient(x, batch, weights := weigh(self.value_on(x, batch)))
+        return weights, repair(gradient)
+
     @property
     def mesh_of_points(self) -> Mesh | None:
         return None if self.splits_rows else self.mesh

@@ -60,6 +60,10 @@ class Program:
         """The part of `point_bytes` that comes from exponentials, logarithms and their like."""
         return _bytes_from(self.jaxpr, self.jaxpr.invars[self.variables], _TRANSCENDENTAL)
 
+    @cached_property
+    def convolves(self) -> bool:
+        return _uses(self.jaxpr, primitives.conv_general_dilated_p)
+
     def reads(self, index: int) -> bool:
         """Whether any operation takes this input, or it is returned."""
         operands = (atom for equation in self.jaxpr.eqns for atom in equation.invars)

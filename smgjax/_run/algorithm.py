@@ -35,7 +35,7 @@ class Request:
 
 @dataclass(frozen=True, eq=False)
 class BuiltIn:
-    """An algorithm as a pytree. `PointAlgorithm` and `FrontAlgorithm` are the two kinds."""
+    """An algorithm as a pytree. Its kinds move a point, keep a list, or learn a set."""
 
     evaluator: Evaluator
     request: Request | None
@@ -54,7 +54,7 @@ class BuiltIn:
         return state.status != Status.RUNNING
 
     def result(self, state: Any) -> Any:
-        """A `Front`, or the last point and the history. Any state has one, `done` or not."""
+        """A `Front`, a `ParetoSet`, or the last point and the history. Any state has one."""
         return self.execute(type(self).outcome, state)
 
     def __repr__(self) -> str:
@@ -78,6 +78,14 @@ class BuiltIn:
     def compiling_ahead(self, key: Array) -> AbstractContextManager[None]:
         """Around a run from the host."""
         return nullcontext()
+
+    @property
+    def evaluation_bytes(self) -> int:
+        return self.evaluator.point_bytes
+
+    def values_at(self, x: Array) -> Array:
+        """By which a checkpoint knows the objectives."""
+        return self.evaluator.values(x)
 
     def first_state(self, key: Array) -> Any:
         raise NotImplementedError

@@ -21,6 +21,7 @@ from smgjax._problem import variables
 from smgjax._problem.space import Space
 from smgjax._run import identity
 from smgjax._run.algorithm import Request
+from smgjax._set.result import ParetoSet, as_stored
 from smgjax._version import __version__
 
 RELEASE = f"smgjax {__version__} on jax {jax.__version__}"
@@ -71,10 +72,6 @@ def _probes(rows: np.ndarray) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, identity.PROBES).astype(int)]
 
 
-def _values(algorithm: Any, x: Array) -> Array:
-    return algorithm.evaluator.values(x)
-
-
 class Checkpoint:
     """The file of one run."""
 
@@ -102,7 +99,7 @@ class Checkpoint:
         self.projected = identity.projected_probes(space) if space.projections else None
 
     def _values(self, x: np.ndarray) -> Array:
-        return self.algorithm.execute(_values, jax.device_put(x))
+        return self.algorithm.execute(type(self.algorithm).values_at, jax.device_put(x))
 
     def save(self, state: Any, result: Any, writes: bool) -> None:
         """Every process takes part in valuing the probes, and one writes."""
@@ -118,6 +115,8 @@ class Checkpoint:
             "state": _by_name(state),
             "front": vars(front),
         }
+        if isinstance(result, ParetoSet):
+            tree["set"] = as_stored(result)
         if writes:
             claims.save(self.path, *CHECKPOINT, tree)
 
@@ -144,7 +143,7 @@ class Checkpoint:
                 RuntimeWarning,
                 stacklevel=4,
             )
-            return self._from_front(front, first, stored["state"])
+            return self._from_front(front, first, stored["state"] | {"set": stored.get("set")})
         leaves = [stored["state"][name] for name in _by_name(first)]
         state = jax.tree.unflatten(jax.tree.structure(first), leaves)
         has_more = int(state.status) == Status.BUDGET_SPENT and not self.algorithm.is_spent(state)

@@ -21,10 +21,11 @@ from smgjax._run import ending, own, so_far
 from smgjax._run.algorithm import Request
 from smgjax._run.checkpoint import Checkpoint, path_of
 from smgjax._run.front import FrontAlgorithm
+from smgjax._run.learning import SetAlgorithm
 from smgjax._run.point import PointAlgorithm
 from smgjax._run.watch import Watch, progress_bar
 
-BuiltIn = FrontAlgorithm | PointAlgorithm
+BuiltIn = FrontAlgorithm | PointAlgorithm | SetAlgorithm
 
 _CHUNK_SECONDS = 0.25  # between two results so far, unless one step is longer
 _CHUNK_GROWTH = 4  # from one step, so that even a short run reports a few times
@@ -87,7 +88,7 @@ def solve(
     algorithm = replace(algorithm, request=None).on_mesh(mesh)
     advice = "Use fewer rows, or a smaller model: one evaluation is too large."
     if needs := algorithm.bytes_needed():
-        memory.require(needs | {advice: algorithm.evaluator.point_bytes})
+        memory.require(needs | {advice: algorithm.evaluation_bytes})
     is_watched = progress or any(each is not None for each in (checkpoint, callback, max_seconds))
     if is_traced or (isinstance(algorithm, PointAlgorithm) and not is_watched and mesh is None):
         result, messages = algorithm.execute(type(algorithm).whole_run, key), list[str]()

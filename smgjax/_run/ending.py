@@ -1,6 +1,6 @@
 """The result of a run from the host, and what to say if it was cut short."""
 
-from dataclasses import replace
+from dataclasses import is_dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,7 +21,7 @@ class End(NamedTuple):
 
 
 def _with_status(result: Any, status: Status) -> Any:
-    changed = replace if isinstance(result, Front) else type(result)._replace
+    changed = replace if is_dataclass(result) else type(result)._replace
     return changed(result, status=jax.device_put(np.int32(status)))
 
 

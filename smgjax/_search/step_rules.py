@@ -174,16 +174,16 @@ class Optimizer:
 
     @staticmethod
     @settings.own()  # optax's optimisers are not written for strict promotion
-    def of(optimizer: optax.GradientTransformation, x0: Any) -> "Optimizer":
+    def of(optimizer: optax.GradientTransformation, x0: Any, solver: str) -> "Optimizer":
         init_state = snapshot(optimizer.init, x0)
         try:
             update = snapshot(optimizer.update, x0, init_state.shapes, x0)
         except (TypeError, ValueError, AttributeError, KeyError) as error:
             raise TypeError(
-                "pareto_front cannot drive this optimizer: it calls update(gradient, state, x) "
+                f"{solver} cannot drive this optimizer: it calls update(gradient, state, x) "
                 "and got the error above. Line searches, lbfgs, polyak_sgd and reduce_on_plateau "
                 "need a loss too, and multi_gradient a Jacobian. Give one such as "
-                "optax.adam(1e-2), or none: the default steps are L-BFGS."
+                "optax.adam(1e-2), or none: the default steps need no tuning."
             ) from error
         return Optimizer(init_state, update)
 

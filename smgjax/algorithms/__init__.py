@@ -9,8 +9,8 @@ is what `smgjax.run(algorithm, key)` does. All four are pure, and work under `ja
 and `lax.scan`. docs/algorithms.md says what a state and an `info` hold.
 
 Each function here takes the options of the solver of the same name, which documents them, and turns
-them into parts. Options are settled here and in `_options.py`, and sizes in `_sizes.py`. The
-methods themselves are in the files beside these.
+them into parts. Options are settled here, in `_options.py` and in `_for_sets.py`, and sizes in
+`_sizes.py`. The methods themselves are in the files beside these.
 """
 
 from collections.abc import Callable
@@ -23,19 +23,21 @@ from jax import Array
 from smgjax import archives, schedules
 from smgjax import stopping as stopping_rules
 from smgjax._maths import checks, padding
-from smgjax._problem import expectation
+from smgjax._problem import expectation, inputs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem, check_published
 from smgjax._run.algorithm import Request
-from smgjax.algorithms import _options, _sizes
+from smgjax.algorithms import _for_sets, _options, _sizes
 from smgjax.algorithms.adaptive import Adaptive
 from smgjax.algorithms.adaptive import Settings as SearchSettings
 from smgjax.algorithms.mg import MG
+from smgjax.algorithms.pareto_set import CYCLES, FIRST_CYCLE, SetLearning
+from smgjax.algorithms.pareto_set import Settings as SetSettings
 from smgjax.algorithms.pf_smg import PFSMG, Settings
 from smgjax.algorithms.sampled import Sampled
 from smgjax.algorithms.smg import SMG
 
-__all__ = ["Algorithm", "adaptive", "mg", "pf_mg", "pf_smg", "smg"]
+__all__ = ["Algorithm", "adaptive", "mg", "pareto_set", "pf_mg", "pf_smg", "smg"]
 
 
 class Algorithm(NamedTuple):
@@ -317,3 +319,55 @@ def adaptive(
     search = Adaptive(None, None, (), *parts)  # type: ignore[arg-type]
     exact_steps = _options.quasi_newton(problem, pairs=pairs)
     return Sampled(evaluator, request, footprint, search, exact_steps, growth, exact_tol)
+
+
+def pareto_set(
+    problem: Problem,
+    steps: int | None = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    batch_size: int | None = None,
+    degree: int | None = None,
+    rank: int | None = None,
+    smoothing: float = 0.03,
+    tol: float = 1e-3,
+) -> SetLearning:
+    """The method of `smgjax.pareto_set`, with its options. `init` finds the step size and the ends,
+    and a step takes one preference and one mini-batch.
+
+    >>> import jax, smgjax
+    >>> algorithm = smgjax.algorithms.pareto_set(smgjax.problems.get("MOP1"))
+    >>> state, info = algorithm.step(algorithm.init(jax.random.key(0)))
+    >>> info.preference.tolist(), algorithm.result(state)
+    ([1.0, 0.0], ParetoSet(2 objectives, degree 7, 1 steps, RUNNING))
+    """
+    _for_sets.check(problem, rank)
+    steps = None if steps is None else checks.whole("steps", steps)
+    rank = None if rank is None else checks.whole("rank", rank)
+    checks.positive("smoothing", smoothing)
+    checks.positive("tol", tol, or_zero=True)
+    size, chosen = (
+        _for_sets.batch_size(problem, batch_size),
+        _for_sets.degree(problem, degree, rank),
+    )
+    evaluator = Evaluator.of(problem, *([size] if size else []))
+    bezier = _for_sets.shapes(problem, chosen, rank)
+    trainer = _for_sets.trainer(problem, evaluator.space, bezier, optimizer, size)
+    numbers = (inputs.as_array(each, problem.lower.dtype) for each in (smoothing, tol))
+    count = None if steps is None else inputs.as_array(steps, "int32")
+    given = {
+        "solver or capacity": f"pareto_set {steps}",
+        "degree or rank": f"{degree} {rank}",
+        "batch_size": _options.in_words(batch_size),
+        "optimizer": "given" if optimizer is not None else None,
+        "smoothing": smoothing,
+        "tol": tol,
+    }
+    return SetLearning(
+        evaluator=evaluator,
+        request=Request.of(problem, given),
+        trainer=trainer,
+        footprint=_for_sets.footprint(bezier),
+        settings=SetSettings(*numbers, count, chosen, rank),
+        most_steps=steps or FIRST_CYCLE * (2**CYCLES - 1),
+    )

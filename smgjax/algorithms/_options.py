@@ -248,7 +248,7 @@ def descent(problem: Problem, optimizer: Any, batch_size: Any, trials: Any, pair
     if optimizer is not None:
         if not isinstance(optimizer, optax.GradientTransformation):
             raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
-        rule = Optimizer.of(optimizer, variables.alone(problem.x0))
+        rule = Optimizer.of(optimizer, variables.alone(problem.x0), "pareto_front")
         found = replace(found, rule=rule, trials=OPTIMIZER_TRIALS, steps=OPTIMIZER_STEPS)
     if not problem.source.exact:
         found = replace(found, gradients=Gradients.SAMPLED, batch_size=size or 1)

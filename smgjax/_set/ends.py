@@ -1,0 +1,158 @@
+"""Descents of single points: they find the step size and the ends, and check a set that is done."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from smgjax._host import stages
+from smgjax._host.stages import rare_stage
+from smgjax._maths import random
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.space import Space
+from smgjax._set import simplex
+from smgjax._set.bezier import Bezier
+from smgjax._set.chebyshev import Chebyshev
+from smgjax._set.training import Lesson, Schedule, Trainer, Training, leaves_of
+
+FIRST_STEP_SIZE = 2e-3  # of each variable's size
+TRIAL_STEPS, MOST_TRIALS = 30, 40
+# A step size doubles only if that gains this share more. The best for a short trial is too large
+# for a long run.
+WORTH_DOUBLING = 0.15
+CHECK_STEPS, CHECK_SMOOTHING = 100, 0.01  # so sharp, a point hardly slides along the front
+
+
+class Descended(NamedTuple):
+    x: Array
+    f: Array
+
+
+@rare_stage
+def _begin(trainer: Trainer, space: Space, x: Array) -> Training:
+    return trainer.begin(space, Bezier.constant(leaves_of(space, x), space.m))
+
+
+def valued(evaluator: Evaluator, trainer: Trainer, point: Bezier) -> Descended:
+    x = evaluator.space.ravel(point.controls)
+    return Descended(x, trainer.probe(evaluator, x).f)
+
+
+def descend(
+    evaluator: Evaluator, trainer: Trainer, lesson: Lesson, x: Array, steps: Any
+) -> Descended:
+    start = _begin(trainer, evaluator.space, x)
+    end = trainer.train(evaluator, lesson, start, 0, steps)
+    return evaluator.as_stage(valued, trainer, end.bezier)
+
+
+@rare_stage
+def _alone(space: Space, i: Any, schedule: Schedule, seed: Array) -> Lesson:
+    """For objective i alone, which needs no scale."""
+    one = jnp.ones(space.m, space.dtype)
+    goal = Chebyshev(0 * one, one, one[0])
+    return Lesson(goal, schedule, random.fold(seed, i), jnp.eye(space.m, dtype=space.dtype)[i])
+
+
+def end_of(
+    evaluator: Evaluator, trainer: Trainer, i: Any, x: Array, schedule: Schedule, seed: Array
+) -> Descended:
+    lesson = _alone(evaluator.space, i, schedule, seed)
+    return descend(evaluator, trainer, lesson, x, schedule.end)
+
+
+class Search(NamedTuple):
+    """For the step size."""
+
+    best: Array
+    falls: Array  # of each objective, in the trial of the best
+    trying: Array
+    trials: Array
+    goes_on: Array
+
+
+@rare_stage
+def _first_search(f: Array) -> Search:
+    first = jnp.asarray(FIRST_STEP_SIZE, f.dtype)
+    return Search(first, jnp.zeros_like(f), first, jnp.int32(0), jnp.array(True))
+
+
+@rare_stage
+def _noting(falls: Array, i: Any, before: Array, after: Array) -> Array:
+    return falls.at[i].set(jnp.where(jnp.isfinite(after).all(), (before - after)[i], -jnp.inf))
+
+
+def _advantage(falls: Array, others: Array) -> Array:
+    """The mean share by which the objectives fall further, whatever their units."""
+    size = jnp.maximum(abs(falls), abs(others))
+    shares = jnp.where(jnp.isfinite(size), (falls - others) / size, jnp.sign(falls - others))
+    return jnp.mean(jnp.nan_to_num(shares))
+
+
+@rare_stage
+def _after_trial(search: Search, falls: Array) -> Search:
+    """Double while that pays. If it does not pay even once, halve while that does."""
+    is_up, is_first = search.trying > search.best, search.trials == 0
+    is_flat, has_failed = (falls == 0).all(), jnp.isinf(search.falls).any()
+    is_better = _advantage(falls, search.falls) > jnp.where(is_up, WORTH_DOUBLING, 0)
+    is_better |= is_first | jnp.where(is_up, is_flat & (search.falls == 0).all(), has_failed)
+    best = jnp.where(is_better, search.trying, search.best)
+    return Search(
+        best=best,
+        falls=jnp.where(is_better, falls, search.falls),
+        trying=jnp.where(is_first | is_up & is_better, 2 * best, best / 2),
+        trials=search.trials + 1,
+        goes_on=(is_better | (search.trials == 1)) & (search.trials < MOST_TRIALS),
+    )
+
+
+def step_size(evaluator: Evaluator, trainer: Trainer, start: Descended, seed: Array) -> Search:
+    """In a trial, each objective descends alone from the start, on the same batches every time."""
+
+    def one_trial(search: Search) -> Search:
+        def try_objective(i: Any, falls: Array) -> Array:
+            lesson = _alone(evaluator.space, i, Schedule(search.trying, 0, 2**30, 1), seed)
+            end = descend(evaluator, trainer, lesson, start.x, TRIAL_STEPS)
+            return _noting(falls, i, start.f, end.f)
+
+        return _after_trial(search, stages.repeat(evaluator.space.m, try_objective, search.falls))
+
+    first = _first_search(start.f)
+    return stages.repeat_while(lambda search: stages.read(search.goes_on) > 0, one_trial, first)
+
+
+@rare_stage
+def _across_front(
+    space: Space, bezier: Bezier, k: Any, f: Array, scale: Array, step_size: Array, seed: Array
+) -> tuple[Lesson, Array]:
+    """From landmark k: to lower alike all the objectives that count there."""
+    u = jnp.asarray(simplex.landmarks(space.m), space.dtype)[k]
+    goal = Chebyshev(f[k] - scale, scale, jnp.asarray(CHECK_SMOOTHING, space.dtype))
+    schedule = Schedule(step_size, 0, CHECK_STEPS, CHECK_STEPS // 2)
+    lesson = Lesson(goal, schedule, random.fold(seed, k), (u > 0) / jnp.sum(u > 0, dtype=u.dtype))
+    return lesson, space.ravel(bezier.strictly_at(u))
+
+
+@rare_stage
+def _with_distance(total: Array, lesson: Lesson, k: Any, f: Array, after: Array) -> Array:
+    """An end may gain little, and yet go far along a flat tail. A missing ℓ adds ℓ² / 2 to IGD."""
+    goal, m = lesson.goal, len(after)
+    distance = jnp.sum(goal.weights(after, lesson.only) * (f[k] - after))
+    tail = jnp.max(((after - f[k]) / goal.scale).clip(0)) ** 2 / 2
+    return total + jnp.where(distance > 0, distance / len(f) + tail * (k < m), 0)
+
+
+def shortfall(
+    evaluator: Evaluator, trainer: Trainer, bezier: Bezier, f: Array, *given: Any
+) -> Array:
+    """How far the set is from the front, in units of the scales: what its points at the landmarks,
+    with values `f`, gain when each descends on its own. `given` are the scales, a step size and a
+    seed."""
+
+    def check(k: Any, total: Array) -> Array:
+        lesson, x = _across_front(evaluator.space, bezier, k, f, *given)
+        after = descend(evaluator, trainer, lesson, x, CHECK_STEPS).f
+        return _with_distance(total, lesson, k, f, after)
+
+    return stages.repeat(len(f), check, jax.device_put(f.dtype.type(0)))

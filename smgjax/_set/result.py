@@ -1,0 +1,220 @@
+"""The result of `pareto_set`."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smgjax._front import CHECKPOINT, Front
+from smgjax._host import devices, storage
+from smgjax._maths import checks, settings
+from smgjax._maths.status import Status
+from smgjax._problem import inputs, variables
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.problem import Problem, check_problem
+from smgjax._set import simplex, spacing
+from smgjax._set.bezier import Bezier, LowRank
+
+SET = "smgjax Pareto set", 1  # the format and its version
+
+
+def frame_of(x0: Any) -> Any:
+    """Its containers and constants, with a scalar in place of each array of variables."""
+    return variables.mapped(lambda leaf: jax.device_put(np.zeros((), leaf.dtype)), x0)
+
+
+@settings.jit
+def _point(bezier: Bezier, u: Array) -> list[Array]:
+    return bezier.strictly_at(u)
+
+
+@settings.jit
+def _points(bezier: Bezier, u: Array) -> list[Array]:
+    return jax.lax.map(bezier.strictly_at, u)
+
+
+@settings.jit
+def _in_order(u: Array, is_chosen: Array, slices: list[Any]) -> tuple[Any, ...]:
+    f, error = jax.tree.map(lambda *each: jnp.concatenate(each)[: len(u)], *slices)
+    rows, mask = spacing.nondominated_first(jnp.where(is_chosen[:, None], f, jnp.inf))
+    error = None if error is None else jnp.where(mask[:, None], error[rows], 0)
+    return u[rows], jnp.where(mask[:, None], f[rows], jnp.inf), error, mask
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class ParetoSet:
+    """A function from preferences to variables, and a pytree that passes through `jit` and `vmap`.
+
+    Attributes:
+        status: Why the training ended, a `smgjax.Status`; `message` says it in words.
+        steps: The steps of training.
+        gradients: All the gradients that it took, with those that found the step size and the ends.
+        names: Those of the objectives, if they came as a dict.
+
+    The other attributes may change.
+
+    >>> import jax, jax.numpy as jnp, smgjax
+    >>> problem = smgjax.Problem.from_function(lambda x: {"a": x**2, "b": (x - 2) ** 2}, 5.0)
+    >>> learned = smgjax.pareto_set(problem, jax.random.key(0))
+    >>> round(float(learned({"b": 1})), 1), learned.front(problem, points=25)
+    (2.0, Front(25 points, 2 objectives, CONVERGED))
+    """
+
+    bezier: Bezier
+    frame: Any
+    status: Array
+    steps: Array
+    gradients: Array
+    names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+
+    @property
+    def message(self) -> str:
+        """Why the training ended, in words."""
+        return Status(int(self.status)).message
+
+    def __repr__(self) -> str:
+        shape = f"{self.bezier.m} objectives, degree {self.bezier.degree}"
+        if not isinstance(self.status, Array) or checks.traced(self) or self.status.ndim:
+            return f"ParetoSet({shape})"
+        return f"ParetoSet({shape}, {int(self.steps):,} steps, {Status(int(self.status)).name})"
+
+    @property
+    def _dtype(self) -> Any:
+        return jax.dtypes.canonicalize_dtype(jax.tree.leaves(self.bezier)[0].dtype)
+
+    def _check_single(self) -> None:
+        if self.status.ndim:
+            raise ValueError(
+                "This is a batch of sets: take one with jax.tree.map(lambda a: a[i], sets)."
+            )
+
+    @settings.own()
+    def __call__(self, preference: Any) -> Any:
+        """The variables for a preference, shaped like `x0`.
+
+        It has a weight for each objective, in a sequence or a dict by name. As in `Front.select`, a
+        larger one favours its objective, and neither their sum nor the objectives' units matter.
+        """
+        self._check_single()
+        m = self.bezier.m
+        if isinstance(preference, Mapping):
+            preference = inputs.per_objective("preference", preference, m, self.names, 0)
+        xp = checks.array_module(preference)
+        if np.shape(weights := xp.asarray(preference)) != (m,):
+            raise ValueError(
+                f"preference needs one weight for each of {m} objectives, but has shape "
+                f"{weights.shape}. For several preferences, use jax.vmap."
+            )
+        checks.positive("preference", weights, or_zero=True)
+        checks.positive("The sum of the preference", weights.sum())
+        u = simplex.coordinates_of(inputs.as_array(weights / weights.sum(), self._dtype))
+        return variables.for_user(variables.with_leaves(self.frame, _point(self.bezier, u)))
+
+    def _check_fits(self, problem: Problem) -> None:
+        check_problem(problem)
+        own = self._shapes()
+        wanted = [leaf.shape for leaf in variables.leaves(problem.x0)]
+        if (own, self.bezier.m) != (wanted, problem.num_objectives):
+            raise ValueError(
+                f"The set has {self.bezier.m} objectives and variables of shapes {own}, but the "
+                f"problem has {problem.num_objectives} and {wanted}. Build it with the same."
+            )
+
+    def _shapes(self) -> list[tuple[int, ...]]:
+        return [
+            c.base.shape if isinstance(c, LowRank) else c.shape[1:] for c in self.bezier.controls
+        ]
+
+    @settings.own()
+    def front(
+        self, problem: Problem, points: int = 25, *, key: Array | None = None, x: str = "variables"
+    ) -> Front:
+        """Up to so many points, evenly spaced along the front that the set has in a problem.
+
+        Args:
+            problem: The one that it was trained on, or another with the same variables, such as one
+                of held-out rows. Points are valued as by `Front.evaluate`, and those that are
+                dominated or infeasible there are left out.
+            points: The length of the front's arrays.
+            key: For a sampler's fresh draws.
+            x: What the front's `x` holds: the `"variables"`, or the `"preferences"` that give them.
+                With those, its memory does not grow with the model.
+        """
+        self._check_single()
+        self._check_fits(problem)
+        points = checks.whole("points", points, self.bezier.m)
+        if x not in ("variables", "preferences"):
+            raise ValueError(f'x must be "variables" or "preferences", not {x!r}.')
+        evaluator = Evaluator.of(problem).on_mesh(None)
+        bezier = jax.tree.map(lambda a: a.astype(problem.lower.dtype), self.bezier)
+        found = spacing.spread_like(evaluator, bezier, np.empty(points, bool))
+        u, is_chosen = devices.collect(found, evaluator.mesh)
+
+        def valued(rows: np.ndarray) -> tuple[Array, Array | None]:
+            at = variables.stacked(problem.x0, _points(bezier, u[rows]))
+            part = Front(at, np.zeros((len(rows), bezier.m)), np.ones(len(rows), bool))  # type: ignore[arg-type]
+            part = part.evaluate(problem, key)
+            return part.f, part.error
+
+        width = int(np.clip(spacing.SLICE_BYTES // problem.lower.nbytes, 1, points))
+        slices = [valued(np.arange(i, i + width) % points) for i in range(0, points, width)]
+        u, f, error, mask = _in_order(u, is_chosen, slices)
+        if x == "variables":
+            rows = variables.stacked(problem.x0, _points(bezier, u))
+        else:
+            rows = simplex.preference_at(u)
+        counts = {"iterations": self.steps, "gradients": self.gradients}
+        status = jnp.where(mask.any(), self.status, _why_empty(self.status))
+        return Front(rows, f, mask, status, error=error, names=problem.source.names, **counts)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact."""
+        storage.save(path, *SET, as_stored(self))
+
+    @staticmethod
+    def load(path: str | os.PathLike[str], *, like: Any = None) -> "ParetoSet":
+        """Read a saved set, or the set so far in a checkpoint. As with `Front.load`, a model or a
+        named tuple needs `like=x0`."""
+        stored = storage.load(path, *SET, CHECKPOINT)
+        if "identity" in stored and "set" not in stored:
+            raise ValueError(f"{path} is no checkpoint of pareto_set: open it with Front.load.")
+        return from_stored(stored.get("set", stored), like, str(path))
+
+
+def _why_empty(status: Array) -> Array:
+    has_failed = (status >= Status.DIVERGED) & (status < Status.INFEASIBLE)
+    return jnp.where(has_failed, status, jnp.int32(Status.INFEASIBLE))
+
+
+def as_stored(learned: ParetoSet) -> dict[str, Any]:
+    """docs/formats.md describes it."""
+    learned._check_single()
+    bezier, fields = learned.bezier, dict(vars(learned))
+    del fields["bezier"]
+    return fields | {
+        "objectives": np.int32(bezier.m),
+        "degree": np.int32(bezier.degree),
+        "controls": [tuple(c) if isinstance(c, LowRank) else c for c in bezier.controls],
+        "is_variable": np.array(variables.flags(learned.frame)),
+    }
+
+
+def from_stored(stored: dict[str, Any], like: Any = None, path: str = "the file") -> ParetoSet:
+    controls = [LowRank(*c) if isinstance(c, tuple) else c for c in stored["controls"]]
+    bezier = Bezier(controls, int(stored["objectives"]), int(stored["degree"]))
+    fields = (stored[name] for name in ("status", "steps", "gradients", "names"))
+    frame, is_variable = stored["frame"], np.asarray(stored["is_variable"]).tolist()
+    if like is None:  # a model's constants are left out, or they would pass for variables
+        flags = iter(is_variable)
+        return ParetoSet(bezier, jax.tree.map(lambda a: a if next(flags) else None, frame), *fields)
+    learned, like = ParetoSet(bezier, frame, *fields), inputs.point(like)
+    shapes = [leaf.shape for leaf in variables.leaves(like)]
+    if (shapes, variables.flags(like)) != (learned._shapes(), is_variable):
+        raise ValueError(f"The variables in {path} are not shaped like `like`.")
+    return replace(learned, frame=jax.tree.structure(like).unflatten(jax.tree.leaves(frame)))

@@ -1,0 +1,67 @@
+"""The coordinates at which a set's front is evenly covered."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from smgjax._host import devices, programs
+from smgjax._maths import dominance, thinning
+from smgjax._problem.evaluator import Evaluator
+from smgjax._set import simplex
+from smgjax._set.bezier import Bezier
+
+SLICE_BYTES = 2**24  # of the points that exist at one time, unless one alone is larger
+# A curve is valued at no fewer places than this, and between them it is taken to be straight.
+LEAST_KNOTS, CHOICES_ON_CURVE = 33, 20
+CHOICES_ON_SURFACE = 8  # for each point that is wanted; all are valued
+
+
+def values(evaluator: Evaluator, bezier: Bezier, u: Array) -> Array:
+    """On all the rows, or on a sampler's fixed keys."""
+    evaluator, space = devices.unpadded(evaluator), evaluator.space
+    at_once = SLICE_BYTES // (evaluator.point_bytes + space.n * space.dtype.itemsize)
+
+    def value(u: Array) -> Array:
+        return evaluator.value(space.ravel(bezier.strictly_at(u)))
+
+    return lax.map(value, u, batch_size=min(at_once, len(u)) if at_once > 1 else None)
+
+
+def _choices(evaluator: Evaluator, bezier: Bezier, points: int) -> tuple[Array, Array]:
+    """Many coordinates, and their values."""
+    m, dtype = bezier.m, evaluator.space.dtype
+    if m > 2:
+        inner = jax.vmap(lambda k: simplex.evenly(k, m, dtype))(
+            np.arange(CHOICES_ON_SURFACE * points)
+        )
+        u = jnp.concatenate([simplex.landmarks(m).astype(dtype), inner])
+        return u, values(evaluator, bezier, u)
+    knots = np.linspace(0, 1, max(points, LEAST_KNOTS), dtype=dtype)
+    t = np.linspace(0, 1, CHOICES_ON_CURVE * (len(knots) - 1) + 1, dtype=dtype)
+    at_knots = values(evaluator, bezier, jnp.c_[1 - knots, knots])
+    return jnp.c_[1 - t, t], jnp.stack([jnp.interp(t, knots, f) for f in at_knots.T], axis=1)
+
+
+def spread(evaluator: Evaluator, bezier: Bezier, points: int) -> tuple[Array, Array]:
+    """So many coordinates, and a mask of those that are distinct and seem not to be dominated."""
+    u, f = _choices(evaluator, bezier, points)
+    rows, size = dominance.nondominated(f)
+    chosen, size = thinning.thin(f[rows], size, points)
+    is_chosen = jnp.arange(points) < size
+    return u[rows[jnp.where(is_chosen, chosen[:points], chosen[0])]], is_chosen
+
+
+@programs.jit
+def spread_like(evaluator: Evaluator, bezier: Bezier, like: Any) -> tuple[Array, Array]:
+    """`spread`, for as many points as `like` has rows."""
+    return spread(evaluator, bezier, len(like))
+
+
+def nondominated_first(f: Array) -> tuple[Array, Array]:
+    """An order of the rows, and a mask: first the non-dominated, by their first objective."""
+    rows, size = dominance.nondominated(f)
+    mask = jnp.arange(len(f)) < size
+    return rows[jnp.argsort(jnp.where(mask, f[rows, 0], jnp.inf))], mask

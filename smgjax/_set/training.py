@@ -1,0 +1,174 @@
+"""Mini-batch steps of an optax optimiser on a Bézier simplex, or on a single point."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from smgjax._host import devices, stages
+from smgjax._host.stages import STATIC
+from smgjax._maths import random
+from smgjax._problem import variables
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.sources import Sampler
+from smgjax._problem.space import Space
+from smgjax._search.step_rules import Optimizer
+from smgjax._set import simplex
+from smgjax._set.bezier import Bezier, LowRank
+from smgjax._set.chebyshev import Chebyshev
+
+VERTEX_EVERY = 10  # steps. An even sequence hardly comes near the vertices, which hold the ends.
+PROBE_BATCHES = 8  # the same in every run, on which progress is judged
+
+
+class Schedule(NamedTuple):
+    """A step size that falls in a straight line from `peak` at step `start` to zero at `end`. In
+    the first `warm_up` steps of all it rises from zero, or a network would lose many units."""
+
+    peak: Array
+    start: Any
+    end: Any
+    warm_up: Any
+
+    def at(self, k: Array) -> Array:
+        share = jnp.minimum((k + 1) / self.warm_up, 1) * (self.end - k) / (self.end - self.start)
+        return self.peak * share.astype(self.peak.dtype)
+
+
+class Lesson(NamedTuple):
+    """What stays the same over a stretch of steps."""
+
+    goal: Chebyshev
+    schedule: Schedule
+    seed: Array
+    only: Array | None = None  # the coordinates, if every step takes the same
+
+
+class Taken(NamedTuple):
+    preference: Array
+    weights: Array
+    step_size: Array
+
+
+class Training(NamedTuple):
+    bezier: Bezier
+    memory: Any  # the optimiser's
+    last: Taken
+
+
+class Probed(NamedTuple):
+    f: Array
+    noise: Array  # the standard deviation of one batch's values
+
+
+def as_tree(space: Space, bezier: Bezier) -> Any:
+    """The control points under the names of the variables, for an optimiser."""
+    return jax.tree.structure(variables.alone(space.start)).unflatten(bezier.controls)
+
+
+def leaves_of(space: Space, x: Array) -> list[Array]:
+    return variables.leaves(space.unravel(x))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Trainer:
+    for_set: Optimizer
+    for_point: Optimizer
+    is_ours: bool = field(metadata=STATIC)  # then its steps are in units of each variable's size
+    batch_size: int | None = field(metadata=STATIC)  # `None` takes all that there is
+    # XLA's CPU code for the gradient of a convolution is several times slower inside a loop.
+    avoids_loops: bool = field(metadata=STATIC)
+
+    def _optimizer(self, bezier: Bezier) -> Optimizer:
+        return self.for_set if bezier.degree else self.for_point
+
+    def begin(self, space: Space, bezier: Bezier) -> Training:
+        none = jnp.zeros(space.m, space.dtype)
+        memory = self._optimizer(bezier).init_state(as_tree(space, bezier))
+        return Training(bezier, memory, Taken(none, none, none[0]))
+
+    def batch(self, evaluator: Evaluator, seed: Array) -> Any:
+        source = evaluator.source
+        if self.batch_size is None:
+            return None
+        if isinstance(source, Sampler) and source.exact and not source.expectations:
+            batch = source.sample[random.integers(seed, (self.batch_size,), len(source.sample))]
+        else:
+            batch = source.draw(seed, self.batch_size)
+        return batch if evaluator.mesh is None else devices.split_rows(batch, evaluator.mesh)
+
+    def probe(self, evaluator: Evaluator, x: Array) -> Probed:
+        evaluator = devices.unpadded(evaluator)
+        seeds = random.split(jnp.zeros(2, jnp.uint32), PROBE_BATCHES if self.batch_size else 1)
+        each = lax.map(lambda seed: evaluator.value_on(x, self.batch(evaluator, seed)), seeds)
+        return Probed(each.mean(axis=0), each.std(axis=0))
+
+    def train(
+        self, evaluator: Evaluator, lesson: Lesson, training: Training, first: Any, last: Any
+    ) -> Training:
+        """The steps from `first` up to `last`."""
+        if not (self.avoids_loops and stages.is_on_host()):
+            return evaluator.as_stage(_steps, self, lesson, training, first, last)
+        for k in range(stages.read(first), stages.read(last)):
+            training = evaluator.as_stage(_step, self, lesson, training, k)
+        return training
+
+
+def _coordinates(k: Array, m: int, dtype: Any) -> Array:
+    vertex = jnp.eye(m, dtype=dtype)[k // VERTEX_EVERY % m]
+    return jnp.where(k % VERTEX_EVERY == 0, vertex, simplex.evenly(k, m, dtype))
+
+
+def _in_units(space: Space, moves: Bezier) -> Bezier:
+    sizes = leaves_of(space, jnp.broadcast_to(space.scale, (space.n,)))
+
+    def scaled(move: Array | LowRank, size: Array) -> Array | LowRank:
+        if isinstance(move, LowRank):
+            return LowRank(move.base * size, move.left * size.mean(), move.right * size.mean())
+        return move * size
+
+    return replace(moves, controls=list(map(scaled, moves.controls, sizes)))
+
+
+def projected(space: Space, bezier: Bezier) -> Bezier:
+    def nearest(leaves: list[Array]) -> list[Array]:
+        return leaves_of(space, space.project(space.ravel(leaves)))
+
+    is_free = not space.bounded and not space.projections
+    return bezier if is_free else replace(bezier, controls=jax.vmap(nearest)(bezier.controls))
+
+
+def _step(
+    evaluator: Evaluator, trainer: Trainer, lesson: Lesson, training: Training, k: Array
+) -> Training:
+    evaluator, (bezier, memory, _) = devices.unpadded(evaluator), training
+    space, step_size = evaluator.space, lesson.schedule.at(k)
+    u = _coordinates(k, space.m, space.dtype) if lesson.only is None else lesson.only
+    preference, batch = (
+        simplex.preference_at(u),
+        trainer.batch(evaluator, random.fold(lesson.seed, k)),
+    )
+
+    x, to_controls = jax.vjp(lambda bezier: space.ravel(bezier.at(u)), bezier)
+    weights, gradient = evaluator.scalarised_gradient(
+        space.clip(x), batch, lambda f: lesson.goal.weights(f, preference)
+    )
+    slopes, controls = (as_tree(space, each) for each in (*to_controls(gradient), bezier))
+    updates, memory = trainer._optimizer(bezier).update(slopes, memory, controls)
+    moves = jax.tree.structure(bezier).unflatten(jax.tree.leaves(updates))
+    moves = _in_units(space, moves) if trainer.is_ours else moves
+    bezier = projected(space, optax.tree.add_scale(bezier, step_size, moves))
+    return Training(bezier, memory, Taken(preference, weights / weights.sum(), step_size))
+
+
+def _steps(
+    evaluator: Evaluator, trainer: Trainer, lesson: Lesson, start: Training, first: Any, last: Any
+) -> Training:
+    def step(k: Array, training: Training) -> Training:
+        return _step(evaluator, trainer, lesson, training, k)
+
+    return lax.fori_loop(jnp.int32(first), jnp.int32(last), step, start)

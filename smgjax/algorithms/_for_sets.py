@@ -1,0 +1,118 @@
+"""The options of `pareto_set`, checked and turned into parts."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from smgjax._host import backend
+from smgjax._maths import checks
+from smgjax._problem import variables
+from smgjax._problem.loss import LARGE_BATCH
+from smgjax._problem.problem import Problem, check_problem
+from smgjax._problem.snapshot import Snapshot
+from smgjax._problem.sources import Function, Sampler
+from smgjax._problem.space import Space
+from smgjax._search.step_rules import Optimizer
+from smgjax._set.bezier import Bezier, count_controls
+from smgjax._set.training import Trainer, as_tree
+
+# The default degree is the highest that keeps to a few control points. Where all of them together
+# are so small that they cost nothing beside the objectives, there may be more.
+FEW_CONTROLS, LOW_DEGREE = 6, 3
+SMALL, MANY_CONTROLS, HIGH_DEGREE = 2**13, 64, 7
+COPIES = 8  # of the control points: two of Adam's and the last review's, before and after a stage
+# Adam's second moment forgets within the shortest cycle, and the objectives may have any units.
+MOMENTS = {"b1": 0.9, "b2": 0.99, "eps": 1e-16}
+
+
+def refusal(problem: Problem) -> str | None:
+    """What in the problem `pareto_set` cannot honour, if anything."""
+    if problem.constraints is not None:
+        return (
+            "constraints or equalities: a set through feasible points need not stay feasible. Use "
+            "pareto_front, or describe a convex feasible set by bounds and project."
+        )
+    if problem.penalty is not None:
+        return (
+            "a penalty: it takes no proximal steps. Use pareto_front, or add the term to the "
+            "objectives, which gives no exact zeros."
+        )
+    if problem.num_objectives < 2:
+        return "a single objective, which has no trade-off: use smg or an optax optimiser."
+    return None
+
+
+def check(problem: Problem, rank: int | None) -> None:
+    check_problem(problem)
+    if (cause := refusal(problem)) is not None:
+        raise ValueError(f"pareto_set cannot honour {cause}")
+    if rank is not None and (problem.bounded or problem.project):
+        raise ValueError(
+            "With a rank, pareto_set cannot honour bounds or project: the nearest feasible point "
+            "has no low rank. Leave rank out."
+        )
+
+
+def degree(problem: Problem, given: int | None, rank: int | None) -> int:
+    if given is not None:
+        return checks.whole("degree", given)
+
+    def fits(degree: int) -> bool:
+        count = count_controls(problem.num_objectives, degree)
+        is_small = count * problem.num_variables <= SMALL and count <= MANY_CONTROLS
+        return is_small or (count <= FEW_CONTROLS and degree <= LOW_DEGREE)
+
+    return 1 if rank is not None else max(filter(fits, range(1, HIGH_DEGREE + 1)), default=1)
+
+
+def batch_size(problem: Problem, given: int | None) -> int | None:
+    """`None` if every step takes all that there is."""
+    source, size = (
+        problem.source,
+        LARGE_BATCH if given is None else checks.whole("batch_size", given),
+    )
+    if isinstance(source, Function):
+        return None
+    if isinstance(source, Sampler):
+        is_fixed = source.exact and not source.expectations
+        return None if is_fixed and len(source.sample) <= size else size
+    pairs = zip(source.losses, source.rows, strict=True)
+    sampled = [loss for loss, rows in pairs if rows > size]
+    can_sample = given is not None or all(loss.takes_batches for loss in sampled)
+    return size if sampled and can_sample else None
+
+
+def shapes(problem: Problem, degree: int, rank: int | None) -> Bezier:
+    def constant(leaves: Any) -> Bezier:
+        seed = jnp.zeros(2, jnp.uint32)
+        return Bezier.constant(leaves, problem.num_objectives, degree, rank, seed)
+
+    return jax.eval_shape(constant, variables.leaves(problem.x0))
+
+
+def footprint(bezier: Bezier) -> int:
+    return COPIES * sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(bezier))
+
+
+def _default_optimizer(problem: Problem) -> optax.GradientTransformation:
+    """A projection is Euclidean, so before one all variables must be scaled alike. With a scale for
+    each, the steps would come to rest at a point that is not optimal."""
+    if problem.project:
+        return optax.flatten(optax.novograd(1.0, **MOMENTS))
+    return optax.adam(1.0, **MOMENTS)
+
+
+def trainer(problem: Problem, space: Space, bezier: Bezier, optimizer: Any, size: Any) -> Trainer:
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be optax's, such as optax.adam(1e-3), not {optimizer!r}.")
+    chosen = _default_optimizer(problem) if optimizer is None else optimizer
+    forms = bezier, shapes(problem, 0, None)
+    for_set, for_point = (
+        Optimizer.of(chosen, as_tree(space, each), "pareto_set") for each in forms
+    )
+    functions = jax.tree.leaves(problem.source, lambda node: isinstance(node, Snapshot))
+    convolves = any(f.program.convolves for f in functions if isinstance(f, Snapshot))
+    avoids_loops = convolves and backend.platform() == "cpu"
+    return Trainer(for_set, for_point, optimizer is None, size, avoids_loops)
