@@ -13,6 +13,7 @@ from jax import Array
 from smgjax import Problem
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")  # of Debian's package dataset-fashion-mnist
+KERNELS = (9, 1, 10), (5, 10, 20)  # of the LeNet: side, channels in, channels out
 HORIZON, TICK = 50, 0.05  # of the pendulum: steps, and seconds in each
 
 
@@ -30,12 +31,16 @@ def forward(layers: Any, h: Array, activation: Any = jax.nn.relu) -> Array:
     return h @ last + offset
 
 
-def overlaid(images: np.ndarray, labels: np.ndarray, chosen: np.ndarray, shift: int) -> Any:
-    """For each column of `chosen`, one image at the top left and one `shift` pixels down and
-    right; and their two labels."""
-    first = np.pad(images[chosen[0]], ((0, 0), (0, shift), (0, shift)))
-    second = np.pad(images[chosen[1]], ((0, 0), (shift, 0), (shift, 0)))
-    return np.maximum(first, second), labels[chosen.T].astype(np.int32)
+def overlaid(images: np.ndarray, labels: np.ndarray, chosen: np.ndarray, places: np.ndarray) -> Any:
+    """Two images on each canvas, and their labels. `chosen` has shape (2, rows), and `places` has
+    the row and column of each image's top left corner."""
+    side, places = images.shape[1], np.broadcast_to(places, (*chosen.shape, 2))
+    canvas = np.zeros((chosen.shape[1], *[side + places.max()] * 2), images.dtype)
+    for layer, row in np.ndindex(chosen.shape):
+        top, left = places[layer, row]
+        window = canvas[row, top : top + side, left : left + side]
+        np.maximum(window, images[chosen[layer, row]], out=window)
+    return canvas, labels[chosen.T].astype(np.int32)
 
 
 def _cross_entropies(logits: Array, labels: Array) -> Array:
@@ -53,7 +58,8 @@ def two_digits(rows: int = 40_000) -> Problem:
 
     digits, rng = load_digits(), np.random.default_rng(0)
     chosen = rng.integers(len(digits.target), size=(2, rows))
-    pixels, labels = overlaid(digits.images.astype(np.float32) / 16, digits.target, chosen, 2)
+    images, places = digits.images.astype(np.float32) / 16, np.reshape([0, 2], (2, 1, 1))
+    pixels, labels = overlaid(images, digits.target, chosen, places)
     data = pixels.reshape(rows, -1), labels
     return Problem.from_dataset(digit_losses, data, dense_layers(rng, 100, 24, 24, 20))
 
@@ -98,7 +104,7 @@ def fonseca(n: int, bend: float = 0) -> Problem:
 def fonseca_front(points: int = 2000) -> np.ndarray:
     """Evenly spaced along its length."""
     t = np.linspace(-1, 1, 50 * points)
-    f = 1 - np.exp(-np.c_[t - 1, t + 1] ** 2)
+    f = 1 - np.exp(-(np.c_[t - 1, t + 1] ** 2))
     length = np.r_[0, np.linalg.norm(np.diff(f, axis=0), axis=1).cumsum()]
     return f[np.searchsorted(length, np.linspace(0, length[-1], points))]
 
@@ -115,14 +121,15 @@ def lenet_losses(model: Any, batch: Any) -> Array:
 
 
 def multi_fashion(folder: Path, rows: int, held_out: int) -> list[Problem]:
-    """Pairs of Fashion-MNIST's images (Xiao, Rasul and Vollgraf, 2017) on 36 × 36 pixels, as Lin
-    and others (2019) made them, and their LeNet. Held-out pairs are made of the test images."""
+    """Pairs of Fashion-MNIST's images (Xiao, Rasul and Vollgraf, 2017) on 36 × 36 pixels, and a
+    LeNet, after Lin and others (2019). From the middle, one image moves up to four pixels up and
+    left, and the other down and right. Held-out pairs are made of the test images."""
 
     def read(name: str, header: int) -> np.ndarray:
         return np.frombuffer(gzip.decompress((folder / name).read_bytes()), np.uint8, offset=header)
 
     rng, problems = np.random.default_rng(0), []
-    kernels = [rng.normal(0, (2 / (k * k * i)) ** 0.5, (k, k, i, o)) for k, i, o in _KERNELS]
+    kernels = [rng.normal(0, (2 / (k * k * i)) ** 0.5, (k, k, i, o)) for k, i, o in KERNELS]
     model = {
         "convolutions": [(k.astype(np.float32), np.zeros(k.shape[-1], "f")) for k in kernels],
         "dense": dense_layers(rng, 5 * 5 * 20, 50, 20),
@@ -130,9 +137,7 @@ def multi_fashion(folder: Path, rows: int, held_out: int) -> list[Problem]:
     for part, count in ("train", rows), ("t10k", held_out):
         images = read(f"{part}-images-idx3-ubyte.gz", 16).reshape(-1, 28, 28)
         labels = read(f"{part}-labels-idx1-ubyte.gz", 8)
-        data = overlaid(images, labels, rng.integers(len(labels), size=(2, count)), 8)
+        places = 4 + np.reshape([-1, 1], (2, 1, 1)) * rng.integers(5, size=(2, count, 2))
+        data = overlaid(images, labels, rng.integers(len(labels), size=(2, count)), places)
         problems.append(Problem.from_dataset(lenet_losses, data, model))
     return problems
-
-
-_KERNELS = (9, 1, 10), (5, 10, 20)  # side, channels in, channels out

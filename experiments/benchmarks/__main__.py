@@ -24,6 +24,7 @@ NAMES = (
     "networks",
     "notebook",
     "one_pass",
+    "pareto_set",
     "programmes",
     "published",
     "reading",

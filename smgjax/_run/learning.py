@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
+from smgjax._descent.batches import count_samples
 from smgjax._front import Front
 from smgjax._host import devices, programs, stages
 from smgjax._host.stages import STATIC
@@ -73,6 +74,19 @@ class SetAlgorithm(BuiltIn):
     @property
     def parts(self) -> Any:
         return self.trainer
+
+    @property
+    def batch_sizes(self) -> Array | None:
+        """The rows or draws of a step, for each objective."""
+        source, size = devices.unpadded(self.evaluator.source), self.trainer.batch_size
+        if size is None:
+            return None
+        sizes = np.minimum(source.rows or size, size).astype(np.int32)
+        return jax.device_put(np.broadcast_to(sizes, self.evaluator.space.m))
+
+    @property
+    def samples_of_step(self) -> Array:
+        return count_samples(devices.unpadded(self.evaluator.source), self.batch_sizes)
 
     @property
     def evaluation_bytes(self) -> int:

@@ -22,6 +22,8 @@ TRIAL_STEPS, MOST_TRIALS = 30, 40
 # for a long run.
 WORTH_DOUBLING = 0.15
 CHECK_STEPS, CHECK_SMOOTHING = 100, 0.01  # so sharp, a point hardly slides along the front
+CHECK_BOLDNESS = 4  # times the set's step size, which may be too short to show what is left
+LEAST_GAIN = 1e-5  # that is no rounding, in units of the scales
 
 
 class Descended(NamedTuple):
@@ -129,7 +131,7 @@ def _across_front(
     """From landmark k: to lower alike all the objectives that count there."""
     u = jnp.asarray(simplex.landmarks(space.m), space.dtype)[k]
     goal = Chebyshev(f[k] - scale, scale, jnp.asarray(CHECK_SMOOTHING, space.dtype))
-    schedule = Schedule(step_size, 0, CHECK_STEPS, CHECK_STEPS // 2)
+    schedule = Schedule(CHECK_BOLDNESS * step_size, 0, CHECK_STEPS, CHECK_STEPS // 2)
     lesson = Lesson(goal, schedule, random.fold(seed, k), (u > 0) / jnp.sum(u > 0, dtype=u.dtype))
     return lesson, space.ravel(bezier.strictly_at(u))
 
@@ -140,7 +142,7 @@ def _with_distance(total: Array, lesson: Lesson, k: Any, f: Array, after: Array)
     goal, m = lesson.goal, len(after)
     distance = jnp.sum(goal.weights(after, lesson.only) * (f[k] - after))
     tail = jnp.max(((after - f[k]) / goal.scale).clip(0)) ** 2 / 2
-    return total + jnp.where(distance > 0, distance / len(f) + tail * (k < m), 0)
+    return total + jnp.where(distance > LEAST_GAIN, distance / len(f) + tail * (k < m), 0)
 
 
 def shortfall(

@@ -17,6 +17,7 @@ SLICE_BYTES = 2**24  # of the points that exist at one time, unless one alone is
 # A curve is valued at no fewer places than this, and between them it is taken to be straight.
 LEAST_KNOTS, CHOICES_ON_CURVE = 33, 20
 CHOICES_ON_SURFACE = 8  # for each point that is wanted; all are valued
+STUDIED = 100  # points
 
 
 def values(evaluator: Evaluator, bezier: Bezier, u: Array) -> Array:
@@ -58,6 +59,14 @@ def spread(evaluator: Evaluator, bezier: Bezier, points: int) -> tuple[Array, Ar
 def spread_like(evaluator: Evaluator, bezier: Bezier, like: Any) -> tuple[Array, Array]:
     """`spread`, for as many points as `like` has rows."""
     return spread(evaluator, bezier, len(like))
+
+
+def front_values(evaluator: Evaluator, bezier: Bezier) -> Array:
+    """For a study: the values of evenly spaced points, infinite where they are dominated."""
+    u, is_chosen = spread(evaluator, bezier, STUDIED)
+    f = jnp.where(is_chosen[:, None], values(evaluator, bezier, u), jnp.inf)
+    rows, mask = nondominated_first(f)
+    return jnp.where(mask[:, None], f[rows], jnp.inf)
 
 
 def nondominated_first(f: Array) -> tuple[Array, Array]:

@@ -22,6 +22,8 @@ from smgjax._set.chebyshev import Chebyshev
 
 VERTEX_EVERY = 10  # steps. An even sequence hardly comes near the vertices, which hold the ends.
 PROBE_BATCHES = 8  # the same in every run, on which progress is judged
+# The second moment forgets within a short descent, and the objectives may have any units.
+MOMENTS = {"b1": 0.9, "b2": 0.95, "eps": 1e-16}
 
 
 class Schedule(NamedTuple):
@@ -59,6 +61,13 @@ class Training(NamedTuple):
     last: Taken
 
 
+class Given(NamedTuple):
+    """A user's optimiser, for each shape of control points."""
+
+    for_set: Optimizer
+    for_point: Optimizer
+
+
 class Probed(NamedTuple):
     f: Array
     noise: Array  # the standard deviation of one batch's values
@@ -76,19 +85,29 @@ def leaves_of(space: Space, x: Array) -> list[Array]:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Trainer:
-    for_set: Optimizer
-    for_point: Optimizer
-    is_ours: bool = field(metadata=STATIC)  # then its steps are in units of each variable's size
+    given: Given | None
     batch_size: int | None = field(metadata=STATIC)  # `None` takes all that there is
     # XLA's CPU code for the gradient of a convolution is several times slower inside a loop.
     avoids_loops: bool = field(metadata=STATIC)
 
-    def _optimizer(self, bezier: Bezier) -> Optimizer:
-        return self.for_set if bezier.degree else self.for_point
+    @property
+    def is_ours(self) -> bool:
+        """Then its steps are in units of each variable's size."""
+        return self.given is None
+
+    def optimizer(self, space: Space, bezier: Bezier) -> optax.GradientTransformation:
+        """A projection is Euclidean, so before one all variables must be scaled alike. With Adam's
+        scale for each, the steps would come to rest at a point that is not optimal."""
+        if self.given is not None:
+            theirs = self.given.for_set if bezier.degree else self.given.for_point
+            return optax.GradientTransformation(theirs.init_state, theirs.update)
+        if space.projections:
+            return optax.flatten(optax.novograd(1.0, **MOMENTS))
+        return optax.adam(1.0, **MOMENTS)
 
     def begin(self, space: Space, bezier: Bezier) -> Training:
         none = jnp.zeros(space.m, space.dtype)
-        memory = self._optimizer(bezier).init_state(as_tree(space, bezier))
+        memory = self.optimizer(space, bezier).init(as_tree(space, bezier))
         return Training(bezier, memory, Taken(none, none, none[0]))
 
     def batch(self, evaluator: Evaluator, seed: Array) -> Any:
@@ -118,9 +137,11 @@ class Trainer:
         return training
 
 
-def _coordinates(k: Array, m: int, dtype: Any) -> Array:
+def _coordinates(k: Array, seed: Array, m: int, dtype: Any) -> Array:
     vertex = jnp.eye(m, dtype=dtype)[k // VERTEX_EVERY % m]
-    return jnp.where(k % VERTEX_EVERY == 0, vertex, simplex.evenly(k, m, dtype))
+    return jnp.where(
+        k % VERTEX_EVERY == 0, vertex, simplex.evenly(seed[0] + jnp.uint32(k), m, dtype)
+    )
 
 
 def _in_units(space: Space, moves: Bezier) -> Bezier:
@@ -147,7 +168,7 @@ def _step(
 ) -> Training:
     evaluator, (bezier, memory, _) = devices.unpadded(evaluator), training
     space, step_size = evaluator.space, lesson.schedule.at(k)
-    u = _coordinates(k, space.m, space.dtype) if lesson.only is None else lesson.only
+    u = _coordinates(k, lesson.seed, space.m, space.dtype) if lesson.only is None else lesson.only
     preference, batch = (
         simplex.preference_at(u),
         trainer.batch(evaluator, random.fold(lesson.seed, k)),
@@ -158,7 +179,7 @@ def _step(
         space.clip(x), batch, lambda f: lesson.goal.weights(f, preference)
     )
     slopes, controls = (as_tree(space, each) for each in (*to_controls(gradient), bezier))
-    updates, memory = trainer._optimizer(bezier).update(slopes, memory, controls)
+    updates, memory = trainer.optimizer(space, bezier).update(slopes, memory, controls)
     moves = jax.tree.structure(bezier).unflatten(jax.tree.leaves(updates))
     moves = _in_units(space, moves) if trainer.is_ours else moves
     bezier = projected(space, optax.tree.add_scale(bezier, step_size, moves))

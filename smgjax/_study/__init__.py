@@ -19,6 +19,7 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
 from smgjax._run import identity
 from smgjax._run.algorithm import BuiltIn
+from smgjax._run.learning import SetAlgorithm
 from smgjax._run.point import PointAlgorithm
 from smgjax._study import chunks, columns, grid, loop, measures
 from smgjax._study.grid import Setting
@@ -65,7 +66,8 @@ def study(
         samples: Stop each run in the step that brings its samples to so many. Give enough `steps`.
         vary: For each option of the factory, a list of its values, or a dict of them by name.
         measure: For one point `"bias"`, `"variance"`, `"stationarity"`, `"distance"`,
-            `"objectives"` and `"weights"`; for a front `"igd"`, `"hypervolume"`, `"distance"` and
+            `"objectives"` and `"weights"`; for a front or a set `"igd"`,
+            `"hypervolume"`, `"distance"` and
             `"points"`; and functions of the state, alone or in a dict by name. Default:
             stationarity and objectives, or points; and with a `reference`, distance or IGD.
         every: The steps between measurements, or a list of the steps at which to measure. The last
@@ -137,7 +139,8 @@ def _marks(settings: list[Setting], steps: int | None, every: Any, is_front: boo
             raise ValueError("Give steps: the most that a run of your own algorithm may take.")
         steps = max(int(each.algorithm.length) for each in settings)
     if every is None:
-        every = ROUNDS_APART if is_front else max(1, steps // MARKS)
+        has_rounds = is_front and not isinstance(settings[0].algorithm, SetAlgorithm)
+        every = ROUNDS_APART if has_rounds else max(1, steps // MARKS)
     if np.ndim(every) == 0:
         return [*range(0, steps, checks.whole("every", every)), steps]
     marks = {checks.whole("Each step in every", each, 0) for each in np.ravel(every).tolist()}

@@ -22,6 +22,7 @@ from smgjax._problem.snapshot import snapshot
 from smgjax._problem.sources import Function
 from smgjax._run.algorithm import BuiltIn
 from smgjax._run.front import FrontAlgorithm
+from smgjax._run.learning import SetAlgorithm
 from smgjax._run.own import check_own, stepped
 from smgjax._run.point import PointAlgorithm
 from smgjax.algorithms import Algorithm
@@ -85,7 +86,7 @@ def _built(factory: Callable[..., Any], steps: int | None, options: dict[str, An
         return factory(steps=steps, **options)
     algorithm = factory(**options)
     passes_on = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
-    if passes_on and isinstance(algorithm, PointAlgorithm):
+    if passes_on and isinstance(algorithm, PointAlgorithm | SetAlgorithm):
         return factory(steps=steps, **options)
     takes_length = named and not isinstance(algorithm, FrontAlgorithm)
     return factory(steps=steps, **options) if takes_length else algorithm

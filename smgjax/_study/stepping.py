@@ -16,7 +16,10 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.sources import Groups
 from smgjax._run import point
 from smgjax._run.front import FrontAlgorithm
+from smgjax._run.learning import SetAlgorithm
 from smgjax._run.point import PointAlgorithm
+from smgjax._set import spacing
+from smgjax._set.result import ParetoSet
 from smgjax.algorithms.smg import SMG
 
 # Samples are counted as a multiple of this and a remainder, both of which float32 holds exactly.
@@ -90,6 +93,8 @@ def start(subject: Subject, key: Array) -> Progress:
         state = algorithm.counting_samples(state)
     if isinstance(algorithm, FrontAlgorithm) or isinstance(state, point.State):
         used = state.samples
+    if isinstance(algorithm, SetAlgorithm):
+        used = state.gradients.astype(jnp.float32) * algorithm.samples_of_step
     report = _report_like(subject, state)
     samples = (
         None if report.samples is None else _counted((zero, zero), 0 if used is None else used)
@@ -148,6 +153,8 @@ def result(subject: Subject, state: Any) -> Found:
     found, space = subject.algorithm.result(state), subject.evaluator.space
     if isinstance(found, Front):
         return Found(None, jnp.where(found.mask[:, None], found.f, jnp.inf), found.status)
+    if isinstance(found, ParetoSet):
+        return Found(None, spacing.front_values(subject.evaluator, found.bezier), found.status)
     status, wanted = found.status if isinstance(found, Run) else None, parts.shapes(space.start)
     candidates = [found, field_of(found, "x"), field_of(state, "x")]
     if wanted == (space.m,):  # then a bare result might be the objectives

@@ -17,6 +17,7 @@ from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Function, Rows
 from smgjax._run.algorithm import BuiltIn
 from smgjax._run.front import FrontAlgorithm
+from smgjax._run.point import PointAlgorithm
 from smgjax._study import bias, chunks, measures, stepping
 from smgjax._study.chunks import Family, Stack
 from smgjax._study.measures import Measures, Reference
@@ -64,7 +65,7 @@ def fronts_go_alone(mesh: Mesh | None) -> bool:
 
 def finds_a_front(subject: Subject) -> bool:
     if isinstance(subject.algorithm, BuiltIn):
-        return isinstance(subject.algorithm, FrontAlgorithm)
+        return not isinstance(subject.algorithm, PointAlgorithm)
     return _result_shapes(subject).f is not None
 
 

@@ -16,15 +16,13 @@ from smgjax._problem.sources import Function, Sampler
 from smgjax._problem.space import Space
 from smgjax._search.step_rules import Optimizer
 from smgjax._set.bezier import Bezier, count_controls
-from smgjax._set.training import Trainer, as_tree
+from smgjax._set.training import Given, Trainer, as_tree
 
 # The default degree is the highest that keeps to a few control points. Where all of them together
 # are so small that they cost nothing beside the objectives, there may be more.
 FEW_CONTROLS, LOW_DEGREE = 6, 3
 SMALL, MANY_CONTROLS, HIGH_DEGREE = 2**13, 64, 7
 COPIES = 8  # of the control points: two of Adam's and the last review's, before and after a stage
-# Adam's second moment forgets within the shortest cycle, and the objectives may have any units.
-MOMENTS = {"b1": 0.9, "b2": 0.99, "eps": 1e-16}
 
 
 def refusal(problem: Problem) -> str | None:
@@ -96,23 +94,15 @@ def footprint(bezier: Bezier) -> int:
     return COPIES * sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(bezier))
 
 
-def _default_optimizer(problem: Problem) -> optax.GradientTransformation:
-    """A projection is Euclidean, so before one all variables must be scaled alike. With a scale for
-    each, the steps would come to rest at a point that is not optimal."""
-    if problem.project:
-        return optax.flatten(optax.novograd(1.0, **MOMENTS))
-    return optax.adam(1.0, **MOMENTS)
+def _given(problem: Problem, space: Space, bezier: Bezier, optimizer: Any) -> Given:
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(f"optimizer must be optax's, such as optax.adam(1e-3), not {optimizer!r}.")
+    forms = bezier, shapes(problem, 0, None)
+    return Given(*(Optimizer.of(optimizer, as_tree(space, each), "pareto_set") for each in forms))
 
 
 def trainer(problem: Problem, space: Space, bezier: Bezier, optimizer: Any, size: Any) -> Trainer:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer must be optax's, such as optax.adam(1e-3), not {optimizer!r}.")
-    chosen = _default_optimizer(problem) if optimizer is None else optimizer
-    forms = bezier, shapes(problem, 0, None)
-    for_set, for_point = (
-        Optimizer.of(chosen, as_tree(space, each), "pareto_set") for each in forms
-    )
+    given = None if optimizer is None else _given(problem, space, bezier, optimizer)
     functions = jax.tree.leaves(problem.source, lambda node: isinstance(node, Snapshot))
     convolves = any(f.program.convolves for f in functions if isinstance(f, Snapshot))
-    avoids_loops = convolves and backend.platform() == "cpu"
-    return Trainer(for_set, for_point, optimizer is None, size, avoids_loops)
+    return Trainer(given, size, avoids_loops=convolves and backend.platform() == "cpu")

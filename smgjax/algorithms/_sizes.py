@@ -30,6 +30,8 @@ CURVE_TOL, SURFACE_TOL = 1 / 50, 1 / 300
 # A sample of N has the curvature in n variables right to about 2 √(n / N), and a correction leaves
 # about n / N of the list's error. The first sample has this many for each variable, within limits.
 PER_VARIABLE, FIRST_SAMPLE = 16, (256, 16_384)
+# A sampler's is smaller still, or the work would grow as n². It doubles if corrections gain slowly.
+MOST_FIRST_DRAWS = 2048
 LEAST_SAVING = 6  # data is sampled if it has this many times the rows of the first sample
 # On data, in `tol`s: a correction's tolerance, a tenth of the spacing, which IGD hardly sees; and
 # the progress below which the search on a sample has settled, which need be little finer.
@@ -86,6 +88,7 @@ def growth(
     source, dtype = problem.source, problem.lower.dtype
     size = int(np.clip(PER_VARIABLE * problem.num_variables, *FIRST_SAMPLE))
     if isinstance(source, Sampler) and source.expectations:
+        size = min(size, MOST_FIRST_DRAWS)
         tol = expectation.TOL if given_tol is None else given_tol
         search_tol, block_size, rows = SEARCH_SHARE * tol, expectation.BLOCK_SIZE, None
     elif isinstance(source, Rows) and _is_worth_sampling(source, size):

@@ -17,9 +17,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from smgjax._descent.batches import count_samples
 from smgjax._front import Front
-from smgjax._host import devices, stages
+from smgjax._host import stages
 from smgjax._host.stages import STATIC, rare_stage, stage
 from smgjax._maths import random
 from smgjax._maths.status import Status
@@ -34,15 +33,15 @@ from smgjax._set.result import ParetoSet, frame_of, from_stored
 from smgjax._set.training import Lesson, Probed, Schedule, Trainer, Training, leaves_of, projected
 
 FIRST_CYCLE, CYCLES = 250, 8  # steps; and at most so many, which is 63,750 steps in all
-REVIEWS, LEAST_APART = 10, 50  # in a cycle, unless they would be fewer steps apart
+REVIEWS, LEAST_APART = 5, 50  # in a cycle, unless they would be fewer steps apart
 WARM_UP = END_STEPS = 200  # or a fifth of the steps, if those are given
 CUT = 3  # by which the step size falls, after a cycle that lost or a set that is not finite
 MOST_SETBACKS = 8
 # A gain that is lost in the noise of one batch is worth further training only at this rate, in
 # units of the scales for each step. A network's losses never stop falling.
-LEAST_RATE = 6e-6
-CONVERGED_IN_TOLS, STIFF_IN_TOLS = 3, 10  # the shortfall that confirms a set, or earns a warning
-NOISE_IN_SCALE = 2  # a scale is at least so many standard deviations of a batch's values
+LEAST_RATE = 7e-6
+CONVERGED_IN_TOLS, STIFF_IN_TOLS = 2, 10  # the shortfall that confirms a set, or earns a warning
+NOISE = 2  # standard deviations of a batch's values: the least that it can tell apart
 
 
 class State(NamedTuple):
@@ -168,7 +167,8 @@ class SetLearning(SetAlgorithm):
 
     def step_unless_done(self, state: State) -> tuple[State, StepInfo]:
         after = self.advance(state, stages.read(state.step) + 1)
-        return after, self.evaluator.as_stage(_describe, self.trainer, state.step, after)
+        info = StepInfo(*after.training.last, self.batch_sizes, self.samples_of_step)
+        return after, _if_taken(info, state.step, after.step)
 
     def outcome(self, state: State) -> ParetoSet:
         gradients, source = stage(jnp.add)(state.step, state.gradients), self.evaluator.source
@@ -271,7 +271,7 @@ def _ranges(f: Array, earlier: Array, noise: Array, least: Any) -> Array:
     more, a scalarisation in such units would give all the weight to one objective or another."""
     moves = abs(f - earlier).mean(axis=0)
     rounding = jnp.sqrt(jnp.finfo(f.dtype).eps) * abs(f).max(axis=0)
-    candidates = jnp.stack([jnp.ptp(f, axis=0), moves, NOISE_IN_SCALE * noise, rounding])
+    candidates = jnp.stack([jnp.ptp(f, axis=0), moves, NOISE * noise, rounding])
     return jnp.maximum(candidates.max(axis=0), least)
 
 
@@ -341,8 +341,9 @@ def _after_cycle(settings: Settings, state: State, noise: Array) -> State:
     m, (start, end) = state.f.shape[1], settings.cycle(state.step - 1)
     preferences = simplex.preference_at(jnp.asarray(simplex.landmarks(m), state.f.dtype))
     gain = state.goal.gain(state.f_of_last_cycle, state.f, preferences)
-    slow = jnp.minimum(LEAST_RATE * (end - start), jnp.mean(noise / state.goal.scale))
-    has_levelled = (abs(gain) < jnp.fmax(settings.tol, slow)) & (start > 0)
+    slow = jnp.minimum(LEAST_RATE * (end - start), jnp.mean(NOISE * noise / state.goal.scale))
+    # The first two cycles are too short to judge by.
+    has_levelled = (abs(gain) < jnp.fmax(settings.tol, slow)) & (start > FIRST_CYCLE)
     is_spent = (settings.steps is not None) | (end - start == FIRST_CYCLE << (CYCLES - 1))
     status = jnp.where(is_spent, Status.BUDGET_SPENT, Status.RUNNING)
     status = jnp.where(has_levelled, Status.PLATEAU, status).astype(jnp.int32)
@@ -378,9 +379,6 @@ def _verdict(settings: Settings, state: State, shortfall: Array) -> State:
     )
 
 
-def _describe(evaluator: Evaluator, trainer: Trainer, before: Array, after: State) -> StepInfo:
-    source, size = devices.unpadded(evaluator.source), trainer.batch_size
-    sizes = None if size is None else jnp.minimum(jnp.array(source.rows or size), size)
-    sizes = None if sizes is None else jnp.broadcast_to(sizes, (evaluator.space.m,))
-    info = StepInfo(*after.training.last, sizes, count_samples(source, sizes))
-    return jax.tree.map(lambda a: jnp.where(after.step > before, a, 0), info)
+@stage
+def _if_taken(info: StepInfo, before: Array, after: Array) -> StepInfo:
+    return jax.tree.map(lambda a: jnp.where(after > before, a, 0), info)
