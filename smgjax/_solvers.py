@@ -1,6 +1,7 @@
 """The solvers in one call: each makes its algorithm, and runs it."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from os import PathLike
 from typing import Any, TypeVar
@@ -15,6 +16,7 @@ from smgjax._front import Front
 from smgjax._problem.problem import Problem
 from smgjax._run.driver import solve
 from smgjax._set.result import ParetoSet
+from smgjax.algorithms import _for_sets, _sizes
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -204,7 +206,8 @@ def pareto_front(
     until the front stops improving. The result does not depend on the units of an objective or
     of a bounded variable. On a sampler or on large data it searches on samples that grow
     (docs/problems.md). `front.f` is exact on all the rows; for a sampler it comes from fresh draws,
-    with standard errors in `front.error`.
+    with standard errors in `front.error`. For a network or another large model use `pareto_set`; a
+    warning says so at once.
 
     Args:
         problem: The objectives and feasible set.
@@ -254,6 +257,15 @@ def pareto_front(
     (True, 'Converged.')
     """
     algorithm = algorithms.adaptive(problem, capacity, **options)
+    if _sizes.is_too_large(algorithm) and _for_sets.refusal(problem) is None:
+        warnings.warn(
+            f"pareto_front searches with many copies of these {problem.num_variables:,} variables, "
+            "and at this size may take minutes or hours. smgjax.pareto_set(problem, key) learns "
+            "the whole front for about the cost of two or three trainings. If you go on, "
+            "max_seconds limits the time, and progress=True shows it.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
 
 

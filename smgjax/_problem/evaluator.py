@@ -24,6 +24,7 @@ from smgjax._maths.chunks import map_rows
 from smgjax._problem import nans, pieces
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.problem import Problem
+from smgjax._problem.program import Program
 from smgjax._problem.sample import Correction, Sample
 from smgjax._problem.snapshot import Snapshot
 from smgjax._problem.sources import Function, Rows, Sampler, Source, with_jacobian
@@ -303,10 +304,15 @@ class Evaluator:
     def _for_stages(self) -> "Evaluator":
         return replace(self, padded=None)
 
+    @property
+    def programs(self) -> list[Program]:
+        """Those of the objectives."""
+        nodes = jax.tree.leaves(self.source, lambda node: isinstance(node, Snapshot))
+        return [node.program for node in nodes if isinstance(node, Snapshot)]
+
     @cached_property
     def _effort(self) -> Effort:
-        functions = jax.tree.leaves(self.source, lambda node: isinstance(node, Snapshot))
-        is_slow = any(f.program.transcendental_bytes for f in functions if isinstance(f, Snapshot))
+        is_slow = any(program.transcendental_bytes for program in self.programs)
         is_costly = self.source.point_bytes > COSTLY_POINT
         return Effort.MOST if is_slow and is_costly else Effort.OBJECTIVES
 

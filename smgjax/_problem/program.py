@@ -56,6 +56,12 @@ class Program:
         return _bytes_from(self.jaxpr, self.jaxpr.invars[self.variables])
 
     @cached_property
+    def passes(self) -> int:
+        """Of its longest `lax.scan`, whose body `point_bytes` counts once."""
+        scans = (e for e in _equations(self.jaxpr) if e.primitive is primitives.scan_p)
+        return max((scan.params["length"] for scan in scans), default=1)
+
+    @cached_property
     def transcendental_bytes(self) -> int:
         """The part of `point_bytes` that comes from exponentials, logarithms and their like."""
         return _bytes_from(self.jaxpr, self.jaxpr.invars[self.variables], _TRANSCENDENTAL)

@@ -352,7 +352,7 @@ def pareto_set(
     )
     evaluator = Evaluator.of(problem, *([size] if size else []))
     bezier = _for_sets.shapes(problem, chosen, rank)
-    trainer = _for_sets.trainer(problem, evaluator.space, bezier, optimizer, size)
+    trainer = _for_sets.trainer(problem, evaluator, bezier, optimizer, size)
     numbers = (inputs.as_array(each, problem.lower.dtype) for each in (smoothing, tol))
     count = None if steps is None else inputs.as_array(steps, "int32")
     given = {

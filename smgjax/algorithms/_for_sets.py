@@ -9,9 +9,9 @@ import optax
 from smgjax._host import backend
 from smgjax._maths import checks
 from smgjax._problem import variables
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import LARGE_BATCH
 from smgjax._problem.problem import Problem, check_problem
-from smgjax._problem.snapshot import Snapshot
 from smgjax._problem.sources import Function, Sampler
 from smgjax._problem.space import Space
 from smgjax._search.step_rules import Optimizer
@@ -101,8 +101,9 @@ def _given(problem: Problem, space: Space, bezier: Bezier, optimizer: Any) -> Gi
     return Given(*(Optimizer.of(optimizer, as_tree(space, each), "pareto_set") for each in forms))
 
 
-def trainer(problem: Problem, space: Space, bezier: Bezier, optimizer: Any, size: Any) -> Trainer:
-    given = None if optimizer is None else _given(problem, space, bezier, optimizer)
-    functions = jax.tree.leaves(problem.source, lambda node: isinstance(node, Snapshot))
-    convolves = any(f.program.convolves for f in functions if isinstance(f, Snapshot))
+def trainer(
+    problem: Problem, evaluator: Evaluator, bezier: Bezier, optimizer: Any, size: Any
+) -> Trainer:
+    given = None if optimizer is None else _given(problem, evaluator.space, bezier, optimizer)
+    convolves = any(program.convolves for program in evaluator.programs)
     return Trainer(given, size, avoids_loops=convolves and backend.platform() == "cpu")

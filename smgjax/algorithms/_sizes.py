@@ -37,6 +37,10 @@ LEAST_SAVING = 6  # data is sampled if it has this many times the rows of the fi
 # the progress below which the search on a sample has settled, which need be little finer.
 CORRECTION_TOL, SAMPLE_TOL = 5, 2.5
 SEARCH_SHARE = 0.1  # of a sampler's `tol`: the progress below which the search has settled
+# `pareto_set` is the better choice from so many variables, if a round's arithmetic passes over so
+# many bytes: that is some tenths of a second on two cores, and a network takes hundreds of rounds.
+MANY_VARIABLES, SLOW_ROUND = 200, 5e9
+EVALUATIONS_PER_GRADIENT = 3
 
 Footprint = tuple[tuple[str, int], ...]  # bytes, each under the advice that would shrink it
 
@@ -125,9 +129,23 @@ def of_search(
     restoring = 0 if constraints is None else restoration.bytes_needed(constraints, space)
     return (
         ("Use fewer constraints or variables; give a box as bounds.", size * faces + restoring),
-        (f"Lower capacity from {capacity:,}.", size * listed),
-        ("Use fewer variables, or smg or multi_gradient for one point.", size * searching),
+        (f"Lower capacity from {capacity:,}, or use pareto_set.", size * listed),
+        ("Use fewer variables, or pareto_set, which keeps a few copies of them.", size * searching),
     )
+
+
+def is_too_large(algorithm: Any) -> bool:
+    """Whether the rounds of an `Adaptive` or a `Sampled` will be slow for its many variables."""
+    evaluator, search = algorithm.evaluator, getattr(algorithm, "search", algorithm)
+    source, space, each = evaluator.source, evaluator.space, evaluator.point_bytes
+    if search is not algorithm:
+        draws = min(PER_VARIABLE * space.n, MOST_FIRST_DRAWS)
+        each = source.batch_bytes(max(evaluator.block_size, draws))
+    each *= max(program.passes for program in evaluator.programs)
+    each += SEARCH_VECTORS * space.n * space.dtype.itemsize
+    gradients = search.settings.local_searches * search.descent.trials
+    evaluations = sum(search.mix.counts) + EVALUATIONS_PER_GRADIENT * gradients
+    return space.n >= MANY_VARIABLES and each * evaluations > SLOW_ROUND
 
 
 def of_list(space: Space, settings: Any, kernel: Any) -> Footprint:
