@@ -140,8 +140,8 @@ def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
         side = arrays(jax.tree.map(lambda a: None if callable(a) else a, side))  # as in a model
         xp = array_module(side)
         try:
-            entries = zip(variables.broadcast(side, x0), leaves, strict=True)
-            full = [xp.broadcast_to(a, x.shape).ravel() for a, x in entries]
+            pairs = zip(variables.broadcast(side, x0), leaves, strict=True)
+            full = [xp.broadcast_to(a, x.shape).ravel() for a, x in pairs]
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"Each side of {name} must be a scalar or shaped like x0, "

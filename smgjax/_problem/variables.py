@@ -42,10 +42,12 @@ def _hold(value: Any) -> Held:
     return kind(value)
 
 
+def _flatten(node: Any) -> Any:
+    return (), (type(node.value), node.value)  # with the type, since True == 1.0
+
+
 for _kind in (Held, HeldFloat, HeldInt):
-    jax.tree_util.register_pytree_node(
-        _kind, lambda node: ((), (type(node.value), node.value)), lambda data, _: _hold(data[1])
-    )
+    jax.tree_util.register_pytree_node(_kind, _flatten, lambda data, _: _hold(data[1]))
 
 
 def _is_held(node: Any) -> bool:
@@ -120,7 +122,7 @@ def with_leaves(
     """The tree with new variables, and with `constant` applied to its other leaves."""
     (old, structure), rest = jax.tree.flatten(tree), iter(new)
     pairs = zip(old, flags(tree), strict=True)
-    return structure.unflatten([next(rest) if flag else constant(leaf) for leaf, flag in pairs])
+    return jax.tree.unflatten(structure, [next(rest) if flag else constant(a) for a, flag in pairs])
 
 
 def mapped(function: Callable[[Any], Any], tree: Any) -> Any:
@@ -147,7 +149,7 @@ def are_alike(tree: Any, point: Any, axes: int = 0) -> bool:
     equal only to themselves, so their `shapes` cannot be compared."""
     (first, structure), (second, wanted) = (jax.tree.flatten(alone(a)) for a in (tree, point))
     fit = (a.ndim >= axes and a.shape[axes:] == b.shape for a, b in zip(first, second, strict=True))
-    return structure == wanted and all(fit)
+    return len({structure, wanted}) == 1 and all(fit)
 
 
 def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:

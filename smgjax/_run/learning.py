@@ -48,6 +48,9 @@ class SetAlgorithm(BuiltIn):
     def advance(self, state: Any, until: Any) -> Any:
         raise NotImplementedError
 
+    def warnings(self, state: Any, learned: ParetoSet) -> list[str]:
+        raise NotImplementedError
+
     def execute(self, method: Callable[..., Any], *args: Any) -> Any:
         algorithm = replace(self, request=None)
         if not checks.is_tracing(algorithm, args):

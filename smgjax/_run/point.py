@@ -51,8 +51,8 @@ class StepInfo(NamedTuple):
     batch_size: Array | None  # for each objective; `None` for exact gradients
 
 
-def front_of_one(x: Any, f: Array, status: Array, steps: Array) -> Front:
-    *rows, values = (np.asarray(a)[None] for a in (*variables.leaves(x), f))
+def front_of_one(x: Any, f: Any, status: Array, steps: Array) -> Front:
+    *rows, values = jax.tree.map(lambda a: np.asarray(a)[None], [*variables.leaves(x), f])
     return Front(variables.stacked(x, rows), values, jnp.ones(1, bool), status, iterations=steps)
 
 

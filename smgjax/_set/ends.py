@@ -68,7 +68,7 @@ class Search(NamedTuple):
     """For the step size."""
 
     best: Array
-    falls: Array  # of each objective, in the trial of the best
+    falls: Array  # in the trial of the best: row i has those of all objectives as i descends
     trying: Array
     trials: Array
     goes_on: Array
@@ -76,29 +76,30 @@ class Search(NamedTuple):
 
 @rare_stage
 def _first_search(f: Array) -> Search:
-    first = jnp.asarray(FIRST_STEP_SIZE, f.dtype)
-    return Search(first, jnp.zeros_like(f), first, jnp.int32(0), jnp.array(True))
+    first, none = jnp.asarray(FIRST_STEP_SIZE, f.dtype), jnp.zeros((len(f), len(f)), f.dtype)
+    return Search(first, none, first, jnp.int32(0), jnp.array(True))
 
 
 @rare_stage
 def _noting(falls: Array, i: Any, before: Array, after: Array) -> Array:
-    return falls.at[i].set(jnp.where(jnp.isfinite(after).all(), (before - after)[i], -jnp.inf))
+    return falls.at[i].set(before - after)
 
 
 def _advantage(falls: Array, others: Array) -> Array:
-    """The mean share by which the objectives fall further, whatever their units."""
-    size = jnp.maximum(abs(falls), abs(others))
-    shares = jnp.where(jnp.isfinite(size), (falls - others) / size, jnp.sign(falls - others))
-    return jnp.mean(jnp.nan_to_num(shares))
+    """The share by which the objectives fall further in their own descents. Each counts in units
+    of its largest change in any, so one that starts at its optimum has no say."""
+    unit = jnp.maximum(abs(falls), abs(others)).max(axis=0)
+    own, other = (jnp.where(unit > 0, jnp.diag(each) / unit, 0) for each in (falls, others))
+    return jnp.sum(own - other) / jnp.maximum(abs(own), abs(other)).sum()
 
 
 @rare_stage
 def _after_trial(search: Search, falls: Array) -> Search:
     """Double while that pays. If it does not pay even once, halve while that does."""
     is_up, is_first = search.trying > search.best, search.trials == 0
-    is_flat, has_failed = (falls == 0).all(), jnp.isinf(search.falls).any()
     is_better = _advantage(falls, search.falls) > jnp.where(is_up, WORTH_DOUBLING, 0)
-    is_better |= is_first | jnp.where(is_up, is_flat & (search.falls == 0).all(), has_failed)
+    is_flat, has_failed = (search.falls == 0).all(), ~jnp.isfinite(search.falls).all()
+    is_better |= is_first | jnp.where(is_up, is_flat & (falls == 0).all(), has_failed)
     best = jnp.where(is_better, search.trying, search.best)
     return Search(
         best=best,
@@ -138,10 +139,12 @@ def _across_front(
 
 @rare_stage
 def _with_distance(total: Array, lesson: Lesson, k: Any, f: Array, after: Array) -> Array:
-    """An end may gain little, and yet go far along a flat tail. A missing ℓ adds ℓ² / 2 to IGD."""
+    """An end may gain little, and yet go far along a flat tail. A missing ℓ adds ℓ² / 2 to a
+    curve's IGD, and less to a surface's."""
+    assert lesson.only is not None
     goal, m = lesson.goal, len(after)
     distance = jnp.sum(goal.weights(after, lesson.only) * (f[k] - after))
-    tail = jnp.max(((after - f[k]) / goal.scale).clip(0)) ** 2 / 2
+    tail = jnp.max(((after - f[k]) / goal.scale).clip(0)) ** 2 / m
     return total + jnp.where(distance > LEAST_GAIN, distance / len(f) + tail * (k < m), 0)
 
 

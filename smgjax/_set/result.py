@@ -29,8 +29,8 @@ def frame_of(x0: Any) -> Any:
 
 
 @settings.jit
-def _point(bezier: Bezier, u: Array) -> list[Array]:
-    return bezier.strictly_at(u)
+def _point(bezier: Bezier, tilt: Array, preference: Array) -> list[Array]:
+    return bezier.strictly_at(simplex.coordinates_of(tilt * preference))
 
 
 @settings.jit
@@ -68,6 +68,7 @@ class ParetoSet:
 
     bezier: Bezier
     frame: Any
+    tilt: Array  # the scales of the training, over the front's ranges
     status: Array
     steps: Array
     gradients: Array
@@ -113,8 +114,10 @@ class ParetoSet:
             )
         checks.positive("preference", weights, or_zero=True)
         checks.positive("The sum of the preference", weights.sum())
-        u = simplex.coordinates_of(inputs.as_array(weights / weights.sum(), self._dtype))
-        return variables.for_user(variables.with_leaves(self.frame, _point(self.bezier, u)))
+        found = _point(
+            self.bezier, self.tilt, inputs.as_array(weights / weights.sum(), self._dtype)
+        )
+        return variables.for_user(variables.with_leaves(self.frame, found))
 
     def _check_fits(self, problem: Problem) -> None:
         check_problem(problem)
@@ -168,7 +171,7 @@ class ParetoSet:
         if x == "variables":
             rows = variables.stacked(problem.x0, _points(bezier, u))
         else:
-            rows = simplex.preference_at(u)
+            rows = simplex.preference_at(u / jnp.sqrt(self.tilt))
         counts = {"iterations": self.steps, "gradients": self.gradients}
         status = jnp.where(mask.any(), self.status, _why_empty(self.status))
         return Front(rows, f, mask, status, error=error, names=problem.source.names, **counts)
@@ -208,7 +211,7 @@ def as_stored(learned: ParetoSet) -> dict[str, Any]:
 def from_stored(stored: dict[str, Any], like: Any = None, path: str = "the file") -> ParetoSet:
     controls = [LowRank(*c) if isinstance(c, tuple) else c for c in stored["controls"]]
     bezier = Bezier(controls, int(stored["objectives"]), int(stored["degree"]))
-    fields = (stored[name] for name in ("status", "steps", "gradients", "names"))
+    fields = (stored[name] for name in ("tilt", "status", "steps", "gradients", "names"))
     frame, is_variable = stored["frame"], np.asarray(stored["is_variable"]).tolist()
     if like is None:  # a model's constants are left out, or they would pass for variables
         flags = iter(is_variable)
@@ -217,4 +220,6 @@ def from_stored(stored: dict[str, Any], like: Any = None, path: str = "the file"
     shapes = [leaf.shape for leaf in variables.leaves(like)]
     if (shapes, variables.flags(like)) != (learned._shapes(), is_variable):
         raise ValueError(f"The variables in {path} are not shaped like `like`.")
-    return replace(learned, frame=jax.tree.structure(like).unflatten(jax.tree.leaves(frame)))
+    return replace(
+        learned, frame=jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(frame))
+    )

@@ -5,6 +5,7 @@ of the distance, so under a Chebyshev scalarisation x moves as the root of the p
 polynomial in the preference itself could follow that.
 """
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -28,10 +29,12 @@ def _irrationals(count: int) -> np.ndarray:
 
 
 def evenly(k: Any, m: int, dtype: Any) -> Array:
-    """Point k of a sequence, any stretch of which covers the simplex evenly."""
+    """Point k of a sequence, any stretch of which covers the simplex. Uniform points in many
+    dimensions all lie near the middle, so a power draws them out towards the faces."""
     turns = jnp.asarray(k).astype(jnp.uint32) * (_irrationals(m - 1) * 2**32).astype(np.uint32)
     cuts = jnp.sort(turns.astype(dtype) * 2.0**-32)
-    return jnp.diff(cuts, prepend=jnp.zeros(1, dtype), append=jnp.ones(1, dtype))
+    u = jnp.diff(cuts, prepend=jnp.zeros(1, dtype), append=jnp.ones(1, dtype)) ** math.log2(m)
+    return u / u.sum()
 
 
 def landmarks(m: int) -> np.ndarray:

@@ -9,13 +9,14 @@ from jax import Array, lax
 
 from smgjax._host import devices, programs
 from smgjax._maths import dominance, thinning
+from smgjax._maths.normalisation import Normalisation
 from smgjax._problem.evaluator import Evaluator
 from smgjax._set import simplex
 from smgjax._set.bezier import Bezier
 
 SLICE_BYTES = 2**24  # of the points that exist at one time, unless one alone is larger
 # A curve is valued at no fewer places than this, and between them it is taken to be straight.
-LEAST_KNOTS, CHOICES_ON_CURVE = 33, 20
+LEAST_KNOTS, CHOICES_ON_CURVE = 33, 50
 CHOICES_ON_SURFACE = 8  # for each point that is wanted; all are valued
 STUDIED = 100  # points
 
@@ -46,10 +47,27 @@ def _choices(evaluator: Evaluator, bezier: Bezier, points: int) -> tuple[Array, 
     return jnp.c_[1 - t, t], jnp.stack([jnp.interp(t, knots, f) for f in at_knots.T], axis=1)
 
 
+def _along_curve(f: Array, rows: Array, size: Array, points: int) -> Array:
+    """Places among the non-dominated `rows`, at equal distances. As in `pareto_front`, a sharp knee
+    is magnified. A break in the front counts as no longer than a step between two choices."""
+
+    def steps(f: Array) -> Array:
+        return jnp.nan_to_num(jnp.linalg.norm(jnp.diff(f, axis=0), axis=1), posinf=0)
+
+    f, is_live = Normalisation.of(f[rows], size, points)(f), jnp.arange(1, len(f)) < size
+    lengths = jnp.where(is_live, jnp.minimum(steps(f[rows]), steps(f).max()), 0)
+    along = jnp.cumsum(jnp.append(0, lengths))
+    wanted = along[-1] * jnp.linspace(0, 1, points, dtype=f.dtype)
+    return jnp.searchsorted(along[:-1] + lengths / 2, wanted).clip(max=size - 1)
+
+
 def spread(evaluator: Evaluator, bezier: Bezier, points: int) -> tuple[Array, Array]:
     """So many coordinates, and a mask of those that are distinct and seem not to be dominated."""
     u, f = _choices(evaluator, bezier, points)
     rows, size = dominance.nondominated(f)
+    if bezier.m == 2:
+        chosen = _along_curve(f, rows, size, points)
+        return u[rows[chosen]], jnp.diff(chosen, prepend=-1) > 0
     chosen, size = thinning.thin(f[rows], size, points)
     is_chosen = jnp.arange(points) < size
     return u[rows[jnp.where(is_chosen, chosen[:points], chosen[0])]], is_chosen

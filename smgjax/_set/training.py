@@ -20,7 +20,8 @@ from smgjax._set import simplex
 from smgjax._set.bezier import Bezier, LowRank
 from smgjax._set.chebyshev import Chebyshev
 
-VERTEX_EVERY = 10  # steps. An even sequence hardly comes near the vertices, which hold the ends.
+# Each vertex takes one step in so many, and all together at most half. They hold the ends in place.
+VERTEX_EVERY = 20
 PROBE_BATCHES = 8  # the same in every run, on which progress is judged
 # The second moment forgets within a short descent, and the objectives may have any units.
 MOMENTS = {"b1": 0.9, "b2": 0.95, "eps": 1e-16}
@@ -75,7 +76,7 @@ class Probed(NamedTuple):
 
 def as_tree(space: Space, bezier: Bezier) -> Any:
     """The control points under the names of the variables, for an optimiser."""
-    return jax.tree.structure(variables.alone(space.start)).unflatten(bezier.controls)
+    return jax.tree.unflatten(jax.tree.structure(variables.alone(space.start)), bezier.controls)
 
 
 def leaves_of(space: Space, x: Array) -> list[Array]:
@@ -138,10 +139,9 @@ class Trainer:
 
 
 def _coordinates(k: Array, seed: Array, m: int, dtype: Any) -> Array:
-    vertex = jnp.eye(m, dtype=dtype)[k // VERTEX_EVERY % m]
-    return jnp.where(
-        k % VERTEX_EVERY == 0, vertex, simplex.evenly(seed[0] + jnp.uint32(k), m, dtype)
-    )
+    every = max(VERTEX_EVERY // m, 2)
+    vertex = jnp.eye(m, dtype=dtype)[k // every % m]
+    return jnp.where(k % every == 0, vertex, simplex.evenly(seed[0] + jnp.uint32(k), m, dtype))
 
 
 def _in_units(space: Space, moves: Bezier) -> Bezier:
@@ -180,7 +180,7 @@ def _step(
     )
     slopes, controls = (as_tree(space, each) for each in (*to_controls(gradient), bezier))
     updates, memory = trainer.optimizer(space, bezier).update(slopes, memory, controls)
-    moves = jax.tree.structure(bezier).unflatten(jax.tree.leaves(updates))
+    moves = jax.tree.unflatten(jax.tree.structure(bezier), jax.tree.leaves(updates))
     moves = _in_units(space, moves) if trainer.is_ours else moves
     bezier = projected(space, optax.tree.add_scale(bezier, step_size, moves))
     return Training(bezier, memory, Taken(preference, weights / weights.sum(), step_size))

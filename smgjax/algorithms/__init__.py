@@ -15,6 +15,7 @@ them into parts. Options are settled here, in `_options.py` and in `_for_sets.py
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import optax
@@ -353,7 +354,7 @@ def pareto_set(
     evaluator = Evaluator.of(problem, *([size] if size else []))
     bezier = _for_sets.shapes(problem, chosen, rank)
     trainer = _for_sets.trainer(problem, evaluator, bezier, optimizer, size)
-    numbers = (inputs.as_array(each, problem.lower.dtype) for each in (smoothing, tol))
+    number = partial(inputs.as_array, dtype=problem.lower.dtype)
     count = None if steps is None else inputs.as_array(steps, "int32")
     given = {
         "solver or capacity": f"pareto_set {steps}",
@@ -368,6 +369,6 @@ def pareto_set(
         request=Request.of(problem, given),
         trainer=trainer,
         footprint=_for_sets.footprint(bezier),
-        settings=SetSettings(*numbers, count, chosen, rank),
+        settings=SetSettings(number(smoothing), number(tol), count, chosen, rank),
         most_steps=steps or FIRST_CYCLE * (2**CYCLES - 1),
     )

@@ -41,6 +41,7 @@ MOST_SETBACKS = 8
 # units of the scales for each step. A network's losses never stop falling.
 LEAST_RATE = 7e-6
 CONVERGED_IN_TOLS, STIFF_IN_TOLS = 2, 10  # the shortfall that confirms a set, or earns a warning
+NARROW = 0.1  # of its scale: a range below this is not that of a front
 NOISE = 2  # standard deviations of a batch's values: the least that it can tell apart
 
 
@@ -171,9 +172,9 @@ class SetLearning(SetAlgorithm):
         return after, _if_taken(info, state.step, after.step)
 
     def outcome(self, state: State) -> ParetoSet:
-        gradients, source = stage(jnp.add)(state.step, state.gradients), self.evaluator.source
+        (tilt, gradients), names = _summary(state), self.evaluator.source.names
         frame, bezier = frame_of(self.evaluator.space.start), state.training.bezier
-        return ParetoSet(bezier, frame, state.status, state.step, gradients, source.names)
+        return ParetoSet(bezier, frame, tilt, state.status, state.step, gradients, names)
 
     preview = outcome
 
@@ -199,10 +200,10 @@ class SetLearning(SetAlgorithm):
     def resume(self, first: State, x: Array, front: Front, stored: dict[str, Any]) -> State:
         """From another release's set and count of steps, with no memory."""
         learned = from_stored(stored["set"])
-        if jax.tree.structure(learned.bezier) != jax.tree.structure(first.kept):
+        if learned.bezier.degree != self.settings.degree:
             raise ValueError(
-                f"The checkpoint holds a set of degree {learned.bezier.degree}: give that degree "
-                "and its rank, or name a new file. ParetoSet.load opens it."
+                f"The checkpoint holds a set of degree {learned.bezier.degree}: give that, "
+                "or name a new file. ParetoSet.load opens it."
             )
         return self.execute(
             SetLearning._from_set, first, learned.bezier, learned.steps, front.status
@@ -233,7 +234,7 @@ def _after_attempt(last: Start, point: Descended, search: ends.Search | None) ->
     if search is None:
         return start
     gradients = last.gradients + search.trials * len(point.f) * ends.TRIAL_STEPS
-    goes_on = ~(search.falls > 0).any() & (last.attempts == 0)
+    goes_on = ~(jnp.diag(search.falls) > 0).any() & (last.attempts == 0)
     return start._replace(step_size=search.best, gradients=gradients, goes_on=goes_on)
 
 
@@ -370,13 +371,20 @@ def _review(
 @rare_stage
 def _verdict(settings: Settings, state: State, shortfall: Array) -> State:
     """A set that has shrunk to nothing in some objective may be caught where a gradient is zero."""
-    is_wide = (jnp.ptp(state.f, axis=0) > state.goal.scale / 10).all()
+    is_wide = (jnp.ptp(state.f, axis=0) > NARROW * state.goal.scale).all()
     is_confirmed = is_wide & (shortfall < CONVERGED_IN_TOLS * settings.tol)
     return state._replace(
         status=jnp.where(is_confirmed, jnp.int32(Status.CONVERGED), state.status),
         shortfall=shortfall,
         gradients=state.gradients + len(state.f) * ends.CHECK_STEPS,
     )
+
+
+@rare_stage
+def _summary(state: State) -> tuple[Array, Array]:
+    """The tilt by which a user's preference is in units of the ranges; and all the gradients."""
+    ratios = jnp.nan_to_num(jnp.ptp(state.f, axis=0) / state.goal.scale)
+    return 1 / ratios.clip(min=NARROW), state.step + state.gradients
 
 
 @stage

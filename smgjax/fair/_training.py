@@ -94,8 +94,8 @@ def _solve(problem: Problem, starts: np.ndarray, method: str, seed: int, **optio
         solver = pf_smg if method == "pf-smg" else pf_mg
         options.setdefault("max_points", options.pop("capacity"))
         return solver(problem, key, step_size=0.1, **options).trim()
-    with warnings.catch_warnings():  # its remedy is an option that a classifier does not have
-        warnings.filterwarnings("ignore", "An arm of this front")
+    with warnings.catch_warnings():  # their remedies are none that a classifier has
+        warnings.filterwarnings("ignore", "An arm of this front|pareto_front searches with")
         return pareto_front(problem, key, starts=_models(starts), **options).trim()
 
 

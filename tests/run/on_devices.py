@@ -66,6 +66,20 @@ def studies(mesh, key, folder):
     return {"studies": [table.drop(columns="status").to_numpy(float) for table in tables]}
 
 
+def learned_sets(mesh, key, folder):
+    """On uneven rows and on draws, whose batches the devices share; the first from a checkpoint."""
+    rows = np.random.default_rng(0).normal(size=(999, 2)).astype(np.float32) / 10
+    on_rows = smgjax.Problem.from_dataset(distances, rows, jnp.zeros(2))
+    on_draws = smgjax.Problem.from_sampler(
+        lambda x, key: distances(x, jax.random.normal(key, (1, 2)) / 10), jnp.zeros(2)
+    )
+    options = {"mesh": mesh, "checkpoint": Path(folder, "set.npz")}
+    smgjax.pareto_set(on_rows, key, 300, callback=lambda so_far: True, **options)
+    found = [smgjax.pareto_set(on_rows, key, 300, **options)]
+    found += [smgjax.pareto_set(on_draws, key, 300, mesh=mesh)] * (jax.process_count() == 1)
+    return {"ends": [[learned(row) for row in np.eye(2)] for learned in found]}
+
+
 def main(folder, port=None, process="0"):
     if port:
         address = f"127.0.0.1:{port}"
@@ -90,6 +104,7 @@ def main(folder, port=None, process="0"):
         "calls": len(seen),
     }
     results |= on_split_rows(mesh, key, folder) | studies(mesh, key, folder)
+    results |= learned_sets(mesh, key, folder)
     if not port:
         published = jax.jit(lambda k: smgjax.pf_smg(smgjax.problems.get("MOP1"), k, mesh=mesh))(key)
         results["published"] = published.trim().f

@@ -36,6 +36,7 @@ def check(results):
     np.testing.assert_array_equal(results["resumed"], results["whole"])
     assert results["studies"].shape[:2] == (3, 2 * 3 * 3)
     np.testing.assert_allclose(results["studies"][[0, 2]], results["studies"][[1, 1]], atol=1e-4)
+    assert abs(results["ends"] - [[0], [2]]).max() < 0.05
     # With batches of one row, every pair of rows can be tried.
     a, b = results["gradients"][0][:, None], results["gradients"][1]
     weight = np.clip(np.sum((b - a) * b, axis=2) / np.sum((b - a) ** 2, axis=2), 0, 1)[..., None]

@@ -94,13 +94,16 @@ def test_a_projection_holds_and_the_set_is_optimal_within_it(lenient):
 
 
 @pytest.mark.parametrize("m", [3, 10])
-def test_with_many_objectives_the_set_fills_the_hull_of_their_optima(m):
+def test_with_many_objectives_the_set_fills_the_hull_of_their_optima(m, lenient):
     corners = np.eye(m, 12, dtype=np.float32)
     problem = Problem.from_function(lambda x: jnp.sum((x[None] - corners) ** 2, 1), jnp.ones(12))
     learned = pareto_set(problem, KEY)
     x = np.asarray(learned.front(problem, 50).trim().x)
-    assert len(x) == 50 and x.min() > -0.05 and abs(x.sum(axis=1) - 1).max() < 0.05
-    np.testing.assert_allclose([learned(row) for row in np.eye(m)], corners, atol=0.15)
+    nearest = np.pad(
+        jax.vmap(optax.projections.projection_simplex)(x[:, :m]), [(0, 0), (0, 12 - m)]
+    )
+    assert len(x) == 50 and np.sum((x - nearest) ** 2, axis=1).max() < 0.02  # 1% of the range
+    np.testing.assert_allclose([learned(row) for row in np.eye(m)], corners, atol=0.07)
 
 
 def test_a_sampler_s_front_is_that_of_its_expected_values():
@@ -111,6 +114,14 @@ def test_a_sampler_s_front_is_that_of_its_expected_values():
     truth = (np.asarray(front.x)[:, None] - [1, 2]) ** 2 + 0.09
     assert (abs(front.f - truth) < 5 * front.error).all()
     np.testing.assert_allclose(front.x[np.array([0, -1])], [1, 2], atol=0.06)
+
+
+def test_an_objective_that_starts_at_its_optimum_does_not_shrink_the_steps():
+    def noisy(x, key):
+        return (x - jnp.array([0.0, 2.0]) - 0.1 * jax.random.normal(key, (2,))) ** 2
+
+    learned = pareto_set(Problem.from_sampler(noisy, 0.0), KEY, 300)
+    assert learned([0, 1]) == pytest.approx(2, abs=0.05)
 
 
 def regression(rows, seed=0):
@@ -153,7 +164,8 @@ def test_steps_and_an_optimizer_override(lenient):
     learned = pareto_set(bowls(), KEY, 300, optimizer=frozen)
     assert (learned.steps, learned.status) == (300, Status.BUDGET_SPENT)
     np.testing.assert_allclose(learned([1, 0]), [1, 1, 0], atol=0.1)
-    assert pareto_set(bowls(), KEY, optimizer=optax.sgd(1e-7)).status != Status.CONVERGED
+    with pytest.warns(RuntimeWarning, match="still gaining after 63,750"):
+        assert pareto_set(bowls(), KEY, optimizer=optax.sgd(1e-7)).status == Status.BUDGET_SPENT
 
 
 def test_convolutions_take_the_same_steps_from_the_host():

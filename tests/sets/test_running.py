@@ -104,9 +104,9 @@ def test_a_set_is_saved_whole(whole, tmp_path):
 def test_format_1_opens():
     """Its b has the control points 0, 1 and 4, and its w is 1 plus 0, 1 and 4 times a product."""
     learned = ParetoSet.load(FORMATS / "set-1.npz")
-    x = learned({"first": 9, "second": 1})  # at the coordinates 3/4 and 1/4
+    x = learned({"first": 3, "second": 1})  # with its tilt of 3, at the coordinates 3/4 and 1/4
     assert x["b"] == pytest.approx(6 / 16 + 4 / 16) and learned.status == Status.PLATEAU
-    np.testing.assert_allclose(x["w"], 1 + x["b"] * np.outer([1, 2], [1, 0, -1]), atol=1e-6)
+    np.testing.assert_allclose(x["w"], 1 + 0.625 * np.outer([1, 2], [1, 0, -1]), atol=1e-6)
 
 
 @pytest.mark.slow
