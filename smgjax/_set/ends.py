@@ -21,6 +21,7 @@ TRIAL_STEPS, MOST_TRIALS = 30, 40
 # A step size doubles only if that gains this share more. The best for a short trial is too large
 # for a long run.
 WORTH_DOUBLING = 0.15
+TIE = 0.01  # of two step sizes whose trials differ by less, the smaller is better
 CHECK_STEPS, CHECK_SMOOTHING = 100, 0.01  # so sharp, a point hardly slides along the front
 CHECK_BOLDNESS = 4  # times the set's step size, which may be too short to show what is left
 LEAST_GAIN = 1e-5  # that is no rounding, in units of the scales
@@ -95,9 +96,9 @@ def _advantage(falls: Array, others: Array) -> Array:
 
 @rare_stage
 def _after_trial(search: Search, falls: Array) -> Search:
-    """Double while that pays. If it does not pay even once, halve while that does."""
+    """Double while that pays. If it does not pay even once, halve while that costs nothing."""
     is_up, is_first = search.trying > search.best, search.trials == 0
-    is_better = _advantage(falls, search.falls) > jnp.where(is_up, WORTH_DOUBLING, 0)
+    is_better = _advantage(falls, search.falls) > jnp.where(is_up, WORTH_DOUBLING, -TIE)
     is_flat, has_failed = (search.falls == 0).all(), ~jnp.isfinite(search.falls).all()
     is_better |= is_first | jnp.where(is_up, is_flat & (falls == 0).all(), has_failed)
     best = jnp.where(is_better, search.trying, search.best)
@@ -139,13 +140,14 @@ def _across_front(
 
 @rare_stage
 def _with_distance(total: Array, lesson: Lesson, k: Any, f: Array, after: Array) -> Array:
-    """An end may gain little, and yet go far along a flat tail. A missing ℓ adds ℓ² / 2 to a
-    curve's IGD, and less to a surface's."""
+    """A curve's end may gain little, yet go far along a flat tail. That adds ℓ² / 2 to IGD."""
     assert lesson.only is not None
     goal, m = lesson.goal, len(after)
     distance = jnp.sum(goal.weights(after, lesson.only) * (f[k] - after))
-    tail = jnp.max(((after - f[k]) / goal.scale).clip(0)) ** 2 / m
-    return total + jnp.where(distance > LEAST_GAIN, distance / len(f) + tail * (k < m), 0)
+    tail = jnp.max(((after - f[k]) / goal.scale).clip(0)) ** 2 / 2
+    return total + jnp.where(
+        distance > LEAST_GAIN, distance / len(f) + tail * ((k < m) & (m == 2)), 0
+    )
 
 
 def shortfall(
