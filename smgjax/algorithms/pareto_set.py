@@ -35,8 +35,9 @@ from smgjax._set.training import Lesson, Probed, Schedule, Trainer, Training, le
 FIRST_CYCLE, CYCLES = 250, 8  # steps; and at most so many, which is 63,750 steps in all
 REVIEWS, LEAST_APART = 5, 50  # in a cycle, unless they would be fewer steps apart
 WARM_UP = END_STEPS = 200  # or a fifth of the steps, if those are given
-CUT = 3  # by which the step size falls, after a cycle that lost or a set that is not finite
-MOST_SETBACKS = 8
+# The step size falls by this factor after a cycle that loses, after a review that finds a loss of
+# this share of the scales, and after one that finds the set not finite, as it may so many times.
+CUT, MOST_LOSS, MOST_SETBACKS = 3, 0.1, 8
 # A gain that is lost in the noise of one batch is worth further training only at this rate, in
 # units of the scales for each step. A network's losses never stop falling.
 LEAST_RATE = 7e-6
@@ -332,16 +333,25 @@ def _set_back(trainer: Trainer, space: Space, state: State) -> State:
     return state._replace(training=training, step_size=step_size, setbacks=setbacks, status=status)
 
 
+def _gain(goal: Chebyshev, before: Array, after: Array) -> Array:
+    u = jnp.asarray(simplex.landmarks(after.shape[1]), after.dtype)
+    return goal.gain(before, after, simplex.preference_at(u))
+
+
 def _rescaled(state: State, probed: Probed) -> State:
     ranges = _ranges(probed.f, state.f, probed.noise, state.least_scale)
-    goal = state.goal.towards(probed.f.min(axis=0), ranges)
-    return state._replace(goal=goal, f=probed.f, kept=state.training.bezier)
+    has_lost = _gain(state.goal, state.f, probed.f) < -MOST_LOSS
+    return state._replace(
+        goal=state.goal.towards(probed.f.min(axis=0), ranges),
+        step_size=state.step_size / jnp.where(has_lost, CUT, 1),
+        kept=state.training.bezier,
+        f=probed.f,
+    )
 
 
 def _after_cycle(settings: Settings, state: State, noise: Array) -> State:
-    m, (start, end) = state.f.shape[1], settings.cycle(state.step - 1)
-    preferences = simplex.preference_at(jnp.asarray(simplex.landmarks(m), state.f.dtype))
-    gain = state.goal.gain(state.f_of_last_cycle, state.f, preferences)
+    start, end = settings.cycle(state.step - 1)
+    gain = _gain(state.goal, state.f_of_last_cycle, state.f)
     slow = jnp.minimum(LEAST_RATE * (end - start), jnp.mean(NOISE * noise / state.goal.scale))
     # The first two cycles are too short to judge by.
     has_levelled = (abs(gain) < jnp.fmax(settings.tol, slow)) & (start > FIRST_CYCLE)
