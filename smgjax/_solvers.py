@@ -297,8 +297,8 @@ def pareto_set(
             updates are still warmed up, and fall to zero at the end. It sees the variables with a
             leading axis of control points.
         batch_size: Rows of each group, or draws. Default: 128.
-        degree: Of the Bézier simplex; 1 is flat. Default: for a large model 3 with two objectives,
-            2 with three, and otherwise 1; for a small one up to 7.
+        degree: Of the Bézier simplex; 1 is flat. Default: 3 for two objectives, 2 for three,
+            and otherwise 1; up to 7 for a small model, and 1 for over 10,000 variables on batches.
         rank: Share one copy of each matrix, and give each control point a term of this rank. The
             default degree is then 1.
         smoothing: Of the Chebyshev scalarisation, in units of the front's range. Less follows a

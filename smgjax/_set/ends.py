@@ -22,6 +22,8 @@ TRIAL_STEPS, MOST_TRIALS = 30, 40
 # for a long run.
 WORTH_DOUBLING = 0.15
 TIE = 0.01  # of two step sizes whose trials differ by less, the smaller is better
+MARGIN = 0.1  # of a trial's gain, by which another may fall short and still do about as well
+NEVER = 2**30
 CHECK_STEPS, CHECK_SMOOTHING = 100, 0.01  # so sharp, a point hardly slides along the front
 CHECK_BOLDNESS = 4  # times the set's step size, which may be too short to show what is left
 LEAST_GAIN = 1e-5  # that is no rounding, in units of the scales
@@ -111,19 +113,37 @@ def _after_trial(search: Search, falls: Array) -> Search:
     )
 
 
+@rare_stage
+def _bolder(search: Search) -> Search:
+    return search._replace(trying=4 * search.best)
+
+
+@rare_stage
+def _with_margin(search: Search, falls: Array) -> Search:
+    """A trial may reach all that it can with a step size that a long run finds slow. Twice that is
+    safe, if four times as much does about as well."""
+    is_safe = _advantage(falls, search.falls) > -MARGIN
+    return search._replace(best=search.best * jnp.where(is_safe, 2, 1), trials=search.trials + 1)
+
+
 def step_size(evaluator: Evaluator, trainer: Trainer, start: Descended, seed: Array) -> Search:
     """In a trial, each objective descends alone from the start, on the same batches every time."""
 
-    def one_trial(search: Search) -> Search:
+    def trial(search: Search) -> Array:
         def try_objective(i: Any, falls: Array) -> Array:
-            lesson = _alone(evaluator.space, i, Schedule(search.trying, 0, 2**30, 1), seed)
+            constant = Schedule(search.trying, start=0, end=NEVER, warm_up=1)
+            lesson = _alone(evaluator.space, i, constant, seed)
             end = descend(evaluator, trainer, lesson, start.x, TRIAL_STEPS)
             return _noting(falls, i, start.f, end.f)
 
-        return _after_trial(search, stages.repeat(evaluator.space.m, try_objective, search.falls))
+        return stages.repeat(evaluator.space.m, try_objective, search.falls)
 
-    first = _first_search(start.f)
-    return stages.repeat_while(lambda search: stages.read(search.goes_on) > 0, one_trial, first)
+    search = stages.repeat_while(
+        lambda search: stages.read(search.goes_on) > 0,
+        lambda search: _after_trial(search, trial(search)),
+        _first_search(start.f),
+    )
+    return _with_margin(search, trial(_bolder(search)))
 
 
 @rare_stage

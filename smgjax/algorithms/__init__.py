@@ -347,10 +347,8 @@ def pareto_set(
     rank = None if rank is None else checks.whole("rank", rank)
     checks.positive("smoothing", smoothing)
     checks.positive("tol", tol, or_zero=True)
-    size, chosen = (
-        _for_sets.batch_size(problem, batch_size),
-        _for_sets.degree(problem, degree, rank),
-    )
+    size = _for_sets.batch_size(problem, batch_size)
+    chosen = _for_sets.degree(problem, degree, rank, size)
     evaluator = Evaluator.of(problem, *([size] if size else []))
     bezier = _for_sets.shapes(problem, chosen, rank)
     trainer = _for_sets.trainer(problem, evaluator, bezier, optimizer, size)

@@ -22,6 +22,9 @@ from smgjax._set.training import Given, Trainer, as_tree
 # are so small that they cost nothing beside the objectives, there may be more.
 FEW_CONTROLS, LOW_DEGREE = 6, 3
 SMALL, MANY_CONTROLS, HIGH_DEGREE = 2**13, 64, 7
+# From so many variables, on mini-batches, it is flat: noise then costs more than stiffness does,
+# and fewer control points each learn from more batches.
+WIDE = 10_000
 COPIES = 8  # of the control points: two of Adam's and the last review's, before and after a stage
 
 
@@ -53,7 +56,7 @@ def check(problem: Problem, rank: int | None) -> None:
         )
 
 
-def degree(problem: Problem, given: int | None, rank: int | None) -> int:
+def degree(problem: Problem, given: int | None, rank: int | None, batch_size: int | None) -> int:
     if given is not None:
         return checks.whole("degree", given)
 
@@ -62,7 +65,8 @@ def degree(problem: Problem, given: int | None, rank: int | None) -> int:
         is_small = count * problem.num_variables <= SMALL and count <= MANY_CONTROLS
         return is_small or (count <= FEW_CONTROLS and degree <= LOW_DEGREE)
 
-    return 1 if rank is not None else max(filter(fits, range(1, HIGH_DEGREE + 1)), default=1)
+    is_flat = rank is not None or (batch_size is not None and problem.num_variables > WIDE)
+    return 1 if is_flat else max(filter(fits, range(1, HIGH_DEGREE + 1)), default=1)
 
 
 def batch_size(problem: Problem, given: int | None) -> int | None:

@@ -38,9 +38,9 @@ WARM_UP = END_STEPS = 200  # or a fifth of the steps, if those are given
 # The step size falls by this factor after a cycle that loses, after a review that finds a loss of
 # this share of the scales, and after one that finds the set not finite, as it may so many times.
 CUT, MOST_LOSS, MOST_SETBACKS = 3, 0.1, 8
-# A gain that is lost in the noise of one batch is worth further training only at this rate, in
-# units of the scales for each step. A network's losses never stop falling.
-LEAST_RATE = 7e-6
+# A gain that is lost in the noise of one batch is worth further training only at this rate for
+# each step, in units of all that was gained before. A network's losses never stop falling.
+LEAST_RATE = 5e-6
 CONVERGED_IN_TOLS, STIFF_IN_TOLS = 2, 10  # the shortfall that confirms a set, or earns a warning
 NARROW = 0.1  # of its scale: a range below this is not that of a front
 NOISE = 2  # standard deviations of a batch's values: the least that it can tell apart
@@ -57,6 +57,7 @@ class State(NamedTuple):
     kept: Bezier  # the set at the last review
     f: Array  # its values at the landmarks
     f_of_last_cycle: Array
+    f_of_start: Array
     least_scale: Array
     gain: Array  # of the last cycle
     shortfall: Array  # that the last check found
@@ -301,6 +302,7 @@ def _first_state(
         kept=training.bezier,
         f=probed.f,
         f_of_last_cycle=probed.f,
+        f_of_start=f,
         least_scale=jnp.finfo(f.dtype).eps * scale,
         gain=jnp.zeros_like(f[0]),
         shortfall=jnp.zeros_like(f[0]),
@@ -352,9 +354,11 @@ def _rescaled(state: State, probed: Probed) -> State:
 def _after_cycle(settings: Settings, state: State, noise: Array) -> State:
     start, end = settings.cycle(state.step - 1)
     gain = _gain(state.goal, state.f_of_last_cycle, state.f)
-    slow = jnp.minimum(LEAST_RATE * (end - start), jnp.mean(NOISE * noise / state.goal.scale))
-    # The first two cycles are too short to judge by.
-    has_levelled = (abs(gain) < jnp.fmax(settings.tol, slow)) & (start > FIRST_CYCLE)
+    falls = jnp.maximum(state.f_of_start - state.goal.ideal, state.goal.scale)
+    share = _gain(state.goal._replace(scale=falls), state.f_of_last_cycle, state.f)
+    is_lost_in_noise = abs(gain) < jnp.mean(NOISE * noise / state.goal.scale)
+    is_slow = (abs(gain) < settings.tol) | is_lost_in_noise & (share < LEAST_RATE * (end - start))
+    has_levelled = is_slow & (start > FIRST_CYCLE)  # the first two are too short to judge by
     is_spent = (settings.steps is not None) | (end - start == FIRST_CYCLE << (CYCLES - 1))
     status = jnp.where(is_spent, Status.BUDGET_SPENT, Status.RUNNING)
     status = jnp.where(has_levelled, Status.PLATEAU, status).astype(jnp.int32)
