@@ -28,6 +28,7 @@ NAMES = (
     "programmes",
     "published",
     "reading",
+    "rounds",
     "rules",
     "sampling",
     "speed",

@@ -26,6 +26,7 @@ from smgjax._study.grid import Setting
 from smgjax._study.ledger import Ledger
 from smgjax._study.stepping import Subject
 from smgjax._study.work import Design, Work, finds_a_front, pick
+from smgjax.algorithms.pareto_set import FIRST_CYCLE
 
 MARKS, ROUNDS_APART = 20, 5  # by default a point is measured so often, and a front so far apart
 LEAST_DRAWS = 10
@@ -71,7 +72,7 @@ def study(
             `"points"`; and functions of the state, alone or in a dict by name. Default:
             stationarity and objectives, or points; and with a `reference`, distance or IGD.
         every: The steps between measurements, or a list of the steps at which to measure. The last
-            step always is. Default: a twentieth of `steps`, or five rounds.
+            step always is. Default: a twentieth of `steps`, for a set 250 at most; or five rounds.
         reference: The true front, as a `Front` or an array (points, objectives).
         draws: How often a step is drawn again, for each `"bias"` and `"variance"`.
         mesh: A `jax.sharding.Mesh` whose devices share the runs.
@@ -139,8 +140,9 @@ def _marks(settings: list[Setting], steps: int | None, every: Any, is_front: boo
             raise ValueError("Give steps: the most that a run of your own algorithm may take.")
         steps = max(int(each.algorithm.length) for each in settings)
     if every is None:
-        has_rounds = is_front and not isinstance(settings[0].algorithm, SetAlgorithm)
-        every = ROUNDS_APART if has_rounds else max(1, steps // MARKS)
+        every = ROUNDS_APART if is_front else max(1, steps // MARKS)
+        if isinstance(settings[0].algorithm, SetAlgorithm):  # whose own limit is far off
+            every = int(np.clip(steps // MARKS, 1, FIRST_CYCLE))
     if np.ndim(every) == 0:
         return [*range(0, steps, checks.whole("every", every)), steps]
     marks = {checks.whole("Each step in every", each, 0) for each in np.ravel(every).tolist()}

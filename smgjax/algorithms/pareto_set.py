@@ -188,7 +188,8 @@ class SetLearning(SetAlgorithm):
         if self.settings.steps is None and int(state.status) == Status.BUDGET_SPENT:
             return [
                 f"The set was still gaining after {int(state.step):,} steps: the last half of them "
-                f"gained {float(state.gain):.1%} of the front's range. Give more steps."
+                f"gained {float(state.gain):.1%} of the front's range. Give more steps; or "
+                "bounds, if the front may run off to infinity."
             ]
         if state.shortfall > STIFF_IN_TOLS * self.settings.tol:
             remedy = "Raise degree" if self.settings.rank is None else "Raise rank or degree"
