@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --quiet --no-compile
 EXPERIMENTS = geometry bias corrections rates pooled logistic shapes comparison
-FAST = $(addprefix tests/, algorithms descent maths problems tables problem/test_problem.py \
+FAST = $(addprefix tests/, algorithms descent maths problems sets tables problem/test_problem.py \
 	search/test_pareto_front.py search/test_published.py fair/test_estimator.py \
 	cli/test_cli_tables.py test_front.py test_metrics.py test_pickles.py test_structure.py)
 
