@@ -292,7 +292,7 @@ def pareto_set(
     Args:
         problem: The objectives and feasible set. Training starts at its `x0`.
         key: A JAX random key.
-        steps: Train for exactly so many steps. Default: until it gains little, 63,750 at most.
+        steps: Train for exactly so many steps. Default: until it gains little, 51,000 at most.
         optimizer: An optax optimiser, in place of Adam and the search for its step size. Its
             updates are still warmed up, and fall to zero at the end. It sees the variables with a
             leading axis of control points.

@@ -1,8 +1,7 @@
-"""Descents of single points: they find the step size and the ends, and check a set that is done."""
+"""Descents of single points: they find the start, the step size and the ends."""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +10,6 @@ from smgjax._host.stages import rare_stage
 from smgjax._maths import random
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
-from smgjax._set import simplex
 from smgjax._set.bezier import Bezier
 from smgjax._set.chebyshev import Chebyshev
 from smgjax._set.training import Lesson, Schedule, Trainer, Training, leaves_of
@@ -24,9 +22,6 @@ WORTH_DOUBLING = 0.15
 TIE = 0.01  # of two step sizes whose trials differ by less, the smaller is better
 MARGIN = 0.1  # of a trial's gain, by which another may fall short and still do about as well
 NEVER = 2**30
-CHECK_STEPS, CHECK_SMOOTHING = 100, 0.01  # so sharp, a point hardly slides along the front
-CHECK_BOLDNESS = 4  # times the set's step size, which may be too short to show what is left
-LEAST_GAIN = 1e-5  # that is no rounding, in units of the scales
 
 
 class Descended(NamedTuple):
@@ -146,40 +141,43 @@ def step_size(evaluator: Evaluator, trainer: Trainer, start: Descended, seed: Ar
     return _with_margin(search, trial(_bolder(search)))
 
 
-@rare_stage
-def _across_front(
-    space: Space, bezier: Bezier, k: Any, f: Array, scale: Array, step_size: Array, seed: Array
-) -> tuple[Lesson, Array]:
-    """From landmark k: to lower alike all the objectives that count there."""
-    u = jnp.asarray(simplex.landmarks(space.m), space.dtype)[k]
-    goal = Chebyshev(f[k] - scale, scale, jnp.asarray(CHECK_SMOOTHING, space.dtype))
-    schedule = Schedule(CHECK_BOLDNESS * step_size, 0, CHECK_STEPS, CHECK_STEPS // 2)
-    lesson = Lesson(goal, schedule, random.fold(seed, k), (u > 0) / jnp.sum(u > 0, dtype=u.dtype))
-    return lesson, space.ravel(bezier.strictly_at(u))
+class Start(NamedTuple):
+    point: Descended
+    step_size: Array
+    gradients: Array
+    attempts: Array
+    goes_on: Array
 
 
 @rare_stage
-def _with_distance(total: Array, lesson: Lesson, k: Any, f: Array, after: Array) -> Array:
-    """A curve's end may gain little, yet go far along a flat tail. That adds ℓ² / 2 to IGD."""
-    assert lesson.only is not None
-    goal, m = lesson.goal, len(after)
-    distance = jnp.sum(goal.weights(after, lesson.only) * (f[k] - after))
-    tail = jnp.max(((after - f[k]) / goal.scale).clip(0)) ** 2 / 2
-    return total + jnp.where(
-        distance > LEAST_GAIN, distance / len(f) + tail * ((k < m) & (m == 2)), 0
-    )
+def _no_start(space: Space) -> Start:
+    point, zero = Descended(space.x0, jnp.zeros(space.m, space.dtype)), jnp.int32(0)
+    return Start(point, jnp.ones((), space.dtype), zero, zero, jnp.array(True))
 
 
-def shortfall(
-    evaluator: Evaluator, trainer: Trainer, bezier: Bezier, f: Array, *given: Any
-) -> Array:
-    """How far the set is from the front, in units of the scales: what its points at the landmarks,
-    with values `f`, gain when each descends on its own. `given` are the scales, a step size and a
-    seed."""
+@rare_stage
+def _origin(space: Space, attempts: Array) -> Bezier:
+    x = space.project(jnp.where(attempts == 0, space.x0, space.box[0] / 2 + space.box[1] / 2))
+    return Bezier.constant(leaves_of(space, x), space.m)
 
-    def check(k: Any, total: Array) -> Array:
-        lesson, x = _across_front(evaluator.space, bezier, k, f, *given)
-        after = descend(evaluator, trainer, lesson, x, CHECK_STEPS).f
-        return _with_distance(total, lesson, k, f, after)
 
-    return stages.repeat(len(f), check, jax.device_put(f.dtype.type(0)))
+@rare_stage
+def _after_attempt(last: Start, point: Descended, search: Search | None) -> Start:
+    start = last._replace(point=point, attempts=last.attempts + 1, goes_on=jnp.array(False))
+    if search is None:
+        return start
+    gradients = last.gradients + search.trials * len(point.f) * TRIAL_STEPS
+    goes_on = ~(jnp.diag(search.falls) > 0).any() & (last.attempts == 0)
+    return start._replace(step_size=search.best, gradients=gradients, goes_on=goes_on)
+
+
+def start(evaluator: Evaluator, trainer: Trainer, seed: Array) -> Start:
+    """x0, or else the middle of the box, if no trial from x0 lowers any objective."""
+
+    def attempt(last: Start) -> Start:
+        point = evaluator.as_stage(valued, trainer, _origin(evaluator.space, last.attempts))
+        search = step_size(evaluator, trainer, point, seed) if trainer.is_ours else None
+        return _after_attempt(last, point, search)
+
+    none = _no_start(evaluator.space)
+    return stages.repeat_while(lambda last: stages.read(last.goes_on) > 0, attempt, none)

@@ -72,7 +72,7 @@ def study(
             `"points"`; and functions of the state, alone or in a dict by name. Default:
             stationarity and objectives, or points; and with a `reference`, distance or IGD.
         every: The steps between measurements, or a list of the steps at which to measure. The last
-            step always is. Default: a twentieth of `steps`, for a set 250 at most; or five rounds.
+            step always is. Default: a twentieth of `steps`, for a set 200 at most; or five rounds.
         reference: The true front, as a `Front` or an array (points, objectives).
         draws: How often a step is drawn again, for each `"bias"` and `"variance"`.
         mesh: A `jax.sharding.Mesh` whose devices share the runs.

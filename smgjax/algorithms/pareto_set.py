@@ -25,19 +25,19 @@ from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._run.learning import SetAlgorithm
-from smgjax._set import ends, simplex
+from smgjax._set import check, ends, simplex
 from smgjax._set.bezier import Bezier
 from smgjax._set.chebyshev import Chebyshev
-from smgjax._set.ends import Descended
+from smgjax._set.ends import Descended, Start
 from smgjax._set.result import ParetoSet, frame_of, from_stored
 from smgjax._set.training import Lesson, Probed, Schedule, Trainer, Training, leaves_of, projected
 
-FIRST_CYCLE, CYCLES = 250, 8  # steps; and at most so many, which is 63,750 steps in all
+FIRST_CYCLE, CYCLES = 200, 8  # steps; and at most so many, which is 51,000 steps in all
 REVIEWS, LEAST_APART = 5, 50  # in a cycle, unless they would be fewer steps apart
 WARM_UP = END_STEPS = 200  # or a fifth of the steps, if those are given
 # The step size falls by this factor after a cycle that loses, after a review that finds a loss of
-# this share of the scales, and after one that finds the set not finite, as it may so many times.
-CUT, MOST_LOSS, MOST_SETBACKS = 3, 0.1, 8
+# so many scales, and after one that finds the set not finite, as it may so many times.
+CUT, MOST_LOSS, MOST_SETBACKS = 3, 1, 8
 # A gain that is lost in the noise of one batch is worth further training only at this rate for
 # each step, in units of all that was gained before. A network's losses never stop falling.
 LEAST_RATE = 5e-6
@@ -101,37 +101,15 @@ class Settings:
         return jnp.int32(steps) if self.steps is None else jnp.clip(self.steps // 5, 2, steps)
 
 
-class Start(NamedTuple):
-    point: Descended
-    step_size: Array
-    gradients: Array
-    attempts: Array
-    goes_on: Array
-
-
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class SetLearning(SetAlgorithm):
     settings: Settings
     most_steps: int = field(metadata=STATIC)
 
-    def _start(self, seed: Array) -> Start:
-        """x0, or else the middle of the box, if no trial from x0 lowers any objective."""
-        evaluator, trainer = self.evaluator, self.trainer
-
-        def attempt(last: Start) -> Start:
-            point = evaluator.as_stage(
-                ends.valued, trainer, _origin(evaluator.space, last.attempts)
-            )
-            search = ends.step_size(evaluator, trainer, point, seed) if trainer.is_ours else None
-            return _after_attempt(last, point, search)
-
-        none = _no_start(evaluator.space)
-        return stages.repeat_while(lambda start: stages.read(start.goes_on) > 0, attempt, none)
-
     def first_state(self, key: Array) -> State:
         evaluator, trainer, space = self.evaluator, self.trainer, self.evaluator.space
-        start = self._start(seed := rare_stage(random.seed)(key))
+        start = ends.start(evaluator, trainer, seed := rare_stage(random.seed)(key))
         schedule, *blank = _plan_ends(self.settings, space, start, seed)
 
         def add_end(i: Any, so_far: Any) -> Any:
@@ -166,7 +144,7 @@ class SetLearning(SetAlgorithm):
     def _checked(self, state: State) -> State:
         """To have stopped gaining is not enough: the simplex may be too stiff for the true set."""
         given = state.kept, state.f, state.goal.scale, state.step_size, state.seed
-        return _verdict(self.settings, state, ends.shortfall(self.evaluator, self.trainer, *given))
+        return _verdict(self.settings, state, check.shortfall(self.evaluator, self.trainer, *given))
 
     def step_unless_done(self, state: State) -> tuple[State, StepInfo]:
         after = self.advance(state, stages.read(state.step) + 1)
@@ -217,28 +195,6 @@ class SetLearning(SetAlgorithm):
         training = _begin(self.trainer, self.evaluator.space, bezier)
         state = first._replace(training=training, kept=bezier, step=step, status=status)
         return _rescaled_anew(state._replace(f=probed.f, f_of_last_cycle=probed.f), probed)
-
-
-@rare_stage
-def _no_start(space: Space) -> Start:
-    point, zero = Descended(space.x0, jnp.zeros(space.m, space.dtype)), jnp.int32(0)
-    return Start(point, jnp.ones((), space.dtype), zero, zero, jnp.array(True))
-
-
-@rare_stage
-def _origin(space: Space, attempts: Array) -> Bezier:
-    x = space.project(jnp.where(attempts == 0, space.x0, space.box[0] / 2 + space.box[1] / 2))
-    return Bezier.constant(leaves_of(space, x), space.m)
-
-
-@rare_stage
-def _after_attempt(last: Start, point: Descended, search: ends.Search | None) -> Start:
-    start = last._replace(point=point, attempts=last.attempts + 1, goes_on=jnp.array(False))
-    if search is None:
-        return start
-    gradients = last.gradients + search.trials * len(point.f) * ends.TRIAL_STEPS
-    goes_on = ~(jnp.diag(search.falls) > 0).any() & (last.attempts == 0)
-    return start._replace(step_size=search.best, gradients=gradients, goes_on=goes_on)
 
 
 @rare_stage
@@ -391,7 +347,7 @@ def _verdict(settings: Settings, state: State, shortfall: Array) -> State:
     return state._replace(
         status=jnp.where(is_confirmed, jnp.int32(Status.CONVERGED), state.status),
         shortfall=shortfall,
-        gradients=state.gradients + len(state.f) * ends.CHECK_STEPS,
+        gradients=state.gradients + len(state.f) * check.STEPS,
     )
 
 

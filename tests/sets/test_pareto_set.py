@@ -103,7 +103,7 @@ def test_with_many_objectives_the_set_fills_the_hull_of_their_optima(m, lenient)
         jax.vmap(optax.projections.projection_simplex)(x[:, :m]), [(0, 0), (0, 12 - m)]
     )
     assert len(x) == 50 and np.sum((x - nearest) ** 2, axis=1).max() < 0.02  # 1% of the range
-    np.testing.assert_allclose([learned(row) for row in np.eye(m)], corners, atol=0.07)
+    assert max(problem.value(learned(row))[i] for i, row in enumerate(np.eye(m))) < 0.02
 
 
 def test_a_sampler_s_front_is_that_of_its_expected_values():
@@ -164,7 +164,7 @@ def test_steps_and_an_optimizer_override(lenient):
     learned = pareto_set(bowls(), KEY, 300, optimizer=frozen)
     assert (learned.steps, learned.status) == (300, Status.BUDGET_SPENT)
     np.testing.assert_allclose(learned([1, 0]), [1, 1, 0], atol=0.1)
-    with pytest.warns(RuntimeWarning, match="still gaining after 63,750"):
+    with pytest.warns(RuntimeWarning, match="still gaining after 51,000"):
         assert pareto_set(bowls(), KEY, optimizer=optax.sgd(1e-7)).status == Status.BUDGET_SPENT
 
 
