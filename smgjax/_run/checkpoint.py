@@ -143,7 +143,7 @@ class Checkpoint:
                 RuntimeWarning,
                 stacklevel=4,
             )
-            return self._from_front(front, first, stored["state"] | {"set": stored.get("set")})
+            return self._from_front(front, first, stored.get("set", stored["state"]))
         leaves = [stored["state"][name] for name in _by_name(first)]
         state = jax.tree.unflatten(jax.tree.structure(first), leaves)
         has_more = int(state.status) == Status.BUDGET_SPENT and not self.algorithm.is_spent(state)

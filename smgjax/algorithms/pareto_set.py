@@ -180,7 +180,7 @@ class SetLearning(SetAlgorithm):
 
     def resume(self, first: State, x: Array, front: Front, stored: dict[str, Any]) -> State:
         """From another release's set and count of steps, with no memory."""
-        learned = from_stored(stored["set"])
+        learned = from_stored(stored)
         if learned.bezier.degree != self.settings.degree:
             raise ValueError(
                 f"The checkpoint holds a set of degree {learned.bezier.degree}: give that, "

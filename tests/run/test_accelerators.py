@@ -97,6 +97,7 @@ def test_widths_and_options_follow_the_backend():
             assert backend.widths() == backend.NARROW
 
 
+@pytest.mark.filterwarnings("ignore:pareto_front searches with many copies")
 def test_a_large_model_takes_no_more_memory_for_being_on_a_gpu(wide, monkeypatch):
     def refusal():
         with pytest.raises(MemoryError) as error:
