@@ -43,9 +43,12 @@ def new_axes(title: str, objectives: int = 2) -> Axes:
     """Axes on a figure that pyplot does not manage, so that no display is needed."""
     from matplotlib.figure import Figure
 
-    view = {"projection": "3d", "azim": 35, "elev": 25} if objectives == 3 else {}
-    ax = Figure(layout="constrained").add_subplot(**view)
-    ax.set_title(title, parse_math=False)
+    from smgjax import plot
+
+    figure = Figure(layout="constrained")
+    ax = plot._new_axes(figure, objectives)
+    set_title = ax.set_title if objectives == 2 else figure.suptitle
+    set_title(title, parse_math=False)
     return ax
 
 
