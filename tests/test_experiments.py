@@ -133,6 +133,16 @@ def test_sampled_fronts_are_ahead_at_equal_draws(run):
     assert best.idxmin() == "pareto_front"
 
 
+def test_fronts_over_choices_are_allowed_and_match_nsga2_and_brute_force(tmp_path):
+    from experiments.benchmarks import choices
+
+    choices.main(["--quick", "--seed", "1", "--out", str(tmp_path)])
+    scores, beam = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("scores", "beam"))
+    assert len(scores) == 3 and not scores["not allowed"].any()
+    assert scores.set_index("method")["worst HV"]["pareto_front"] == pytest.approx(1.081, abs=2e-3)
+    assert beam[["designs", "fewest found", "most extra"]].to_numpy().tolist() == [[63, 63, 0]]
+
+
 def test_a_network_front_has_many_points_where_both_tasks_are_learnt():
     from experiments.benchmarks import networks
 

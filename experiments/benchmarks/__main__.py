@@ -11,6 +11,7 @@ NAMES = (
     "ablation",
     "accuracy",
     "bias",
+    "choices",
     "constraints",
     "digits",
     "endurance",
