@@ -2,62 +2,36 @@
 
 import os
 import warnings
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smgjax._decision import contact, exact, point, selection, table
+from smgjax._decision.point import Point, Surroundings
+from smgjax._decision.selection import Rule
 from smgjax._host import devices, storage
-from smgjax._maths import checks, random, settings
+from smgjax._maths import checks, derivatives, random, settings
 from smgjax._maths.status import Status
-from smgjax._problem import expectation, feasibility, inputs, variables
+from smgjax._problem import expectation, feasibility, inputs, signs, variables
+from smgjax._problem.choices import Choices
 from smgjax._problem.constraints import ConstraintValues
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
+from smgjax._problem.sources import Function
 from smgjax._problem.space import Space
 
 if TYPE_CHECKING:
     import pandas as pd
 
-FRONT, CHECKPOINT = ("smgjax front", 3), ("smgjax checkpoint", 4)  # formats and their versions
-
-
-class Point(NamedTuple):
-    """One point of a front, and its row in the front's arrays."""
-
-    x: Any
-    f: Array
-    index: Array  # type: ignore[assignment]
+FRONT, CHECKPOINT = ("smgjax front", 4), ("smgjax checkpoint", 5)  # formats and their versions
 
 
 def _zero() -> Array:
     return jnp.int32(0)
-
-
-def scale_to_unit(f: Any, mask: Any) -> tuple[Any, Any, Any]:
-    """The objectives scaled to [0, 1] over the points, zero in the padding; and their ranges.
-
-    With two objectives, 1 is each one's value at the other's best point. That is its largest value
-    unless some points are dominated, and those then do not stretch the scale.
-    """
-    xp, live = checks.array_module((f, mask)), mask[:, None]
-    low = xp.min(xp.where(live, f, xp.inf), axis=0, initial=xp.inf)
-    high = xp.max(xp.where(live, f, -xp.inf), axis=0, initial=-xp.inf)
-    worst = high
-    if f.shape[1] == 2:
-        at_other_end = live & (f == low[None])[:, ::-1]
-        worst = xp.min(xp.where(at_other_end, f, xp.inf), axis=0, initial=xp.inf)
-    with np.errstate(invalid="ignore", over="ignore"):
-        return xp.where(live, (f - low) / xp.where(worst > low, worst - low, 1), 0), low, high
-
-
-def knee_scores(f: Any, mask: Any) -> Any:
-    """The knee is the point with the least."""
-    return scale_to_unit(f, mask)[0].sum(axis=1)
 
 
 def _row(array: Any, index: Any) -> Any:
@@ -67,16 +41,9 @@ def _row(array: Any, index: Any) -> Any:
     return jax.device_put(np.asarray(array)[index]) if isinstance(array, Array) else array[index]
 
 
-def _variable_columns(x: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """Each scalar variable's values, under a name such as `x[2]`, `depth` or `layer.w[0,1]`."""
-    for path, leaf in jax.tree.leaves_with_path(variables.alone(x)):
-        stem = jax.tree_util.keystr(path, simple=True, separator=".")
-        if not path or isinstance(path[0], jax.tree_util.SequenceKey):
-            stem = f"x.{stem}" if path else "x"
-        array = np.asarray(leaf)
-        for index in np.ndindex(array.shape[1:]):
-            place = f"[{','.join(map(str, index))}]" if index else ""
-            yield stem + place, array[:, *index]
+def _rows(tree: Any, index: Any) -> Any:
+    is_withheld = isinstance(tree, derivatives.Withheld)
+    return tree if is_withheld else jax.tree.map(lambda a: _row(a, index), tree)
 
 
 @jax.tree_util.register_dataclass
@@ -86,7 +53,7 @@ class Front:
 
     Attributes:
         x: The variables, a pytree like `x0` with a leading axis of length `capacity`.
-        f: The objectives, shape (capacity, m); infinite in the padding.
+        f: The objectives, shape (capacity, m); in the padding infinite, and the worst there is.
         mask: True for the rows that are points.
         status: Why the run ended, a `smgjax.Status`; `message` says it in words.
         iterations: SMG steps for the published solvers, rounds for `pareto_front`.
@@ -97,6 +64,8 @@ class Front:
             values; otherwise `None`.
         names: The names of the columns of `f`, if the objectives came as a dict: its keys, in the
             order written. Otherwise `None`.
+        maximize: The indices of the objectives that are maximised.
+        choices: The values that the variables allow, which `to_pandas` shows; or `None`.
 
     >>> import jax.numpy as jnp, smgjax
     >>> f = jnp.array([[0.0, 4.0], [1.0, 1.0], [4.0, 0.0], [jnp.inf, jnp.inf]])
@@ -117,15 +86,35 @@ class Front:
     residual: Array | None = None
     error: Array | None = None
     names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
+    maximize: tuple[int, ...] = field(default=(), metadata={"static": True})
+    choices: Choices | None = field(default=None, metadata={"static": True})
+
+    # These are no fields: a pytree that held its problem would copy the data for every run of a
+    # `vmap`. So a front that is rebuilt, perhaps with other points, has neither.
+    _problem = cast(Problem | None, None)
+    _weights = cast(tuple[Array, Any] | None, None)
 
     def __post_init__(self) -> None:
-        if self.names is None:
-            return
-        names = tuple(self.names)
-        are_text = not isinstance(self.names, str) and all(isinstance(n, str) for n in names)
-        if not are_text or len(set(names)) < len(names):
-            raise ValueError(f"names must be distinct strings, not {self.names!r}.")
-        object.__setattr__(self, "names", names)  # `jit` needs to hash them
+        if self.names is not None:
+            names = tuple(self.names)
+            are_text = not isinstance(self.names, str) and all(isinstance(n, str) for n in names)
+            if not are_text or len(set(names)) < len(names):
+                raise ValueError(f"names must be distinct strings, not {self.names!r}.")
+            object.__setattr__(self, "names", names)  # `jit` needs to hash them
+        if not isinstance(self.maximize, tuple) or self.maximize:
+            object.__setattr__(self, "maximize", signs.indices(self.maximize, self.names))
+
+    def _knowing(self, problem: Problem | None, weights: Any = None) -> "Front":
+        vars(self).update(_problem=problem, _weights=weights)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A problem's functions may not go into a pickle."""
+        return {name: value for name, value in vars(self).items() if name != "_problem"}
+
+    @property
+    def _minimised(self) -> Array:
+        return signs.flipped(self.f, self.maximize)
 
     @property
     def message(self) -> str:
@@ -162,7 +151,9 @@ class Front:
         rows = self._rows_in_order()
         columns = self.x, self.f, self.mask, self.residual, self.error
         x, f, mask, residual, error = jax.tree.map(lambda a: jax.device_put(_row(a, rows)), columns)
-        return replace(self, x=x, f=f, mask=mask, residual=residual, error=error)
+        weights = self._weights and (_row(self._weights[0], rows), self._weights[1])
+        trimmed = replace(self, x=x, f=f, mask=mask, residual=residual, error=error)
+        return trimmed._knowing(self._problem, weights)
 
     def to_pandas(self) -> "pd.DataFrame":
         """A row for each point, in order of the first objective: the objectives, then the
@@ -183,27 +174,86 @@ class Front:
         if checks.traced(self):
             raise ValueError("to_pandas needs the front's numbers, so call it outside jax.jit.")
         rows, f = self._rows_in_order(), np.asarray(self.f)
-        names = self._checked_names() or [f"f{i + 1}" for i in range(f.shape[1])]
+        names = table.objective_names(self._checked_names(), f.shape[1])
         columns = dict(zip(names, f[rows].T, strict=True))
-        for name, values in _variable_columns(self.x):
+        for name, values in table.variable_columns(self.x, self.choices):
             while name in columns:
                 name = f"x.{name}"
             columns[name] = values[rows]
         return pd.DataFrame(columns, index=rows)
 
+    @property
+    def weights(self) -> Array:
+        """Each point's multipliers, shaped like `f`: the weights, summing to one, of the sum of
+        objectives that is stationary there within the constraints and bounds. A maximised objective
+        enters that sum negated. They are the normal of the front in the objectives' own units, so
+        their ratios are the rates of exchange; at a kink they are one of its normals.
+
+        They are computed when first asked for, and need the problem (docs/decisions.md). They are
+        zero in the padding, and NaN with a warning if every variable has choices.
+
+        >>> import jax, jax.numpy as jnp, smgjax
+        >>> f = lambda x: jnp.stack([x, -3 * x])
+        >>> problem = smgjax.Problem.from_function(f, 0.5, bounds=(0, 1))
+        >>> smgjax.pareto_front(problem, jax.random.key(0), 40).trim().weights[20].round(2).tolist()
+        [0.75, 0.25]
+        """
+        if self.choices is not None and self.choices.are_all:
+            warnings.warn(f"{point.DISCRETE} The weights are NaN.", RuntimeWarning, stacklevel=2)
+            return jnp.full_like(self.f, jnp.nan)
+        weights, astray = self._weighed()
+        if not checks.traced(astray) and astray:
+            warnings.warn(
+                f"The weights are only the best fit at {int(astray):,} points, which are "
+                f"{point.NOT_STATIONARY}.",
+                RuntimeWarning,
+                stacklevel=2,
+            )
+        message = "front.weights cannot be differentiated: apply jax.lax.stop_gradient to it."
+        return derivatives.tied(weights, self._problem, message)
+
     @settings.own()
-    def select(self, rule: str | None = None, *, weights: Any = None, limits: Any = None) -> Point:
-        """One point: its `x`, `f` and `index`.
+    def _weighed(self) -> tuple[Array, Any]:
+        """The weights, and at how many points they are only the best fit."""
+        if self._weights is not None:
+            return self._weights
+        if self._problem is None:
+            raise ValueError(point.NO_PROBLEM.format("front.weights"))
+        problem, rows, f = derivatives.held(
+            (self._problem, self._rows_for(self._problem), self._minimised)
+        )
+        found = point.weights_of(problem, selection.spans(*self._arrays(f)), rows, self.mask)
+        if not checks.traced(found):
+            object.__setattr__(self, "_weights", found)
+        return found
+
+    def _arrays(self, f: Any, *others: Any) -> tuple[Any, Any]:
+        """`f` and the mask, in NumPy unless something is traced."""
+        xp = checks.array_module((f, self.mask, others))
+        return xp.asarray(f), xp.asarray(self.mask)
+
+    @settings.own()
+    def select(
+        self,
+        rule: str | None = None,
+        *,
+        weights: Any = None,
+        limits: Any = None,
+        polish: bool = False,
+    ) -> Point:
+        """One point: its `x`, `f` and `index`, its `rate` of exchange, and what is `binding` there.
 
         Args:
-            rule: `"knee"`, the default, has the least sum of objectives, each scaled to [0, 1]
-                over the front: with two, the point farthest below the chord between the ends.
-                `"minmax"` has the least worst objective, in the objectives' own units.
+            rule: `"knee"`, the default, has the least sum of objectives, each scaled to run from 0
+                at its best to 1 over the front: with two, the point farthest from the chord between
+                the ends. `"minmax"` has the best worst objective, in the objectives' own units.
             weights: Preferences instead of a rule, one per objective; a larger one favours its
                 objective. The point has the least largest weighted, scaled objective, so it may
                 lie on a concave part.
-            limits: Upper limits, one per objective or `None`; only points within them compete.
-                If there is none this raises `ValueError`, or under `jit` gives index -1.
+            limits: The worst that each objective may be, or `None`; only points within them
+                compete. If there is none this raises `ValueError`, or under `jit` gives index -1.
+            polish: Go on from the best points of the list to the exact best within the limits, by
+                local searches. `index` is then the row from which the point came.
 
         If the objectives have names, `weights` and `limits` may be dicts. An objective that is
         left out has no weight, or no limit.
@@ -211,46 +261,68 @@ class Front:
         self._check_single()
         if rule not in (None, "knee", "minmax", "min-max") or (rule and weights is not None):
             raise ValueError(f'Give rule "knee" or "minmax", or weights alone; got rule {rule!r}.')
-        xp = checks.array_module((self, weights, limits))
-        f, mask = xp.asarray(self.f), xp.asarray(self.mask)
-        scaled, low, high = scale_to_unit(f, mask)
+        if rule in ("minmax", "min-max") and 0 < len(self.maximize) < self.f.shape[1]:
+            raise ValueError(
+                '"minmax" cannot compare an objective that is maximised with one that is '
+                "minimised. Give weights instead."
+            )
+        f, mask = self._arrays(self._minimised, weights, limits)
+        if not checks.traced(mask) and not mask.any():
+            raise ValueError(f"The front is empty. {self.message}")
         if weights is not None:
-            weights = self._per_objective("weights", weights, missing=0)
+            weights = self._as_f(self._per_objective("weights", weights, missing=0))
             checks.positive("weights", weights, or_zero=True)
             checks.positive("The sum of the weights", weights.sum())
-            score = (scaled * weights).max(axis=1)
+        given = self._per_objective("limits", [None] * f.shape[1] if limits is None else limits)
+        most = self._as_f(signs.upper_limits(given, self.maximize))
+        scoring, span = Rule.of(rule, weights, f, mask), selection.spans(f, mask)
+        if polish and not (self.choices is not None and self.choices.are_all):
+            limited = tuple(i for i, limit in enumerate(given) if limit is not None)
+            x, values, index = self._polished(exact.Wanted(*scoring, most, limited), span)
         else:
-            score = knee_scores(f, mask) if rule in (None, "knee") else f.max(axis=1)
-        allowed = mask
-        if limits is not None:
-            allowed = allowed & (f <= self._per_objective("limits", limits, np.inf)).all(axis=1)
-        if not checks.traced(allowed) and not allowed.any():
-            if not mask.any():
-                raise ValueError(f"The front is empty. {self.message}")
+            allowed = mask & (f <= most).all(axis=1)
+            index = selection.best_row(scoring, f, mask, allowed)
+            x, values = _rows(self.x, index), _row(self.f, index)
+            index = checks.array_module(index).where(allowed.any(), index, -1)
+        if not checks.traced(index) and index < 0:
+            live = np.asarray(derivatives.held(self.f))[np.asarray(mask)]
             raise ValueError(
                 f"No point is within the limits {limits}: on this front the objectives run from "
-                f"{np.asarray(low)} to {np.asarray(high)}. Raise a limit."
+                f"{live.min(axis=0)} to {live.max(axis=0)}. "
+                + ("Loosen a limit." if self.maximize else "Raise a limit.")
             )
-        index = xp.argmin(xp.where(allowed, score, xp.inf))
-        # Where a front keeps dominated points, one of them can tie with the point that beats it.
-        better = allowed & (f <= f[index]).all(axis=1) & (f < f[index]).any(axis=1)
-        best = xp.argmin(xp.where(better, scaled.sum(axis=1), xp.inf))
-        index = xp.where(better.any(), best, index)
-        x, f = jax.tree.map(lambda a: _row(a, index), (self.x, self.f))
-        index = jax.device_put(xp.where(allowed.any(), index, -1))
-        return Point(x=variables.for_user(x), f=f, index=index)
+        around = Surroundings(self._problem, span, self.names, self.maximize, self.choices)
+        x = x if isinstance(x, derivatives.Withheld) else variables.for_user(x)
+        return Point.of(x, values, jax.device_put(index), around)
 
-    def _per_objective(self, name: str, values: Any, missing: float) -> Array:
-        if isinstance(values, list | tuple | Mapping):
-            count, names = self.f.shape[1], self._checked_names()
-            values = inputs.per_objective(name, values, count, names, missing)
-        # In the front's own precision, so that a point is within the limits that are its values.
+    def _polished(self, wanted: exact.Wanted, span: Any) -> tuple[Any, Array, Array]:
+        if (problem := self._problem) is None:
+            raise ValueError(point.NO_PROBLEM.format("polish"))
+        if contact.has_estimates(problem):
+            raise ValueError(
+                "polish needs exact values, and a sampler's are estimates. Give from_sampler "
+                "samples= or value=, or zoom in with pareto_front's starts and limits."
+            )
+        rows, f = self._rows_for(problem), inputs.as_array(self._minimised, problem.lower.dtype)
+        given = Evaluator.of(problem).on_mesh(None), wanted, span, rows, f, self.mask
+        message = "A polished point cannot be differentiated: select it with polish=False."
+        row, f, index = derivatives.tied(exact.polished(*derivatives.held(given)), given, message)
+        row = checks.array_module(row).asarray(row)
+        parts = jax.device_put(variables.split(row, variables.leaves(problem.x0)))
+        return variables.with_leaves(problem.x0, parts), signs.flipped(f, self.maximize), index
+
+    def _per_objective(self, name: str, values: Any, missing: Any = None) -> list[Any]:
+        count, names = self.f.shape[1], self._checked_names()
+        each = inputs.per_objective(name, values, count, names, missing)
+        if any(map(np.ndim, each)):
+            raise ValueError(f"{name} needs one entry for each of {count} objectives.")
+        return each
+
+    def _as_f(self, values: list[Any]) -> Array:
+        """In the front's own precision, so that a point is within limits that are its values."""
         dtype = self.f.dtype if jnp.issubdtype(self.f.dtype, jnp.floating) else float
         with np.errstate(over="ignore"):
-            values = checks.array_module(values).asarray(values, dtype)
-        if values.shape != self.f.shape[1:]:
-            raise ValueError(f"{name} needs one entry for each of {self.f.shape[1]} objectives.")
-        return values
+            return checks.array_module(values).asarray(values, dtype)
 
     def _rows_for(self, problem: Problem) -> Array:
         """The points as flat rows of that problem's variables."""
@@ -274,7 +346,7 @@ class Front:
         projections or constraints becomes padding, and outside `jit` a warning counts them. If none
         is left, `status` is `Status.INFEASIBLE`. A sampler's expected values come from fresh draws,
         which `key` decides, and `error` has their standard errors. The names are those of
-        `problem`.
+        `problem`, as is what is maximised; and `weights`, `polish` and rates are in that problem.
 
         >>> import jax.numpy as jnp, smgjax
         >>> front = smgjax.Front(jnp.arange(2.0), jnp.eye(2), jnp.ones(2, bool))
@@ -299,7 +371,8 @@ class Front:
                 RuntimeWarning,
                 stacklevel=2,
             )
-        return replace(front, f=f, error=error, residual=None, names=problem.source.names)
+        front = replace(front, f=f, error=error, residual=None)
+        return in_terms_of(evaluator, front)._knowing(problem)
 
     def constraint_values(self, problem: Problem) -> ConstraintValues:
         """Each point's g(x) and h(x) in a problem, as the pair `constraints` and `equalities`.
@@ -321,8 +394,32 @@ class Front:
         return feasibility.values(problem.constraints, Space.of(problem), x, self.mask)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact."""
-        storage.save(path, *FRONT, vars(self))
+        """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact.
+
+        It holds the `weights` of a plain function's front. On data or a sampler they take long, so
+        it holds them only if they have been asked for."""
+        source = None if self._problem is None else self._problem.source
+        has_rates = not (self.choices is not None and self.choices.are_all) and np.any(self.mask)
+        if isinstance(source, Function) and has_rates:
+            self._weighed()
+        storage.save(path, *FRONT, self._as_stored())
+
+    def _as_stored(self) -> dict[str, Any]:
+        """docs/formats.md describes it."""
+        stored = {each.name: getattr(self, each.name) for each in fields(self)}
+        return stored | {
+            "choices": self.choices and self.choices.as_stored(),
+            "weights": self._weights,
+        }
+
+    @staticmethod
+    def _from_stored(stored: dict[str, Any]) -> "Front":
+        stored = dict(stored)
+        weights, choices = stored.pop("weights", None), stored.pop("choices", None)
+        stored["maximize"] = tuple(map(int, stored.get("maximize", ())))
+        return Front(**stored, choices=choices and Choices.from_stored(choices))._knowing(
+            None, weights
+        )
 
     @staticmethod
     def load(path: str | os.PathLike[str], *, like: Any = None) -> "Front":
@@ -332,16 +429,23 @@ class Front:
         named tuples and models, need `like=x0`; without it their leaves come in a dictionary.
         Float64 arrays stay float64, as NumPy arrays if JAX's 64-bit mode is off.
         """
-        fields = storage.load(path, *FRONT, CHECKPOINT)
-        fields = fields.get("front", fields)
+        stored = storage.load(path, *FRONT, CHECKPOINT)
+        stored = stored.get("front", stored)
         if like is not None:
             like = variables.held(like)
-            saved, wanted = jax.tree.leaves(fields["x"]), jax.tree.leaves(like)
-            batch = fields["mask"].ndim
+            saved, wanted = jax.tree.leaves(stored["x"]), jax.tree.leaves(like)
+            batch = stored["mask"].ndim
             if [a.shape[batch:] for a in saved] != [np.shape(a) for a in wanted]:
                 raise ValueError(f"The variables in {path} are not shaped like `like`.")
-            fields["x"] = jax.tree.unflatten(jax.tree.structure(like), saved)
-        return Front(**fields)
+            stored["x"] = jax.tree.unflatten(jax.tree.structure(like), saved)
+        return Front._from_stored(stored)
+
+
+def in_terms_of(evaluator: Evaluator, front: Front) -> Front:
+    """With the user's names, signs and choices, from a front of the minimised objectives."""
+    source, choices = evaluator.source, evaluator.space.choices
+    f = signs.flipped(front.f, source.maximize)
+    return replace(front, f=f, names=source.names, maximize=source.maximize, choices=choices)
 
 
 def _without_infeasible(front: Front, faults: feasibility.Faults) -> Front:

@@ -214,7 +214,7 @@ def pareto_front(
         key: A JAX random key. The same key gives the same front.
         capacity: The most points to keep.
         starts: Points to begin with, stacked along a first axis, or an earlier `Front`.
-        limits: The largest acceptable value of each objective, or `None` for any: a sequence, or a
+        limits: The worst acceptable value of each objective, or `None` for any: a sequence, or a
             dict by name. The search keeps within them, wherever it starts. With `starts=front`
             they zoom in on a part of that front.
         max_rounds: The effort budget. A round evaluates about `capacity` / 3 points and moves

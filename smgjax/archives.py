@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from smgjax._maths import dominance, settings
@@ -128,12 +129,31 @@ def even(
     return even_within(None, ulps, archive, x, f, capacity)
 
 
+def _even_thinning(m: int, capacity: int) -> Thinning:
+    return thin if m <= 2 or capacity < LONG_LIST * (m - 2) else thin_surface
+
+
+def designs_within(most: Any, archive: Archive, x: Array, f: Array) -> Archive:
+    """The default where every variable has choices. A win counts however small it is, so the list
+    has exactly the non-dominated designs, until it is full. But two programs may round one design's
+    values apart, so a copy is known by its variables."""
+    rows = join(archive.x, x)
+    bits = jax.lax.bitcast_convert_type(rows, jnp.uint32).reshape(len(rows), -1)
+    factors = np.random.RandomState(0).randint(2**32, size=(2, bits.shape[1]), dtype="u4") | 1
+    first, second = (once(jnp.sum((bits ^ (bits >> 16)) * each, axis=1)) for each in factors)
+    row, listed = np.arange(len(bits)), len(archive.x)
+    is_live = jnp.concatenate([archive.mask, dominance.finite(f)])
+    is_same = (first[listed:, None] == first) & (second[listed:, None] == second)
+    is_copy = (is_same & is_live & (row < row[listed:, None])).any(axis=1)
+    f, thinned = jnp.where(is_copy[:, None], jnp.inf, f), _even_thinning(f.shape[1], listed)
+    return _merge(dominance.nondominated, thinned, archive, x, f, None, most)
+
+
 def even_within(
     most: Any, ulps: Any, archive: Archive, x: Any, f: Array, capacity: int | None = None
 ) -> Archive:
     """`even` for a padded list, which holds the `most` points and not as many as it has rows."""
-    m, capacity = f.shape[1], capacity or len(archive.f)
-    thinned = thin if m <= 2 or capacity < LONG_LIST * (m - 2) else thin_surface
+    thinned = _even_thinning(f.shape[1], capacity or len(archive.f))
 
     def rank(f: Array) -> tuple[Array, Array]:
         return dominance.nondominated(once(with_slack(f, archive.size, ulps)))

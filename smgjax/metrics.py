@@ -1,6 +1,8 @@
-"""Measures of a front's quality, computed in float64 NumPy. All objectives are minimised.
+"""Measures of a front's quality, computed in float64 NumPy.
 
 A front is a `Front`, whose padding is dropped, or an array of shape (points, objectives).
+Objectives are minimised, but for those that a `Front` in the same call maximises: arrays and
+reference points are then in its signs.
 """
 
 from collections.abc import Sequence
@@ -30,7 +32,9 @@ def purity(fronts: Sequence[Points]) -> np.ndarray:
     if not _is_list_of_fronts(fronts):
         raise ValueError("purity compares fronts: pass a non-empty list, as in purity([a, b]).")
     each = _several(fronts, "fronts")
-    kept = moocore.is_nondominated(np.concatenate(each), keep_weakly=True)
+    kept = moocore.is_nondominated(
+        np.concatenate(each), maximise=_maximised(*fronts), keep_weakly=True
+    )
     ends = np.cumsum([len(f) for f in each])
     return np.array([part.mean() for part in np.split(kept, ends[:-1])])
 
@@ -79,7 +83,7 @@ def igd(front: Points, reference: Points | Sequence[Points]) -> float:
 
 
 def hypervolume(front: Points, reference_point: ArrayLike) -> float:
-    """The volume that the front dominates below ``reference_point``. Higher is better.
+    """The volume that the front dominates, up to ``reference_point``. Higher is better.
 
     >>> hypervolume([[1, 2], [2, 1]], [3, 3])
     3.0
@@ -95,7 +99,7 @@ def hypervolume(front: Points, reference_point: ArrayLike) -> float:
             f"The exact hypervolume is computed for at most {_MOST_FOR_HYPERVOLUME} objectives, "
             f"and this front has {len(corner)}. Compare such fronts by igd or purity."
         )
-    return float(moocore.hypervolume(f, ref=corner))
+    return float(moocore.hypervolume(f, ref=corner, maximise=_maximised(front)))
 
 
 def performance_profile(costs: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -145,6 +149,17 @@ def _points(front: Points, what: str) -> np.ndarray:
     return f
 
 
+def _maximised(*fronts: Any) -> Any:
+    """For moocore: a flag for each objective, or `False` for all."""
+    ours = [front for front in fronts if isinstance(front, Front)]
+    if len(kinds := {front.maximize for front in ours}) > 1:
+        raise ValueError(
+            f"These fronts maximise different objectives, {sorted(kinds)}, so they cannot be "
+            "compared. Value one in the other's problem with front.evaluate."
+        )
+    return any(kinds) and [i in ours[0].maximize for i in range(ours[0].f.shape[-1])]
+
+
 def _is_list_of_fronts(value: object) -> bool:
     if isinstance(value, Front) or not isinstance(value, list | tuple) or not value:
         return False
@@ -162,8 +177,11 @@ def _several(fronts: Sequence[Points], what: str) -> list[np.ndarray]:
 def _pair(front: Points, reference: Any) -> tuple[np.ndarray, np.ndarray]:
     f = _points(front, "front")
     if _is_list_of_fronts(reference):
-        truth = moocore.filter_dominated(np.concatenate(_several(reference, "reference")))
+        union = np.concatenate(_several(reference, "reference"))
+        fits = union.shape[1] == f.shape[1]  # or the error below says why not
+        truth = moocore.filter_dominated(union, maximise=fits and _maximised(front, *reference))
     else:
+        _maximised(front, reference)
         truth = _points(reference, "reference")
     if f.shape[1] != truth.shape[1]:
         raise ValueError(

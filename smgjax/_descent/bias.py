@@ -15,7 +15,7 @@ from smgjax._maths import checks, qp, random, settings
 from smgjax._maths.qp import norm
 from smgjax._problem import inputs, variables
 from smgjax._problem.evaluator import CHUNK_BYTES, Evaluator
-from smgjax._problem.problem import Problem
+from smgjax._problem.problem import Problem, check_continuous
 from smgjax._problem.sources import Rows
 
 LANES = 2**13  # the most batches that are drawn side by side
@@ -226,6 +226,7 @@ def bias_sweep(
     """
     is_given = isinstance(problem, Problem)
     problem = problem if is_given else _from_gradients(problem)
+    check_continuous(problem, "bias_sweep")
     random.check_key(key)
     devices.check_mesh(mesh)
     draws, rows = checks.whole("draws", draws, 2), problem.source.rows

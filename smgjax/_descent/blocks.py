@@ -5,7 +5,7 @@ its own samples alone. They are the very samples that `Fixed` draws; the losses 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -70,7 +70,7 @@ def _draw(blocks: Blocks, evaluator: Evaluator, x: Array, seed: Array) -> Drawn:
 
 
 def _of_group(blocks: Blocks, source: Rows, i: int, space: Space, x: Array, seed: Array) -> Pair:
-    group = replace(source, losses=source.losses[i : i + 1], data=source.data[i : i + 1])
+    group = source.group(i)
     (rows,), size = group.rows, blocks.sizes[i]
 
     def on_block(first: Array, length: int) -> Pair:

@@ -53,7 +53,7 @@ def _path_to(item: Any) -> str:
 
 def describe(item: Any) -> str:
     """A stage, the structure of its arguments, or a static value among them."""
-    if item is None or isinstance(item, bool | int | float | str | enum.Enum):
+    if item is None or isinstance(item, bool | int | float | str | range | enum.Enum):
         return repr(item)
     if isinstance(item, PyTreeDef):
         return describe((item.node_data(), item.children()))

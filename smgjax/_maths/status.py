@@ -49,7 +49,7 @@ _MESSAGES = {
     "optimal. Look for a step function, for a NaN in the branch that a jnp.where leaves unused, "
     "or for a batch_size that varies on a loss that is no mean over its rows.",
     Status.UNBOUNDED: "The front runs off to infinity. Check the objectives' signs, since all are "
-    "minimised, or give bounds.",
+    "minimised but those in maximize, or give bounds.",
     Status.INFEASIBLE: "No point was found that meets the constraints and limits. Loosen them, "
     "widen any bounds or region, or give a feasible point as x0 or in starts.",
     Status.MAYBE_LOCAL: "The front has settled, but it may be a local one: the objectives have "

@@ -26,6 +26,7 @@ class Faults(NamedTuple):
     """For each point, whether it breaks this part of the problem. The names are the user's."""
 
     bounds: Array
+    choices: Array
     projections: Array
     constraints: Array
 
@@ -78,6 +79,7 @@ def faults(constraints: Constraints | None, space: Space, x: Array, mask: Array)
     x = jnp.where(mask[:, None], x, x[mask.argmax()])  # the padding may lie outside any domain
     return Faults(
         bounds=mask & _is_out_of_bounds(space, x),
+        choices=mask & (jax.vmap(space.snap)(x) != x).any(axis=1) & (space.choices is not None),
         projections=mask & _each(lambda x: _is_off_a_set(space, x), x),
         constraints=mask & _breaks_constraints(constraints, space, x),
     )

@@ -15,6 +15,7 @@ from smgjax._host import devices
 from smgjax._maths import settings
 from smgjax._maths.checks import array_module, traced
 from smgjax._problem import variables
+from smgjax._problem.choices import Choices
 from smgjax._problem.snapshot import Snapshot, snapshot
 
 _FROM_SCIPY = "For SciPy's pairs, one for each variable, give tuple(np.transpose(pairs))."
@@ -69,14 +70,14 @@ def point(x: Any) -> Any:
 
 
 @settings.own()
-def start(x0: Any) -> Any:
+def start(x0: Any, stacklevel: int = 4) -> Any:
     """`x0` with every variable in one floating type, float32 at the least."""
     if tied := variables.count_tied(x0):
         warnings.warn(
             f"x0 uses {tied} of its parameters in more than one place, and each place becomes a "
             "variable of its own. To keep them tied, give x0=params of nnx.split, and nnx.merge "
             "them in the objectives.",
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
     x0 = point(x0)
     leaves = variables.leaves(x0)
@@ -123,8 +124,8 @@ def _warn_if_scipy_reads_otherwise(pair: Any) -> None:
         )
 
 
-def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
-    """`(lower, upper)` as two flat vectors; `None` is no limit."""
+def box(name: str, pair: Any, x0: Any, choices: Choices | None = None) -> tuple[Array, Array]:
+    """`(lower, upper)` as two flat vectors; `None` is no limit. Any `choices` limit a region."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError(
             f"{name} must be a pair (lower, upper), each a scalar or shaped like x0. {_FROM_SCIPY}"
@@ -157,7 +158,8 @@ def box(name: str, pair: Any, x0: Any) -> tuple[Array, Array]:
                 f"No value of variable {i} lies within {name}: lower is {low[i]:g} and upper is "
                 f"{high[i]:g}. Give (lower, upper) with lower <= upper."
             )
-        if name == "region" and not np.isfinite(high - low).all():
+        is_chosen = choices is not None and choices.mask(len(low))
+        if name == "region" and not (np.isfinite(high - low) | is_chosen).all():
             raise ValueError("region must be finite: it is where the random starts are drawn.")
     if name == "bounds" and len(lower) == 2:
         _warn_if_scipy_reads_otherwise(pair)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,8 +10,9 @@ import numpy as np
 from jax import Array
 
 from smgjax._maths import checks, random, settings
-from smgjax._problem import inputs, variables
+from smgjax._problem import declared, inputs, signs, variables
 from smgjax._problem import penalty as penalties
+from smgjax._problem.choices import Choices
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.loss import Loss
 from smgjax._problem.snapshot import Snapshot
@@ -21,6 +23,7 @@ Map = Callable[..., Any]
 Sets = Map | Sequence[Map] | None
 Functions = Sets | Mapping[str, Map]
 Term = tuple[Map, Map] | None
+Objectives = str | int | Sequence[str | int] | None
 Penalty = Term | Sequence[Term] | Mapping[str, Term]
 FIXED_SAMPLE = 512  # keys behind a sampler's `value`, unless `samples` says otherwise
 
@@ -28,7 +31,7 @@ FIXED_SAMPLE = 512  # keys behind a sampler's `value`, unless `samples` says oth
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Objectives to minimise together. Build one with `from_function`, `from_sampler`,
+    """Objectives to optimise together. Build one with `from_function`, `from_sampler`,
     `from_data` or `from_dataset`.
 
     `x` is any pytree of arrays shaped like `x0`. Of a Flax NNX or Equinox module, the trainable
@@ -49,6 +52,11 @@ class Problem:
       For `pareto_front` it may be one term or `None` for each objective, in a list or a dict.
     - `region`: a box like `bounds` that is no constraint. It says where to draw random starts and
       how large each variable is. The default is the bounds, or else `x0` ± max(1, |`x0`|).
+    - `maximize`: the names or indices of objectives to maximise; the others are minimised. Results
+      show them as you wrote them, and a limit on one is the least that it may be.
+    - `choices`: the values that some variables allow, by key of `x0` or index of an array: a
+      `range`, a list of numbers, or a list of names, for which the functions get the position.
+      Only `pareto_front` takes such a problem (docs/decisions.md).
 
     >>> import jax.numpy as jnp, smgjax
     >>> problem = smgjax.Problem.from_function(lambda x: jnp.stack([x**2, (x - 2) ** 2]), 0.0)
@@ -66,6 +74,7 @@ class Problem:
     num_objectives: int = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})
     constraints: Constraints | None = None
+    choices: Choices | None = field(default=None, metadata={"static": True})
 
     @staticmethod
     def from_function(
@@ -78,18 +87,20 @@ class Problem:
         penalty: Penalty = None,
         constraints: Functions = None,
         equalities: Functions = None,
+        maximize: Objectives = None,
+        choices: Mapping[Any, Any] | None = None,
     ) -> "Problem":
         """Deterministic objectives: `f(x)` returns shape (m,), or a dict of scalars by name.
 
         >>> import jax.numpy as jnp, smgjax
         >>> f = lambda x: jnp.stack([x["a"] ** 2, (x["a"] - x["b"]) ** 2])
-        >>> problem = smgjax.Problem.from_function(f, {"a": 1, "b": 3}, bounds=(0, 5))
+        >>> problem = smgjax.Problem.from_function(f, {"a": 1.0, "b": 3.0}, bounds=(0, 5))
         >>> problem.value(problem.x0).tolist()
         [1.0, 4.0]
         """
-        x0 = inputs.start(x0)
-        source = Function.of(f, x0)
-        return _build(source, x0, bounds, project, region, penalty, constraints, equalities)
+        source = partial(Function.of, f)
+        feasible_set = bounds, project, constraints, equalities, choices
+        return _build(source, x0, *feasible_set, region, penalty, maximize)
 
     @staticmethod
     def from_sampler(
@@ -104,6 +115,8 @@ class Problem:
         samples: int | None = None,
         constraints: Functions = None,
         equalities: Functions = None,
+        maximize: Objectives = None,
+        choices: Mapping[Any, Any] | None = None,
     ) -> "Problem":
         """Noisy objectives: `f(x, key)` returns one random draw of shape (m,).
 
@@ -121,15 +134,19 @@ class Problem:
         >>> smgjax.Problem.from_sampler(f, 1.0).value(1.0).round().tolist()
         [1.0, 1.0]
         """
-        x0, sample = inputs.start(x0), None
+        sample = None
         if value is None:
             shape = (FIXED_SAMPLE if samples is None else checks.whole("samples", samples), 2)
             sample = inputs.as_array(
                 np.random.RandomState(0).randint(2**32, size=shape, dtype="u4")
             )
-        source = Sampler.of(f, value, sample, x0)
-        source = replace(source, expectations=value is None and samples is None)
-        return _build(source, x0, bounds, project, region, penalty, constraints, equalities)
+
+        def source(x0: Any) -> Sampler:
+            expectations = value is None and samples is None
+            return replace(Sampler.of(f, value, sample, x0), expectations=expectations)
+
+        feasible_set = bounds, project, constraints, equalities, choices
+        return _build(source, x0, *feasible_set, region, penalty, maximize)
 
     @staticmethod
     def from_data(
@@ -143,6 +160,8 @@ class Problem:
         penalty: Penalty = None,
         constraints: Functions = None,
         equalities: Functions = None,
+        maximize: Objectives = None,
+        choices: Mapping[Any, Any] | None = None,
     ) -> "Problem":
         """One objective per group of rows: `loss(x, batch)` returns the mean over the batch.
 
@@ -156,9 +175,9 @@ class Problem:
         [0.25, 2.25]
         """
         inputs.warn_if_one_dataset(loss, data)
-        x0 = inputs.start(x0)
-        source = Groups.of(loss, data, x0)
-        return _build(source, x0, bounds, project, region, penalty, constraints, equalities)
+        source = partial(Groups.of, loss, data)
+        feasible_set = bounds, project, constraints, equalities, choices
+        return _build(source, x0, *feasible_set, region, penalty, maximize)
 
     @staticmethod
     def from_dataset(
@@ -172,6 +191,8 @@ class Problem:
         penalty: Penalty = None,
         constraints: Functions = None,
         equalities: Functions = None,
+        maximize: Objectives = None,
+        choices: Mapping[Any, Any] | None = None,
     ) -> "Problem":
         """Several losses on one data set: `losses(x, batch)` returns their means, shape (m,).
 
@@ -187,9 +208,9 @@ class Problem:
         >>> smgjax.Problem.from_dataset(losses, (X, y), jnp.zeros(2)).value(jnp.zeros(2)).tolist()
         [5.0, 2.0]
         """
-        x0 = inputs.start(x0)
-        source = SharedRows.of(losses, data, x0)
-        return _build(source, x0, bounds, project, region, penalty, constraints, equalities)
+        source = partial(SharedRows.of, losses, data)
+        feasible_set = bounds, project, constraints, equalities, choices
+        return _build(source, x0, *feasible_set, region, penalty, maximize)
 
     @property
     def num_variables(self) -> int:
@@ -199,9 +220,20 @@ class Problem:
     @settings.own()
     def value(self, x: Any) -> Array:
         """The objectives by which points are ranked, shape (m,), with any penalty."""
-        x = inputs.point(x)
+        x = self._typed(inputs.point(self._numbered(x)))
         values = self.source.value(x)
-        return values if self.penalty is None else values + self.penalty[0](x)
+        values = values if self.penalty is None else values + self.penalty[0](x)
+        return signs.flipped(values, self.source.maximize)
+
+    def _numbered(self, x: Any) -> Any:
+        return x if self.choices is None else self.choices.numbered(x)
+
+    def _typed(self, x: Any) -> Any:
+        """With choices, the functions rely on which variables are integers."""
+        if self.choices is None:
+            return x
+        pairs = zip(variables.leaves(x), variables.leaves(self.x0), strict=True)
+        return variables.with_leaves(x, [leaf.astype(like.dtype) for leaf, like in pairs])
 
     @settings.own()
     def jacobian(self, x: Any, key: Array | None = None, batch_size: int = 1) -> Any:
@@ -210,14 +242,15 @@ class Problem:
         Without a key this differentiates `value`. With one it is a mini-batch estimate. A penalty
         is left out of both.
         """
-        flat, unravel = variables.ravel(inputs.start(x))
+        flat, unravel = variables.ravel(inputs.start(self._numbered(x)))
         source, batch = self.source, None
         if key is not None:
             random.check_key(key)
             size = checks.whole("batch_size", batch_size)
             source = source.for_batches(self.x0, size)
             batch = source.draw(random.seed(key), size)
-        rows = source.differentiate(flat, unravel, batch)[1]
+        rows = source.differentiate(flat, lambda v: self._typed(unravel(v)), batch)[1]
+        rows = signs.flipped(rows, source.maximize, axis=0)
         return jax.vmap(lambda row: variables.alone(unravel(row)))(rows)
 
     @settings.own()
@@ -235,25 +268,41 @@ class Problem:
 
 
 def _build(
-    source: Source,
+    source_of: Callable[[Any], Source],
     x0: Any,
     bounds: Box | None,
     project: Sets,
-    region: Box | None,
-    penalty: Penalty,
     constraints: Functions,
     equalities: Functions,
+    given_choices: Mapping[Any, Any] | None,
+    region: Box | None,
+    penalty: Penalty,
+    maximize: Objectives,
 ) -> Problem:
+    floats, choices = declared.start(x0, given_choices)
+    if choices is not None and (project or penalty is not None):
+        raise ValueError(
+            "project and penalty move variables off their choices. Give the set as constraints or "
+            "equalities, and add the term to the objectives."
+        )
+
+    def traced(x0: Any) -> tuple[Any, Source, Constraints | None]:
+        return x0, source_of(x0), Constraints.of(constraints, equalities, x0)
+
+    x0, source, restrictions = declared.with_indices(traced, floats, choices)
+    sides, region = (declared.completed(box, floats, given_choices) for box in (bounds, region))
+    sides = inputs.box("bounds", (None, None) if sides is None else sides, floats)
     return Problem(
-        source,
+        replace(source, maximize=signs.indices(maximize, source.names, source.count)),
         x0,
-        *inputs.box("bounds", (None, None) if bounds is None else bounds, x0),
-        region=None if region is None else inputs.box("region", region, x0),
+        *declared.narrowed(choices, *sides),
+        region=None if region is None else inputs.box("region", region, floats, choices),
         project=inputs.projections(project, x0),
         penalty=penalties.of(penalty, x0, source.count, source.names),
-        constraints=Constraints.of(constraints, equalities, x0),
+        constraints=restrictions,
         num_objectives=source.count,
-        bounded=bounds is not None,
+        bounded=bounds is not None or choices is not None,
+        choices=choices,
     )
 
 
@@ -265,9 +314,15 @@ def check_problem(problem: Any) -> None:
         )
 
 
+def check_continuous(problem: Problem, solver: str) -> None:
+    if problem.choices is not None:
+        raise ValueError(f"{solver} cannot honour choices. Use pareto_front.")
+
+
 def check_published(problem: Any, solver: str) -> None:
     """The paper's methods know one convex set, and take their weights from smooth gradients."""
     check_problem(problem)
+    check_continuous(problem, solver)
     if problem.constraints is not None:
         raise ValueError(
             f"{solver} cannot honour constraints or equalities. Use pareto_front, or describe a "

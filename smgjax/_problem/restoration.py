@@ -85,10 +85,12 @@ def _restore_one(constraints: Constraints, space: Space, x: Array) -> Faces:
         if space.prox is not None:  # a penalty's exact zeros stay, unless that has just failed
             is_held = (best.x == 0) & (walk.share == 1)
             faces = best._replace(jacobian=jnp.where(is_held, 0, best.jacobian))
+        if space.choices is not None and not space.choices.are_all:  # and so do choices
+            faces = best._replace(jacobian=space.holding(best.jacobian, walk.share == 1))
         move = replace(space, faces=faces).project(best.x) - best.x
         reach = LONGEST_STEP * jnp.maximum(space.scale, jnp.abs(best.x - space.x0))
         move *= walk.share / jnp.maximum(1, jnp.abs(move / reach).max())
-        tried = _all_faces(constraints, space, space.clip(best.x + move), first.excess)
+        tried = _all_faces(constraints, space, space.snap(space.clip(best.x + move)), first.excess)
         is_nearer = norm(tried.excess / walk.steepness) < walk.distance
         failed = walk._replace(share=BACKTRACK * walk.share, steps=walk.steps + 1)
         return jax.tree.map(partial(jnp.where, is_nearer), standing_at(tried, failed.steps), failed)

@@ -52,7 +52,7 @@ def draws(seed: Array, tails: Any) -> Sample:
 def segments(space: Space, x: Array, f: Array, seed: Array) -> Segments:
     """From points all over the front with these rows, in random directions."""
     x = x[probes.rows(f)]
-    return Segments(x, probes.moves(space, x, REACHES / 2, seed))
+    return Segments(x, space.holding(probes.moves(space, x, REACHES / 2, seed)))
 
 
 def _residuals(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Array]:

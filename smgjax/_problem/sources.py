@@ -2,7 +2,8 @@
 
 `x` is the user's pytree, `flat` the same as one vector, and a batch of `None` means all the data.
 A source is `exact` if the gradient of its `value` may be taken, and not only estimated.
-Its `names` are those of the objectives, if the user gave them in a dict.
+Its `names` are those of the objectives, if the user gave them in a dict. Those in `maximize` it
+gives negated.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -18,6 +19,7 @@ from jax import Array
 from smgjax._maths import random
 from smgjax._problem import inputs
 from smgjax._problem.loss import Loss, length, snapshots
+from smgjax._problem.signs import flipped
 from smgjax._problem.snapshot import Snapshot, names_of
 
 Unravel = Callable[[Array], Any]
@@ -77,6 +79,7 @@ class Function:
     """Objectives with no randomness."""
 
     f: Snapshot
+    maximize: tuple[int, ...] = field(default=(), metadata={"static": True})
     rows = None
     exact = True
 
@@ -100,7 +103,7 @@ class Function:
         return self
 
     def value(self, x: Any) -> Array:
-        return _vector(self.f(x))
+        return flipped(_vector(self.f(x)), self.maximize)
 
     def draw(self, seed: Array, size: int) -> None:
         return None
@@ -122,6 +125,7 @@ class Sampler:
     ranking: Snapshot | None
     sample: Any
     expectations: bool = field(default=False, metadata={"static": True})
+    maximize: tuple[int, ...] = field(default=(), metadata={"static": True})
     rows = None
 
     @staticmethod
@@ -167,7 +171,8 @@ class Sampler:
     def each(self, x: Any, batch: Any) -> Array:
         """The objectives on each draw, shape (m, draws)."""
         keys = random.as_key(jnp.asarray(self.sample if batch is None else batch))
-        return jax.vmap(lambda key: _vector(self.f(x, key)), out_axes=1)(keys)
+        draws = jax.vmap(lambda key: _vector(self.f(x, key)), out_axes=1)(keys)
+        return flipped(draws, self.maximize, axis=0)
 
     def mean(self, x: Any, batch: Any) -> Array:
         return self.each(x, batch).mean(axis=1)
@@ -178,7 +183,7 @@ class Sampler:
         values = self.ranking(x)
         if self.f.names and self.ranking.names:  # the two may be written in different orders
             values = [values[self.ranking.names.index(name)] for name in self.f.names]
-        return _vector(values)
+        return flipped(_vector(values), self.maximize)
 
     def draw(self, seed: Array, size: int) -> Array:
         return random.split(seed, size)
@@ -197,6 +202,7 @@ class Rows:
     losses: tuple[Loss, ...]
     data: tuple[Any, ...]
     names: Names = field(default=None, metadata={"static": True})
+    maximize: tuple[int, ...] = field(default=(), metadata={"static": True})
     exact = True
 
     @property
@@ -222,7 +228,7 @@ class Rows:
 
     def mean(self, x: Any, batch: Any) -> Array:
         pairs = zip(self.losses, self.data if batch is None else batch, strict=True)
-        return jnp.hstack([_vector(loss(x, rows)) for loss, rows in pairs])
+        return flipped(jnp.hstack([_vector(loss(x, rows)) for loss, rows in pairs]), self.maximize)
 
     def value(self, x: Any) -> Array:
         return self.mean(x, None)
@@ -252,7 +258,15 @@ class Rows:
             return with_jacobian(lambda v: _vector(loss(unravel(v), rows)), flat)
 
         pairs = list(map(on, self.losses, self.data if batch is None else batch))
-        return jnp.hstack([v for v, _ in pairs]), jnp.vstack([g for _, g in pairs])
+        values, jacobian = jnp.hstack([v for v, _ in pairs]), jnp.vstack([g for _, g in pairs])
+        return flipped(values, self.maximize), flipped(jacobian, self.maximize, axis=0)
+
+    def group(self, i: int) -> Self:
+        """The objectives that read `data[i]`, alone."""
+        if len(self.data) == 1:
+            return self
+        maximize = (0,) if i in self.maximize else ()
+        return replace(self, losses=(self.losses[i],), data=(self.data[i],), maximize=maximize)
 
 
 @jax.tree_util.register_dataclass

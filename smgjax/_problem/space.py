@@ -15,6 +15,7 @@ from smgjax._maths.dykstra import dykstra
 from smgjax._maths.faces import Faces
 from smgjax._maths.padding import resized
 from smgjax._problem import variables
+from smgjax._problem.choices import Choices
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
 
@@ -25,7 +26,8 @@ def _box(problem: Problem) -> tuple[Array, Array]:
     xp = checks.array_module(given)
     x0, lower, upper, region = jax.tree.map(xp.asarray, given)
     if region is None:
-        centre = xp.concatenate([leaf.ravel() for leaf in x0]).clip(lower, upper)
+        centre = xp.concatenate([leaf.ravel() for leaf in x0])
+        centre = centre.astype(lower.dtype).clip(lower, upper)
         reach = xp.where(xp.isfinite(upper - lower), xp.inf, xp.maximum(1, abs(centre)))
         region = centre - reach, centre + reach
     return region[0].clip(lower, upper), region[1].clip(lower, upper)
@@ -53,6 +55,7 @@ class Space:
     bounded: bool = field(metadata={"static": True})
     widths: backend.Widths = field(metadata={"static": True})
     faces: Faces | None = None  # the constraints, linearised at a point from which a step is taken
+    choices: Choices | None = field(default=None, metadata={"static": True})
 
     @staticmethod
     @np.errstate(over="ignore")  # bounds too far apart for their type count as infinite
@@ -73,6 +76,7 @@ class Space:
             m=problem.num_objectives,
             bounded=problem.bounded,
             widths=backend.widths(),
+            choices=problem.choices,
         )
 
     def padded(self, n: int) -> "Space":
@@ -117,7 +121,11 @@ class Space:
         return variables.ravel(tree)[0].astype(self.dtype)
 
     def unravel(self, x: Array) -> Any:
-        """Without any padding."""
+        """Without any padding. Every call of a user's function passes through here, so none sees
+        a value that its choices do not allow."""
+        if self.choices is not None:
+            parts = variables.split(self.choices.for_objectives(x), variables.leaves(self.start))
+            return variables.with_leaves(self.start, parts)
         flat, unravel = variables.ravel(self.start)
         return unravel(x[: len(flat)])
 
@@ -127,6 +135,16 @@ class Space:
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x
+
+    def snap(self, x: Array) -> Array:
+        """To the nearest values that any choices allow. NaN stays."""
+        return x if self.choices is None else jnp.where(jnp.isnan(x), x, self.choices.snapped(x))
+
+    def holding(self, slopes: Array, holds: Any = True) -> Array:
+        """With zeros for the variables that have choices, so that a step leaves those alone."""
+        if self.choices is None:
+            return slopes
+        return jnp.where(holds & self.choices.mask(slopes.shape[-1]), 0, slopes)
 
     def penalty(self, x: Array) -> Any:
         return 0 if self.term is None else self.term(self.unravel(x))
@@ -158,7 +176,7 @@ class Space:
     def project(self, x: Array, step: Any = None) -> Array:
         """The nearest feasible point, or given a step its proximal point under the penalty. It is
         NaN where the sets seem not to meet."""
-        x = self._proximal(x, step)
+        x = self.snap(self._proximal(x, step))
         # From far away, rounding leaves a projection outside its set: once more from close by.
         return self._proximal(x, None) if len(self.projections) == 1 and not self.bounded else x
 

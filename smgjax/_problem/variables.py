@@ -158,6 +158,16 @@ def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
     return flat, lambda x: with_leaves(tree, unravel(x))
 
 
+def split(x: Any, like: Sequence[Any]) -> list[Any]:
+    """The last axis of `x` cut into arrays shaped like these. It may have padding at its end.
+    Those that are integers, as a category is, come as integers."""
+    ends, parts = np.cumsum([leaf.size for leaf in like]).tolist(), []
+    for leaf, end in zip(like, ends, strict=True):
+        part = x[..., end - leaf.size : end].reshape((*x.shape[:-1], *leaf.shape))
+        parts.append(part.astype(leaf.dtype) if leaf.dtype.kind == "i" else part)
+    return parts
+
+
 def held(tree: Any) -> Any:
     """A tree that can pass through `jax.jit`. A record's integers become floats first, or beside
     its floats they would seem to be a model's constants."""

@@ -40,6 +40,7 @@ class BuiltIn:
     evaluator: Evaluator
     request: Request | None
     values_anew = False  # whether even a `preview` has to evaluate its points
+    is_differentiable = False  # whether its result is a true front, as the envelope theorem needs
 
     def init(self, key: Array) -> Any:
         """The state before the first step."""

@@ -12,7 +12,7 @@ from smgjax._front import Front
 from smgjax._host.stages import rare_stage
 from smgjax._maths import random
 from smgjax._maths.status import Status
-from smgjax._problem import expectation, probes, slopes
+from smgjax._problem import expectation, probes, signs, slopes
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.moments import Moments
 from smgjax._problem.sample import Sample
@@ -99,10 +99,12 @@ def warnings(algorithm: Any, front: Front, seed: Array, tails: Any = 0) -> list[
     source, status = algorithm.evaluator.source, int(front.status)
     if not _applies(algorithm.evaluator):
         return []
+    front = replace(front, f=front._minimised, maximize=())
     if status == Status.NO_GRADIENT:
         are_missing = algorithm.from_host(_on_evaluator, _slopes, front, seed, tails)[0]
         return messages.of_missing_slopes(source.names, are_missing)
     if _has_front(status) and not source.expectations:
-        found = algorithm.from_host(_on_evaluator, _optimism, front, seed)
-        return messages.of_overfitting(source.names, len(source.sample), *found)
+        is_overfitted, *values = algorithm.from_host(_on_evaluator, _optimism, front, seed)
+        values = [signs.flipped(each, source.maximize) for each in values]
+        return messages.of_overfitting(source.names, len(source.sample), is_overfitted, *values)
     return []

@@ -65,7 +65,8 @@ def _points(front: Front) -> tuple[np.ndarray, np.ndarray]:
     """The live rows, with the variables in one vector."""
     live = np.asarray(front.mask)
     x = np.hstack([np.reshape(np.asarray(a), (len(live), -1)) for a in variables.leaves(front.x)])
-    return x[live], np.asarray(front.f)[live]
+    x = x if front.choices is None else x.astype(front.f.dtype)  # which may have integers
+    return x[live], np.asarray(front._minimised)[live]
 
 
 def _probes(rows: np.ndarray) -> np.ndarray:
@@ -113,7 +114,7 @@ class Checkpoint:
             "projected_probes": self.projected,
             "derivation": None if self.derived is None else self.derived.derivation,
             "state": _by_name(state),
-            "front": vars(front),
+            "front": front._as_stored(),
         }
         if isinstance(result, ParetoSet):
             tree["set"] = as_stored(result)
@@ -127,7 +128,7 @@ class Checkpoint:
         stored = _load(self.path)
         if "release" not in stored:
             stored = self._from_format_1(stored)
-        front = Front(**stored["front"])
+        front = Front._from_stored(stored["front"])
         self.holds_result = int(front.status) != Status.RUNNING
         if difference := self._other_run(stored, front):
             raise ValueError(
@@ -184,7 +185,7 @@ class Checkpoint:
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
         """Format 1 mixed the user's inputs with resolved defaults and derived arrays, and kept only
         checksums. Of its identity, this keeps what shows that an input of the user's differs."""
-        old, front = stored["identity"], Front(**stored["front"])
+        old, front = stored["identity"], Front._from_stored(stored["front"])
         seed = random.fold(random.seed(self.key), 1)
         agrees = {
             "key": old["key"] == identity.checksums(seed),

@@ -13,11 +13,12 @@ from jax import Array
 from jax.sharding import Mesh
 
 from smgjax._descent.history import Run
+from smgjax._front import Front
 from smgjax._host import claims, devices, memory, pace, processes
 from smgjax._maths import checks, random
 from smgjax._maths.status import Status
 from smgjax._problem import variables
-from smgjax._run import ending, own, so_far
+from smgjax._run import ending, envelope, own, so_far
 from smgjax._run.algorithm import Request
 from smgjax._run.checkpoint import Checkpoint, path_of
 from smgjax._run.front import FrontAlgorithm
@@ -90,8 +91,10 @@ def solve(
     if needs := algorithm.bytes_needed():
         memory.require(needs | {advice: algorithm.evaluation_bytes})
     is_watched = progress or any(each is not None for each in (checkpoint, callback, max_seconds))
-    if is_traced or (isinstance(algorithm, PointAlgorithm) and not is_watched and mesh is None):
-        result, messages = algorithm.execute(type(algorithm).whole_run, key), list[str]()
+    if is_traced and algorithm.is_differentiable and request is not None:
+        result, messages = envelope.differentiable(algorithm, key, request.problem), list[str]()
+    elif is_traced or (isinstance(algorithm, PointAlgorithm) and not is_watched and mesh is None):
+        result, messages = algorithm.execute(type(algorithm).whole_run, key), []
     else:
         mesh = algorithm.evaluator.mesh
         algorithm, watch = (
@@ -108,10 +111,15 @@ def solve(
             with watch.keeping(is_watched, algorithm.values_anew), ahead:
                 result, messages = _Run(algorithm, watch, file).finish(state, progress)
     # Infeasibility has a message of its own, with details.
-    if not checks.traced(result) and Status.DIVERGED <= int(result.status) < Status.INFEASIBLE:
+    if (
+        not checks.traced(result.status)
+        and Status.DIVERGED <= int(result.status) < Status.INFEASIBLE
+    ):
         messages.append(result.message)
     for message in messages:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
+    if isinstance(result, Front) and request is not None:
+        return result._knowing(request.problem)
     return result._replace(x=variables.for_user(result.x)) if isinstance(result, Run) else result
 
 

@@ -12,12 +12,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from smgjax._front import Front
+from smgjax._front import Front, in_terms_of
 from smgjax._host import devices, programs, reshaping, stages
 from smgjax._host.stages import STATIC
-from smgjax._maths import checks
+from smgjax._maths import checks, derivatives
 from smgjax._maths.status import Status
-from smgjax._run import derivatives
 from smgjax._run.algorithm import BuiltIn
 from smgjax._search.state import State
 from smgjax.archives import Archive
@@ -92,7 +91,8 @@ class FrontAlgorithm(BuiltIn):
         return self.execute(FrontAlgorithm._first_shown, self.seed_words(key))
 
     def result(self, state: State) -> Front:
-        return self.execute(FrontAlgorithm._outcome_of_shown, state)
+        front = self.execute(FrontAlgorithm._outcome_of_shown, state)
+        return front._knowing(self.request and self.request.problem)
 
     # A user's state has a list of the sizes that were asked for, and the stages' may be padded.
 
@@ -136,7 +136,7 @@ class FrontAlgorithm(BuiltIn):
             return self._named(method(self, *args))
 
     def _named(self, found: Any) -> Any:
-        return replace(found, names=self.evaluator.source.names) if type(found) is Front else found
+        return in_terms_of(self.evaluator, found) if type(found) is Front else found
 
     def described_step(self, state: State) -> tuple[State, RoundInfo]:
         after, steps = self.next_shown(state)

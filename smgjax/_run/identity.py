@@ -54,6 +54,8 @@ def of_problem(problem: Problem) -> str:
     kind = f"{name} {problem.num_objectives} {len(problem.project)}"
     if problem.constraints is not None:
         kind += f" {len(problem.constraints.labels)} {problem.constraints.is_equality.sum()}"
+    if problem.source.maximize or problem.choices is not None:
+        kind += f" {zlib.crc32(repr((problem.source.maximize, problem.choices)).encode()):08x}"
     given = [a for a in jax.tree.leaves(problem, _is_snapshot) if not _is_snapshot(a)]
     return f"{kind} {checksums(given)}"
 

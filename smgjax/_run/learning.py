@@ -15,10 +15,10 @@ from smgjax._descent.batches import count_samples
 from smgjax._front import Front
 from smgjax._host import devices, programs, stages
 from smgjax._host.stages import STATIC
-from smgjax._maths import checks
+from smgjax._maths import checks, derivatives
 from smgjax._problem import variables
 from smgjax._problem.evaluator import Evaluator
-from smgjax._run import derivatives
+from smgjax._problem.signs import flipped
 from smgjax._run.algorithm import BuiltIn
 from smgjax._run.point import front_of_one
 from smgjax._set.result import ParetoSet
@@ -107,4 +107,6 @@ class SetAlgorithm(BuiltIn):
         x = variables.held(learned(np.ones(learned.bezier.m)))
         row = np.concatenate([np.ravel(leaf) for leaf in variables.leaves(x)])
         f = self.execute(type(self).values_at, jax.device_put(row[None]))
-        return front_of_one(x, np.asarray(f)[0], learned.status, learned.steps)
+        maximize = self.evaluator.source.maximize
+        f = flipped(np.asarray(f)[0], maximize)
+        return front_of_one(x, f, learned.status, learned.steps, maximize)

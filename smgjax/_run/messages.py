@@ -12,6 +12,7 @@ from smgjax._maths.faces import Faces
 from smgjax._maths.status import Status
 from smgjax._problem import expectation
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.signs import flipped
 from smgjax._search.progress import Check
 from smgjax._search.state import State
 from smgjax.archives import Archive
@@ -47,6 +48,7 @@ def _beyond_limits(evaluator: Evaluator, archive: Archive, limits: Any) -> str:
     excess = np.maximum(f - limits, 0)
     shares = excess / np.where(excess.any(axis=0), excess.max(axis=0), 1)
     nearest = shares.max(axis=1).argmin()
+    f, limits = (flipped(each, evaluator.source.maximize) for each in (f, limits))
     beyond = [
         f"{_objective(evaluator.source.names, i)} is {f[nearest, i]:.4g}, where its limit is "
         f"{limits[i]:.4g}"
@@ -86,7 +88,7 @@ def _unpolished(rounds: Any) -> str:
 def _long_arm(front: Front) -> list[str]:
     """If some point, the knee, is near the best in every objective, the rest of the front is arms
     that give up very much for very little."""
-    f = np.asarray(front.f)[np.asarray(front.mask)]
+    f = np.asarray(front._minimised)[np.asarray(front.mask)]
     if len(f) <= f.shape[1] or not (ranges := np.ptp(f.astype(float), axis=0)).all():
         return []
     shares = (f - f.min(axis=0)) / ranges
@@ -94,10 +96,11 @@ def _long_arm(front: Front) -> list[str]:
     if shares[knee].max() * LONG_ARM >= 1:
         return []
     i = shares[knee].argmin()
+    end, f = f[:, i].argmax(), flipped(f, front.maximize)
     return [
         f"An arm of this front spans orders of magnitude: {_objective(front.names, i)} runs from "
-        f"{f[knee, i]:.3g} at the knee to {f[:, i].max():.3g}, for almost no gain. To spend the "
-        "points where the objectives are acceptable, give limits= with the most that each may be."
+        f"{f[knee, i]:.3g} at the knee to {f[end, i]:.3g}, for almost no gain. To spend the "
+        "points where the objectives are acceptable, give limits= with the worst that each may be."
     ]
 
 
@@ -107,6 +110,8 @@ def of_search(evaluator: Evaluator, search: Any, state: State, front: Front) -> 
     if status == Status.INFEASIBLE:
         if int(archive.size):
             return [_beyond_limits(evaluator, archive, search.limits)]
+        if search.tour is not None and search.tour.is_whole:
+            return [f"{Status.INFEASIBLE.message} Every combination of the choices was tried."]
         if int(memory.age) < 2:  # no local search has run
             return [f"{Status.INFEASIBLE.message} First of all, raise max_rounds."]
         return [_infeasible(evaluator, memory.searches.best.faces)]

@@ -23,6 +23,7 @@ from smgjax._host.stages import STATIC
 from smgjax._maths import random
 from smgjax._maths.status import Status
 from smgjax._problem import variables
+from smgjax._problem.signs import flipped
 from smgjax._run.algorithm import BuiltIn
 
 
@@ -51,9 +52,10 @@ class StepInfo(NamedTuple):
     batch_size: Array | None  # for each objective; `None` for exact gradients
 
 
-def front_of_one(x: Any, f: Any, status: Array, steps: Array) -> Front:
+def front_of_one(x: Any, f: Any, status: Array, steps: Array, maximize: Any) -> Front:
     *rows, values = jax.tree.map(lambda a: np.asarray(a)[None], [*variables.leaves(x), f])
-    return Front(variables.stacked(x, rows), values, jnp.ones(1, bool), status, iterations=steps)
+    x = variables.stacked(x, rows)
+    return Front(x, values, jnp.ones(1, bool), status, iterations=steps, maximize=maximize)
 
 
 @programs.jit
@@ -169,7 +171,9 @@ class PointAlgorithm(BuiltIn):
         status = jnp.where(self.is_unbiased, status, Status.NO_GRADIENT).astype(jnp.int32)
         rows = jnp.arange(self.steps).clip(max=jnp.minimum(state.step - 1, state.moves).clip(0))
         history = jax.tree.map(lambda column: column[rows], state.history)
-        return Run(state.x, f, history, status, state.moves)
+        maximize = self.evaluator.source.maximize
+        history = history._replace(f=flipped(history.f, maximize))
+        return Run(state.x, flipped(f, maximize), history, status, state.moves)
 
     preview = outcome
 
@@ -204,7 +208,7 @@ class PointAlgorithm(BuiltIn):
 
     def as_front(self, run: Run) -> Front:
         """What a checkpoint holds for later releases: a front of one point."""
-        return front_of_one(run.x, run.f, run.status, run.steps)
+        return front_of_one(run.x, run.f, run.status, run.steps, self.evaluator.source.maximize)
 
     def resume(self, first: State, x: Array, front: Front, stored: dict[str, Any]) -> State:
         """From another release's point and history, with no memory."""

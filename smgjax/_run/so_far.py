@@ -14,7 +14,7 @@ import numpy as np
 from smgjax._front import Front
 from smgjax._host import devices
 from smgjax._maths.status import Status
-from smgjax._problem import variables
+from smgjax._problem import signs, variables
 from smgjax._search.state import State
 from smgjax.archives import Archive
 
@@ -57,7 +57,7 @@ def _joined(parts: list[Front], capacity: int) -> Front:
     """As in a whole front, points that exact values show to be dominated are dropped."""
     import moocore
 
-    columns = ((variables.leaves(part.x), part.f, part.error, part.mask) for part in parts)
+    columns = ((variables.leaves(part.x), part._minimised, part.error, part.mask) for part in parts)
     x, f, error, mask = jax.tree.map(lambda *each: np.concatenate(each), *columns)
     rows = np.flatnonzero(mask)
     if error is None and len(rows) > 1:
@@ -65,7 +65,8 @@ def _joined(parts: list[Front], capacity: int) -> Front:
     rows = rows[np.argsort(f[rows, 0], kind="stable")]
     x, error, mask = jax.tree.map(lambda a: _padded(a[rows], capacity), (x, error, mask))
     x = variables.with_leaves(parts[0].x, x, lambda constant: constant[np.zeros(capacity, int)])
-    return replace(parts[0], x=x, f=_padded(f[rows], capacity, np.inf), error=error, mask=mask)
+    f = signs.flipped(_padded(f[rows], capacity, np.inf), parts[0].maximize)
+    return replace(parts[0], x=x, f=f, error=error, mask=mask)
 
 
 def valued(algorithm: Any, state: Any, goes_on: Callable[[int], bool]) -> tuple[Any, int]:

@@ -35,6 +35,7 @@ TAIL_OFFSETS = (3, 12)
 STALL = 1e-5  # a search whose merit changes by less in each trial of a round has converged
 WALL = 0.002  # of the range: the thickness of a limit. Searches stop a few of these short of it
 TRY_TAU = 0.03  # in a last try: sharp enough to slide little along the front
+ROAMERS = 0.25  # of the searches: they stall soon, so a few cover much ground
 SCALE_DRIFT = 3  # once a range has grown or shrunk by this factor, a target is out of date
 
 
@@ -45,6 +46,7 @@ class Scalarisation(NamedTuple):
     scale: Array
     tau: Array
     limits: Array | None = None  # the user's, each of which is a steep wall in the merit
+    roams: Array | None = None  # whether gradients also move the variables that have choices
 
     def merit(self, f: Array) -> tuple[Array, Array]:
         """The merit of these values, and its derivative in each: the gradients' weights."""
@@ -177,7 +179,8 @@ def restart_stalled(
     def one(
         search: LocalSearch, target: Scalarisation, x: Array, fresh: Scalarisation, goes_on: Array
     ) -> tuple[LocalSearch, Scalarisation]:
-        fresh = fresh._replace(scale=scale_at(fresh.z, fresh.tau), limits=target.limits)
+        fresh = fresh._replace(scale=scale_at(fresh.z, fresh.tau))
+        fresh = fresh._replace(limits=target.limits, roams=target.roams)
         drift = target.scale / scale_at(target.z, target.tau)
         is_current = ((drift < SCALE_DRIFT) & (drift > 1 / SCALE_DRIFT)).all()
         stays = goes_on & is_current
@@ -196,3 +199,11 @@ def restart_stalled(
     starts, fresh = _starts(archive, scale, proposals, len(row), seed, tries)
     goes_on = ((searches.largest_change > STALL) | (tries & ~begins)) & ~is_recalled
     return jax.vmap(one)(searches, targets, starts, fresh, goes_on)
+
+
+def with_roamers(searches: LocalSearch, targets: Scalarisation, seed: Array) -> Scalarisation:
+    """Of the searches that start anew, some roam. The others hold their choices, and optimise the
+    continuous variables for them: steps that are rounded in some variables cannot do that."""
+    assert targets.roams is not None
+    draws = random.uniform(random.successor(seed), targets.tau.shape, targets.tau.dtype)
+    return targets._replace(roams=jnp.where(searches.is_new, draws < ROAMERS, targets.roams))

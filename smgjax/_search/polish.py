@@ -57,6 +57,7 @@ def _starts(descent: Descent, space: Space, state: State, row: Array) -> tuple[A
         z=f[row],
         scale=jnp.broadcast_to(state.memory.scale, like.scale.shape),
         tau=jnp.full_like(like.tau, TAU),
+        roams=None if like.roams is None else jnp.zeros_like(like.roams),
     )
     return jax.vmap(descent.unstarted, (None, 0))(space, x[row]), targets
 

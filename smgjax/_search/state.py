@@ -1,6 +1,5 @@
-"""What a front algorithm carries from round to round, and the `Front` that it makes."""
+"""What a front algorithm carries from round to round."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,17 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smgjax._front import Front
 from smgjax._host import reshaping
 from smgjax._host.reshaping import Length
 from smgjax._maths import random
 from smgjax._maths.padding import resized
 from smgjax._maths.status import Status
-from smgjax._problem import variables
-from smgjax._problem.space import Space
 from smgjax.archives import Archive
-
-RUNAWAY = 1e12  # times its scale from x0, a variable has left for infinity
 
 
 class State(NamedTuple):
@@ -63,23 +57,6 @@ class State(NamedTuple):
         has_failed = (self.status != Status.RUNNING) & (self.archive.size == 0)
         return self.with_status(Status.NO_FINITE_POINT, where=has_failed)
 
-    def as_front(self, space: Space, lacks_gradient: Any, error: Array | None = None) -> Front:
-        """With the status of the loop, unless the front cannot be trusted. It is not `shaped`."""
-        x, f, mask = self.archive.x, self.archive.f, self.archive.mask
-        is_far = (jnp.abs(x - space.x0) > RUNAWAY * space.scale) & mask[:, None]
-        has_front = (self.status != Status.RUNNING) & (self.status != Status.INFEASIBLE)
-        state = self.with_status(Status.NO_GRADIENT, where=has_front & lacks_gradient)
-        return Front(
-            x=jnp.where(mask[:, None], x, 0),
-            f=f,
-            mask=mask,
-            status=state.with_status(Status.UNBOUNDED, where=has_front & is_far.any()).status,
-            iterations=self.round,
-            evaluations=self.evaluations,
-            gradients=self.gradients,
-            error=None if error is None else jnp.where(mask[:, None], error, 0),
-        )
-
     def resized(self, rows: int, n: int) -> "State":
         """With the list's arrays cut or padded to this shape."""
         x, f, size = self.archive
@@ -91,21 +68,3 @@ class State(NamedTuple):
 
 def _resized_list(x: Any, f: Any, rows: Length, n: Length) -> tuple[Any, Any]:
     return resized(x, (len(rows), len(n))), resized(f, (len(rows), f.shape[1]), np.inf)
-
-
-def _shaped(leaves: list[Any], rows: Length, columns: Any) -> Any:
-    x, *others = jax.tree.map(lambda a: a[: len(rows)], columns)
-    ends = np.cumsum([leaf.size for leaf in leaves]).tolist()
-    parts = [
-        x[:, end - leaf.size : end].reshape(len(x), *leaf.shape)
-        for leaf, end in zip(leaves, ends, strict=True)
-    ]
-    return parts, *others
-
-
-def shaped(front: Front, space: Space, capacity: int) -> Front:
-    """For the user: with no more rows than were asked for, and each x shaped like x0."""
-    columns = front.x, front.f, front.mask, front.error
-    leaves = variables.leaves(space.start)
-    x, f, mask, error = reshaping.rearranged(_shaped, leaves, Length(capacity), columns)
-    return replace(front, x=variables.stacked(space.start, x), f=f, mask=mask, error=error)

@@ -3,6 +3,7 @@ a trial that raises the merit is undone, and shrinks the trust region."""
 
 import enum
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import jax
@@ -36,6 +37,15 @@ class Gradients(enum.Enum):
     EXACT = enum.auto()
     SVRG = enum.auto()  # exact at each judgement, and variance-reduced mini-batches between
     SAMPLED = enum.auto()  # mini-batches alone
+
+
+def _as_seen(
+    space: Space, target: Scalarisation, told: Answer, faces: Faces | None
+) -> tuple[Answer, Faces | None]:
+    """Unless a search roams, it sees no slope in the variables that have choices."""
+    holding = partial(space.holding, holds=target.roams is None or ~target.roams)
+    slopes = jax.tree.map(holding, told[1:])
+    return Answer(told.f, *slopes), faces and faces._replace(jacobian=holding(faces.jacobian))
 
 
 @jax.tree_util.register_dataclass
@@ -112,6 +122,7 @@ class Descent:
         self, space: Space, targets: Scalarisation, searches: LocalSearch, seed: Array, told: Answer
     ) -> tuple[LocalSearch, Array]:
         def one(target: Scalarisation, search: LocalSearch, told: Answer) -> LocalSearch:
+            told = _as_seen(space, target, told, None)[0]
             return self._step(space, search, self._estimate_gradient(space, target, search, told))
 
         return jax.vmap(one)(targets, searches, told), random.successor(seed)
@@ -129,7 +140,7 @@ class Descent:
         def one(
             target: Scalarisation, search: LocalSearch, told: Answer, faces: Faces | None
         ) -> LocalSearch:
-            search = self._judge(space, target, search, told, faces)
+            search = self._judge(space, target, search, *_as_seen(space, target, told, faces))
             return self._step(space, search, search.best.gradient)
 
         return jax.vmap(one)(targets, searches, told, faces), random.successor(seed)

@@ -65,6 +65,8 @@ def _points(space: Space, state: State, block: Any, like: Length) -> Array:
     (low, high), variable = space.box, line * space.size // _line_count(space)
     across = low + (high - low) * np.linspace(0, 1, LINE, dtype=space.dtype)[:, None]
     moves = jnp.arange(space.n) == variable[:, None, None]
+    if (choices := space.choices) is not None:  # categories are in no order, so have no valleys
+        moves &= ~np.isin(np.arange(space.n), choices.columns[choices.are_categories])
     x = jnp.where(moves, space.clip(across), state.archive.x[row][:, None]).reshape(-1, space.n)
     return jnp.pad(x, ((0, len(like) - len(x)), (0, 0)), mode="edge")
 

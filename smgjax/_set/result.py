@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smgjax._front import CHECKPOINT, Front
+from smgjax._front import CHECKPOINT, Front, in_terms_of
 from smgjax._host import devices, storage
 from smgjax._maths import checks, settings
 from smgjax._maths.status import Status
@@ -163,7 +163,7 @@ class ParetoSet:
             at = variables.stacked(problem.x0, _points(bezier, u[rows]))
             part = Front(at, np.zeros((len(rows), bezier.m)), np.ones(len(rows), bool))  # type: ignore[arg-type]
             part = part.evaluate(problem, key)
-            return part.f, part.error
+            return part._minimised, part.error
 
         width = int(np.clip(spacing.SLICE_BYTES // problem.lower.nbytes, 1, points))
         slices = [valued(np.arange(i, i + width) % points) for i in range(0, points, width)]
@@ -172,9 +172,9 @@ class ParetoSet:
             rows = variables.stacked(problem.x0, _points(bezier, u))
         else:
             rows = simplex.preference_at(u / jnp.sqrt(self.tilt))
-        counts = {"iterations": self.steps, "gradients": self.gradients}
+        counts: dict[str, Any] = {"iterations": self.steps, "gradients": self.gradients}
         status = jnp.where(mask.any(), self.status, _why_empty(self.status))
-        return Front(rows, f, mask, status, error=error, names=problem.source.names, **counts)
+        return in_terms_of(evaluator, Front(rows, f, mask, status, error=error, **counts))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact."""

@@ -114,7 +114,9 @@ def study(
         marks=_marks(settings, steps, every, is_front),
         budget=np.inf if samples is None else float(samples),
         measures=measures.named(measure, is_front, reference is not None),
-        reference=None if reference is None else measures.Reference.of(reference, m),
+        reference=None
+        if reference is None
+        else measures.Reference.of(reference, m, problem.source.maximize),
         draws=checks.whole("draws", draws, LEAST_DRAWS),
         mesh=mesh,
     )

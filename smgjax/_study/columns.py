@@ -8,6 +8,7 @@ import numpy as np
 
 from smgjax._host import devices
 from smgjax._maths.status import Status
+from smgjax._problem import signs
 from smgjax._problem.sources import Function
 from smgjax._run.point import PointAlgorithm
 from smgjax._study import chunks, measures, stepping
@@ -71,7 +72,8 @@ def _of_point(work: Work, subjects: Stack, state: Any, given: Any) -> tuple[Any,
     columns, f = Columns(), np.asarray(found.f, float)
     for name in design.measures.ours:
         if name == "objectives":
-            columns |= dict(zip(measures.objective_names(work.problem), f.T, strict=True))
+            shown = signs.flipped(f, work.problem.source.maximize)
+            columns |= dict(zip(measures.objective_names(work.problem), shown.T, strict=True))
         elif name == "distance" and design.reference is not None:
             columns[name] = design.reference.distances(f)
         elif name == "stationarity":

@@ -11,11 +11,12 @@ from jax import Array
 from scipy.spatial import KDTree
 
 from smgjax import metrics
+from smgjax._decision import table
 from smgjax._descent.history import final_status
 from smgjax._descent.stationarity import stationarity
 from smgjax._maths import qp
 from smgjax._maths.status import Status
-from smgjax._problem import expectation
+from smgjax._problem import expectation, signs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import snapshot
@@ -81,7 +82,7 @@ def traced(name: str, function: Callable[[Any], Any], state: Any, first: Callabl
 
 
 def objective_names(problem: Problem) -> list[str]:
-    return list(problem.source.names or (f"f{i + 1}" for i in range(problem.num_objectives)))
+    return table.objective_names(problem.source.names, problem.num_objectives)
 
 
 class Assessment(NamedTuple):
@@ -113,7 +114,7 @@ def assess(measures: tuple[str, ...], evaluator: Evaluator, given: Any) -> Asses
 
 @dataclass(frozen=True)
 class Reference:
-    """A front, and the units in which its range is one."""
+    """A front of the objectives that are minimised, and the units in which its range is one."""
 
     f: np.ndarray
     low: np.ndarray
@@ -121,11 +122,12 @@ class Reference:
     tree: KDTree
 
     @staticmethod
-    def of(given: Any, m: int) -> "Reference":
+    def of(given: Any, m: int, maximize: tuple[int, ...]) -> "Reference":
         is_one_point = not hasattr(given, "mask") and np.ndim(given) == 1
         f = metrics._points([given] if is_one_point else given, "reference")
         if f.shape[1] != m:
             raise ValueError(f"reference has {f.shape[1]} objectives, and the problem has {m}.")
+        f = signs.flipped(f, maximize)
         low, span = metrics._scale(f)
         return Reference(f, low, span, KDTree((f - low) / span))
 

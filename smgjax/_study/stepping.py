@@ -152,7 +152,7 @@ class Found(NamedTuple):
 def result(subject: Subject, state: Any) -> Found:
     found, space = subject.algorithm.result(state), subject.evaluator.space
     if isinstance(found, Front):
-        return Found(None, jnp.where(found.mask[:, None], found.f, jnp.inf), found.status)
+        return Found(None, jnp.where(found.mask[:, None], found._minimised, jnp.inf), found.status)
     if isinstance(found, ParetoSet):
         return Found(None, spacing.front_values(subject.evaluator, found.bezier), found.status)
     status, wanted = found.status if isinstance(found, Run) else None, parts.shapes(space.start)

@@ -281,6 +281,9 @@ def adaptive(
     mix = _options.mix(problem, proposals, capacity, count)
     searches = _sizes.local_searches(problem, count, local_searches)
     descent = _options.descent(problem, optimizer, batch_size, trials, pairs)
+    tour = _options.tour(problem, capacity, count, max_rounds) if proposals is None else None
+    if tour is not None and tour.is_whole:
+        descent = replace(descent, trials=0)
     exact_tol = _sizes.tol(problem, capacity, tol)
     growth, search_tol, block_size = _sizes.growth(problem, rounds, tol, exact_tol)
     settings = SearchSettings(
@@ -292,6 +295,7 @@ def adaptive(
         capacity=rows,
         local_searches=searches,
         confirms=stopping is None or stopping_rules.PART.is_ours(stopping),
+        tour=tour,
     )
     shares = None if proposals is None else mix.counts
     constants = shares, proposals_per_round, local_searches, trials, pairs

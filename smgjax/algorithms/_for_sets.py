@@ -30,6 +30,8 @@ COPIES = 8  # of the control points: two of Adam's and the last review's, before
 
 def refusal(problem: Problem) -> str | None:
     """What in the problem `pareto_set` cannot honour, if anything."""
+    if problem.choices is not None:
+        return "choices: its set is continuous. Use pareto_front."
     if problem.constraints is not None:
         return (
             "constraints or equalities: a set through feasible points need not stay feasible. Use "

@@ -20,7 +20,7 @@ from smgjax._descent.estimation import Estimator, Seeds
 from smgjax._front import Front
 from smgjax._host import memory
 from smgjax._maths import checks, random, settings
-from smgjax._problem import inputs, parts, variables
+from smgjax._problem import inputs, parts, signs, variables
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
 from smgjax._problem.problem import Problem
@@ -28,6 +28,7 @@ from smgjax._problem.sources import Function, Rows, SharedRows
 from smgjax._search.mix import Mix
 from smgjax._search.own_merge import OwnMerge
 from smgjax._search.step_rules import Optimizer, Pace, QuasiNewton
+from smgjax._search.tour import WHOLE_TOUR, Tour
 from smgjax._search.trials import Descent, Gradients
 from smgjax.algorithms._sizes import working_size
 from smgjax.algorithms.one_pass import OnePassKernel
@@ -197,11 +198,14 @@ def first_list(problem: Problem, given: Any) -> tuple[Array | None, int]:
 
 def limits(problem: Problem, given: Any) -> Array:
     m, dtype = problem.num_objectives, problem.lower.dtype
-    each = inputs.per_objective("limits", given, m, problem.source.names, np.inf)
+    each = inputs.per_objective("limits", given, m, problem.source.names, None)
     if any(np.ndim(limit) or isinstance(limit, str) for limit in each):
-        raise ValueError("Each of limits is one number, the most that is acceptable, or None.")
+        raise ValueError("Each of limits is one number, the worst that is acceptable, or None.")
+    each = signs.upper_limits(each, problem.source.maximize)
     if not checks.traced(each) and not (np.asarray(each) > -np.inf).all():
-        raise ValueError("limits holds NaN or minus infinity: give a number, or None for no limit.")
+        raise ValueError(
+            "limits holds NaN, or an infinity that nothing meets: give a number, or None for none."
+        )
     return inputs.as_array(each, dtype)
 
 
@@ -296,7 +300,18 @@ def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
     return Mix(tuple(map(taken, kinds, counts)), tuple(counts))
 
 
+def tour(problem: Problem, capacity: int, count: int, max_rounds: Any) -> Tour | None:
+    """For `count` proposals a round. Designs that are few enough are all tried."""
+    if (choices := problem.choices) is None:
+        return None
+    rounds = WHOLE_TOUR if checks.traced(max_rounds) else min(WHOLE_TOUR, max_rounds)
+    is_whole = choices.are_all and choices.designs <= rounds * count
+    return Tour(choices, min(capacity, 2**31 - 1), count, is_whole)
+
+
 def archive(problem: Problem, given: Any, capacity: int, candidates: int, on_samples: bool) -> Any:
+    if given is None and problem.choices is not None and problem.choices.are_all:
+        return Partial(archives.designs_within, jax.device_put(np.int32(min(capacity, 2**31 - 1))))
     if given is None or given is archives.even:
         numbers = np.int32(min(capacity, 2**31 - 1)), np.int32(SAMPLE_ULPS) if on_samples else None
         return Partial(archives.even_within, *jax.device_put(numbers))

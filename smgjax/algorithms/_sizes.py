@@ -91,6 +91,13 @@ def growth(
     size of a sample's blocks."""
     source, dtype = problem.source, problem.lower.dtype
     size = int(np.clip(PER_VARIABLE * problem.num_variables, *FIRST_SAMPLE))
+    if problem.choices is not None:  # a correction moves only the continuous variables
+        if isinstance(source, Sampler) and source.expectations:
+            raise ValueError(
+                "With choices, pareto_front cannot grow a sampler's sample: give from_sampler "
+                "samples=, such as 4096, or the expected values as value=."
+            )
+        return None, exact_tol, None
     if isinstance(source, Sampler) and source.expectations:
         size = min(size, MOST_FIRST_DRAWS)
         tol = expectation.TOL if given_tol is None else given_tol

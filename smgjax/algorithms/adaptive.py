@@ -9,6 +9,8 @@
 Once a surface has converged, each of its points is polished by a local search of its own. Then
 a scan counts the local fronts, and the status says if there are too many to be sure of this one.
 
+With `choices`, half of the proposals tour the neighbouring designs (`_search/tour.py`).
+
 It has the list and the rounds of Algorithm 2, but not its step: it solves no min-norm subproblem.
 """
 
@@ -33,15 +35,16 @@ from smgjax._maths.status import Status
 from smgjax._problem import restoration
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
-from smgjax._run import audit, messages
+from smgjax._run import audit, listing, messages
 from smgjax._run.front import FrontAlgorithm, Steps
 from smgjax._search import limits, progress, valleys
-from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled
+from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled, with_roamers
 from smgjax._search.mix import Mix
 from smgjax._search.own_merge import OwnMerge
 from smgjax._search.polish import Queue, polish
-from smgjax._search.state import State, shaped
+from smgjax._search.state import State
 from smgjax._search.step_rules import MinNorm
+from smgjax._search.tour import Tour
 from smgjax._search.trials import Descent, Gradients
 from smgjax.archives import Archive
 from smgjax.stopping import WINDOW
@@ -57,6 +60,7 @@ class Memory(NamedTuple):
     scale: Array  # each objective's range over the front
     check: progress.Check
     age: Array  # in rounds; less than the run's if that went on from a stored front
+    changed: Array | None = None  # on a tour, the age at which the list last improved
 
 
 class Candidates(NamedTuple):
@@ -79,6 +83,7 @@ class Settings:
     capacity: int = field(metadata=STATIC)  # with any padding
     local_searches: int = field(metadata=STATIC)
     confirms: bool = field(metadata=STATIC)  # that it has converged; not under a user's own rule
+    tour: Tour | None = None  # of any choices
 
 
 @jax.tree_util.register_dataclass
@@ -90,6 +95,7 @@ class Adaptive(FrontAlgorithm):
     starts: Array | None
     residual: bool = field(metadata=STATIC)
     most_points: int = field(metadata=STATIC)  # the capacity that was asked for
+    is_differentiable = True
 
     @property
     def space(self) -> Space:
@@ -109,7 +115,8 @@ class Adaptive(FrontAlgorithm):
 
     @stages.scripted
     def one_round(self, state: State, trials: Any) -> State:
-        x, searches, targets, seed, cost = _plan(self.mix, self.descent, self.space, state)
+        parts = self.mix, self.settings.tour, self.descent, self.space
+        x, searches, targets, seed, cost = _plan(*parts, state)
         x = restoration.feasible(self.evaluator, x, self.settings.local_searches)
         f = self.evaluator.values(x)
         searches = self.descent.descend(self.evaluator, searches, targets, trials, seed)
@@ -154,7 +161,7 @@ class Adaptive(FrontAlgorithm):
 
     def front_of(self, state: State, error: Array | None) -> Front:
         front = _as_front(self.settings, self.space, state, error)
-        return shaped(front, self.evaluator.space, self.capacity)
+        return listing.shaped(front, self.evaluator.space, self.capacity)
 
     def outcome(self, state: State) -> Front:
         state = self.scanned(self.settled(state))
@@ -171,7 +178,8 @@ class Adaptive(FrontAlgorithm):
         def scan(state: State) -> State:
             return _with_doubt(state, *valleys.local_fronts(self.evaluator, state, proposals))
 
-        can_scan = valleys.can_scan(self.evaluator, proposals)
+        has_tried_all = self.settings.tour is not None and self.settings.tour.is_whole
+        can_scan = valleys.can_scan(self.evaluator, proposals) and not has_tried_all
         return self._if_converged(scan, state) if can_scan else state
 
     def settled(self, state: State) -> State:
@@ -182,7 +190,9 @@ class Adaptive(FrontAlgorithm):
             queue = polish(descent, self.evaluator, state, most_rounds)
             return _with_polished(settings, descent, state, queue)
 
-        if space.m > 2 and self.descent.trials:
+        # A design with its own choices may stand alone, with no neighbour to show that it lags.
+        needs_polish = space.m > 2 if space.choices is None else not space.choices.are_all
+        if needs_polish and self.descent.trials:
             most_rounds = stages.read(settings.rounds) // POLISH_SHARE + 2
             state = self._if_converged(partial(polished, self.descent, most_rounds), state)
         if space.has_own_penalties:
@@ -210,6 +220,10 @@ class Adaptive(FrontAlgorithm):
     def samples_of_round(self, before: State, after: State) -> Array:
         size = self.descent.batch_size if self.descent.draws else None
         return samples_of_gradients(self.evaluator, size, before, after)
+
+    @property
+    def limits(self) -> Array | None:
+        return self.settings.limits
 
     @property
     def capacity(self) -> int:
@@ -261,25 +275,34 @@ def empty_state(settings: Settings, descent: Descent, space: Space, key: Array) 
     f = jnp.full((rows, space.m), jnp.inf, space.dtype)
     archive = Archive(jnp.zeros((rows, space.n), space.dtype), f, size=jnp.int32(0))
     ones = jnp.ones(space.m, space.dtype)
+    roams = None if space.choices is None else jnp.array(space.choices.are_all)
     one = (
         descent.unstarted(space, space.x0),
-        Scalarisation(0 * ones, ones, ones[0], settings.limits),
+        Scalarisation(0 * ones, ones, ones[0], settings.limits, roams),
     )
     searches, targets = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), one)
     memory = Memory(searches, targets, ones, progress.Check.first(archive), age=jnp.int32(0))
+    memory = memory if settings.tour is None else memory._replace(changed=memory.age)
     return State.first(archive, memory, key)
 
 
 @stage
-def _plan(mix: Mix, descent: Descent, space: Space, state: State) -> tuple[Any, ...]:
+def _plan(
+    mix: Mix, tour: Tour | None, descent: Descent, space: Space, state: State
+) -> tuple[Any, ...]:
     """Steps 1 and 2: the proposals, the local searches, their targets and seed, and the cost."""
-    archive, (searches, targets, scale, check, age) = state.archive, state.memory
+    archive, (searches, targets, scale, check, age, _) = state.archive, state.memory
     seeds = random.split(random.fold(state.seed, state.round), 3)
-    proposals = mix.propose(space, archive, seeds[0])
+    if tour is None:
+        proposals = mix.propose(space, archive, seeds[0])
+    else:
+        proposals = tour.propose(mix, space, archive, age, seeds[0])
     last_try = check.last_try, age % WINDOW == 0
     searches, targets = restart_stalled(
         searches, targets, archive, scale, proposals, seeds[1], last_try
     )
+    if space.choices is not None and not space.choices.are_all:
+        targets = with_roamers(searches, targets, seeds[1])
     trials = _trials(descent, age, archive.size) * len(searches.trial)
     cost = sum(mix.counts) + trials, trials * descent.gradients_per_trial
     return proposals[0], searches, targets, seeds[2], cost
@@ -318,6 +341,10 @@ def _judge_round(settings: Settings, state: State, found: Candidates) -> State:
         leaders = jnp.where(leaders <= settings.limits, leaders, jnp.inf)
     rule = settings.stopping, settings.tol
     check, stops = progress.check(*rule, memory.check, state.archive, scale, leaders, age)
+    if (tour := settings.tour) is not None and settings.confirms:
+        changed = tour.last_change(memory.changed, memory.check, check, settings.tol, age)
+        stops = tour.ends(stops, state.archive.size, age, changed)
+        memory = memory._replace(changed=changed)
     state = state._replace(memory=memory._replace(scale=scale, check=check, age=age))
     return state.after_round(stops, Status.CONVERGED, settings.rounds)
 
@@ -327,7 +354,7 @@ def _with_polished(settings: Settings, descent: Descent, state: State, queue: Qu
     """A few points that have not settled are dropped. If there are more, the run fell short."""
     falls_short = queue.is_unsettled.sum() > MOST_DROPPED * state.archive.size
     f = jnp.where((queue.is_unsettled & ~falls_short)[:, None], jnp.inf, queue.f)
-    if isinstance(settings.merge, OwnMerge):
+    if isinstance(settings.merge, OwnMerge) or settings.tour is not None:  # where points may meet
         archive = settings.merge(archives.empty(state.archive), queue.x, f)
     else:  # nothing needs thinning, which is slow to compile
         archive = archives.take(queue.x, f, *dominance.nondominated(f), len(f))
@@ -365,9 +392,12 @@ def _as_front(settings: Settings, space: Space, state: State, error: Array | Non
         has_failed = (within == 0) & (size > 0) & (state.status != Status.RUNNING)
         state = state._replace(archive=Archive(x, f, within))
         state = state.with_status(Status.INFEASIBLE, where=has_failed)
-    has_searched = ~state.memory.searches.is_new.all()
+    # An objective may well depend on choices alone.
+    has_searched = ~state.memory.searches.is_new.all() & (space.choices is None)
     is_level = has_searched & (best.jacobian == 0).all(axis=(0, 2))
     if space.has_own_penalties:
         is_level &= (jax.vmap(space.penalty)(best.x) == 0).all(axis=0)
     varies = jnp.less(*extent(state.archive.f, state.archive.size))
-    return state.as_front(space, (is_level & varies).any() & (state.memory.age > WINDOW), error)
+    return listing.of_state(
+        state, space, (is_level & varies).any() & (state.memory.age > WINDOW), error
+    )

@@ -32,10 +32,11 @@ from smgjax._maths.random import Draws
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator, for_live_rows
 from smgjax._problem.space import Space
+from smgjax._run import listing
 from smgjax._run.front import FrontAlgorithm, Steps
 from smgjax._run.point import StepInfo
 from smgjax._search.sites import largest_hole
-from smgjax._search.state import State, shaped
+from smgjax._search.state import State
 from smgjax.algorithms.smg import Iterate, Kernel
 from smgjax.archives import Archive
 
@@ -95,7 +96,9 @@ class PFSMG(FrontAlgorithm):
 
     def outcome(self, state: State) -> Front:
         space, is_unbiased = self.evaluator.space, self.kernel.estimator.is_unbiased
-        return shaped(_front(self.settings, space, state, is_unbiased), space, self.capacity)
+        return listing.shaped(
+            _front(self.settings, space, state, is_unbiased), space, self.capacity
+        )
 
     def _started(self, x: Array, key: Array) -> tuple[Iterate, Array]:
         """Each row of `x`, projected and with a fresh memory; and its objectives."""
@@ -235,5 +238,5 @@ def _remove_dominated(
 @rare_stage
 def _front(settings: Settings, space: Space, state: State, is_unbiased: Any) -> Front:
     """Its status is `NO_GRADIENT` unless the gᵢ were unbiased, as the paper assumes."""
-    front = state.as_front(space, lacks_gradient=jnp.logical_not(is_unbiased))
+    front = listing.of_state(state, space, lacks_gradient=jnp.logical_not(is_unbiased))
     return replace(front, iterations=state.round * settings.steps)

@@ -62,7 +62,7 @@ class Sampled(FrontAlgorithm):
     descent: Descent  # of a correction's local searches
     growth: Growth
     exact_tol: Any  # for the search, if it has to go on to all the rows
-    values_anew = True
+    values_anew = is_differentiable = True
 
     def _on(self, sample: Sample | None) -> Adaptive:
         """The search on a sample, or on all the rows."""
@@ -220,6 +220,10 @@ class Sampled(FrontAlgorithm):
     @property
     def residual(self) -> bool:
         return self.search.residual
+
+    @property
+    def limits(self) -> Array | None:
+        return self.search.limits
 
     @property
     def capacity(self) -> int:

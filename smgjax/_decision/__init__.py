@@ -1,0 +1,1 @@
+"""From a front to a decision: selecting a point, polishing it, and its rates of exchange."""

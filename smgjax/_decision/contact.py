@@ -1,0 +1,68 @@
+"""The constraints and bounds that a point of a front touches."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smgjax._maths.faces import Faces
+from smgjax._maths.qp import norm
+from smgjax._problem import inputs
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.problem import Problem
+from smgjax._problem.restoration import linearise
+from smgjax._problem.sources import Sampler
+from smgjax._problem.space import Space
+
+# Of the front's range: a point counts as on a constraint if the way there changes no objective by
+# more. The search leaves its points nearer than that.
+NEAR = 1e-3
+DRAWS = 4096  # that stand for a sampler's expected values: their means err by 1.6% of a deviation
+
+
+def has_estimates(problem: Problem) -> bool:
+    return isinstance(problem.source, Sampler) and problem.source.expectations
+
+
+def evaluator_of(problem: Problem) -> Evaluator:
+    """On all the rows, or on draws that had no part in the search."""
+    evaluator = Evaluator.of(problem)
+    if isinstance(source := evaluator.source, Sampler) and source.expectations:
+        draws = inputs.as_array(
+            np.random.RandomState(1).randint(2**32, size=(DRAWS, 2), dtype="u4")
+        )
+        return replace(evaluator, source=replace(source, sample=draws))
+    return evaluator
+
+
+class Contact(NamedTuple):
+    at_lower: Array
+    at_upper: Array
+    faces: Faces | None  # zero where it touches, and elsewhere infinitely far
+    steepest: Array  # the longest gradient, in ranges of the front per side of the box
+
+    @staticmethod
+    def at(evaluator: Evaluator, x: Array, jacobian: Array, span: Array) -> "Contact":
+        """`span` holds the objectives' ranges. Variables with choices are held where they are."""
+        space, faces = evaluator.space, None
+        if space.term is not None:  # an objective may be its penalty alone
+            jacobian = jacobian + jax.jacfwd(space.penalty)(x)
+        steepest = norm(space.holding(jacobian) * space.scale / span[:, None]).max()
+        near = NEAR / jnp.maximum(steepest, 1)
+        if evaluator.constraints is not None:
+            faces = linearise(evaluator.constraints, space, x)
+            slopes = space.holding(faces.jacobian)
+            touches = faces.is_equality | (faces.value >= -near * norm(slopes * space.scale))
+            value = jnp.where(touches, 0, -jnp.inf).astype(x.dtype)
+            faces = faces._replace(value=value, jacobian=slopes)
+        gaps = jnp.stack([x - space.lower, space.upper - x])
+        at_lower, at_upper = space.holding(gaps - near * space.scale) <= 0
+        return Contact(at_lower, at_upper, faces, jnp.where(steepest > 0, steepest, 1))
+
+    def cone(self, space: Space, x: Array) -> Space:
+        """The space with only these constraints and bounds, all of which pass through x."""
+        lower, upper = jnp.where(self.at_lower, x, -jnp.inf), jnp.where(self.at_upper, x, jnp.inf)
+        return replace(space, lower=lower, upper=upper, faces=self.faces)

@@ -1,0 +1,159 @@
+"""The multipliers of a point of a front: the weights λ ≥ 0 for which it is stationary,
+
+    Σ λᵢ ∇fᵢ + (what the constraints and bounds that it touches can absorb) = 0.
+
+They are the normal of the front, and −λᵢ / λⱼ is the rate at which fⱼ is exchanged for fᵢ. Here
+objectives are in units of the front's range, and variables in sides of their box.
+
+Where an objective has a crease, as |x| and a CVaR have, no one gradient can balance the others.
+Then ∇fᵢ stands for a mean of the gradients close by (Goldstein, 1977). Frank and Wolfe's method
+finds it: each step takes in the gradients from a little way along what is still unbalanced.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from smgjax._decision.contact import Contact
+from smgjax._maths import qp
+from smgjax._maths.qp import norm
+from smgjax._problem.evaluator import Evaluator
+from smgjax._search.local import choose
+
+CLOSE_BY = 2e-3  # of the range: a few times the error of a point that lies on creases
+PASSES = 3  # with the point's own gradients, which find the constraints that absorb them
+STEPS = 40  # in all. On a portfolio of 30 assets the weights are then within 0.003 of an LP's
+# What stays unbalanced, as a share of the gradients: little enough to stop, and too much to trust.
+BALANCED, UNBALANCED = 0.01, 0.25
+FLATTEST = 0.1  # of the steepest gradient: no mean of gradients counts as shorter, in that share
+# Pulls on the weights, as shares of the gradients: enough to keep them still where any would do,
+# and enough to move them wherever they can go.
+STEADYING, TILTING = 1e-3, 0.15
+ONE_NORMAL = 0.03  # weights that can move by less than this are a single normal, if a curved one
+
+
+class Balance(NamedTuple):
+    weights: Array
+    jacobian: Array  # the mean gradients
+    unbalanced: Array  # their weighted sum, less what is absorbed
+    free: Array  # about the length of a gradient, less the same
+
+
+@dataclass(frozen=True)
+class _Site:
+    evaluator: Evaluator
+    x: Array
+    span: Array
+    contact: Contact
+
+    @staticmethod
+    def of(evaluator: Evaluator, span: Array, x: Array) -> tuple["_Site", Balance]:
+        jacobian = evaluator.differentiate(x)[1]
+        site = _Site(evaluator, x, span, Contact.at(evaluator, x, jacobian, span))
+        even = jnp.full_like(span, 1 / len(span))
+        return site, Balance(even, jacobian, jnp.full_like(x, jnp.inf), site.contact.steepest)
+
+    @property
+    def _reach(self) -> Array:
+        return CLOSE_BY / jnp.maximum(self.contact.steepest, 1)
+
+    def _unbalanced(self, jacobian: Array, weights: Array) -> Array:
+        space, weights = self.contact.cone(self.evaluator.space, self.x), weights / self.span
+        step = self._reach / self.contact.steepest * space.scale**2
+        gradient = space.holding(qp.combine(weights, jacobian))
+        return space.scale * space.residual(self.x, gradient, step, space.penalty_weight(weights))
+
+    def reweighed(self, now: Balance, towards: Array, pull: Array) -> Balance:
+        """The best weights, if the same constraints go on absorbing."""
+        here, linear = jax.linearize(lambda w: self._unbalanced(now.jacobian, w), now.weights)
+        corners = jnp.eye(len(towards), dtype=towards.dtype)
+        each = here + jax.vmap(linear)(corners - now.weights)
+        pull = jnp.maximum(pull, STEADYING * self.contact.steepest)
+        weights = qp.solve(jnp.hstack([each, pull * (corners - towards)])).weights
+        weights = jnp.where(jnp.isfinite(weights).all(), weights, now.weights)
+        unbalanced = self._unbalanced(now.jacobian, weights)
+        return Balance(weights, now.jacobian, unbalanced, norm(each).max())
+
+    def averaged(self, now: Balance, share: Array) -> Balance:
+        """With this share of the gradients from a little way down what is unbalanced."""
+        space, length = self.evaluator.space, norm(now.unbalanced)
+        down = -now.unbalanced / jnp.where(length > 0, length, 1)
+        f, jacobian = self.evaluator.differentiate(
+            space.clip(self.x + self._reach * space.scale * down)
+        )
+        share = jnp.where(jnp.isfinite(f).all(), share, 0).astype(f.dtype)
+        return now._replace(jacobian=now.jacobian + share * (jacobian - now.jacobian))
+
+    def imbalance(self, now: Balance) -> Array:
+        space = self.evaluator.space
+        lengths = norm(space.holding(now.jacobian) * space.scale) / self.span
+        size = jnp.maximum(jnp.sum(now.weights * lengths), FLATTEST * self.contact.steepest)
+        return norm(now.unbalanced) / size
+
+    def balanced(self, first: Balance, steps: int = STEPS) -> Balance:
+        def step(carry: tuple[Balance, Balance, Array]) -> tuple[Balance, Balance, Array]:
+            now, best, k = carry
+            now = self.reweighed(now, now.weights, jnp.zeros_like(now.free))
+            best = choose(norm(best.unbalanced) < norm(now.unbalanced), best, now)
+            return self.averaged(now, _share(k - PASSES)), best, k + 1
+
+        def goes_on(carry: tuple[Balance, Balance, Array]) -> Array:
+            _, best, k = carry
+            return (k < PASSES) | ((k < steps) & (self.imbalance(best) > BALANCED))
+
+        first = first._replace(unbalanced=jnp.full_like(self.x, jnp.inf))
+        return lax.while_loop(goes_on, step, (first, first, jnp.int32(0)))[1]
+
+    def tilted(self, found: Balance, towards: Array) -> Array:
+        """The weights nearest to `towards` that also balance."""
+
+        def step(k: Array, now: Balance) -> Balance:
+            now = self.reweighed(now, towards, TILTING * found.free)
+            return self.averaged(now, _share(k + 1))
+
+        return self.balanced(lax.fori_loop(0, 2 * STEPS, step, found), PASSES).weights
+
+
+def _share(k: Array) -> Array:
+    """Frank and Wolfe's step size, and none before the first step."""
+    return jnp.where(k < 0, 0, 2 / (k + 3))
+
+
+def _in_own_units(weights: Array, span: Array) -> Array:
+    weights = weights * (span.min() / span)
+    return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def weights_at(evaluator: Evaluator, span: Array, x: Array) -> tuple[Array, Array]:
+    """In the objectives' own units; and whether they do make the point stationary."""
+    site, first = _Site.of(evaluator, span, x)
+    found = site.balanced(first)
+    return _in_own_units(found.weights, span), site.imbalance(found) <= UNBALANCED
+
+
+class Normals(NamedTuple):
+    """All that is known of the front at one point."""
+
+    weights: Array
+    is_stationary: Array
+    extremes: Array  # for each objective, the weights that favour it most and still balance
+    is_single: Array
+    contact: Any
+
+
+def normals_at(evaluator: Evaluator, span: Array, x: Array) -> Normals:
+    site, first = _Site.of(evaluator, span, x)
+    found = site.balanced(first)
+    extremes = jax.vmap(lambda towards: site.tilted(found, towards))(
+        jnp.eye(len(span), dtype=x.dtype)
+    )
+    return Normals(
+        weights=_in_own_units(found.weights, span),
+        is_stationary=site.imbalance(found) <= UNBALANCED,
+        extremes=_in_own_units(extremes, span),
+        is_single=jnp.ptp(extremes, axis=0).max() <= ONE_NORMAL,
+        contact=site.contact,
+    )

@@ -1,0 +1,64 @@
+"""The rules by which a point is selected. Here every objective is minimised."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from smgjax._maths import checks
+
+
+def unit_range(f: Any, mask: Any) -> tuple[Any, Any]:
+    """Each objective's least value over the points, and the span that scales it to [0, 1].
+
+    With two objectives, 1 is each one's value at the other's best point. That is its largest value
+    unless some points are dominated, and those then do not stretch the scale.
+    """
+    xp, live = checks.array_module((f, mask)), mask[:, None]
+    low = xp.min(xp.where(live, f, xp.inf), axis=0, initial=xp.inf)
+    worst = xp.max(xp.where(live, f, -xp.inf), axis=0, initial=-xp.inf)
+    if f.shape[1] == 2:
+        at_other_end = live & (f == low[None])[:, ::-1]
+        worst = xp.min(xp.where(at_other_end, f, xp.inf), axis=0, initial=xp.inf)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return low, xp.where(worst > low, worst - low, 1)
+
+
+def spans(f: Any, mask: Any) -> Any:
+    return unit_range(f, mask)[1]
+
+
+def knee_scores(f: Any, mask: Any) -> Any:
+    """The knee is the point with the least."""
+    return checks.array_module((f, mask)).where(mask, Rule.of("knee", None, f, mask).scores(f), 0)
+
+
+class Rule(NamedTuple):
+    """A point's score is the sum or the largest of its terms, `weights` · (f − `low`) / `span`."""
+
+    low: Any
+    span: Any
+    weights: Any
+    is_sum: bool
+
+    @staticmethod
+    def of(name: str | None, weights: Any, f: Any, mask: Any) -> "Rule":
+        low, span = unit_range(f, mask)
+        ones = checks.array_module(span).ones_like(span)
+        if name in ("minmax", "min-max"):
+            return Rule(0 * ones, ones, ones, is_sum=False)
+        return Rule(low, span, ones if weights is None else weights, is_sum=weights is None)
+
+    def scores(self, f: Any) -> Any:
+        with np.errstate(invalid="ignore", over="ignore"):
+            terms = (f - self.low) / self.span * self.weights
+            return terms.sum(axis=-1) if self.is_sum else terms.max(axis=-1)
+
+
+def best_row(rule: Rule, f: Any, mask: Any, allowed: Any) -> Any:
+    """Of the `allowed` ones."""
+    xp = checks.array_module((rule, f, allowed))
+    index = xp.argmin(xp.where(allowed, rule.scores(f), xp.inf))
+    # Where a front keeps dominated points, one of them can tie with the point that beats it.
+    better = allowed & (f <= f[index]).all(axis=1) & (f < f[index]).any(axis=1)
+    best = xp.argmin(xp.where(better, knee_scores(f, mask), xp.inf))
+    return xp.where(better.any(), best, index)

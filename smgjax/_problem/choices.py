@@ -1,0 +1,171 @@
+"""Variables that take only some values: whole numbers, the sizes of a catalogue, or categories.
+
+A search holds the values themselves in its vector of variables. A *position* is a value's place
+among those that its variable allows, in rising order; a category's value is its position.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smgjax._maths.checks import array_module
+
+SHORT_TABLE = 64  # values: up to here, comparing with all of them is quicker than bisection
+
+
+class Catalogue(NamedTuple):
+    """The values that some variables allow."""
+
+    columns: tuple[int, ...]  # of those variables, in the vector of all
+    values: Any  # a rising `range`, or a tuple
+    labels: tuple[str, ...] | None = None  # of categories
+
+    @property
+    def is_whole(self) -> bool:
+        return isinstance(self.values, range) or all(float(a).is_integer() for a in self.values)
+
+    def nearest(self, x: Any) -> Any:
+        """The position of the nearest value to each finite number."""
+        xp, values = array_module(x), self.values
+        if isinstance(values, range):
+            position = xp.rint((x - values.start) / values.step)
+            return position.clip(0, len(values) - 1).astype(np.int32)
+        middles = ((np.array(values[1:], float) + values[:-1]) / 2).astype(x.dtype)
+        if len(values) <= SHORT_TABLE:
+            return xp.sum(x[..., None] > middles, axis=-1, dtype=np.int32)
+        return xp.searchsorted(middles, x).astype(np.int32)
+
+    def at(self, position: Any, dtype: Any) -> Any:
+        if isinstance(self.values, range):
+            return (self.values.start + self.values.step * position).astype(dtype)
+        return array_module(position).asarray(np.array(self.values, dtype))[position]
+
+
+class Choices(NamedTuple):
+    """All of a problem's. It holds no arrays, so it is a static part of what holds it.
+
+    Its methods take one vector of variables, which may have padding at its end.
+    """
+
+    catalogues: tuple[Catalogue, ...]
+    variables: int  # in the problem, with or without choices
+
+    @property
+    def columns(self) -> np.ndarray:
+        return np.array([column for each in self.catalogues for column in each.columns])
+
+    @property
+    def counts(self) -> np.ndarray:
+        """How many values each of the `columns` allows."""
+        return np.array([len(each.values) for each in self.catalogues for _ in each.columns])
+
+    @property
+    def are_categories(self) -> np.ndarray:
+        return np.array([bool(each.labels) for each in self.catalogues for _ in each.columns])
+
+    @property
+    def are_all(self) -> bool:
+        """Whether no variable is continuous."""
+        return len(self.columns) == self.variables
+
+    @property
+    def designs(self) -> int:
+        """The number of their combinations."""
+        return math.prod(self.counts.tolist())
+
+    def mask(self, n: int) -> np.ndarray:
+        """Which of n variables have choices."""
+        return np.isin(np.arange(n), self.columns)
+
+    def catalogue_of(self, column: int) -> Catalogue | None:
+        return next((each for each in self.catalogues if column in each.columns), None)
+
+    def positions(self, x: Any) -> Any:
+        """Of the nearest allowed values, for each of the `columns`."""
+        xp = array_module(x)
+        x = xp.nan_to_num(x)
+        return xp.concatenate([each.nearest(x[np.array(each.columns)]) for each in self.catalogues])
+
+    def with_positions(self, x: Any, positions: Any) -> Any:
+        xp = array_module((x, positions))
+        ends = np.cumsum([len(each.columns) for each in self.catalogues])
+        parts = zip(self.catalogues, xp.split(positions, ends[:-1]), strict=True)
+        values = xp.concatenate([each.at(part, x.dtype) for each, part in parts])
+        place = np.zeros(len(x), int)
+        place[self.columns] = np.arange(len(values))
+        return xp.where(self.mask(len(x)), values[place], x)
+
+    def snapped(self, x: Any) -> Any:
+        """With the nearest allowed values, even in place of NaN."""
+        return self.with_positions(x, self.positions(x))
+
+    def for_objectives(self, x: Array) -> Array:
+        """`snapped`, but with the derivatives that the objectives have at those values."""
+        x = jnp.asarray(x)
+        x = jnp.where(self.mask(len(x)) & ~jnp.isfinite(x), 0, x)
+        fixed = jax.lax.stop_gradient(x)
+        return jnp.where(self.mask(len(x)), self.snapped(fixed) + (x - fixed), x)
+
+    def narrowed(self, lower: Any, upper: Any) -> tuple[Any, Any]:
+        """Bounds that are the least and the most allowed value within these. Where there is none,
+        the lower is NaN."""
+        xp, columns = array_module((lower, upper)), self.columns
+        lower, upper = xp.asarray(lower), xp.asarray(upper)
+        with np.errstate(over="ignore"):
+            first = self.positions(lower) + (self.snapped(lower) < lower)[columns]
+            last = self.positions(upper) - (self.snapped(upper) > upper)[columns]
+        most = (self.counts - 1).astype(np.int32)
+        low = self.with_positions(lower, xp.minimum(first, most))
+        high = self.with_positions(upper, xp.maximum(last, 0))
+        return xp.where((low < lower) | (low > upper), xp.nan, low), high
+
+    def numbered(self, x: Any) -> Any:
+        """A user's point, with positions in place of the names of categories."""
+        leaves, structure = jax.tree.flatten(x)
+        if not self.are_categories.any():
+            return x
+        columns = np.cumsum([0, *map(np.size, leaves)]).tolist()
+        for i, leaf in enumerate(leaves):
+            if isinstance(leaf, str):
+                labels = getattr(self.catalogue_of(columns[i]), "labels", None) or ()
+                if leaf not in labels:
+                    raise ValueError(f"{leaf!r} is not among its variable's choices, {labels}.")
+                leaves[i] = labels.index(leaf)
+        return jax.tree.unflatten(structure, leaves)
+
+    def shown(self, column: int, x: np.ndarray) -> np.ndarray:
+        """A variable's values as the user wrote them: names, integers, or floats in full."""
+        if (catalogue := self.catalogue_of(column)) is None:
+            return x
+        position = catalogue.nearest(x.astype(float))
+        if catalogue.labels:
+            return np.array(catalogue.labels, object)[position]
+        return catalogue.at(position.astype(np.int64), np.int64 if catalogue.is_whole else float)
+
+    def as_stored(self) -> dict[str, Any]:
+        """docs/formats.md describes it."""
+
+        def stored(each: Catalogue) -> dict[str, Any]:
+            values, is_range = each.values, isinstance(each.values, range)
+            numbers = (values.start, values.stop, values.step) if is_range else values
+            kind = "range" if is_range else "values"
+            return {
+                "columns": np.array(each.columns),
+                kind: np.array(numbers),
+                "labels": each.labels,
+            }
+
+        return {"variables": self.variables, "catalogues": list(map(stored, self.catalogues))}
+
+    @staticmethod
+    def from_stored(stored: dict[str, Any]) -> "Choices":
+        def catalogue(each: dict[str, Any]) -> Catalogue:
+            numbers = each["range" if "range" in each else "values"].tolist()
+            values = range(*numbers) if "range" in each else tuple(numbers)
+            return Catalogue(tuple(each["columns"].tolist()), values, each["labels"])
+
+        return Choices(tuple(map(catalogue, stored["catalogues"])), int(stored["variables"]))

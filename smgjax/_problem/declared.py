@@ -1,0 +1,184 @@
+"""Read a user's `choices=`, and fit `x0` and the bounds to them."""
+
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from smgjax._maths import checks
+from smgjax._problem import inputs, variables
+from smgjax._problem.choices import Catalogue, Choices
+
+T = TypeVar("T")
+
+
+def _placed(x0: Any) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
+    """For each array of variables, the keys that lead to it, and its columns in its own shape."""
+    first = 0
+    for path, leaf in jax.tree.leaves_with_path(variables.alone(x0)):
+        steps = tuple(getattr(k, "key", getattr(k, "idx", getattr(k, "name", None))) for k in path)
+        yield steps, np.arange(first, first + leaf.size).reshape(leaf.shape)
+        first += leaf.size
+
+
+def _columns(key: Any, x0: Any) -> list[int]:
+    """A key leads to a part of x0, and may go on with indices into an array."""
+    steps, found = key if isinstance(key, tuple) else (key,), []
+    for path, columns in _placed(x0):
+        if path[: len(steps)] == steps[: len(path)]:
+            with suppress(IndexError):
+                found += np.ravel(np.atleast_1d(columns)[steps[len(path) :]]).tolist()
+    if not found:
+        raise ValueError(
+            f"choices names {key!r}, which is not in x0: that has shapes {variables.shapes(x0)}. "
+            "Give a key of a dict, an index of an array, or a tuple of these that leads further in."
+        )
+    return found
+
+
+def _allowed(key: Any, given: Any, dtype: Any) -> tuple[Any, tuple[str, ...] | None]:
+    """The values in rising order, and any labels."""
+    if checks.traced(given):
+        raise TypeError(f"choices[{key!r}] is traced: give a range, a list or a NumPy array.")
+    is_many = isinstance(given, Iterable) and not isinstance(given, str)
+    if isinstance(given, range) and len(given):
+        values: Any = given[:: 1 if given.step > 0 else -1]
+        ends = np.array([values[0], values[-1], values[-1] - values[0]], float)
+        are_exact = abs(ends).max() <= min(2 / np.finfo(dtype).eps, np.iinfo(np.int32).max)
+    else:
+        listed = np.asarray(given).tolist() if isinstance(given, Array) else given
+        listed = list(listed) if is_many else []
+        if listed and all(isinstance(each, str) for each in listed):
+            labels = tuple(dict.fromkeys(map(str, listed)))
+            return range(len(labels)), labels
+        numbers = np.array(listed)
+        are_numbers = numbers.ndim == 1 and numbers.dtype.kind in "biuf"
+        if not (listed and are_numbers and np.isfinite(numbers).all()):
+            raise ValueError(
+                f"choices[{key!r}] must be a range, or a list of finite numbers or of names, and "
+                "not empty. For the rows of a table, give their names or range(len(table))."
+            )
+        values = tuple(np.unique(numbers.astype(float)).tolist())
+        are_exact = len(np.unique(np.array(values, dtype))) == len(values)
+    if not are_exact:
+        raise ValueError(
+            f"{np.dtype(dtype).name} cannot tell the values of choices[{key!r}] apart. Choose "
+            "among fewer or smaller numbers and scale them in the objectives, or use float64."
+        )
+    return values, None
+
+
+def _choices(given: Mapping[Any, Any], x0: Any) -> Choices:
+    leaves = variables.leaves(x0)
+    by_values: dict[Any, list[int]] = {}  # variables that allow the same are snapped together
+    for key, values in given.items():
+        by_values.setdefault(_allowed(key, values, leaves[0].dtype), []).extend(_columns(key, x0))
+    catalogues = tuple(Catalogue(tuple(columns), *each) for each, columns in by_values.items())
+    choices = Choices(catalogues, sum(leaf.size for leaf in leaves))
+    if len(set(choices.columns)) < len(choices.columns):
+        raise ValueError(f"Two of the keys {list(given)} of choices name the same variable.")
+    return choices
+
+
+def _warn_of_integers(given: Any, choices: Choices | None) -> None:
+    chosen: Any = [] if choices is None else choices.columns
+    arrays = variables.leaves(given)
+    integers = [
+        "x0" + "".join(f"[{step!r}]" for step in path)
+        for leaf, (path, columns) in zip(arrays, _placed(given), strict=True)
+        if not jnp.issubdtype(leaf.dtype, jnp.inexact) and not np.isin(columns, chosen).all()
+    ]
+    if integers:
+        warnings.warn(
+            f"There are integers with no choices in {', '.join(integers)}, and they will be "
+            "treated as continuous. For whole numbers give choices=, such as "
+            "{'teeth': range(12, 61)}. Otherwise write them as floats, and this warning goes.",
+            stacklevel=5,
+        )
+
+
+def start(x0: Any, given: Any) -> tuple[Any, Choices | None]:
+    """`inputs.start`, at the nearest allowed values; and the choices, if there are any."""
+    if given is not None and not isinstance(given, Mapping):
+        raise TypeError("choices must be a dict, such as {'teeth': range(12, 61)} or {0: [4, 6]}.")
+    choices, with_names = None, x0
+    if given:
+        x0 = jax.tree.map(lambda leaf: 0 if isinstance(leaf, str) else leaf, x0)
+        choices = _choices(given, inputs.start(x0))
+        x0 = choices.numbered(with_names)
+    if any(isinstance(leaf, str) for leaf in variables.leaves(x0)):
+        raise ValueError("x0 holds a string: give the names of its categories in choices.")
+    floats = inputs.start(x0, stacklevel=6)
+    if not all(map(_is_floating, variables.leaves(x0))):
+        _warn_of_integers(inputs.point(x0), choices)
+    if choices is None:
+        return floats, None
+    leaves, xp = variables.leaves(floats), checks.array_module(floats)
+    flat = choices.snapped(xp.concatenate([xp.ravel(xp.asarray(leaf)) for leaf in leaves]))
+    parts = variables.split(flat, leaves)
+    return variables.with_leaves(floats, list(map(inputs.as_array, parts))), choices
+
+
+def _is_floating(leaf: Any) -> bool:
+    return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.inexact)
+
+
+def completed(pair: Any, x0: Any, given: Any) -> Any:
+    """A box, whose dicts may leave out the variables that have choices."""
+    if not (given and isinstance(x0, dict) and isinstance(pair, tuple | list) and len(pair) == 2):
+        return pair
+
+    def side(entries: Any, missing: float) -> Any:
+        if not isinstance(entries, dict):
+            return entries
+        return entries | {key: missing for key in x0 if key in given and entries.get(key) is None}
+
+    return side(pair[0], -np.inf), side(pair[1], np.inf)
+
+
+def narrowed(choices: Choices | None, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """The bounds, moved inwards to allowed values."""
+    if choices is None:
+        return lower, upper
+    low, high = choices.narrowed(lower, upper)
+    for i in [] if checks.traced(low) else np.flatnonzero(np.isnan(low))[:1]:
+        raise ValueError(
+            f"None of the choices of variable {i} lies within its bounds, {lower[i]:g} to "
+            f"{upper[i]:g}. Give bounds for each variable: a dict may leave out those with "
+            "choices, and an array may have infinities there."
+        )
+    return inputs.as_array(low, lower.dtype), inputs.as_array(high, lower.dtype)
+
+
+def with_indices(build: Callable[[Any], T], x0: Any, choices: Choices | None) -> T:
+    """`build(x0)`, which traces the user's functions, with integers for the variables that need
+    them: categories, and whole numbers that the functions cannot take as floats, such as indices.
+    Other whole numbers stay floats. They then have gradients, and their powers cannot overflow."""
+    if choices is None:
+        return build(x0)
+
+    def arrays_within(columns: Any) -> set[int]:
+        return {i for i, (_, own) in enumerate(_placed(x0)) if np.isin(own, columns).all()}
+
+    def built(integers: set[int]) -> T:
+        leaves = enumerate(variables.leaves(x0))
+        typed = [inputs.as_array(a, np.int32) if i in integers else a for i, a in leaves]
+        return build(variables.with_leaves(x0, typed))
+
+    categories = arrays_within(choices.columns[choices.are_categories])
+    integers = arrays_within([i for c in choices.catalogues if c.is_whole for i in c.columns])
+    try:
+        return built(categories)
+    except Exception:
+        if integers == categories:
+            raise
+    found = built(integers)
+    for array in sorted(integers - categories):
+        with suppress(Exception):
+            found, integers = built(integers - {array}), integers - {array}
+    return found
