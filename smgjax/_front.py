@@ -267,7 +267,7 @@ class Front:
                 "minimised. Give weights instead."
             )
         f, mask = self._arrays(self._minimised, weights, limits)
-        if not checks.traced(mask) and not mask.any():
+        if not checks.traced(self.mask) and not np.any(np.asarray(self.mask)):
             raise ValueError(f"The front is empty. {self.message}")
         if weights is not None:
             weights = self._as_f(self._per_objective("weights", weights, missing=0))

@@ -138,7 +138,7 @@ def test_fronts_over_choices_are_allowed_and_match_nsga2_and_brute_force(tmp_pat
 
     choices.main(["--quick", "--seed", "1", "--out", str(tmp_path)])
     scores, beam = (pd.read_csv(tmp_path / f"{name}.csv") for name in ("scores", "beam"))
-    assert len(scores) == 3 and not scores["not allowed"].any()
+    assert len(scores) == 5 and not scores["not allowed"].any()
     assert scores.set_index("method")["worst HV"]["pareto_front"] == pytest.approx(1.081, abs=2e-3)
     assert beam[["designs", "fewest found", "most extra"]].to_numpy().tolist() == [[63, 63, 0]]
 

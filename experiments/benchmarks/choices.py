@@ -1,7 +1,8 @@
 """Fronts over whole numbers and catalogues, beside pymoo's NSGA-II at equal time and brute force.
 
 NSGA-II gets our warm time for the same seed, and the time of our first call in a new process. It is
-scored by the best of all that it has evaluated. Each side's points are valued again in float64.
+scored by the population that it returns, and also by the best of all that it has evaluated, which
+may be far more points than a front holds. Each side's points are valued again in float64.
 """
 
 import multiprocessing
@@ -23,6 +24,12 @@ from experiments.designs import Cantilever, Design
 
 SEEDS = 5
 _CORNER = 1.1  # the hypervolume's reference point, where the ideal is 0 and the nadir is 1
+_RIVALS = (  # in the order of `nsga2`
+    "NSGA-II, warm time",
+    "NSGA-II, first call's time",
+    "all it evaluated, warm time",
+    "all it evaluated, first call's time",
+)
 _QUICK_SECONDS = 0.5  # the most for a run of NSGA-II under --quick
 
 
@@ -53,12 +60,12 @@ def _in_new_process(case: Design | Cantilever, seeds: range) -> tuple[list[Run],
         return pool.submit(ours, case, seeds).result()
 
 
-def _generations(design: Design, seed: int, mixed: bool) -> Iterator[tuple[float, np.ndarray]]:
-    """The seconds that each generation of NSGA-II takes, and the points that it evaluates.
+def _generations(design: Design, seed: int, mixed: bool) -> Iterator[tuple[float, Any, Any]]:
+    """The seconds that each generation of NSGA-II takes, its new points, and its population.
 
     A choice is an integer position, so that the operators know its order. `mixed` takes pymoo's
     operators for mixed variables, which handle a dict for each point. Otherwise its usual ones work
-    on arrays, and the positions are rounded: three times as fast, and better on all five problems.
+    on arrays, and the positions are rounded, which is three times as fast.
     """
     from pymoo.algorithms.moo.nsga2 import NSGA2
     from pymoo.core import mixed as operators
@@ -102,19 +109,24 @@ def _generations(design: Design, seed: int, mixed: bool) -> Iterator[tuple[float
     while algorithm.has_next():
         started = time.perf_counter()
         algorithm.next()
-        yield time.perf_counter() - started, decoded(algorithm.off.get("X"))
+        seconds = time.perf_counter() - started
+        yield seconds, decoded(algorithm.off.get("X")), decoded(algorithm.pop.get("X"))
 
 
-def nsga2(design: Design, seed: int, budgets: Sequence[float], mixed: bool = False) -> list[Run]:
-    """All that one run has evaluated by the end of the generation in which each budget ends."""
-    spent, seen = [0.0], []
-    for seconds, x in _generations(design, seed, mixed):
+def nsga2(design: Design, seed: int, budgets: Sequence[float], mixed: bool = True) -> list[Run]:
+    """One run's population at the end of the generation in which each budget ends; and then all
+    that it had evaluated by each."""
+    spent, seen, populations = [0.0], [], []
+    for seconds, x, population in _generations(design, seed, mixed):
         spent.append(spent[-1] + seconds)
         seen.append(x)
+        populations.append(population)
         if spent[-1] >= max(budgets):
             break
     ends = np.searchsorted(spent, budgets).clip(1, len(seen))
-    return [Run(np.concatenate(seen[:n]), spent[n], sum(map(len, seen[:n]))) for n in ends]
+    everything = [Run(np.concatenate(seen[:n]), spent[n], sum(map(len, seen[:n]))) for n in ends]
+    returned = [run._replace(x=populations[n - 1]) for run, n in zip(everything, ends, strict=True)]
+    return returned + everything
 
 
 def _best(f: np.ndarray) -> np.ndarray:
@@ -186,7 +198,7 @@ def main(argv: list[str] | None = None) -> None:
     parser, known = common.parser(__doc__), [*designs.RE, "beam"]
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(known)}")
     parser.add_argument("--seeds", type=int, help=f"how many, from --seed on; {SEEDS} by default")
-    parser.add_argument("--mixed", action="store_true", help="pymoo's mixed-variable operators")
+    parser.add_argument("--arrays", action="store_true", help="pymoo's usual operators, rounded")
     args = common.start(parser, argv)
     if unknown := set(args.names) - set(known):
         parser.error(f"unknown problems: {', '.join(sorted(unknown))}")
@@ -205,13 +217,11 @@ def main(argv: list[str] | None = None) -> None:
         design = designs.RE[name]
         runs, first = solve(design, seeds)
         rival = [
-            nsga2(design, seed, [min(run.seconds, cap), min(first, cap)], args.mixed)
+            nsga2(design, seed, [min(run.seconds, cap), min(first, cap)], not args.arrays)
             for seed, run in zip(seeds, runs, strict=True)
         ]
-        methods = {
-            "pareto_front": runs,
-            "NSGA-II, warm time": [warm for warm, _ in rival],
-            "NSGA-II, first call's time": [cold for _, cold in rival],
+        methods = {"pareto_front": runs} | {
+            method: [each[i] for each in rival] for i, method in enumerate(_RIVALS)
         }
         tables["times"].append({"problem": name} | _times(runs, first))
         tables["scores"] += [{"problem": name} | row for row in scores(design, methods)]

@@ -38,19 +38,25 @@ def evaluator_of(problem: Problem) -> Evaluator:
     return evaluator
 
 
+def scaled_gradients(space: Space, x: Array, jacobian: Array, span: Array) -> Array:
+    """In ranges of the front per side of the box, and with any penalty: an objective may be that
+    alone."""
+    if space.term is not None:
+        jacobian = jacobian + jax.jacfwd(space.penalty)(x)
+    return space.holding(jacobian) * space.scale / span[:, None]
+
+
 class Contact(NamedTuple):
     at_lower: Array
     at_upper: Array
     faces: Faces | None  # zero where it touches, and elsewhere infinitely far
-    steepest: Array  # the longest gradient, in ranges of the front per side of the box
+    steepest: Array  # the length of the longest of the `scaled_gradients`
 
     @staticmethod
     def at(evaluator: Evaluator, x: Array, jacobian: Array, span: Array) -> "Contact":
         """`span` holds the objectives' ranges. Variables with choices are held where they are."""
         space, faces = evaluator.space, None
-        if space.term is not None:  # an objective may be its penalty alone
-            jacobian = jacobian + jax.jacfwd(space.penalty)(x)
-        steepest = norm(space.holding(jacobian) * space.scale / span[:, None]).max()
+        steepest = norm(scaled_gradients(space, x, jacobian, span)).max()
         near = NEAR / jnp.maximum(steepest, 1)
         if evaluator.constraints is not None:
             faces = linearise(evaluator.constraints, space, x)

@@ -93,7 +93,7 @@ def _descended(evaluator: Evaluator, rule: Rule, span: Array, x: Array) -> tuple
     faces = 0 if constraints is None else restoration.working_size(constraints, space.n)
     descent = Descent(QuasiNewton(min(PAIRS, 2 * space.n), PACE), Gradients.EXACT, 1, 1, 1, faces)
     slopes = rule.weights / rule.span
-    slopes /= jnp.max(slopes * span)
+    slopes /= jnp.min(slopes * span, where=slopes > 0, initial=jnp.inf)
     matrix = slopes[None] if rule.is_sum else jnp.diag(slopes)
     # An objective with no weight has no term: the heaviest one's stands in its place.
     matrix = jnp.where(matrix.any(axis=1, keepdims=True), matrix, matrix[(slopes * span).argmax()])

@@ -10,29 +10,37 @@ Then ∇fᵢ stands for a mean of the gradients close by (Goldstein, 1977). Fran
 finds it: each step takes in the gradients from a little way along what is still unbalanced.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smgjax._decision.contact import Contact
+from smgjax._decision.contact import Contact, scaled_gradients
 from smgjax._maths import qp
 from smgjax._maths.qp import norm
 from smgjax._problem.evaluator import Evaluator
 from smgjax._search.local import choose
 
 CLOSE_BY = 2e-3  # of the range: a few times the error of a point that lies on creases
+AT_KINK = 5e-4  # and off them, how near a kink counts as at it: about the spacing of a curve
 PASSES = 3  # with the point's own gradients, which find the constraints that absorb them
 STEPS = 40  # in all. On a portfolio of 30 assets the weights are then within 0.003 of an LP's
 # What stays unbalanced, as a share of the gradients: little enough to stop, and too much to trust.
-BALANCED, UNBALANCED = 0.01, 0.25
+BALANCED, UNBALANCED = 1e-3, 0.25
+UNAIDED = 5e-3  # and little enough to need no constraint: a search leaves about that much
 FLATTEST = 0.1  # of the steepest gradient: no mean of gradients counts as shorter, in that share
 # Pulls on the weights, as shares of the gradients: enough to keep them still where any would do,
 # and enough to move them wherever they can go.
 STEADYING, TILTING = 1e-3, 0.15
-ONE_NORMAL = 0.03  # weights that can move by less than this are a single normal, if a curved one
+# Weights that can move by less than this are a single normal, if a curved one. On a crease they are
+# less sure, and a front of many small faces counts as curved.
+ONE_NORMAL, ONE_NORMAL_ON_CREASE = 0.03, 0.15
+CREASE = (
+    0.05  # of the steepest gradient: a mean that differs so much from the point's own is on one
+)
 
 
 class Balance(NamedTuple):
@@ -48,17 +56,20 @@ class _Site:
     x: Array
     span: Array
     contact: Contact
+    close_by: Any = CLOSE_BY
 
     @staticmethod
     def of(evaluator: Evaluator, span: Array, x: Array) -> tuple["_Site", Balance]:
+        """And a first balance, with no constraints. On the edge of a surface others may hold too,
+        but that one is the normal of the front beside."""
         jacobian = evaluator.differentiate(x)[1]
         site = _Site(evaluator, x, span, Contact.at(evaluator, x, jacobian, span))
-        even = jnp.full_like(span, 1 / len(span))
-        return site, Balance(even, jacobian, jnp.full_like(x, jnp.inf), site.contact.steepest)
+        weights, unbalanced, _ = qp.solve(scaled_gradients(evaluator.space, x, jacobian, span))
+        return site, Balance(weights, jacobian, unbalanced, site.contact.steepest)
 
     @property
     def _reach(self) -> Array:
-        return CLOSE_BY / jnp.maximum(self.contact.steepest, 1)
+        return self.close_by / jnp.maximum(self.contact.steepest, 1)
 
     def _unbalanced(self, jacobian: Array, weights: Array) -> Array:
         space, weights = self.contact.cone(self.evaluator.space, self.x), weights / self.span
@@ -88,12 +99,16 @@ class _Site:
         return now._replace(jacobian=now.jacobian + share * (jacobian - now.jacobian))
 
     def imbalance(self, now: Balance) -> Array:
-        space = self.evaluator.space
-        lengths = norm(space.holding(now.jacobian) * space.scale) / self.span
+        lengths = norm(scaled_gradients(self.evaluator.space, self.x, now.jacobian, self.span))
         size = jnp.maximum(jnp.sum(now.weights * lengths), FLATTEST * self.contact.steepest)
         return norm(now.unbalanced) / size
 
-    def balanced(self, first: Balance, steps: int = STEPS) -> Balance:
+    def solved(self, first: Balance) -> Balance:
+        """`first`, unless it needs constraints or creases to balance."""
+        is_unaided = self.imbalance(first) <= UNAIDED
+        return choose(is_unaided, first, self.balanced(first, jnp.where(is_unaided, 0, STEPS)))
+
+    def balanced(self, first: Balance, steps: Any) -> Balance:
         def step(carry: tuple[Balance, Balance, Array]) -> tuple[Balance, Balance, Array]:
             now, best, k = carry
             now = self.reweighed(now, now.weights, jnp.zeros_like(now.free))
@@ -102,7 +117,7 @@ class _Site:
 
         def goes_on(carry: tuple[Balance, Balance, Array]) -> Array:
             _, best, k = carry
-            return (k < PASSES) | ((k < steps) & (self.imbalance(best) > BALANCED))
+            return (k < steps) & ((k < PASSES) | (self.imbalance(best) > BALANCED))
 
         first = first._replace(unbalanced=jnp.full_like(self.x, jnp.inf))
         return lax.while_loop(goes_on, step, (first, first, jnp.int32(0)))[1]
@@ -130,7 +145,7 @@ def _in_own_units(weights: Array, span: Array) -> Array:
 def weights_at(evaluator: Evaluator, span: Array, x: Array) -> tuple[Array, Array]:
     """In the objectives' own units; and whether they do make the point stationary."""
     site, first = _Site.of(evaluator, span, x)
-    found = site.balanced(first)
+    found = site.solved(first)
     return _in_own_units(found.weights, span), site.imbalance(found) <= UNBALANCED
 
 
@@ -146,14 +161,16 @@ class Normals(NamedTuple):
 
 def normals_at(evaluator: Evaluator, span: Array, x: Array) -> Normals:
     site, first = _Site.of(evaluator, span, x)
-    found = site.balanced(first)
-    extremes = jax.vmap(lambda towards: site.tilted(found, towards))(
-        jnp.eye(len(span), dtype=x.dtype)
-    )
+    found = site.solved(first)
+    averaging = (found.jacobian - first.jacobian) * evaluator.space.scale / span[:, None]
+    is_on_crease = norm(evaluator.space.holding(averaging)).max() > CREASE * site.contact.steepest
+    widest = jnp.where(is_on_crease, ONE_NORMAL_ON_CREASE, ONE_NORMAL)
+    site = replace(site, close_by=jnp.where(is_on_crease, CLOSE_BY, AT_KINK).astype(x.dtype))
+    extremes = jax.vmap(partial(site.tilted, found))(jnp.eye(len(span), dtype=x.dtype))
     return Normals(
         weights=_in_own_units(found.weights, span),
         is_stationary=site.imbalance(found) <= UNBALANCED,
         extremes=_in_own_units(extremes, span),
-        is_single=jnp.ptp(extremes, axis=0).max() <= ONE_NORMAL,
+        is_single=jnp.ptp(extremes, axis=0).max() <= widest,
         contact=site.contact,
     )

@@ -45,7 +45,7 @@ def _depending(message: str, result: Array, sources: list[Array]) -> Array:
 
 
 def _depending_jvp(message: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
-    moving = [tangent.sum() for tangent in tangents[1] if not isinstance(tangent, SymbolicZero)]
+    moving = [jnp.sum(tangent) for tangent in tangents[1] if not isinstance(tangent, SymbolicZero)]
     result = _depending(message, *primals)
     if not moving:
         return result, tangents[0]

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from smgjax._maths import settings
 from smgjax._maths.checks import array_module
 
 SHORT_TABLE = 64  # values: up to here, comparing with all of them is quicker than bisection
@@ -103,13 +104,24 @@ class Choices(NamedTuple):
         """With the nearest allowed values, even in place of NaN."""
         return self.with_positions(x, self.positions(x))
 
-    def for_objectives(self, x: Array) -> Array:
-        """`snapped`, but with the derivatives that the objectives have at those values."""
+    def rounded(self, x: Array, draws: Array) -> Array:
+        """Each up or down at random, the likelier to the nearer, by a uniform draw for each of the
+        `columns`. A point between two designs then takes some of its choices from each."""
+        near, columns = self.positions(x), self.columns
+        off = (x - self.with_positions(x, near))[columns]
+        far = (near + jnp.where(off > 0, 1, -1)).clip(0, (self.counts - 1).astype(np.int32))
+        gap = (self.with_positions(x, far) - self.with_positions(x, near))[columns]
+        return self.with_positions(x, jnp.where(draws * abs(gap) < abs(off), far, near))
+
+    def for_objectives(self, x: Array, lower: Array, upper: Array) -> Array:
+        """`snapped` within the bounds, but with the objectives' derivatives at those values."""
         x = jnp.asarray(x)
         x = jnp.where(self.mask(len(x)) & ~jnp.isfinite(x), 0, x)
         fixed = jax.lax.stop_gradient(x)
-        return jnp.where(self.mask(len(x)), self.snapped(fixed) + (x - fixed), x)
+        snapped = self.snapped(jnp.clip(fixed, lower, upper))
+        return jnp.where(self.mask(len(x)), snapped + (x - fixed), x)
 
+    @settings.own()
     def narrowed(self, lower: Any, upper: Any) -> tuple[Any, Any]:
         """Bounds that are the least and the most allowed value within these. Where there is none,
         the lower is NaN."""

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smgjax._maths import checks
+from smgjax._maths import checks, settings
 from smgjax._problem import inputs, variables
 from smgjax._problem.choices import Catalogue, Choices
 
@@ -98,10 +98,11 @@ def _warn_of_integers(given: Any, choices: Choices | None) -> None:
             f"There are integers with no choices in {', '.join(integers)}, and they will be "
             "treated as continuous. For whole numbers give choices=, such as "
             "{'teeth': range(12, 61)}. Otherwise write them as floats, and this warning goes.",
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
+@settings.own()
 def start(x0: Any, given: Any) -> tuple[Any, Choices | None]:
     """`inputs.start`, at the nearest allowed values; and the choices, if there are any."""
     if given is not None and not isinstance(given, Mapping):
@@ -113,7 +114,7 @@ def start(x0: Any, given: Any) -> tuple[Any, Choices | None]:
         x0 = choices.numbered(with_names)
     if any(isinstance(leaf, str) for leaf in variables.leaves(x0)):
         raise ValueError("x0 holds a string: give the names of its categories in choices.")
-    floats = inputs.start(x0, stacklevel=6)
+    floats = inputs.start(x0, stacklevel=7)
     if not all(map(_is_floating, variables.leaves(x0))):
         _warn_of_integers(inputs.point(x0), choices)
     if choices is None:
@@ -170,15 +171,20 @@ def with_indices(build: Callable[[Any], T], x0: Any, choices: Choices | None) ->
         typed = [inputs.as_array(a, np.int32) if i in integers else a for i, a in leaves]
         return build(variables.with_leaves(x0, typed))
 
-    categories = arrays_within(choices.columns[choices.are_categories])
-    integers = arrays_within([i for c in choices.catalogues if c.is_whole for i in c.columns])
-    try:
-        return built(categories)
-    except Exception:
-        if integers == categories:
-            raise
-    found = built(integers)
-    for array in sorted(integers - categories):
+    def attempt(integers: set[int]) -> list[T]:
         with suppress(Exception):
-            found, integers = built(integers - {array}), integers - {array}
-    return found
+            return [built(integers)]
+        return []
+
+    categories = arrays_within(choices.columns[choices.are_categories])
+    whole = arrays_within([i for c in choices.catalogues if c.is_whole for i in c.columns])
+    optional = sorted(whole - categories)
+    for integers in (categories, *(categories | {array} for array in optional)):
+        if found := attempt(integers):
+            return found[0]
+    if not (found := attempt(whole)):
+        return built(categories)  # which raises the user's own error
+    for array in optional:
+        if fewer := attempt(whole - {array}):
+            found, whole = fewer, whole - {array}
+    return found[0]

@@ -136,12 +136,25 @@ def _feasible_rows(constraints: Constraints, space: Space, x: Array) -> Array:
     return stages.call(_restore, constraints, space, x, effort=Effort.OBJECTIVES)[1]
 
 
+def _if_feasible(constraints: Constraints, space: Space, x: Array) -> Array:
+    """For designs with no continuous variable. Rounding undoes most of Newton's steps, so those are
+    left to the local searches."""
+
+    def one(x: Array) -> Array:
+        return jnp.where(_all_faces(constraints, space, x, 0).is_feasible, x, jnp.nan)
+
+    return map_rows(one, x, len(x), _chunk(constraints, space))
+
+
 def feasible(evaluator: Evaluator, x: Array, width: int | None = None) -> Array:
     """Points that were projected already, brought to meet any constraints too. Where that fails
     they are NaN, and so never enter a list. `width` is that of a call of `restored`, whose program
     then serves here too."""
     if evaluator.constraints is None:
         return x
+    if evaluator.space.choices is not None and evaluator.space.choices.are_all:
+        given = evaluator.constraints, evaluator.space, x
+        return stages.call(_if_feasible, *given, effort=Effort.OBJECTIVES)
     restore = partial(_feasible_rows, evaluator.constraints, evaluator.space)
     return reshaping.in_blocks(restore, x, width or len(x))
 

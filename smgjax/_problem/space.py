@@ -124,8 +124,10 @@ class Space:
         """Without any padding. Every call of a user's function passes through here, so none sees
         a value that its choices do not allow."""
         if self.choices is not None:
-            parts = variables.split(self.choices.for_objectives(x), variables.leaves(self.start))
-            return variables.with_leaves(self.start, parts)
+            x = self.choices.for_objectives(x[: self.n], self.lower, self.upper)
+            return variables.with_leaves(
+                self.start, variables.split(x, variables.leaves(self.start))
+            )
         flat, unravel = variables.ravel(self.start)
         return unravel(x[: len(flat)])
 

@@ -178,8 +178,11 @@ class Adaptive(FrontAlgorithm):
         def scan(state: State) -> State:
             return _with_doubt(state, *valleys.local_fronts(self.evaluator, state, proposals))
 
-        has_tried_all = self.settings.tour is not None and self.settings.tour.is_whole
-        can_scan = valleys.can_scan(self.evaluator, proposals) and not has_tried_all
+        if (tour := self.settings.tour) is not None:
+            if tour.is_whole:
+                return state
+            state = self._if_converged(partial(_with_doubt_of_tour, tour), state)
+        can_scan = valleys.can_scan(self.evaluator, proposals)
         return self._if_converged(scan, state) if can_scan else state
 
     def settled(self, state: State) -> State:
@@ -368,6 +371,11 @@ def _with_doubt(state: State, local_fronts: Array, evaluations: Any) -> State:
     """Each step of a local search lay in one basin, so no more than that many have been tried."""
     are_too_many = local_fronts > jnp.maximum(state.gradients, evaluations)
     return state.counting(evaluations).with_status(Status.MAYBE_LOCAL, where=are_too_many)
+
+
+@rare_stage
+def _with_doubt_of_tour(tour: Tour, state: State) -> State:
+    return state.with_status(Status.MAYBE_LOCAL, where=tour.is_doubtful(state.archive))
 
 
 @stage

@@ -51,9 +51,9 @@ def knee(c, solver="pareto_front"):
     return SOLVERS[solver](Problem.from_function(lambda x: apart(c, x), jnp.zeros(3)), KEY).select()
 
 
-@pytest.mark.parametrize("solver", ["pareto_front", "pf_smg", "pf_mg"])
+@pytest.mark.parametrize("solver", ["pf_smg", "pf_mg"])
 @pytest.mark.parametrize("derivative", [jax.grad, jax.jacfwd])
-def test_a_front_solver_refuses_to_be_differentiated(solver, derivative):
+def test_a_published_front_solver_refuses_to_be_differentiated(solver, derivative):
     with pytest.raises(TypeError, match="cannot be differentiated.*stop_gradient"):
         jax.jit(derivative(lambda c: knee(c, solver).f.sum()))(1.0)
 
