@@ -231,14 +231,17 @@ class Cantilever:
         _, inertia, _, _, strength, _ = self._parts(x, xp)
         return self.load * _SPAN * x["height"] / (2 * inertia * strength) - 1
 
-    def problem(self) -> Problem:
-        heights = self.choices["height"]
-        x0 = {"height": heights[len(heights) // 2], "flange": 10, "web": 8, "material": "steel"}
+    def problem(self, any_height: bool = False) -> Problem:
+        choices = {
+            name: a for name, a in self.choices.items() if name != "height" or not any_height
+        }
+        x0 = {"height": 250.0, "flange": 10, "web": 8, "material": "steel"}
         return Problem.from_function(
             lambda x: self.values(x),
             x0,
+            bounds=({"height": 100}, {"height": 400}),
             constraints=lambda x: self.overstress(x),
-            choices=self.choices,
+            choices=choices,
         )
 
     def truth(self) -> tuple[dict[str, np.ndarray], np.ndarray]:

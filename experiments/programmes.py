@@ -90,6 +90,13 @@ class Portfolio:
         )
 
     def least_risk(self, loss: float, turnover: float) -> float:
+        return self._solved(loss, turnover).fun
+
+    def weights(self, loss: float, turnover: float) -> np.ndarray:
+        """The multipliers of the three objectives where the risk is least, with 1 for the risk."""
+        return np.insert(-self._solved(loss, turnover).ineqlin.marginals[-2:], 1, 1)
+
+    def _solved(self, loss: float, turnover: float) -> Any:
         """Rockafellar and Uryasev's programme, in purchases, sales, a threshold and excesses."""
         scenarios, n = self.returns.shape
         trades, held = np.c_[self.returns, -self.returns], self.returns.mean(axis=1)
@@ -103,7 +110,7 @@ class Portfolio:
         balance = np.r_[np.ones(n), -np.ones(n), np.zeros(1 + scenarios)]
         cost = np.r_[np.zeros(2 * n), 1, np.full(scenarios, 1 / (scenarios // 20))]
         bounds = [(0, None)] * n + [(0, 1 / n)] * n + [(None, None)] + [(0, None)] * scenarios
-        return linprog(cost, faces, room, balance[None], [0], bounds).fun
+        return linprog(cost, faces, room, balance[None], [0], bounds)
 
     def excess(self, f: np.ndarray, stride: int = 1) -> np.ndarray:
         """The CVaR that each point could shed for nothing, as a share of the points' range."""

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smgjax._decision import contact, exact, point, selection, table
-from smgjax._decision.point import Point, Surroundings
-from smgjax._decision.selection import Rule
+from smgjax._decision import point, rules, table
+from smgjax._decision.point import Point
+from smgjax._decision.select import selected
 from smgjax._host import devices, storage
 from smgjax._maths import checks, derivatives, random, settings
 from smgjax._maths.status import Status
@@ -32,18 +32,6 @@ FRONT, CHECKPOINT = ("smgjax front", 4), ("smgjax checkpoint", 5)  # formats and
 
 def _zero() -> Array:
     return jnp.int32(0)
-
-
-def _row(array: Any, index: Any) -> Any:
-    """`array[index]`, by way of NumPy where it can be, since JAX would compile the indexing."""
-    if checks.traced((array, index)) or jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
-        return jnp.asarray(array)[index]
-    return jax.device_put(np.asarray(array)[index]) if isinstance(array, Array) else array[index]
-
-
-def _rows(tree: Any, index: Any) -> Any:
-    is_withheld = isinstance(tree, derivatives.Withheld)
-    return tree if is_withheld else jax.tree.map(lambda a: _row(a, index), tree)
 
 
 @jax.tree_util.register_dataclass
@@ -114,7 +102,9 @@ class Front:
 
     @property
     def _minimised(self) -> Array:
-        return signs.flipped(self.f, self.maximize)
+        if not self.maximize:
+            return self.f
+        return signs.flipped(checks.array_module(self.f).asarray(self.f), self.maximize)
 
     @property
     def message(self) -> str:
@@ -150,8 +140,10 @@ class Front:
             raise ValueError("trim changes shapes, so call it outside jax.jit; inside, use mask.")
         rows = self._rows_in_order()
         columns = self.x, self.f, self.mask, self.residual, self.error
-        x, f, mask, residual, error = jax.tree.map(lambda a: jax.device_put(_row(a, rows)), columns)
-        weights = self._weights and (_row(self._weights[0], rows), self._weights[1])
+        x, f, mask, residual, error = jax.tree.map(
+            lambda a: jax.device_put(table.row(a, rows)), columns
+        )
+        weights = self._weights and (table.row(self._weights[0], rows), self._weights[1])
         trimmed = replace(self, x=x, f=f, mask=mask, residual=residual, error=error)
         return trimmed._knowing(self._problem, weights)
 
@@ -198,7 +190,7 @@ class Front:
         >>> smgjax.pareto_front(problem, jax.random.key(0), 40).trim().weights[20].round(2).tolist()
         [0.75, 0.25]
         """
-        if self.choices is not None and self.choices.are_all:
+        if point.is_discrete(self.choices):
             warnings.warn(f"{point.DISCRETE} The weights are NaN.", RuntimeWarning, stacklevel=2)
             return jnp.full_like(self.f, jnp.nan)
         weights, astray = self._weighed()
@@ -222,15 +214,10 @@ class Front:
         problem, rows, f = derivatives.held(
             (self._problem, self._rows_for(self._problem), self._minimised)
         )
-        found = point.weights_of(problem, selection.spans(*self._arrays(f)), rows, self.mask)
+        found = point.weights_of(problem, rules.spans(f, self.mask), rows, self.mask)
         if not checks.traced(found):
             object.__setattr__(self, "_weights", found)
         return found
-
-    def _arrays(self, f: Any, *others: Any) -> tuple[Any, Any]:
-        """`f` and the mask, in NumPy unless something is traced."""
-        xp = checks.array_module((f, self.mask, others))
-        return xp.asarray(f), xp.asarray(self.mask)
 
     @settings.own()
     def select(
@@ -259,70 +246,7 @@ class Front:
         left out has no weight, or no limit.
         """
         self._check_single()
-        if rule not in (None, "knee", "minmax", "min-max") or (rule and weights is not None):
-            raise ValueError(f'Give rule "knee" or "minmax", or weights alone; got rule {rule!r}.')
-        if rule in ("minmax", "min-max") and 0 < len(self.maximize) < self.f.shape[1]:
-            raise ValueError(
-                '"minmax" cannot compare an objective that is maximised with one that is '
-                "minimised. Give weights instead."
-            )
-        f, mask = self._arrays(self._minimised, weights, limits)
-        if not checks.traced(self.mask) and not np.any(np.asarray(self.mask)):
-            raise ValueError(f"The front is empty. {self.message}")
-        if weights is not None:
-            weights = self._as_f(self._per_objective("weights", weights, missing=0))
-            checks.positive("weights", weights, or_zero=True)
-            checks.positive("The sum of the weights", weights.sum())
-        given = self._per_objective("limits", [None] * f.shape[1] if limits is None else limits)
-        most = self._as_f(signs.upper_limits(given, self.maximize))
-        scoring, span = Rule.of(rule, weights, f, mask), selection.spans(f, mask)
-        if polish and not (self.choices is not None and self.choices.are_all):
-            limited = tuple(i for i, limit in enumerate(given) if limit is not None)
-            x, values, index = self._polished(exact.Wanted(*scoring, most, limited), span)
-        else:
-            allowed = mask & (f <= most).all(axis=1)
-            index = selection.best_row(scoring, f, mask, allowed)
-            x, values = _rows(self.x, index), _row(self.f, index)
-            index = checks.array_module(index).where(allowed.any(), index, -1)
-        if not checks.traced(index) and index < 0:
-            live = np.asarray(derivatives.held(self.f))[np.asarray(mask)]
-            raise ValueError(
-                f"No point is within the limits {limits}: on this front the objectives run from "
-                f"{live.min(axis=0)} to {live.max(axis=0)}. "
-                + ("Loosen a limit." if self.maximize else "Raise a limit.")
-            )
-        around = Surroundings(self._problem, span, self.names, self.maximize, self.choices)
-        x = x if isinstance(x, derivatives.Withheld) else variables.for_user(x)
-        return Point.of(x, values, jax.device_put(index), around)
-
-    def _polished(self, wanted: exact.Wanted, span: Any) -> tuple[Any, Array, Array]:
-        if (problem := self._problem) is None:
-            raise ValueError(point.NO_PROBLEM.format("polish"))
-        if contact.has_estimates(problem):
-            raise ValueError(
-                "polish needs exact values, and a sampler's are estimates. Give from_sampler "
-                "samples= or value=, or zoom in with pareto_front's starts and limits."
-            )
-        rows, f = self._rows_for(problem), inputs.as_array(self._minimised, problem.lower.dtype)
-        given = Evaluator.of(problem).on_mesh(None), wanted, span, rows, f, self.mask
-        message = "A polished point cannot be differentiated: select it with polish=False."
-        row, f, index = derivatives.tied(exact.polished(*derivatives.held(given)), given, message)
-        row = checks.array_module(row).asarray(row)
-        parts = jax.device_put(variables.split(row, variables.leaves(problem.x0)))
-        return variables.with_leaves(problem.x0, parts), signs.flipped(f, self.maximize), index
-
-    def _per_objective(self, name: str, values: Any, missing: Any = None) -> list[Any]:
-        count, names = self.f.shape[1], self._checked_names()
-        each = inputs.per_objective(name, values, count, names, missing)
-        if any(map(np.ndim, each)):
-            raise ValueError(f"{name} needs one entry for each of {count} objectives.")
-        return each
-
-    def _as_f(self, values: list[Any]) -> Array:
-        """In the front's own precision, so that a point is within limits that are its values."""
-        dtype = self.f.dtype if jnp.issubdtype(self.f.dtype, jnp.floating) else float
-        with np.errstate(over="ignore"):
-            return checks.array_module(values).asarray(values, dtype)
+        return selected(self, rule, weights, limits, polish)
 
     def _rows_for(self, problem: Problem) -> Array:
         """The points as flat rows of that problem's variables."""
@@ -399,7 +323,7 @@ class Front:
         It holds the `weights` of a plain function's front. On data or a sampler they take long, so
         it holds them only if they have been asked for."""
         source = None if self._problem is None else self._problem.source
-        has_rates = not (self.choices is not None and self.choices.are_all) and np.any(self.mask)
+        has_rates = not point.is_discrete(self.choices) and np.any(self.mask)
         if isinstance(source, Function) and has_rates:
             self._weighed()
         storage.save(path, *FRONT, self._as_stored())

@@ -133,6 +133,13 @@ def test_sampled_fronts_are_ahead_at_equal_draws(run):
     assert best.idxmin() == "pareto_front"
 
 
+def test_the_weights_of_a_front_are_its_normals(tmp_path):
+    from experiments.benchmarks import decisions
+
+    decisions.main(["--quick", "--out", str(tmp_path)])
+    assert pd.read_csv(tmp_path / "decisions.csv")["95%"].item() < 1e-3
+
+
 def test_fronts_over_choices_are_allowed_and_match_nsga2_and_brute_force(tmp_path):
     from experiments.benchmarks import choices
 

@@ -13,6 +13,7 @@ NAMES = (
     "bias",
     "choices",
     "constraints",
+    "decisions",
     "digits",
     "endurance",
     "fairlearn",

@@ -72,3 +72,7 @@ class Contact(NamedTuple):
         """The space with only these constraints and bounds, all of which pass through x."""
         lower, upper = jnp.where(self.at_lower, x, -jnp.inf), jnp.where(self.at_upper, x, jnp.inf)
         return replace(space, lower=lower, upper=upper, faces=self.faces)
+
+
+def contact_at(evaluator: Evaluator, span: Array, x: Array) -> Contact:
+    return Contact.at(evaluator, x, evaluator.differentiate(x)[1], span)

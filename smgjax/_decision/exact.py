@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from smgjax._decision.selection import Rule
+from smgjax._decision.rules import Rule
 from smgjax._host import devices, programs
 from smgjax._host.stages import STATIC
 from smgjax._problem import restoration
@@ -78,7 +78,7 @@ def _within(evaluator: Evaluator, limits: Array, limited: tuple[int, ...], x: Ar
     if not limited:
         return evaluator
     f, jacobian = jax.vmap(evaluator.differentiate)(x)
-    rounding = (abs(f) + jnp.sum(abs(jacobian * x[:, None]), axis=2)).max(axis=0)
+    rounding = jnp.nanmedian(abs(f) + jnp.sum(abs(jacobian * x[:, None]), axis=2), axis=0)
     can_move = (evaluator.space.holding(jacobian) != 0).any(axis=(0, 2))
     limits = limits - jnp.where(can_move, MARGIN * jnp.finfo(x.dtype).eps * rounding, 0)
     own = evaluator.constraints or Constraints((), ())

@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from smgjax._decision.contact import Contact, scaled_gradients
 from smgjax._maths import qp
+from smgjax._maths.linear import product
 from smgjax._maths.qp import norm
 from smgjax._problem.evaluator import Evaluator
 from smgjax._search.local import choose
@@ -35,6 +36,7 @@ FLATTEST = 0.1  # of the steepest gradient: no mean of gradients counts as short
 # Pulls on the weights, as shares of the gradients: enough to keep them still where any would do,
 # and enough to move them wherever they can go.
 STEADYING, TILTING = 1e-3, 0.15
+TILTING_STEPS = 2 * STEPS
 # Weights that can move by less than this are a single normal, if a curved one. On a crease they are
 # less sure, and a front of many small faces counts as curved.
 ONE_NORMAL, ONE_NORMAL_ON_CREASE = 0.03, 0.15
@@ -55,16 +57,18 @@ class _Site:
     evaluator: Evaluator
     x: Array
     span: Array
+    some: Array  # a row for each objective that takes part
     contact: Contact
     close_by: Any = CLOSE_BY
 
     @staticmethod
-    def of(evaluator: Evaluator, span: Array, x: Array) -> tuple["_Site", Balance]:
+    def of(evaluator: Evaluator, span: Array, some: Array, x: Array) -> tuple["_Site", Balance]:
         """And a first balance, with no constraints. On the edge of a surface others may hold too,
         but that one is the normal of the front beside."""
         jacobian = evaluator.differentiate(x)[1]
-        site = _Site(evaluator, x, span, Contact.at(evaluator, x, jacobian, span))
-        weights, unbalanced, _ = qp.solve(scaled_gradients(evaluator.space, x, jacobian, span))
+        site = _Site(evaluator, x, span, some, Contact.at(evaluator, x, jacobian, span))
+        gradients = scaled_gradients(evaluator.space, x, jacobian, span)
+        weights, unbalanced, _ = qp.solve(product(some, gradients))
         return site, Balance(weights, jacobian, unbalanced, site.contact.steepest)
 
     @property
@@ -72,12 +76,13 @@ class _Site:
         return self.close_by / jnp.maximum(self.contact.steepest, 1)
 
     def _unbalanced(self, jacobian: Array, weights: Array) -> Array:
-        space, weights = self.contact.cone(self.evaluator.space, self.x), weights / self.span
+        space = self.contact.cone(self.evaluator.space, self.x)
+        weights = product(weights, self.some) / self.span
         step = self._reach / self.contact.steepest * space.scale**2
         gradient = space.holding(qp.combine(weights, jacobian))
         return space.scale * space.residual(self.x, gradient, step, space.penalty_weight(weights))
 
-    def reweighed(self, now: Balance, towards: Array, pull: Array) -> Balance:
+    def reweighed(self, now: Balance, towards: Array, pull: Any) -> Balance:
         """The best weights, if the same constraints go on absorbing."""
         here, linear = jax.linearize(lambda w: self._unbalanced(now.jacobian, w), now.weights)
         corners = jnp.eye(len(towards), dtype=towards.dtype)
@@ -100,36 +105,36 @@ class _Site:
 
     def imbalance(self, now: Balance) -> Array:
         lengths = norm(scaled_gradients(self.evaluator.space, self.x, now.jacobian, self.span))
-        size = jnp.maximum(jnp.sum(now.weights * lengths), FLATTEST * self.contact.steepest)
+        size = jnp.maximum(
+            jnp.sum(product(now.weights, self.some) * lengths), FLATTEST * self.contact.steepest
+        )
         return norm(now.unbalanced) / size
 
-    def solved(self, first: Balance) -> Balance:
+    def balanced(self, first: Balance) -> Balance:
         """`first`, unless it needs constraints or creases to balance."""
         is_unaided = self.imbalance(first) <= UNAIDED
-        return choose(is_unaided, first, self.balanced(first, jnp.where(is_unaided, 0, STEPS)))
 
-    def balanced(self, first: Balance, steps: Any) -> Balance:
         def step(carry: tuple[Balance, Balance, Array]) -> tuple[Balance, Balance, Array]:
             now, best, k = carry
-            now = self.reweighed(now, now.weights, jnp.zeros_like(now.free))
-            best = choose(norm(best.unbalanced) < norm(now.unbalanced), best, now)
+            now = self.reweighed(now, now.weights, 0)
+            best = choose((k > 0) & (norm(best.unbalanced) < norm(now.unbalanced)), best, now)
             return self.averaged(now, _share(k - PASSES)), best, k + 1
 
         def goes_on(carry: tuple[Balance, Balance, Array]) -> Array:
             _, best, k = carry
-            return (k < steps) & ((k < PASSES) | (self.imbalance(best) > BALANCED))
+            return ~is_unaided & (k < STEPS) & ((k < PASSES) | (self.imbalance(best) > BALANCED))
 
-        first = first._replace(unbalanced=jnp.full_like(self.x, jnp.inf))
         return lax.while_loop(goes_on, step, (first, first, jnp.int32(0)))[1]
 
     def tilted(self, found: Balance, towards: Array) -> Array:
-        """The weights nearest to `towards` that also balance."""
+        """The weights nearest to `towards` that also balance. They are pulled there, and let go."""
 
         def step(k: Array, now: Balance) -> Balance:
-            now = self.reweighed(now, towards, TILTING * found.free)
-            return self.averaged(now, _share(k + 1))
+            pulls = k < TILTING_STEPS
+            aim, pull = choose(pulls, (towards, TILTING * found.free), (now.weights, 0.0))
+            return self.averaged(self.reweighed(now, aim, pull), pulls * _share(k + 1))
 
-        return self.balanced(lax.fori_loop(0, 2 * STEPS, step, found), PASSES).weights
+        return lax.fori_loop(0, TILTING_STEPS + PASSES, step, found).weights
 
 
 def _share(k: Array) -> Array:
@@ -144,33 +149,32 @@ def _in_own_units(weights: Array, span: Array) -> Array:
 
 def weights_at(evaluator: Evaluator, span: Array, x: Array) -> tuple[Array, Array]:
     """In the objectives' own units; and whether they do make the point stationary."""
-    site, first = _Site.of(evaluator, span, x)
-    found = site.solved(first)
+    site, first = _Site.of(evaluator, span, jnp.eye(len(span), dtype=x.dtype), x)
+    found = site.balanced(first)
     return _in_own_units(found.weights, span), site.imbalance(found) <= UNBALANCED
 
 
 class Normals(NamedTuple):
-    """All that is known of the front at one point."""
+    """Of the front of some of the objectives, at one point."""
 
     weights: Array
-    is_stationary: Array
+    imbalance: Array
     extremes: Array  # for each objective, the weights that favour it most and still balance
     is_single: Array
-    contact: Any
 
 
-def normals_at(evaluator: Evaluator, span: Array, x: Array) -> Normals:
-    site, first = _Site.of(evaluator, span, x)
-    found = site.solved(first)
-    averaging = (found.jacobian - first.jacobian) * evaluator.space.scale / span[:, None]
-    is_on_crease = norm(evaluator.space.holding(averaging)).max() > CREASE * site.contact.steepest
-    widest = jnp.where(is_on_crease, ONE_NORMAL_ON_CREASE, ONE_NORMAL)
+def normals_at(evaluator: Evaluator, span: Array, some: Array, x: Array) -> Normals:
+    """Each row of `some` picks an objective, with a one. Weights are zero for the others."""
+    site, first = _Site.of(evaluator, span, some, x)
+    found, space = site.balanced(first), evaluator.space
+    averaging = space.holding(found.jacobian - first.jacobian) * space.scale / span[:, None]
+    is_on_crease = norm(averaging).max() > CREASE * site.contact.steepest
     site = replace(site, close_by=jnp.where(is_on_crease, CLOSE_BY, AT_KINK).astype(x.dtype))
-    extremes = jax.vmap(partial(site.tilted, found))(jnp.eye(len(span), dtype=x.dtype))
+    extremes = jax.vmap(partial(site.tilted, found))(jnp.eye(len(some), dtype=x.dtype))
+    widest = jnp.where(is_on_crease, ONE_NORMAL_ON_CREASE, ONE_NORMAL)
     return Normals(
-        weights=_in_own_units(found.weights, span),
-        is_stationary=site.imbalance(found) <= UNBALANCED,
-        extremes=_in_own_units(extremes, span),
+        weights=_in_own_units(product(found.weights, some), span),
+        imbalance=site.imbalance(found),
+        extremes=_in_own_units(product(extremes, some), span),
         is_single=jnp.ptp(extremes, axis=0).max() <= widest,
-        contact=site.contact,
     )

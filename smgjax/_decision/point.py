@@ -28,18 +28,20 @@ NOT_STATIONARY = (
 
 
 @programs.jit
-def _told(query: Callable[..., Any], evaluator: Evaluator, span: Array, x: Array) -> Any:
-    return evaluator.tell_each(query, (x,), (span,))
+def _told(query: Callable[..., Any], evaluator: Evaluator, shared: Any, x: Array) -> Any:
+    return evaluator.tell_each(query, (x,), shared)
 
 
-def _at_rows(query: Callable[..., Any], problem: Problem, span: Any, x: Array) -> Any:
+def _at_rows(query: Callable[..., Any], problem: Problem, shared: Any, x: Array) -> Any:
     evaluator = contact.evaluator_of(problem).on_mesh(None)
-    span = inputs.as_array(span, x.dtype)
-    return devices.collect(_told(jax.tree_util.Partial(query), evaluator, span, x), evaluator.mesh)
+    shared = [inputs.as_array(each, x.dtype) for each in shared]
+    return devices.collect(
+        _told(jax.tree_util.Partial(query), evaluator, shared, x), evaluator.mesh
+    )
 
 
-def is_discrete(problem: Problem) -> bool:
-    return problem.choices is not None and problem.choices.are_all
+def is_discrete(choices: Any) -> bool:
+    return choices is not None and choices.are_all
 
 
 def weights_of(problem: Problem, span: Any, x: Array, mask: Any) -> tuple[Array, Any]:
@@ -47,7 +49,7 @@ def weights_of(problem: Problem, span: Any, x: Array, mask: Any) -> tuple[Array,
     xp = checks.array_module((problem, span, x, mask, jax.device_put(np.int32(0))))
     x, mask = xp.asarray(x), xp.asarray(mask)
     x = jax.device_put(xp.where(mask[:, None], x, x[mask.argmax()]))
-    weights, is_stationary = map(xp.asarray, _at_rows(multipliers.weights_at, problem, span, x))
+    weights, is_stationary = map(xp.asarray, _at_rows(multipliers.weights_at, problem, [span], x))
     return jax.device_put(xp.where(mask[:, None], weights, 0)), xp.sum(mask & ~is_stationary)
 
 
@@ -92,40 +94,49 @@ class Point(_Row):
     def __getstate__(self) -> None:
         """A pickle holds the tuple alone, since a problem's functions may not go into one."""
 
-    def _problem(self, need: str) -> Problem:
-        if self._around.problem is None:
-            raise ValueError(NO_PROBLEM.format(need))
-        return self._around.problem
+    def _asked(self, query: Callable[..., Any], *shared: Any) -> Any:
+        if checks.is_tracing():
+            raise ValueError("rate and binding are for outside jax.jit: inside, use front.weights.")
+        if (problem := self._around.problem) is None:
+            raise ValueError(NO_PROBLEM.format("A point's rate or binding"))
+        x = inputs.as_array(inputs.points(self.x, problem.x0), problem.lower.dtype)
+        found = _at_rows(query, problem, (self._around.span, *shared), x)
+        return jax.tree.map(lambda a: np.asarray(a)[0], found)
 
     @cached_property
     def _normals(self) -> multipliers.Normals:
-        if checks.is_tracing():
-            raise ValueError(
-                "Rates and binding are for outside jax.jit: inside, use front.weights."
-            )
-        problem = self._problem("To know a point's rates and constraints, smgjax")
-        x = inputs.as_array(inputs.points(self.x, problem.x0), problem.lower.dtype)
-        found = _at_rows(multipliers.normals_at, problem, self._around.span, x)
-        return jax.tree.map(lambda a: np.asarray(a)[0], found)
+        return self._asked(multipliers.normals_at, np.eye(len(self.f)))
 
     def _exchange(self, weights: Any, of: int, per: int) -> Any:
         is_opposed = (of in self._around.maximize) == (per in self._around.maximize)
         with np.errstate(divide="ignore", invalid="ignore"):
             return (-1 if is_opposed else 1) * weights[..., per].astype(float) / weights[..., of]
 
-    def _why_no_rate(self) -> str | None:
-        if self._around.choices is not None and self._around.choices.are_all:
+    def _why_no_front(self) -> str | None:
+        if is_discrete(self._around.choices):
             return DISCRETE
-        if not self._normals.is_stationary:
+        if not self._normals.imbalance <= multipliers.UNBALANCED:
             return f"There is no single rate, since the point is {NOT_STATIONARY}."
-        if self._normals.is_single:
-            return None
+        return None
+
+    def _single_rate(self, of: int, per: int) -> float:
+        """NaN if there is none."""
+        normals = self._normals
+        if not normals.is_single and len(self.f) > 2:
+            # On a curve or an edge, the point may be on the front of these two alone.
+            normals = self._asked(multipliers.normals_at, np.eye(len(self.f))[[of, per]])
+            if not normals.imbalance <= multipliers.UNAIDED:
+                return np.nan
+        return float(self._exchange(normals.weights, of, per)) if normals.is_single else np.nan
+
+    def _at_kink(self) -> str:
         held = "" if self._around.choices is None else ", while the choices stay as they are"
-        return f"There is no single rate: the front has a kink or an edge here{held}."
+        return f"There is no single rate: the front has a kink or an end here{held}."
 
     def rate(self, of: str | int, per: str | int) -> float:
-        """The change in one objective for one more unit of another, along the front, while the
-        other objectives and any choices stay as they are. Each is given by name or index.
+        """The change in one objective for one more unit of another, along the front. Each is given
+        by name or index. Any choices stay as they are, and so do the other objectives, unless the
+        front is a curve here, along which those must follow.
 
         At a kink, or where every variable has choices, there is no single rate, and this raises
         `ValueError`. The rate is infinite where no amount of `of` buys more.
@@ -134,25 +145,21 @@ class Point(_Row):
         i, j = signs.index_of("of", of, names, count), signs.index_of("per", per, names, count)
         if i == j:
             raise ValueError("of and per are the same objective: name two.")
-        if (why := self._why_no_rate()) is not None:
-            raise ValueError(why + self._range_of_rates(i, j))
-        if np.isnan(rate := self._exchange(self._normals.weights, i, j)):
-            raise ValueError("There is no single rate: neither objective has any weight here.")
-        return float(rate)
-
-    def _range_of_rates(self, of: int, per: int) -> str:
-        if self._why_no_rate() == DISCRETE or not self._normals.is_stationary:
-            return ""
-        rates = self._exchange(self._normals.extremes, of, per)
+        if (why := self._why_no_front()) is not None:
+            raise ValueError(why)
+        if not np.isnan(rate := self._single_rate(i, j)):
+            return rate
+        rates = self._exchange(self._normals.extremes, i, j)
         low, high = np.fmin.reduce(rates), np.fmax.reduce(rates)
-        return "" if np.isnan(low) else f" Its rates run from about {low:.3g} to {high:.3g}."
+        between = f" Its rates run from about {low:.3g} to {high:.3g}." if low < high else ""
+        raise ValueError(self._at_kink() + between)
 
     @property
     def binding(self) -> tuple[str, ...]:
         """The constraints, equalities and bounds that the point lies on, such as
         `constraints['stress']` and `depth <= 400`. Variables with choices are not among them."""
-        problem, touched = self._problem("binding"), self._normals.contact
-        found = []
+        touched, problem, found = self._asked(contact.contact_at), self._around.problem, []
+        assert problem is not None
         if problem.constraints is not None:
             labels, faces = problem.constraints.labels, touched.faces
             found += [labels[row] for row in np.sort(faces.rows[faces.value == 0])]
@@ -178,16 +185,16 @@ class Point(_Row):
         ]
         if self._around.problem is not None:
             lines.append("binding: " + _first_few(self.binding or ("nothing",)))
-            lines.append(self._why_no_rate() or self._rates_in_words(names))
+            lines.append(self._why_no_front() or self._rates_in_words(names))
         return "\n".join(lines)
 
     def _rates_in_words(self, names: list[str]) -> str:
-        """In units of the objective that weighs most, so that none is infinite."""
-        weights = self._normals.weights
-        of = int(np.argmax(weights * np.asarray(self._around.span)))
-        others = [per for per in range(len(names)) if per != of]
-        rates = [f"{self._exchange(weights, of, per) + 0:+.4g} per {names[per]}" for per in others]
-        return f"rates: {names[of]} changes by {', '.join(rates)}"
+        """Per unit of the objective that has the most weight in every normal."""
+        scaled = np.asarray(self._normals.extremes) * np.asarray(self._around.span)
+        per = int((scaled / scaled.sum(axis=1, keepdims=True)).min(axis=0).argmax())
+        rates = {name: self._single_rate(of, per) for of, name in enumerate(names) if of != per}
+        said = [f"{name} {rate:+.4g}" for name, rate in rates.items() if np.isfinite(rate)]
+        return f"for one more unit of {names[per]}: {', '.join(said)}" if said else self._at_kink()
 
 
 MOST_LISTED = 12  # entries in a line of the report

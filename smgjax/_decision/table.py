@@ -1,11 +1,14 @@
-"""The names of a front's columns, for tables and reports."""
+"""A front's rows, and its columns by name, for tables and reports."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from smgjax._maths import checks
 from smgjax._problem import variables
 from smgjax._problem.choices import Choices
 
@@ -30,3 +33,10 @@ def variable_columns(x: Any, choices: Choices | None) -> Iterator[tuple[str, np.
     `layer.w[0,1]`."""
     for column, (name, values) in enumerate(_scalars(x)):
         yield name, values if choices is None else choices.shown(column, values)
+
+
+def row(array: Any, index: Any) -> Any:
+    """`array[index]`, by way of NumPy where it can be, since JAX would compile the indexing."""
+    if checks.traced((array, index)) or jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+        return jnp.asarray(array)[index]
+    return jax.device_put(np.asarray(array)[index]) if isinstance(array, Array) else array[index]

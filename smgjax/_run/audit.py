@@ -99,7 +99,7 @@ def warnings(algorithm: Any, front: Front, seed: Array, tails: Any = 0) -> list[
     source, status = algorithm.evaluator.source, int(front.status)
     if not _applies(algorithm.evaluator):
         return []
-    front = replace(front, f=front._minimised, maximize=())
+    front = replace(front, f=jax.device_put(front._minimised), maximize=())
     if status == Status.NO_GRADIENT:
         are_missing = algorithm.from_host(_on_evaluator, _slopes, front, seed, tails)[0]
         return messages.of_missing_slopes(source.names, are_missing)

@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from smgjax._decision import contact
 from smgjax._decision.contact import Contact
-from smgjax._decision.selection import spans
+from smgjax._decision.rules import spans
 from smgjax._front import Front
 from smgjax._host import programs
 from smgjax._maths import derivatives, settings

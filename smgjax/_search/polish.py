@@ -19,7 +19,7 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._search.local import STALL, LocalSearch, Scalarisation, choose
 from smgjax._search.state import State
-from smgjax._search.step_rules import Pace, QuasiNewton
+from smgjax._search.step_rules import MinNorm, Pace, QuasiNewton
 from smgjax._search.trials import Descent
 
 TAU = 0.003  # so sharp that a point goes straight to the front, and the list stays even
@@ -29,6 +29,7 @@ SETTLED = 1e-3
 # A smooth search gains nearly all in its first round. One that gains more than this afterwards may
 # stall on a kink, so it starts again where it is, until that gains less.
 WORTH_REPEATING = 1e-4
+SLIDE = 1e-5  # of the range: the most that a move of τ along a curved front gains, across it
 WEIGHTLESS = 3  # in τ: an objective that has fallen so far hardly counts in the merit
 
 # A point is near its optimum, and may lie beside a kink. Steps take 15 trials to shrink tenfold.
@@ -100,6 +101,17 @@ def _after_round(descent: Descent, space: Space, queue: Queue, most: Any) -> tup
     ), has_stalled & ~repeats
 
 
+def _should_stay(space: Space, state: State, queue: Queue) -> Array:
+    """Whether a search has only slid along the front, from a point that marks an end. Each
+    objective's best point does. With choices any may, as the front is in many pieces."""
+    f, best = state.archive.f, queue.searches.best
+    gain = jnp.sum(best.weights * (f[queue.row] - best.f), axis=1)
+    has_slid = gain < SLIDE * jnp.sum(best.weights * state.memory.scale, axis=1)
+    if space.choices is not None:
+        return has_slid
+    return has_slid & (queue.row[:, None] == f.argmin(axis=0)).any(axis=1)
+
+
 @stage
 def _hand_over(
     descent: Descent, space: Space, state: State, queue: Queue, most_rounds: Any
@@ -108,6 +120,8 @@ def _hand_over(
     best, has_point, size = queue.searches.best, ~queue.searches.is_new, state.archive.size
     queue, has_stalled = _after_round(descent, space, queue, most_rounds)
     has_ended = (has_stalled | (queue.rounds >= most_rounds)) & (queue.row < size)
+    if not isinstance(descent.rule, MinNorm):
+        has_point &= ~_should_stay(space, state, queue)
     place = jnp.where(has_ended & has_point, queue.row, len(queue.f))
     is_unsettled = ~has_stalled & (queue.halfway - best.merit > SETTLED)
 

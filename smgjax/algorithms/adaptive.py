@@ -7,16 +7,15 @@
 5. every fifth round, the stopping rule judges the progress.
 
 Once a surface has converged, each of its points is polished by a local search of its own. Then
-a scan counts the local fronts, and the status says if there are too many to be sure of this one.
+a scan counts the local fronts, and the status says if there are too many to be sure of this one
+(`_last_checks.py`).
 
 With `choices`, half of the proposals tour the neighbouring designs (`_search/tour.py`).
 
 It has the list and the rounds of Algorithm 2, but not its step: it solves no min-norm subproblem.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -29,7 +28,7 @@ from smgjax._descent.stationarity import stationarity
 from smgjax._front import Front
 from smgjax._host import reshaping, stages
 from smgjax._host.stages import STATIC, rare_stage, stage
-from smgjax._maths import checks, dominance, random
+from smgjax._maths import checks, random
 from smgjax._maths.normalisation import extent
 from smgjax._maths.status import Status
 from smgjax._problem import restoration
@@ -37,21 +36,15 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._run import audit, listing, messages
 from smgjax._run.front import FrontAlgorithm, Steps
-from smgjax._search import limits, progress, valleys
+from smgjax._search import limits, progress
 from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled, with_roamers
 from smgjax._search.mix import Mix
-from smgjax._search.own_merge import OwnMerge
-from smgjax._search.polish import Queue, polish
 from smgjax._search.state import State
-from smgjax._search.step_rules import MinNorm
 from smgjax._search.tour import Tour
-from smgjax._search.trials import Descent, Gradients
+from smgjax._search.trials import Descent
+from smgjax.algorithms import _last_checks
 from smgjax.archives import Archive
 from smgjax.stopping import WINDOW
-
-FINAL_TRIALS = 32  # of plain steps from every point: correlated variables need this many
-POLISH_SHARE = 32  # a point's own search may take a round for every so many of `max_rounds`
-MOST_DROPPED = 0.02  # of the points, for not settling: so few leave no hole
 
 
 class Memory(NamedTuple):
@@ -164,47 +157,8 @@ class Adaptive(FrontAlgorithm):
         return listing.shaped(front, self.evaluator.space, self.capacity)
 
     def outcome(self, state: State) -> Front:
-        state = self.scanned(self.settled(state))
+        state = _last_checks.scanned(self, _last_checks.settled(self, state))
         return self.with_residual(audit.checked(self.evaluator, self.preview(state), state.seed))
-
-    def _if_converged(self, check: Callable[[State], State], state: State) -> State:
-        has_converged = stages.read(state.status) == Status.CONVERGED
-        return stages.when(has_converged, check, state) if self.settings.confirms else state
-
-    def scanned(self, state: State) -> State:
-        """A front has not surely converged if there are too many others to have tried them all."""
-        proposals = sum(self.mix.counts)
-
-        def scan(state: State) -> State:
-            return _with_doubt(state, *valleys.local_fronts(self.evaluator, state, proposals))
-
-        if (tour := self.settings.tour) is not None:
-            if tour.is_whole:
-                return state
-            state = self._if_converged(partial(_with_doubt_of_tour, tour), state)
-        can_scan = valleys.can_scan(self.evaluator, proposals)
-        return self._if_converged(scan, state) if can_scan else state
-
-    def settled(self, state: State) -> State:
-        """The list after a local search from every point, where it needs one."""
-        settings, space = self.settings, self.space
-
-        def polished(descent: Descent, most_rounds: Any, state: State) -> State:
-            queue = polish(descent, self.evaluator, state, most_rounds)
-            return _with_polished(settings, descent, state, queue)
-
-        # A design with its own choices may stand alone, with no neighbour to show that it lags.
-        needs_polish = space.m > 2 if space.choices is None else not space.choices.are_all
-        if needs_polish and self.descent.trials:
-            most_rounds = stages.read(settings.rounds) // POLISH_SHARE + 2
-            state = self._if_converged(partial(polished, self.descent, most_rounds), state)
-        if space.has_own_penalties:
-            # Proposals pass through no proximal map, so they hold small values where an objective's
-            # own penalty would leave exact zeros. Plain steps clear those.
-            rule, constraints = MinNorm(state.memory.scale), self.descent.constraints
-            plain = Descent(rule, Gradients.EXACT, FINAL_TRIALS, 1, 1, constraints)
-            state = polished(plain, 1, state)
-        return state
 
     def with_residual(self, front: Front) -> Front:
         if not self.residual:
@@ -350,32 +304,6 @@ def _judge_round(settings: Settings, state: State, found: Candidates) -> State:
         memory = memory._replace(changed=changed)
     state = state._replace(memory=memory._replace(scale=scale, check=check, age=age))
     return state.after_round(stops, Status.CONVERGED, settings.rounds)
-
-
-@rare_stage
-def _with_polished(settings: Settings, descent: Descent, state: State, queue: Queue) -> State:
-    """A few points that have not settled are dropped. If there are more, the run fell short."""
-    falls_short = queue.is_unsettled.sum() > MOST_DROPPED * state.archive.size
-    f = jnp.where((queue.is_unsettled & ~falls_short)[:, None], jnp.inf, queue.f)
-    if isinstance(settings.merge, OwnMerge) or settings.tour is not None:  # where points may meet
-        archive = settings.merge(archives.empty(state.archive), queue.x, f)
-    else:  # nothing needs thinning, which is slow to compile
-        archive = archives.take(queue.x, f, *dominance.nondominated(f), len(f))
-    trials = queue.passes * len(queue.row) * descent.trials
-    state = state._replace(archive=archive).counting(trials, trials * descent.gradients_per_trial)
-    return state.with_status(Status.BUDGET_SPENT, where=falls_short)
-
-
-@rare_stage
-def _with_doubt(state: State, local_fronts: Array, evaluations: Any) -> State:
-    """Each step of a local search lay in one basin, so no more than that many have been tried."""
-    are_too_many = local_fronts > jnp.maximum(state.gradients, evaluations)
-    return state.counting(evaluations).with_status(Status.MAYBE_LOCAL, where=are_too_many)
-
-
-@rare_stage
-def _with_doubt_of_tour(tour: Tour, state: State) -> State:
-    return state.with_status(Status.MAYBE_LOCAL, where=tour.is_doubtful(state.archive))
 
 
 @stage

@@ -7,6 +7,7 @@ is given true ones.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,7 @@ from smgjax._search.correction import Corrected, Plan
 from smgjax._search.growth import Growth, Phase, Sizes
 from smgjax._search.state import State
 from smgjax._search.trials import Descent
+from smgjax.algorithms import _last_checks
 from smgjax.algorithms import adaptive as search
 from smgjax.algorithms.adaptive import Adaptive, Candidates, Settings
 from smgjax.archives import Archive
@@ -162,12 +164,13 @@ class Sampled(FrontAlgorithm):
 
     def _settled(self, state: State) -> State:
         """On the values that the list holds: the sample's, or those of all the rows."""
-        on_sample = self._on(state.memory.sample).settled
+        on_sample = partial(_last_checks.settled, self._on(state.memory.sample))
         if self.growth.rows is None:
             return on_sample(_inner(state))
         phase = stages.read(state.memory.sizes.phase)
         inner = stages.when(phase != Phase.ALL_ROWS, on_sample, _inner(state))
-        return stages.in_case(phase == Phase.ALL_ROWS, self._on(None).settled, inner)
+        on_all_rows = partial(_last_checks.settled, self._on(None))
+        return stages.in_case(phase == Phase.ALL_ROWS, on_all_rows, inner)
 
     def outcome(self, state: State) -> Front:
         inner = self._settled(state)

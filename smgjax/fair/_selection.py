@@ -5,7 +5,7 @@ from typing import Any
 import moocore
 import numpy as np
 
-from smgjax._decision.selection import knee_scores
+from smgjax._decision.rules import knee_scores
 from smgjax._front import Front
 from smgjax._maths import checks
 from smgjax.fair import _intervals

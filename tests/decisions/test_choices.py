@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import moocore
 import numpy as np
 import pytest
+from scipy import optimize
 from toys import KEY, SOLVERS, after, assert_same, two_bowls
 
 import smgjax
@@ -109,6 +110,24 @@ def test_continuous_variables_are_optimised_for_each_category():
     point = front.select(weights=[0, 1], limits=[0.64, None], polish=True)
     assert point.x["kind"] == 1 and point.f[1] == pytest.approx(0.79, abs=1e-3)
     assert point.rate(1, per=0) == pytest.approx(-1.5, rel=0.02)
+
+
+@pytest.mark.slow
+def test_a_beam_of_any_height_keeps_its_ends_and_has_rates_along_its_curves():
+    case = Cantilever()
+
+    def lightest(height):
+        return {"height": height, "flange": 4.0, "web": 4.0, "material": 1}
+
+    height = optimize.brentq(lambda height: case.overstress(lightest(height), np), 100, 400)
+    front = pareto_front(case.problem(any_height=True), KEY)
+    end = front.select(weights={"mass": 1})
+    assert end.x["height"] == pytest.approx(height, abs=0.01) and end.binding == ("constraints(x)",)
+    point = front.select(weights={"mass": 1}, limits={"deflection": 15}, polish=True)
+    low, high = (case.values(lightest(float(point.x["height"]) + h), np) for h in (-0.01, 0.01))
+    rate = (high["mass"] - low["mass"]) / (high["deflection"] - low["deflection"])
+    assert point.rate("mass", per="deflection") == pytest.approx(rate, rel=1e-3)
+    assert f"for one more unit of deflection: mass {rate:.3f}" in str(point)
 
 
 def test_gradients_move_whole_numbers():

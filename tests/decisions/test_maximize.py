@@ -78,6 +78,7 @@ def test_select():
     assert front.select().f.tolist() == [1, 4] and front.select(weights=[0, 1]).f.tolist() == [4, 5]
     assert front.select(weights={"cost": 1}, limits={"gain": 4.5}).index == 2
     assert jax.jit(lambda least: front.select(limits=[None, least]).index)(4.5) == 2
+    assert jax.jit(lambda: front.select().f)().tolist() == [1, 4]
     with pytest.raises(ValueError, match=r"from \[0. 1.\] to \[4. 5.\]"):
         front.select(limits={"gain": 6})
     with pytest.raises(ValueError, match="minmax"):

@@ -24,7 +24,8 @@ def unit_range(f: Any, mask: Any) -> tuple[Any, Any]:
 
 
 def spans(f: Any, mask: Any) -> Any:
-    return unit_range(f, mask)[1]
+    xp = checks.array_module((f, mask))
+    return unit_range(xp.asarray(f), xp.asarray(mask))[1]
 
 
 def knee_scores(f: Any, mask: Any) -> Any:
