@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, cast
 
@@ -127,6 +128,8 @@ class Front:
         """Building a front cannot check this, since JAX builds some with placeholders for `f`."""
         if self.names is not None and len(self.names) != self.f.shape[-1]:
             raise ValueError(f"The front has {self.f.shape[-1]} objectives but names {self.names}.")
+        if max(self.maximize, default=-1) >= self.f.shape[-1]:
+            raise ValueError(f"The front has no objective {self.maximize[-1]} to maximize.")
         return self.names
 
     def _rows_in_order(self) -> np.ndarray:
@@ -325,7 +328,8 @@ class Front:
         source = None if self._problem is None else self._problem.source
         has_rates = not point.is_discrete(self.choices) and np.any(self.mask)
         if isinstance(source, Function) and has_rates:
-            self._weighed()
+            with suppress(Exception):  # `evaluate` takes objectives that have no gradients
+                self._weighed()
         storage.save(path, *FRONT, self._as_stored())
 
     def _as_stored(self) -> dict[str, Any]:

@@ -130,7 +130,7 @@ def test_svrg_converges_at_a_constant_step_where_mini_batches_do_not():
         (lambda: weighting.preference([1, 0]), "positive"),
         (lambda: smgjax.smg(clouds(), KEY, weighting=weighting.fixed([1, 2, 3])), "each of 2"),
         (lambda: smgjax.smg(clouds(), KEY, weighting=weighting.upgrad), "must be a rule"),
-        (lambda: smgjax.smg(Problem.from_function(concave, [0, 0]), KEY, svrg=5), "from_data"),
+        (lambda: smgjax.smg(Problem.from_function(concave, [0.0, 0.0]), KEY, svrg=5), "from_data"),
     ],
 )
 def test_bad_input(call, message):

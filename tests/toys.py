@@ -28,7 +28,7 @@ def two_bowls(x):
 
 
 def bowls(x0=(3.0, -2.0), **options):
-    return Problem.from_function(two_bowls, jnp.array(x0), **options)
+    return Problem.from_function(two_bowls, jnp.array(x0, float), **options)
 
 
 def bowls_front(points=5000):

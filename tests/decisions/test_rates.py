@@ -48,7 +48,7 @@ def test_they_are_in_the_users_units_and_signs():
     )
     point = front.select(weights={"cost": 1}, limits={"gain": 1.4e-3})
     assert point.rate("cost", per="gain") == pytest.approx(1e4 / 3e-3, rel=1e-3)
-    assert point.binding == ("x[1] >= 0",) and "per" in str(point)
+    assert point.binding == ("x[1] >= 0",) and "unit of cost: gain +3e-07" in str(point)
 
 
 @pytest.mark.parametrize(
@@ -185,3 +185,13 @@ def test_a_file_keeps_the_weights_and_a_pickle_no_functions(tmp_path):
     assert pickle.loads(pickle.dumps(front)).f.tolist() == front.f.tolist()
     front.save(tmp_path / "front.npz")
     np.testing.assert_allclose(Front.load(tmp_path / "front.npz").weights, [[0.75, 0.25]] * 2, 1e-5)
+
+
+def test_a_front_with_no_gradients_is_still_saved(tmp_path):
+    def f(x):
+        return jax.pure_callback(
+            np.sin, jax.ShapeDtypeStruct((2,), x.dtype), x, vmap_method="sequential"
+        )
+
+    on(Problem.from_function(f, jnp.zeros(2)), [[0, 1]]).save(tmp_path / "front.npz")
+    np.testing.assert_allclose(Front.load(tmp_path / "front.npz").f, np.sin([[0, 1]]), rtol=1e-6)

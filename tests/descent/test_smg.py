@@ -90,13 +90,13 @@ def test_an_infinite_gradient_at_a_bound_does_not_end_the_run():
     def f(x):
         return jnp.stack([x[0] + x[1], x[1] - jnp.sqrt(x[0])])
 
-    run = smgjax.smg(Problem.from_function(f, [0, 1], bounds=(0, 1)), KEY)
+    run = smgjax.smg(Problem.from_function(f, [0.0, 1.0], bounds=(0, 1)), KEY)
     assert run.steps == 1000 and run.x[1] == 0
 
 
 def test_a_nan_objective_is_reported():
     with pytest.warns(RuntimeWarning, match="NaN or infinite"):
-        run = smgjax.smg(Problem.from_function(lambda x: two_bowls(x) * jnp.nan, [0, 1]), KEY)
+        run = smgjax.smg(Problem.from_function(lambda x: two_bowls(x) * jnp.nan, [0.0, 1.0]), KEY)
     assert run.status == Status.NO_FINITE_POINT
 
 

@@ -73,7 +73,9 @@ def test_pytree_variables_and_bounds():
         return x["a"].sum() + x["b"], x["a"].sum() + 2 * x["b"]
 
     bounds = ({"a": [0, 1], "b": -2}, None)
-    run = smgjax.mg(Problem.from_function(f, {"a": np.array([3, 3]), "b": 1}, bounds=bounds))
+    with pytest.warns(UserWarning, match="treated as continuous"):
+        problem = Problem.from_function(f, {"a": np.array([3, 3]), "b": 1}, bounds=bounds)
+    run = smgjax.mg(problem)
     assert run.x["a"].tolist() == [0, 1] and run.x["b"] == -2
 
 

@@ -240,7 +240,9 @@ def test_a_rules_schedule_is_read_when_the_rule_is_made():
     def schedule(_):
         return now.alpha
 
-    problem = Problem.from_data(lambda x, rows: jnp.mean(rows * x), [np.ones(1), 3 * np.ones(1)], 0)
+    problem = Problem.from_data(
+        lambda x, rows: jnp.mean(rows * x), [np.ones(1), 3 * np.ones(1)], 0.0
+    )
     for now.alpha, weights in ((1.0, [0.5, 0.5]), (0.0, [1, 0])):
         run = smgjax.smg(problem, KEY, 1, weighting=smgjax.weighting.smoothed(schedule))
         np.testing.assert_allclose(run.history.weights[0], weights)

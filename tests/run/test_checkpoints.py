@@ -66,7 +66,7 @@ def test_an_optimizer_whose_state_has_bfloat16_and_a_key(path):
 
 
 def test_the_file_names_its_state_and_its_release(stored):
-    file = storage.load(stored, "smgjax checkpoint", 4)
+    file = storage.load(stored, "smgjax checkpoint", 5)
     assert f"smgjax {smgjax.__version__} " in file["release"]
     assert file["state"]["round"] == 1 and file["state"]["memory.searches.radius"].shape == (32,)
 
@@ -217,7 +217,7 @@ def test_damaged_newer_and_foreign_files(stored):
     front = Front.load(stored)
     for spoil, message in [
         (lambda: stored.write_bytes(stored.read_bytes()[:-200]), "truncated"),
-        (lambda: storage.save(stored, "smgjax checkpoint", 5, {}), "upgrade smgjax"),
+        (lambda: storage.save(stored, "smgjax checkpoint", 6, {}), "upgrade smgjax"),
         (lambda: storage.save(stored, "smgjax checkpoint", 3, {}), "lacks part"),
         (lambda: front.save(stored), "not an smgjax checkpoint"),
     ]:

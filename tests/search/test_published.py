@@ -109,7 +109,9 @@ def test_nan_regions_are_avoided_and_no_finite_point_is_reported():
         return jnp.where(x[0] > edge, jnp.array([jnp.nan, -jnp.inf]), two_bowls(x))
 
     def solve(edge):
-        return smgjax.pf_mg(Problem.from_function(jax.tree_util.Partial(holed, edge), [0, 0]), KEY)
+        return smgjax.pf_mg(
+            Problem.from_function(jax.tree_util.Partial(holed, edge), [0.0, 0.0]), KEY
+        )
 
     front = solve(0.5).trim()
     assert len(front.f) >= 1500 and np.isfinite(front.f).all() and (front.x[:, 0] <= 0.5).all()
