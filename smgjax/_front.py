@@ -3,8 +3,8 @@
 import os
 import warnings
 from contextlib import suppress
-from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING, Any, cast
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from smgjax._host import devices, storage
 from smgjax._maths import checks, derivatives, random, settings
 from smgjax._maths.status import Status
 from smgjax._problem import expectation, feasibility, inputs, signs, variables
-from smgjax._problem.choices import Choices
+from smgjax._problem.choices import Choices, check_same_names
 from smgjax._problem.constraints import ConstraintValues
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
@@ -35,9 +35,32 @@ def _zero() -> Array:
     return jnp.int32(0)
 
 
+class _Knowing:
+    """What a front knows beside its fields. A pytree that held its problem would copy the data for
+    every run of a `vmap`; and one that is rebuilt, perhaps with other points, must forget it."""
+
+    __slots__ = ("_known",)
+
+    def _knowing(self, problem: Problem | None, weights: Any = None) -> Self:
+        object.__setattr__(self, "_known", (problem, weights))
+        return self
+
+    @property
+    def _problem(self) -> Problem | None:
+        return getattr(self, "_known", (None, None))[0]
+
+    @property
+    def _weights(self) -> tuple[Array, Any] | None:
+        return getattr(self, "_known", (None, None))[1]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A problem's functions may not go into a pickle."""
+        return vars(self)
+
+
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Front:
+class Front(_Knowing):
     """Non-dominated points in padded arrays: a pytree that passes through `jit` and `vmap`.
 
     Attributes:
@@ -78,11 +101,6 @@ class Front:
     maximize: tuple[int, ...] = field(default=(), metadata={"static": True})
     choices: Choices | None = field(default=None, metadata={"static": True})
 
-    # These are no fields: a pytree that held its problem would copy the data for every run of a
-    # `vmap`. So a front that is rebuilt, perhaps with other points, has neither.
-    _problem = cast(Problem | None, None)
-    _weights = cast(tuple[Array, Any] | None, None)
-
     def __post_init__(self) -> None:
         if self.names is not None:
             names = tuple(self.names)
@@ -92,14 +110,6 @@ class Front:
             object.__setattr__(self, "names", names)  # `jit` needs to hash them
         if not isinstance(self.maximize, tuple) or self.maximize:
             object.__setattr__(self, "maximize", signs.indices(self.maximize, self.names))
-
-    def _knowing(self, problem: Problem | None, weights: Any = None) -> "Front":
-        vars(self).update(_problem=problem, _weights=weights)
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        """A problem's functions may not go into a pickle."""
-        return {name: value for name, value in vars(self).items() if name != "_problem"}
 
     @property
     def _minimised(self) -> Array:
@@ -219,7 +229,7 @@ class Front:
         )
         found = point.weights_of(problem, rules.spans(f, self.mask), rows, self.mask)
         if not checks.traced(found):
-            object.__setattr__(self, "_weights", found)
+            self._knowing(self._problem, found)
         return found
 
     @settings.own()
@@ -257,6 +267,7 @@ class Front:
         check_problem(problem)
         if not checks.traced(self.mask) and not np.asarray(self.mask).any():
             raise ValueError(f"The front is empty. {self.message}")
+        check_same_names(self.choices, problem.choices)
         rows = inputs.points(self.x, problem.x0)
         if rows is None or len(rows) != len(self.mask):
             own = jax.tree.map(lambda a: a.shape[1:], variables.alone(self.x))
@@ -327,15 +338,15 @@ class Front:
         it holds them only if they have been asked for."""
         source = None if self._problem is None else self._problem.source
         has_rates = not point.is_discrete(self.choices) and np.any(self.mask)
-        if isinstance(source, Function) and has_rates:
+        keeps_type = jax.dtypes.canonicalize_dtype(self.f.dtype) == self.f.dtype
+        if isinstance(source, Function) and has_rates and keeps_type:
             with suppress(Exception):  # `evaluate` takes objectives that have no gradients
                 self._weighed()
         storage.save(path, *FRONT, self._as_stored())
 
     def _as_stored(self) -> dict[str, Any]:
         """docs/formats.md describes it."""
-        stored = {each.name: getattr(self, each.name) for each in fields(self)}
-        return stored | {
+        return vars(self) | {
             "choices": self.choices and self.choices.as_stored(),
             "weights": self._weights,
         }

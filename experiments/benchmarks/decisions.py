@@ -16,7 +16,7 @@ from experiments.designs import Cantilever
 from experiments.programmes import Portfolio
 
 STRIDE = 25  # a linear programme for each point is slow
-SHARES = (0.3, 0.5, 0.7)  # of the ranges of the loss and the turnover, for limits
+LIMITS, BESIDE = 8, 0.01  # so many pairs of limits, each this share of the range from a point
 
 
 def _twice(call: Callable[[], Any]) -> tuple[Any, dict[str, float]]:
@@ -49,8 +49,9 @@ def of_portfolio(key: jax.Array) -> list[dict[str, Any]]:
     rows = np.arange(STRIDE // 2, len(f), STRIDE)
     truth = np.array([case.weights(loss, turnover) for loss, _, turnover in f[rows]])
     found = [weights("portfolio", problem, front, rows, truth)]
-    low, span = f.min(axis=0), np.ptp(f, axis=0)
-    limits = [(low[0] + (1 - share / 2) * span[0], None, share * span[2]) for share in SHARES]
+    span, inside = np.ptp(f, axis=0), f[rows[(truth > 0).all(axis=1)]]
+    between = inside[:: len(inside) // LIMITS + 1] + BESIDE * span
+    limits = [(loss, None, turnover) for loss, _, turnover in between]
     least = np.array([case.least_risk(loss, turnover) for loss, _, turnover in limits])
     for what, polish in (("nearest point", False), ("polished point", True)):
 

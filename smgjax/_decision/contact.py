@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +13,7 @@ from smgjax._problem import inputs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.restoration import linearise
-from smgjax._problem.sources import Sampler
+from smgjax._problem.sources import Sampler, with_jacobian
 from smgjax._problem.space import Space
 
 # Of the front's range: a point counts as on a constraint if the way there changes no objective by
@@ -42,14 +41,14 @@ def scaled_gradients(space: Space, x: Array, jacobian: Array, span: Array) -> Ar
     """In ranges of the front per side of the box, and with any penalty: an objective may be that
     alone."""
     if space.term is not None:
-        jacobian = jacobian + jax.jacfwd(space.penalty)(x)
+        jacobian = jacobian + with_jacobian(space.penalty, x)[1]
     return space.holding(jacobian) * space.scale / span[:, None]
 
 
 class Contact(NamedTuple):
     at_lower: Array
     at_upper: Array
-    faces: Faces | None  # zero where it touches, and elsewhere infinitely far
+    faces: Faces | None  # whose value is zero where it touches
     steepest: Array  # the length of the longest of the `scaled_gradients`
 
     @staticmethod
@@ -62,15 +61,15 @@ class Contact(NamedTuple):
             faces = linearise(evaluator.constraints, space, x)
             slopes = space.holding(faces.jacobian)
             touches = faces.is_equality | (faces.value >= -near * norm(slopes * space.scale))
-            value = jnp.where(touches, 0, -jnp.inf).astype(x.dtype)
-            faces = faces._replace(value=value, jacobian=slopes)
+            faces = faces._replace(value=jnp.where(touches, 0, faces.value), jacobian=slopes)
         gaps = jnp.stack([x - space.lower, space.upper - x])
         at_lower, at_upper = space.holding(gaps - near * space.scale) <= 0
         return Contact(at_lower, at_upper, faces, jnp.where(steepest > 0, steepest, 1))
 
-    def cone(self, space: Space, x: Array) -> Space:
-        """The space with only these constraints and bounds, all of which pass through x."""
-        lower, upper = jnp.where(self.at_lower, x, -jnp.inf), jnp.where(self.at_upper, x, jnp.inf)
+    def closed_up(self, space: Space, x: Array) -> Space:
+        """The space in which the constraints and bounds that x touches pass through it."""
+        lower = jnp.where(self.at_lower, x, space.lower)
+        upper = jnp.where(self.at_upper, x, space.upper)
         return replace(space, lower=lower, upper=upper, faces=self.faces)
 
 

@@ -27,10 +27,14 @@ from smgjax._search.local import choose
 
 CLOSE_BY = 2e-3  # of the range: a few times the error of a point that lies on creases
 AT_KINK = 5e-4  # and off them, how near a kink counts as at it: about the spacing of a curve
+ABSORBING = (
+    0.1  # of the range: a step that meets the constraints which a rough point falls short of
+)
 PASSES = 3  # with the point's own gradients, which find the constraints that absorb them
 STEPS = 40  # in all. On a portfolio of 30 assets the weights are then within 0.003 of an LP's
 # What stays unbalanced, as a share of the gradients: little enough to stop, and too much to trust.
 BALANCED, UNBALANCED = 1e-3, 0.25
+ROUGH = 0.01  # from here on, a rate may be off by several per cent
 UNAIDED = 5e-3  # and little enough to need no constraint: a search leaves about that much
 FLATTEST = 0.1  # of the steepest gradient: no mean of gradients counts as shorter, in that share
 # Pulls on the weights, as shares of the gradients: enough to keep them still where any would do,
@@ -40,9 +44,9 @@ TILTING_STEPS = 2 * STEPS
 # Weights that can move by less than this are a single normal, if a curved one. On a crease they are
 # less sure, and a front of many small faces counts as curved.
 ONE_NORMAL, ONE_NORMAL_ON_CREASE = 0.03, 0.15
-CREASE = (
-    0.05  # of the steepest gradient: a mean that differs so much from the point's own is on one
-)
+# Of the steepest gradient. Gradients close by that differ from the point's own by less than the
+# first are not worth averaging. If their mean differs by more than the second, it is on a crease.
+SMOOTH, CREASE = 0.01, 0.05
 
 
 class Balance(NamedTuple):
@@ -50,6 +54,8 @@ class Balance(NamedTuple):
     jacobian: Array  # the mean gradients
     unbalanced: Array  # their weighted sum, less what is absorbed
     free: Array  # about the length of a gradient, less the same
+    visited: Any = None  # if they are wanted, the points behind the mean gradients
+    shares: Any = None  # and the share of each
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,7 @@ class _Site:
     some: Array  # a row for each objective that takes part
     contact: Contact
     close_by: Any = CLOSE_BY
+    absorbing: Any = ABSORBING
 
     @staticmethod
     def of(evaluator: Evaluator, span: Array, some: Array, x: Array) -> tuple["_Site", Balance]:
@@ -71,14 +78,11 @@ class _Site:
         weights, unbalanced, _ = qp.solve(product(some, gradients))
         return site, Balance(weights, jacobian, unbalanced, site.contact.steepest)
 
-    @property
-    def _reach(self) -> Array:
-        return self.close_by / jnp.maximum(self.contact.steepest, 1)
-
     def _unbalanced(self, jacobian: Array, weights: Array) -> Array:
-        space = self.contact.cone(self.evaluator.space, self.x)
+        space = self.contact.closed_up(self.evaluator.space, self.x)
         weights = product(weights, self.some) / self.span
-        step = self._reach / self.contact.steepest * space.scale**2
+        steepest = self.contact.steepest
+        step = self.absorbing / jnp.maximum(steepest, 1) / steepest * space.scale**2
         gradient = space.holding(qp.combine(weights, jacobian))
         return space.scale * space.residual(self.x, gradient, step, space.penalty_weight(weights))
 
@@ -91,16 +95,22 @@ class _Site:
         weights = qp.solve(jnp.hstack([each, pull * (corners - towards)])).weights
         weights = jnp.where(jnp.isfinite(weights).all(), weights, now.weights)
         unbalanced = self._unbalanced(now.jacobian, weights)
-        return Balance(weights, now.jacobian, unbalanced, norm(each).max())
+        return now._replace(weights=weights, unbalanced=unbalanced, free=norm(each).max())
 
-    def averaged(self, now: Balance, share: Array) -> Balance:
-        """With this share of the gradients from a little way down what is unbalanced."""
+    def averaged(self, now: Balance, k: Array) -> Balance:
+        """Frank and Wolfe's step k, with gradients from a little way down what is unbalanced. A
+        negative k changes nothing."""
         space, length = self.evaluator.space, norm(now.unbalanced)
         down = -now.unbalanced / jnp.where(length > 0, length, 1)
+        reach = self.close_by / jnp.maximum(self.contact.steepest, 1)
         f, jacobian = self.evaluator.differentiate(
-            space.clip(self.x + self._reach * space.scale * down)
+            y := space.clip(self.x + reach * space.scale * down)
         )
-        share = jnp.where(jnp.isfinite(f).all(), share, 0).astype(f.dtype)
+        share = jnp.where(jnp.isfinite(f).all() & (k >= 0), 2 / (k + 3), 0).astype(f.dtype)
+        if now.visited is not None:
+            is_new = (jnp.arange(len(now.shares)) == k + 1) & (share > 0)
+            shares = (1 - share) * now.shares + share * is_new
+            now = now._replace(visited=jnp.where(is_new[:, None], y, now.visited), shares=shares)
         return now._replace(jacobian=now.jacobian + share * (jacobian - now.jacobian))
 
     def imbalance(self, now: Balance) -> Array:
@@ -110,6 +120,12 @@ class _Site:
         )
         return norm(now.unbalanced) / size
 
+    def change(self, first: Balance, now: Balance) -> Array:
+        """In the mean gradients, as a share of the steepest."""
+        space = self.evaluator.space
+        changes = space.holding(now.jacobian - first.jacobian) * space.scale / self.span[:, None]
+        return norm(changes).max() / self.contact.steepest
+
     def balanced(self, first: Balance) -> Balance:
         """`first`, unless it needs constraints or creases to balance."""
         is_unaided = self.imbalance(first) <= UNAIDED
@@ -118,11 +134,13 @@ class _Site:
             now, best, k = carry
             now = self.reweighed(now, now.weights, 0)
             best = choose((k > 0) & (norm(best.unbalanced) < norm(now.unbalanced)), best, now)
-            return self.averaged(now, _share(k - PASSES)), best, k + 1
+            return self.averaged(now, k - PASSES), best, k + 1
 
         def goes_on(carry: tuple[Balance, Balance, Array]) -> Array:
-            _, best, k = carry
-            return ~is_unaided & (k < STEPS) & ((k < PASSES) | (self.imbalance(best) > BALANCED))
+            now, best, k = carry
+            is_smooth = (k == PASSES + 1) & (self.change(first, now) < SMOOTH)
+            may_gain = (k < STEPS) & (self.imbalance(best) > BALANCED) & ~is_smooth
+            return ~is_unaided & ((k < PASSES) | may_gain)
 
         return lax.while_loop(goes_on, step, (first, first, jnp.int32(0)))[1]
 
@@ -132,14 +150,9 @@ class _Site:
         def step(k: Array, now: Balance) -> Balance:
             pulls = k < TILTING_STEPS
             aim, pull = choose(pulls, (towards, TILTING * found.free), (now.weights, 0.0))
-            return self.averaged(self.reweighed(now, aim, pull), pulls * _share(k + 1))
+            return self.averaged(self.reweighed(now, aim, pull), jnp.where(pulls, k + 1, -1))
 
         return lax.fori_loop(0, TILTING_STEPS + PASSES, step, found).weights
-
-
-def _share(k: Array) -> Array:
-    """Frank and Wolfe's step size, and none before the first step."""
-    return jnp.where(k < 0, 0, 2 / (k + 3))
 
 
 def _in_own_units(weights: Array, span: Array) -> Array:
@@ -154,6 +167,14 @@ def weights_at(evaluator: Evaluator, span: Array, x: Array) -> tuple[Array, Arra
     return _in_own_units(found.weights, span), site.imbalance(found) <= UNBALANCED
 
 
+def balance_at(evaluator: Evaluator, span: Array, some: Array, x: Array) -> tuple[Contact, Balance]:
+    """For a derivative: with the points that it visited, of which x is the first."""
+    site, first = _Site.of(evaluator, span, some, x)
+    shares = jnp.zeros(STEPS - PASSES + 1, x.dtype).at[0].set(1)
+    first = first._replace(visited=jnp.broadcast_to(x, (len(shares), len(x))), shares=shares)
+    return site.contact, site.balanced(first)
+
+
 class Normals(NamedTuple):
     """Of the front of some of the objectives, at one point."""
 
@@ -166,10 +187,10 @@ class Normals(NamedTuple):
 def normals_at(evaluator: Evaluator, span: Array, some: Array, x: Array) -> Normals:
     """Each row of `some` picks an objective, with a one. Weights are zero for the others."""
     site, first = _Site.of(evaluator, span, some, x)
-    found, space = site.balanced(first), evaluator.space
-    averaging = space.holding(found.jacobian - first.jacobian) * space.scale / span[:, None]
-    is_on_crease = norm(averaging).max() > CREASE * site.contact.steepest
-    site = replace(site, close_by=jnp.where(is_on_crease, CLOSE_BY, AT_KINK).astype(x.dtype))
+    found = site.balanced(first)
+    is_on_crease = site.change(first, found) > CREASE
+    near = jnp.where(is_on_crease, CLOSE_BY, AT_KINK).astype(x.dtype)
+    site = replace(site, close_by=near, absorbing=CLOSE_BY)  # or kinks further off would count
     extremes = jax.vmap(partial(site.tilted, found))(jnp.eye(len(some), dtype=x.dtype))
     widest = jnp.where(is_on_crease, ONE_NORMAL_ON_CREASE, ONE_NORMAL)
     return Normals(

@@ -1,5 +1,6 @@
 """A selected point, and what one more unit costs there."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,10 +18,11 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 
 NO_PROBLEM = (
-    "{} needs the problem, which a front does not keep in a file or a pickle, or through jax.jit, "
-    "jax.vmap or jax.tree.map. Use front.evaluate(problem), or ask within the jitted function."
+    "{} needs the problem, which a front does not keep in a file, a pickle or a copy, or through "
+    "jax.jit, jax.vmap or jax.tree.map. Use front.evaluate(problem), and select from that."
 )
 DISCRETE = "There is no single rate: every variable has choices, so compare neighbouring designs."
+ROUGH = "The point is a little off the front, so its rates are rough: select it with polish=True."
 NOT_STATIONARY = (
     "not stationary in this problem: the run may have ended early, the objectives may lack "
     "gradients, or the front may be another problem's"
@@ -129,6 +131,10 @@ class Point(_Row):
                 return np.nan
         return float(self._exchange(normals.weights, of, per)) if normals.is_single else np.nan
 
+    @property
+    def _is_rough(self) -> bool:
+        return bool(self._normals.imbalance > multipliers.ROUGH)
+
     def _at_kink(self) -> str:
         held = "" if self._around.choices is None else ", while the choices stay as they are"
         return f"There is no single rate: the front has a kink or an end here{held}."
@@ -141,6 +147,8 @@ class Point(_Row):
         At a kink, or where every variable has choices, there is no single rate, and this raises
         `ValueError`. The rate is infinite where no amount of `of` buys more.
         """
+        if self._around.span is None:
+            raise ValueError(NO_PROBLEM.format("A point's rate"))
         names, count = self._around.names, len(self.f)
         i, j = signs.index_of("of", of, names, count), signs.index_of("per", per, names, count)
         if i == j:
@@ -148,6 +156,8 @@ class Point(_Row):
         if (why := self._why_no_front()) is not None:
             raise ValueError(why)
         if not np.isnan(rate := self._single_rate(i, j)):
+            if self._is_rough:
+                warnings.warn(ROUGH, RuntimeWarning, stacklevel=2)
             return rate
         rates = self._exchange(self._normals.extremes, i, j)
         low, high = np.fmin.reduce(rates), np.fmax.reduce(rates)
@@ -194,7 +204,11 @@ class Point(_Row):
         per = int((scaled / scaled.sum(axis=1, keepdims=True)).min(axis=0).argmax())
         rates = {name: self._single_rate(of, per) for of, name in enumerate(names) if of != per}
         said = [f"{name} {rate:+.4g}" for name, rate in rates.items() if np.isfinite(rate)]
-        return f"for one more unit of {names[per]}: {', '.join(said)}" if said else self._at_kink()
+        if not said:
+            return self._at_kink()
+        return (
+            f"for one more unit of {names[per]}: {', '.join(said)}" + f"\n{ROUGH}" * self._is_rough
+        )
 
 
 MOST_LISTED = 12  # entries in a line of the report

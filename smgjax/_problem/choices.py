@@ -24,6 +24,7 @@ class Catalogue(NamedTuple):
     columns: tuple[int, ...]  # of those variables, in the vector of all
     values: Any  # a rising `range`, or a tuple
     labels: tuple[str, ...] | None = None  # of categories
+    is_flag: bool = False  # whether the values are False and True
 
     @property
     def is_whole(self) -> bool:
@@ -67,6 +68,10 @@ class Choices(NamedTuple):
     @property
     def are_categories(self) -> np.ndarray:
         return np.array([bool(each.labels) for each in self.catalogues for _ in each.columns])
+
+    @property
+    def are_flags(self) -> np.ndarray:
+        return np.array([each.is_flag for each in self.catalogues for _ in each.columns])
 
     @property
     def are_all(self) -> bool:
@@ -124,9 +129,10 @@ class Choices(NamedTuple):
     @settings.own()
     def narrowed(self, lower: Any, upper: Any) -> tuple[Any, Any]:
         """Bounds that are the least and the most allowed value within these. Where there is none,
-        the lower is NaN."""
+        the lower is NaN. No number bounds a name or a flag."""
         xp, columns = array_module((lower, upper)), self.columns
-        lower, upper = xp.asarray(lower), xp.asarray(upper)
+        is_free = np.isin(np.arange(len(lower)), columns[self.are_categories | self.are_flags])
+        lower, upper = xp.where(is_free, -xp.inf, lower), xp.where(is_free, xp.inf, upper)
         with np.errstate(over="ignore"):
             first = self.positions(lower) + (self.snapped(lower) < lower)[columns]
             last = self.positions(upper) - (self.snapped(upper) > upper)[columns]
@@ -156,7 +162,8 @@ class Choices(NamedTuple):
         position = catalogue.nearest(x.astype(float))
         if catalogue.labels:
             return np.array(catalogue.labels, object)[position]
-        return catalogue.at(position.astype(np.int64), np.int64 if catalogue.is_whole else float)
+        kind = bool if catalogue.is_flag else np.int64 if catalogue.is_whole else float
+        return catalogue.at(position.astype(np.int64), kind)
 
     def as_stored(self) -> dict[str, Any]:
         """docs/formats.md describes it."""
@@ -178,6 +185,22 @@ class Choices(NamedTuple):
         def catalogue(each: dict[str, Any]) -> Catalogue:
             numbers = each["range" if "range" in each else "values"].tolist()
             values = range(*numbers) if "range" in each else tuple(numbers)
-            return Catalogue(tuple(each["columns"].tolist()), values, each["labels"])
+            is_flag = isinstance(numbers[0], bool)
+            return Catalogue(tuple(each["columns"].tolist()), values, each["labels"], is_flag)
 
         return Choices(tuple(map(catalogue, stored["catalogues"])), int(stored["variables"]))
+
+
+def check_same_names(front: Choices | None, problem: Choices | None) -> None:
+    """A front holds the positions of its categories, which must mean the same in a problem."""
+    if front is None or problem is None:
+        return
+    for column in front.columns[front.are_categories]:
+        ours, theirs = (
+            getattr(each.catalogue_of(column), "labels", None) for each in (front, problem)
+        )
+        if ours and theirs and any(a != b for a, b in zip(ours, theirs, strict=False)):
+            raise ValueError(
+                f"The front's categories are {list(ours)}, and the problem's {list(theirs)}. List "
+                "them in the same order, with any new ones last."
+            )

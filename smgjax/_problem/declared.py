@@ -36,13 +36,14 @@ def _columns(key: Any, x0: Any) -> list[int]:
     if not found:
         raise ValueError(
             f"choices names {key!r}, which is not in x0: that has shapes {variables.shapes(x0)}. "
-            "Give a key of a dict, an index of an array, or a tuple of these that leads further in."
+            "Give a key of a dict, an index of an array, or a tuple of these that leads inwards. "
+            "In a model, only floats are variables."
         )
     return found
 
 
-def _allowed(key: Any, given: Any, dtype: Any) -> tuple[Any, tuple[str, ...] | None]:
-    """The values in rising order, and any labels."""
+def _allowed(key: Any, given: Any, dtype: Any) -> tuple[Any, ...]:
+    """The fields of a `Catalogue` that follow its columns."""
     if checks.traced(given):
         raise TypeError(f"choices[{key!r}] is traced: give a range, a list or a NumPy array.")
     is_many = isinstance(given, Iterable) and not isinstance(given, str)
@@ -63,6 +64,8 @@ def _allowed(key: Any, given: Any, dtype: Any) -> tuple[Any, tuple[str, ...] | N
                 f"choices[{key!r}] must be a range, or a list of finite numbers or of names, and "
                 "not empty. For the rows of a table, give their names or range(len(table))."
             )
+        if numbers.dtype == bool:
+            return tuple(np.unique(numbers).tolist()), None, True
         values = tuple(np.unique(numbers.astype(float)).tolist())
         are_exact = len(np.unique(np.array(values, dtype))) == len(values)
     if not are_exact:
@@ -159,7 +162,8 @@ def narrowed(choices: Choices | None, lower: Array, upper: Array) -> tuple[Array
 def with_indices(build: Callable[[Any], T], x0: Any, choices: Choices | None) -> T:
     """`build(x0)`, which traces the user's functions, with integers for the variables that need
     them: categories, and whole numbers that the functions cannot take as floats, such as indices.
-    Other whole numbers stay floats. They then have gradients, and their powers cannot overflow."""
+    Other whole numbers stay floats. They then have gradients, and their powers cannot overflow.
+    Flags are booleans."""
     if choices is None:
         return build(x0)
 
@@ -167,8 +171,8 @@ def with_indices(build: Callable[[Any], T], x0: Any, choices: Choices | None) ->
         return {i for i, (_, own) in enumerate(_placed(x0)) if np.isin(own, columns).all()}
 
     def built(integers: set[int]) -> T:
-        leaves = enumerate(variables.leaves(x0))
-        typed = [inputs.as_array(a, np.int32) if i in integers else a for i, a in leaves]
+        kinds = dict.fromkeys(integers, "int32") | dict.fromkeys(flags, "bool")
+        typed = [inputs.as_array(a, kinds.get(i)) for i, a in enumerate(variables.leaves(x0))]
         return build(variables.with_leaves(x0, typed))
 
     def attempt(integers: set[int]) -> list[T]:
@@ -177,7 +181,8 @@ def with_indices(build: Callable[[Any], T], x0: Any, choices: Choices | None) ->
         return []
 
     categories = arrays_within(choices.columns[choices.are_categories])
-    whole = arrays_within([i for c in choices.catalogues if c.is_whole for i in c.columns])
+    flags = arrays_within(choices.columns[choices.are_flags])
+    whole = arrays_within([i for c in choices.catalogues if c.is_whole for i in c.columns]) - flags
     optional = sorted(whole - categories)
     for integers in (categories, *(categories | {array} for array in optional)):
         if found := attempt(integers):

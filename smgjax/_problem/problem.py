@@ -226,7 +226,17 @@ class Problem:
         return signs.flipped(values, self.source.maximize)
 
     def _numbered(self, x: Any) -> Any:
-        return x if self.choices is None else self.choices.numbered(x)
+        """A user's point, which must have allowed values."""
+        if self.choices is None:
+            return x
+        x = self.choices.numbered(x)
+        if not checks.traced(rows := inputs.points(x, self.x0)) and rows is not None:
+            flat = rows[0].astype(self.lower.dtype)
+            for i in np.flatnonzero(
+                (self.choices.snapped(flat) != flat) & self.choices.mask(len(flat))
+            ):
+                raise ValueError(f"Variable {i} is {flat[i]:g}, which is not among its choices.")
+        return x
 
     def _typed(self, x: Any) -> Any:
         """With choices, the functions rely on which variables are integers."""

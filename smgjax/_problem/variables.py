@@ -160,11 +160,11 @@ def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
 
 def split(x: Any, like: Sequence[Any]) -> list[Any]:
     """The last axis of `x` cut into arrays shaped like these. It may have padding at its end.
-    Those that are integers, as a category is, come as integers."""
+    Those that are integers or booleans, as choices may be, keep that type."""
     ends, parts = np.cumsum([leaf.size for leaf in like]).tolist(), []
     for leaf, end in zip(like, ends, strict=True):
         part = x[..., end - leaf.size : end].reshape((*x.shape[:-1], *leaf.shape))
-        parts.append(part.astype(leaf.dtype) if leaf.dtype.kind == "i" else part)
+        parts.append(part.astype(leaf.dtype) if leaf.dtype.kind in "ib" else part)
     return parts
 
 

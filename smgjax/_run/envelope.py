@@ -7,12 +7,13 @@ least move dx that keeps it on the constraints and bounds that it touches, and
 
 Any other move of an optimal point runs along the front. So for every normal λ of the front there,
 with the multipliers μ of the constraints g, λ · df = (λ · ∂f/∂θ + μ · ∂g/∂θ) dθ, which is the
-derivative of the best value of λ · f. That holds at a kink too, and needs neither λ nor μ.
+derivative of the best value of λ · f. That holds at a kink too, and needs no μ. Where an objective
+has a crease, J and ∂f/∂θ are the means that make the point stationary (`_decision/multipliers.py`).
 """
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,19 +22,23 @@ from jax.custom_derivatives import SymbolicZero
 
 from smgjax._decision import contact
 from smgjax._decision.contact import Contact
+from smgjax._decision.multipliers import Balance, balance_at
 from smgjax._decision.rules import spans
 from smgjax._front import Front
 from smgjax._host import programs
 from smgjax._maths import derivatives, settings
+from smgjax._maths.chunks import equal_chunk
 from smgjax._maths.linear import product
 from smgjax._problem import signs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
+from smgjax._search.local import WALL
 
 DEPENDENT = 1e-4  # of the largest singular value: below it, constraints count as saying the same
 # Of the box. A root or a norm has no derivative at zero, and in reverse mode one point's NaN would
 # spread to all. So a variable that is zero is taken this far inside.
 OFF_ZERO = 1e-12
+ON_LIMIT = 5 * WALL  # of the range: a search stops that far short of a limit at most
 
 _ONLY_VALUES = (
     "cannot be differentiated: of a front, only the values front.f have a derivative. Use those "
@@ -41,7 +46,6 @@ _ONLY_VALUES = (
     "apply jax.lax.stop_gradient to the problem."
 )
 _NOT_BY = "A front cannot be differentiated by {}: {}, or apply jax.lax.stop_gradient."
-BY_LIMITS = _NOT_BY.format("its limits", "give them as constraints")
 BY_PROJECT = _NOT_BY.format("what project closes over", "give the set as constraints")
 BY_CONSTRAINTS = _NOT_BY.format(
     "its constraints or bounds, if it also has project or penalty",
@@ -50,98 +54,134 @@ BY_CONSTRAINTS = _NOT_BY.format(
 TWICE = "A front cannot be differentiated twice: take differences of its first derivative."
 
 
-def _move(fixed: Evaluator, touched: Contact, x: Array, moving: Evaluator) -> Array:
+def _change(a: Array, where: Array) -> Array:
+    """Zero, but with the derivative of `a`, which may be infinite elsewhere."""
+    a = jnp.where(where, a, 0)
+    return a - lax.stop_gradient(a)
+
+
+def _move(fixed: Evaluator, moving: Evaluator, touched: Contact, x: Array) -> Array:
     """dx: zero, but with the derivative that follows the bounds and constraints of `moving`."""
-    space = fixed.space
-
-    def change(a: Array, where: Array) -> Array:
-        a = jnp.where(where, a, 0)
-        return a - lax.stop_gradient(a)
-
-    is_bound = touched.at_lower | touched.at_upper
+    space, is_bound = fixed.space, touched.at_lower | touched.at_upper
     bound = jnp.where(touched.at_lower, moving.space.lower, moving.space.upper)
-    move = space.holding(change(bound, is_bound))
+    move = space.holding(_change(bound, is_bound))
     if (faces := touched.faces) is None or moving.constraints is None:
         return move
     touches, steepness = faces.value == 0, faces.steepness(space.scale)
     values = moving.constraints.value(space.unravel(x))[faces.rows].astype(x.dtype)
-    excess = (change(values, touches) + product(move, faces.jacobian.T)) / steepness
+    excess = (_change(values, touches) + product(move, faces.jacobian.T)) / steepness
     normals = faces.jacobian * space.scale / steepness[:, None]
     normals = jnp.where(touches[:, None] & ~is_bound, normals, 0)
     return move - space.scale * product(excess, jnp.linalg.pinv(normals, rtol=DEPENDENT).T)
 
 
-def _with_parts(fixed: Evaluator, parts: Any) -> Evaluator:
-    source, constraints, term, lower, upper = parts
-    space = replace(fixed.space, term=term, lower=lower, upper=upper)
-    return replace(fixed, source=source, constraints=constraints, space=space)
+class _Moving(NamedTuple):
+    """All that a front depends on."""
+
+    evaluator: Evaluator
+    limits: Array | None
 
 
-def _parts(evaluator: Evaluator) -> Any:
-    """Those that the true front depends on. It does not on x0, or on the region."""
-    space = evaluator.space
-    return evaluator.source, evaluator.constraints, space.term, space.lower, space.upper
+def _along_limits(
+    slope: Array, normal: Array, span: Array, is_limited: Array, limits: Any
+) -> Array:
+    """The same move along the `normal`, for a point that stays on the limits that it touches."""
+    pinned = jnp.where(is_limited, _change(limits, is_limited), slope)
+    others = jnp.where(is_limited, 0, normal)
+    lost, size = jnp.sum(normal * (slope - pinned) / span), jnp.sum(others**2)
+    return jnp.where(
+        size > DEPENDENT**2, pinned + span * others * lost / size.clip(DEPENDENT**2), slope
+    )
+
+
+def _counting(f: Array, mask: Array, is_limited: Array) -> Array:
+    """For each point, the `some` of its balance. On a crease the mean gradients depend on the
+    normal, and the one that is wanted at an objective's best point is that objective alone."""
+    eye = jnp.eye(f.shape[1], dtype=f.dtype)
+    is_best = jnp.arange(len(f))[:, None] == jnp.where(mask[:, None], f, jnp.inf).argmin(axis=0)
+    is_end = is_best.any(axis=1) & ~is_limited.any(axis=1)
+    return jnp.where(is_end[:, None, None], eye[is_best.argmax(axis=1)][:, None], eye)
 
 
 @programs.jit
-def _followed(fixed: Evaluator, parts: Any, x: Array, f: Array, mask: Array) -> Array:
-    """A function of `parts` that has the front's derivative where they are those of `fixed`."""
-    moving, space, span = _with_parts(fixed, parts), fixed.space, spans(f, mask)
+def _followed(fixed: _Moving, moving: _Moving, x: Array, f: Array, mask: Array) -> Array:
+    """A function of `moving` that has the front's derivative where that equals `fixed`."""
+    evaluator, span = fixed.evaluator, spans(f, mask)
+    space, width = evaluator.space, equal_chunk(len(x), evaluator.chunk(mask))
 
     @jax.checkpoint  # or reverse mode would keep every point's pass over the data
-    def at(x: Array) -> Array:
-        jacobian = fixed.differentiate(x)[1]
-        touched = Contact.at(fixed, x, jacobian, span)
-        x = jnp.where(x == 0, OFF_ZERO * jnp.where(touched.at_upper, -space.scale, space.scale), x)
-        return moving.value(x) + product(_move(fixed, touched, x, moving), jacobian.T)
+    def values(x: Array, touched: Contact) -> Array:
+        inwards = OFF_ZERO * jnp.where(touched.at_upper, -space.scale, space.scale)
+        return jax.vmap(moving.evaluator.value)(jnp.where(x == 0, inwards, x))
 
-    rows = jnp.where(mask[:, None], x, x[mask.argmax()])
-    values = lax.map(at, rows, batch_size=min(len(x), fixed.chunk(None)))
-    return jnp.where(mask[:, None], values, 0)
+    def on_creases(found: Balance, touched: Contact) -> Array:
+        """∂f/∂θ is a mean over the same points as the gradients are."""
+        each = lax.map(lambda x: values(x, touched), jnp.swapaxes(found.visited, 0, 1))
+        return jnp.einsum("pk,kpi->pi", found.shares, each)
+
+    def of_chunk(rows: tuple[Array, Array, Array]) -> Array:
+        x, some, is_limited = rows
+        touched, found = jax.vmap(partial(balance_at, evaluator, span))(some, x)
+        is_averaged = (found.shares[:, 0] < 1).any()
+        slope = lax.cond(
+            is_averaged, lambda: on_creases(found, touched), lambda: values(x, touched)
+        )
+        move = jax.vmap(partial(_move, evaluator, moving.evaluator))(touched, x)
+        slope += jnp.sum(found.jacobian * move[:, None], axis=2)
+        if moving.limits is None:
+            return slope
+        along_limits = jax.vmap(_along_limits, (0, 0, None, 0, None))
+        return along_limits(slope, found.weights, span, is_limited, moving.limits)
+
+    is_limited = f >= (jnp.inf if fixed.limits is None else fixed.limits - ON_LIMIT * span)
+    row = jnp.arange(len(x) + -len(x) % width).clip(max=len(x) - 1).reshape(-1, width)
+    row = jnp.where(mask[row], row, mask.argmax())
+    slopes = lax.map(of_chunk, (x[row], _counting(f, mask, is_limited)[row], is_limited[row]))
+    return jnp.where(mask[:, None], lax.collapse(slopes, 0, 2)[: len(x)], 0)
 
 
-def _with_derivative(problem: Problem, x: Any, f: Array, mask: Array) -> Array:
-    """`f` of the objectives that are minimised. Unless it is differentiated, this costs nothing."""
+def _with_derivative(given: tuple[Problem, Any], x: Any, f: Array, mask: Array) -> Array:
+    """`f` of the objectives that are minimised, in a problem and any limits. Unless it is
+    differentiated, this costs nothing."""
 
     @jax.custom_jvp
-    def values(problem: Problem, x: Any, f: Array, mask: Array) -> Array:
+    def values(given: Any, x: Any, f: Array, mask: Array) -> Array:
         return f
 
     @partial(values.defjvp, symbolic_zeros=True)
     @settings.own()
     def values_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-        problem, x, f, mask = primals
-        leaves, structure = jax.tree.flatten(problem)
-        slopes = jax.tree.leaves(tangents[0])
+        given, x, f, mask = primals
+        (leaves, structure), slopes = jax.tree.flatten(given), jax.tree.leaves(tangents[0])
         moves = [i for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]
-        fixed = contact.evaluator_of(derivatives.held(problem))
-        rows = jax.vmap(fixed.space.ravel)(x)
 
-        def of_moving(*moved: Array) -> Array:
+        def with_leaves(moved: Any) -> _Moving:
             now = dict(enumerate(leaves)) | dict(zip(moves, moved, strict=True))
-            parts = _parts(contact.evaluator_of(jax.tree.unflatten(structure, now.values())))
-            return _followed(fixed, parts, rows, derivatives.held(f), mask)
+            problem, limits = jax.tree.unflatten(structure, now.values())
+            return _Moving(contact.evaluator_of(problem), limits)
 
-        slope = jax.jvp(of_moving, [leaves[i] for i in moves], [slopes[i] for i in moves])[1]
-        return values(*primals), slope * derivatives.tied(jnp.ones_like(f), problem, TWICE)
+        fixed = derivatives.held(with_leaves(at := [leaves[i] for i in moves]))
+        rows = jax.vmap(fixed.evaluator.space.ravel)(x), derivatives.held(f), mask
+        along = [slopes[i] for i in moves]
+        slope = jax.jvp(lambda at: _followed(fixed, with_leaves(at), *rows), [at], [along])[1]
+        return values(*primals), slope * derivatives.tied(jnp.ones_like(f), given, TWICE)
 
-    return values(problem, x, f, mask)
+    return values(given, x, f, mask)
 
 
 def differentiable(algorithm: Any, key: Array, problem: Problem) -> Front:
     """The front of a traced run. Its values have derivatives, and the rest refuses to."""
     front = derivatives.held(algorithm).execute(type(algorithm).whole_run, key)
-    if not derivatives.varying((problem, algorithm.limits)):
+    if not derivatives.varying(given := (problem, algorithm.limits)):
         return front
     front = derivatives.held(front)
-    f = _with_derivative(problem, front.x, front._minimised, front.mask)
-    f = derivatives.tied(signs.flipped(f, front.maximize), algorithm.limits, BY_LIMITS)
-    f = derivatives.tied(f, problem.project, BY_PROJECT)
+    f = _with_derivative(given, front.x, front._minimised, front.mask)
+    f = derivatives.tied(signs.flipped(f, front.maximize), problem.project, BY_PROJECT)
     if problem.project or problem.penalty:
         sides = problem.constraints, problem.lower, problem.upper
         f = derivatives.tied(f, sides, BY_CONSTRAINTS)
     others = {
-        name: derivatives.withheld(getattr(front, name), problem, f"front.{name} {_ONLY_VALUES}")
+        name: derivatives.withheld(getattr(front, name), given, f"front.{name} {_ONLY_VALUES}")
         for name in ("x", "residual", "error")
     }
     return replace(front, f=f, **others)

@@ -21,6 +21,7 @@ from smgjax._front import Front
 from smgjax._host import memory
 from smgjax._maths import checks, random, settings
 from smgjax._problem import inputs, parts, signs, variables
+from smgjax._problem.choices import check_same_names
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
 from smgjax._problem.problem import Problem
@@ -174,6 +175,9 @@ def starts(problem: Problem, given: Any) -> Array:
     """Starting points as flat rows. A front's padding becomes NaN, which never enters the list."""
     mask = given.mask if isinstance(given, Front) else None
     points = given.x if isinstance(given, Front) else given
+    check_same_names(getattr(given, "choices", None), problem.choices)
+    if problem.choices is not None and any(isinstance(a, str) for a in jax.tree.leaves(points)):
+        raise ValueError("In starts, give each category as its position in the list of choices.")
     rows = inputs.points(points, problem.x0)
     if rows is None:
         raise ValueError(

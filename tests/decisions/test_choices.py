@@ -224,6 +224,35 @@ def test_snapping_and_rounding(values, lenient):
     assert rounded[:, 1].mean() == pytest.approx(float(between[1]), rel=2e-3)
 
 
+def test_flags_are_booleans_and_no_number_bounds_a_flag_or_a_name(tmp_path):
+    def f(x):
+        size = x["n"] * jnp.array([1.0, 10.0])[x["metal"]]
+        return {
+            "cost": size + jnp.where(~x["rib"], 0, 50.0),
+            "strength": size + jnp.where(x["rib"], 30.0, 0),
+        }
+
+    def problem(metals):
+        choices = {"rib": [False, True], "n": range(9), "metal": metals}
+        x0 = {"rib": False, "n": 2, "metal": "tin"}
+        return Problem.from_function(f, x0, bounds=(2, 2), choices=choices, maximize="strength")
+
+    front = pareto_front(problem(["tin", "gold"]), KEY, 40)
+    front.save(tmp_path / "front.npz")
+    table = Front.load(tmp_path / "front.npz").to_pandas()
+    assert table["rib"].dtype == bool and table[["cost", "metal", "rib"]].values.tolist() == [
+        [2, "tin", False],
+        [20, "gold", False],
+        [52, "tin", True],
+        [70, "gold", True],
+    ]
+    for use in (front.evaluate, lambda other: pareto_front(other, KEY, starts=front)):
+        with pytest.raises(ValueError, match="in the same order"):
+            use(problem(["gold", "tin"]))
+    with pytest.raises(ValueError, match="2.5, which is not among its choices"):
+        problem(["tin"]).value({"rib": False, "n": 2.5, "metal": "tin"})
+
+
 def test_keys_lead_into_x0():
     x0 = {"a": {"b": np.zeros(3)}, "c": np.zeros((2, 2))}
     problem = Problem.from_function(

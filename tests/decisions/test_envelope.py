@@ -112,6 +112,31 @@ def test_at_a_kink_every_normal_is_right():
 
 
 @pytest.mark.slow
+def test_the_best_value_under_a_limit():
+    """Where t (x + 1)² ≤ most, the least (x − 1)² is (2 − √(most / t))²."""
+
+    def least(t, most):
+        problem = Problem.from_function(lambda x: jnp.stack([(x - 1) ** 2, t * (x + 1) ** 2]), 0.0)
+        return solved(problem, limits=[None, most]).f[:, 0].min()
+
+    np.testing.assert_allclose(jax.grad(least, (0, 1))(1.0, 1.0), [1, -1], rtol=0.03)
+
+
+@pytest.mark.slow
+def test_on_a_crease_that_moves_or_that_a_constraint_pulls_on():
+    """With x₀ = a and x₁ = t − a, the least of the first objective is t − a."""
+
+    def least(a, t):
+        def f(x):
+            return 3 * abs(x[0] - a) + x[1] + (x[2] - jnp.array([0.0, 1.0])) ** 2
+
+        options = {"bounds": (0, 2), "equalities": lambda x: x[0] + x[1] - t}
+        return solved(Problem.from_function(f, jnp.full(3, 0.5), **options)).f[:, 0].min()
+
+    np.testing.assert_allclose(jax.grad(least, (0, 1))(0.3, 1.0), [-1, 1], rtol=0.03)
+
+
+@pytest.mark.slow
 def test_by_the_data():
     first, second = (jnp.asarray(rows, jnp.float32) for rows in cloud_rows())
 
@@ -159,7 +184,6 @@ def in_ball(radius):
 @pytest.mark.parametrize(
     ("cause", "function"),
     [
-        ("by its limits", lambda c: best(solved(apart(2.0), limits=[c, None]))),
         ("by what project closes over", lambda c: best(solved(in_ball(c)))),
         ("or penalty", lambda c: best(solved(apart(2.0, bounds=(0, c), penalty=smgjax.l1(1.0))))),
         ("twice", jax.grad(lambda c: best(solved(apart(c))))),

@@ -150,6 +150,13 @@ def test_a_point_off_the_front_has_no_rate():
         front.select().rate(0, per=1)
 
 
+def test_a_rough_point_says_so():
+    front = on(bowls(), [[0, 0], [0.48, 0.52], [1, 1]])
+    with pytest.warns(RuntimeWarning, match="rough.*polish=True"):
+        assert front.select().rate(0, per=1) == pytest.approx(-1, rel=0.1)
+    assert front.select(polish=True).rate(0, per=1) == pytest.approx(-1, rel=2e-3)
+
+
 def test_polish_is_exact(front):
     """On x = (t, t), f is 2t² and 2(1 − t)²."""
     point = front.select(weights=[1, 0], limits=[None, 0.18], polish=True)
@@ -175,7 +182,7 @@ def test_weights_within_jit_and_after_it(front):
     ):
         with pytest.raises(ValueError, match=r"front\.evaluate\(problem\)"):
             use()
-    assert "objectives: f1 = " in str(bare.select())
+    assert Front(**vars(front)).f is front.f and "objectives: f1 = " in str(bare.select())
 
 
 def test_a_file_keeps_the_weights_and_a_pickle_no_functions(tmp_path):
