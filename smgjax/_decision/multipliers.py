@@ -30,8 +30,12 @@ AT_KINK = 5e-4  # and off them, how near a kink counts as at it: about the spaci
 ABSORBING = (
     0.1  # of the range: a step that meets the constraints which a rough point falls short of
 )
-PASSES = 3  # with the point's own gradients, which find the constraints that absorb them
-STEPS = 40  # in all. On a portfolio of 30 assets the weights are then within 0.003 of an LP's
+# Passes with the point's own gradients, which find the constraints that absorb them: first those
+# that it touches, and in all those that the longer step meets.
+FIRST_PASSES, PASSES = 3, 5
+STEPS = (
+    42  # in all. On a portfolio of 30 assets the weights are then mostly within 0.004 of an LP's
+)
 # What stays unbalanced, as a share of the gradients: little enough to stop, and too much to trust.
 BALANCED, UNBALANCED = 1e-3, 0.25
 ROUGH = 0.01  # from here on, a rate may be off by several per cent
@@ -66,7 +70,7 @@ class _Site:
     some: Array  # a row for each objective that takes part
     contact: Contact
     close_by: Any = CLOSE_BY
-    absorbing: Any = ABSORBING
+    absorbing: Any = CLOSE_BY
 
     @staticmethod
     def of(evaluator: Evaluator, span: Array, some: Array, x: Array) -> tuple["_Site", Balance]:
@@ -132,7 +136,8 @@ class _Site:
 
         def step(carry: tuple[Balance, Balance, Array]) -> tuple[Balance, Balance, Array]:
             now, best, k = carry
-            now = self.reweighed(now, now.weights, 0)
+            site = replace(self, absorbing=jnp.where(k < FIRST_PASSES, CLOSE_BY, ABSORBING))
+            now = site.reweighed(now, now.weights, 0)
             best = choose((k > 0) & (norm(best.unbalanced) < norm(now.unbalanced)), best, now)
             return self.averaged(now, k - PASSES), best, k + 1
 
@@ -140,7 +145,7 @@ class _Site:
             now, best, k = carry
             is_smooth = (k == PASSES + 1) & (self.change(first, now) < SMOOTH)
             may_gain = (k < STEPS) & (self.imbalance(best) > BALANCED) & ~is_smooth
-            return ~is_unaided & ((k < PASSES) | may_gain)
+            return ~is_unaided & ((k < FIRST_PASSES) | may_gain)
 
         return lax.while_loop(goes_on, step, (first, first, jnp.int32(0)))[1]
 
@@ -152,7 +157,7 @@ class _Site:
             aim, pull = choose(pulls, (towards, TILTING * found.free), (now.weights, 0.0))
             return self.averaged(self.reweighed(now, aim, pull), jnp.where(pulls, k + 1, -1))
 
-        return lax.fori_loop(0, TILTING_STEPS + PASSES, step, found).weights
+        return lax.fori_loop(0, TILTING_STEPS + FIRST_PASSES, step, found).weights
 
 
 def _in_own_units(weights: Array, span: Array) -> Array:
@@ -189,8 +194,7 @@ def normals_at(evaluator: Evaluator, span: Array, some: Array, x: Array) -> Norm
     site, first = _Site.of(evaluator, span, some, x)
     found = site.balanced(first)
     is_on_crease = site.change(first, found) > CREASE
-    near = jnp.where(is_on_crease, CLOSE_BY, AT_KINK).astype(x.dtype)
-    site = replace(site, close_by=near, absorbing=CLOSE_BY)  # or kinks further off would count
+    site = replace(site, close_by=jnp.where(is_on_crease, CLOSE_BY, AT_KINK).astype(x.dtype))
     extremes = jax.vmap(partial(site.tilted, found))(jnp.eye(len(some), dtype=x.dtype))
     widest = jnp.where(is_on_crease, ONE_NORMAL_ON_CREASE, ONE_NORMAL)
     return Normals(

@@ -110,6 +110,7 @@ def test_a_kink_has_no_single_rate(kind):
     with pytest.raises(ValueError, match="no single rate.*kink.*from about -2 to -0.5"):
         front.select().rate(1, per=0)
     assert 1 / 3 - 1e-3 < front.weights[2, 0] < 2 / 3 + 1e-3
+    np.testing.assert_allclose(np.asarray(front.weights)[[1, 3], 0], [2 / 3, 1 / 3], atol=1e-3)
     for most, rate in ((0.2, -2), (0.34, -0.5)):
         point = front.select(weights=[0, 1], limits=[most, None])
         assert point.rate(1, per=0) == pytest.approx(rate, rel=1e-3)
