@@ -58,3 +58,10 @@ def test_the_guides_examples_are_short_public_and_in_its_notebook():
     for example in examples:
         assert len(example.splitlines()) < 20 and not re.search(r"\b_\w", example)
         assert example in [cell.source for cell in cells]
+
+
+def test_the_notebook_of_decisions_has_the_steps_of_its_guide():
+    root = Path(__file__).parents[1]
+    steps = re.findall(r"```python\n(.*?)\n```", (root / "docs/decisions.md").read_text(), re.S)
+    notebook = nbformat.read(root / "notebooks/6-from-a-front-to-a-decision.ipynb", as_version=4)
+    assert [cell.source for cell in notebook.cells[1:] if cell.cell_type == "code"] == steps

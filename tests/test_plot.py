@@ -335,3 +335,8 @@ def test_profile_lines():
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_rounding_error_of_float32_is_written_as_zero():
+    ax = plot.front([[-4.4e-8, 1, 1, 1], [1, 0, 0, 0]])
+    assert not any("e" in text.get_text() for text in ax.texts if text.get_text()[-1].isdigit())

@@ -6,7 +6,7 @@ They are the normal of the front, and −λᵢ / λⱼ is the rate at which fⱼ
 objectives are in units of the front's range, and variables in sides of their box.
 
 Where an objective has a crease, as |x| and a CVaR have, no one gradient can balance the others.
-Then ∇fᵢ stands for a mean of the gradients close by (Goldstein, 1977). Frank and Wolfe's method
+Then ∇fᵢ stands for a mean of the gradients close by. Frank and Wolfe's method
 finds it: each step takes in the gradients from a little way along what is still unbalanced.
 """
 

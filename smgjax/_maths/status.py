@@ -47,7 +47,8 @@ _MESSAGES = {
     "where the objectives are finite.",
     Status.NO_GRADIENT: "The gradients are NaN or give no direction, so the result may be far from "
     "optimal. Look for a step function, for a NaN in the branch that a jnp.where leaves unused, "
-    "or for a batch_size that varies on a loss that is no mean over its rows.",
+    "or for a batch_size that varies on a loss that is no mean over its rows. In place of "
+    "rounding, give the Problem choices.",
     Status.UNBOUNDED: "The front runs off to infinity. Check the objectives' signs, since all are "
     "minimised but those in maximize, or give bounds.",
     Status.INFEASIBLE: "No point was found that meets the constraints and limits. Loosen them, "

@@ -2,9 +2,8 @@
 
 No gradient tells what another category would give, and a random move seldom finds the last few
 designs. So proposals *tour* the neighbours of the list's points, each in turn, as in Pareto local
-search (Paquete, Chiarandini and Stützle, 2004). A list of designs has converged only once a whole
-tour has added nothing. If all the designs there are take few rounds, the tour is of them all, and
-the front is certain.
+search. A list of designs has converged only once a whole tour has added nothing. If all the designs
+there are take few rounds, the tour is of them all, and the front is certain.
 """
 
 from dataclasses import dataclass, field, replace
