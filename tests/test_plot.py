@@ -339,4 +339,4 @@ def test_bad_input(call, message):
 
 def test_a_rounding_error_of_float32_is_written_as_zero():
     ax = plot.front([[-4.4e-8, 1, 1, 1], [1, 0, 0, 0]])
-    assert not any("e" in text.get_text() for text in ax.texts if text.get_text()[-1].isdigit())
+    assert min(values_on_axis(ax, 0)[0]) == 0

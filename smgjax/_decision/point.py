@@ -74,7 +74,7 @@ class _Row(NamedTuple):
 
 class Point(_Row):
     """One point of a front: the tuple of its `x`, its `f` and its `index` in the front's arrays.
-    Printed, it is a report of its values, its rates of exchange and what binds it.
+    It also tells its `rate` of exchange and what is `binding`, or all in a `report`.
 
     >>> import jax, smgjax
     >>> f = lambda x: {"cost": x**2, "gain": 3 * x}
@@ -185,9 +185,8 @@ class Point(_Row):
         x = variables.mapped(lambda a: np.asarray(a)[None], variables.held(self.x))
         return {name: a[0] for name, a in table.variable_columns(x, self._around.choices)}
 
-    def __str__(self) -> str:
-        if self._around.span is None or checks.traced(self.f):
-            return repr(self)
+    def report(self) -> str:
+        """Its objectives and variables; and if it knows its problem, what binds and its rates."""
         names = table.objective_names(self._around.names, len(self.f))
         lines = [
             "objectives: " + _listed(dict(zip(names, np.asarray(self.f), strict=True))),

@@ -64,7 +64,7 @@ def test_a_discrete_design_has_no_rate(beam):
         beam.select().rate("cost", per="mass")
     with pytest.warns(RuntimeWarning, match="no single rate"):
         assert np.isnan(beam.weights).all()
-    assert "material = steel" in str(beam.select(limits={"cost": 40}, polish=True))
+    assert "material = steel" in beam.select(limits={"cost": 40}, polish=True).report()
 
 
 def test_the_objectives_see_only_allowed_values():
@@ -127,7 +127,7 @@ def test_a_beam_of_any_height_keeps_its_ends_and_has_rates_along_its_curves():
     low, high = (case.values(lightest(float(point.x["height"]) + h), np) for h in (-0.01, 0.01))
     rate = (high["mass"] - low["mass"]) / (high["deflection"] - low["deflection"])
     assert point.rate("mass", per="deflection") == pytest.approx(rate, rel=1e-3)
-    assert f"for one more unit of deflection: mass {rate:.3f}" in str(point)
+    assert f"for one more unit of deflection: mass {rate:.3f}" in point.report()
 
 
 def test_gradients_move_whole_numbers():

@@ -48,7 +48,7 @@ def test_they_are_in_the_users_units_and_signs():
     )
     point = front.select(weights={"cost": 1}, limits={"gain": 1.4e-3})
     assert point.rate("cost", per="gain") == pytest.approx(1e4 / 3e-3, rel=1e-3)
-    assert point.binding == ("x[1] >= 0",) and "unit of cost: gain +3e-07" in str(point)
+    assert point.binding == ("x[1] >= 0",) and "unit of cost: gain +3e-07" in point.report()
 
 
 @pytest.mark.parametrize(
@@ -183,7 +183,7 @@ def test_weights_within_jit_and_after_it(front):
     ):
         with pytest.raises(ValueError, match=r"front\.evaluate\(problem\)"):
             use()
-    assert Front(**vars(front)).f is front.f and "objectives: f1 = " in str(bare.select())
+    assert Front(**vars(front)).f is front.f and "objectives: f1 = " in bare.select().report()
 
 
 def test_a_file_keeps_the_weights_and_a_pickle_no_functions(tmp_path):
