@@ -18,7 +18,7 @@ from smgjax._host import devices, storage
 from smgjax._maths import checks, derivatives, random, settings
 from smgjax._maths.status import Status
 from smgjax._problem import expectation, feasibility, inputs, signs, variables
-from smgjax._problem.choices import Choices, check_same_names
+from smgjax._problem.choices import Choices, check_same_names, is_discrete
 from smgjax._problem.constraints import ConstraintValues
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
@@ -203,7 +203,7 @@ class Front(_Knowing):
         >>> smgjax.pareto_front(problem, jax.random.key(0), 40).trim().weights[20].round(2).tolist()
         [0.75, 0.25]
         """
-        if point.is_discrete(self.choices):
+        if is_discrete(self.choices):
             warnings.warn(f"{point.DISCRETE} The weights are NaN.", RuntimeWarning, stacklevel=2)
             return jnp.full_like(self.f, jnp.nan)
         weights, astray = self._weighed()
@@ -337,7 +337,7 @@ class Front(_Knowing):
         It holds the `weights` of a plain function's front. On data or a sampler they take long, so
         it holds them only if they have been asked for."""
         source = None if self._problem is None else self._problem.source
-        has_rates = not point.is_discrete(self.choices) and np.any(self.mask)
+        has_rates = not is_discrete(self.choices) and np.any(self.mask)
         keeps_type = jax.dtypes.canonicalize_dtype(self.f.dtype) == self.f.dtype
         if isinstance(source, Function) and has_rates and keeps_type:
             with suppress(Exception):  # `evaluate` takes objectives that have no gradients

@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from smgjax._maths.faces import Faces
@@ -30,10 +29,7 @@ def evaluator_of(problem: Problem) -> Evaluator:
     """On all the rows, or on draws that had no part in the search."""
     evaluator = Evaluator.of(problem)
     if isinstance(source := evaluator.source, Sampler) and source.expectations:
-        draws = inputs.as_array(
-            np.random.RandomState(1).randint(2**32, size=(DRAWS, 2), dtype="u4")
-        )
-        return replace(evaluator, source=replace(source, sample=draws))
+        return replace(evaluator, source=replace(source, sample=inputs.fixed_keys(DRAWS, seed=1)))
     return evaluator
 
 

@@ -12,15 +12,16 @@ from jax import Array, lax
 from smgjax._decision.rules import Rule
 from smgjax._host import devices, programs
 from smgjax._host.stages import STATIC
+from smgjax._maths.dominance import finite
 from smgjax._problem import restoration
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.evaluator import Evaluator
 from smgjax._search.polish import PACE
-from smgjax._search.step_rules import QuasiNewton
+from smgjax._search.step_rules import QuasiNewton, usual_pairs
 from smgjax._search.trials import Descent, Gradients
 
 STARTS = 8  # on each side of the limits, since near ones may lie in other basins or designs
-PAIRS, TRIALS = 8, 48  # of BFGS, and in each search: several times what a smooth one needs
+TRIALS = 48  # in each search: several times what a smooth one needs
 # The largest of some terms is smoothed over so much of the range, in one search after another.
 TAUS = (1e-2, 1e-3, 1e-4, 1e-5)
 MARGIN = 2 * restoration.TOLERANCE  # in ulps, within a limit: a constraint may be over by half
@@ -56,9 +57,7 @@ class _Score(NamedTuple):
     def merit(self, f: Array) -> tuple[Array, Array]:
         terms = jnp.sum(self.matrix * (f - self.origin), axis=1) / self.tau
         weights = jnp.sum(jax.nn.softmax(terms)[:, None] * self.matrix, axis=0)
-        return jnp.where(
-            jnp.isfinite(f).all(), self.tau * jax.nn.logsumexp(terms), jnp.inf
-        ), weights
+        return jnp.where(finite(f), self.tau * jax.nn.logsumexp(terms), jnp.inf), weights
 
 
 def _starts(rule: Rule, span: Array, f: Array, mask: Array, limits: Array) -> Array:
@@ -91,7 +90,7 @@ def _descended(evaluator: Evaluator, rule: Rule, span: Array, x: Array) -> tuple
     """The points where the searches end, and their values, which are infinite if not feasible."""
     space, constraints = evaluator.space, evaluator.constraints
     faces = 0 if constraints is None else restoration.working_size(constraints, space.n)
-    descent = Descent(QuasiNewton(min(PAIRS, 2 * space.n), PACE), Gradients.EXACT, 1, 1, 1, faces)
+    descent = Descent(QuasiNewton(usual_pairs(space.n), PACE), Gradients.EXACT, 1, 1, 1, faces)
     slopes = rule.weights / rule.span
     slopes /= jnp.min(slopes * span, where=slopes > 0, initial=jnp.inf)
     matrix = slopes[None] if rule.is_sum else jnp.diag(slopes)
@@ -111,10 +110,7 @@ def _descended(evaluator: Evaluator, rule: Rule, span: Array, x: Array) -> tuple
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Wanted:
-    low: Array  # and the next three are the fields of a `Rule`
-    span: Array
-    weights: Array
-    is_sum: bool = field(metadata=STATIC)
+    rule: Rule
     limits: Array
     limited: tuple[int, ...] = field(metadata=STATIC)  # the objectives whose limits may be finite
 
@@ -126,7 +122,7 @@ def polished(
     """The best point that is found, its values, and the row of the list that led to it, which is −1
     if no point is within the limits. It is no worse than the best of the list."""
     evaluator = replace(evaluator, source=devices.unpadded(evaluator.source), mesh=None)
-    rule = Rule(wanted.low, wanted.span, wanted.weights, wanted.is_sum)
+    rule = wanted.rule
     rows = _starts(rule, span, f, mask, wanted.limits)
     limited = _within(evaluator, wanted.limits, wanted.limited, x[rows])
     ends = _descended(limited, rule, span, x[rows])

@@ -27,15 +27,11 @@ from smgjax._search.local import choose
 
 CLOSE_BY = 2e-3  # of the range: a few times the error of a point that lies on creases
 AT_KINK = 5e-4  # and off them, how near a kink counts as at it: about the spacing of a curve
-ABSORBING = (
-    0.1  # of the range: a step that meets the constraints which a rough point falls short of
-)
+ABSORBING = 0.1  # of the range: a step that meets the constraints that a rough point just misses
 # Passes with the point's own gradients, which find the constraints that absorb them: first those
 # that it touches, and in all those that the longer step meets.
 FIRST_PASSES, PASSES = 3, 5
-STEPS = (
-    42  # in all. On a portfolio of 30 assets the weights are then mostly within 0.004 of an LP's
-)
+STEPS = 42  # in all. The weights of a 30-asset portfolio are then mostly within 0.004 of an LP's
 # What stays unbalanced, as a share of the gradients: little enough to stop, and too much to trust.
 BALANCED, UNBALANCED = 1e-3, 0.25
 ROUGH = 0.01  # from here on, a rate may be off by several per cent

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -14,6 +15,7 @@ from smgjax._decision import contact, multipliers, table
 from smgjax._host import devices, programs
 from smgjax._maths import checks
 from smgjax._problem import inputs, signs, variables
+from smgjax._problem.choices import is_discrete
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 
@@ -42,13 +44,9 @@ def _at_rows(query: Callable[..., Any], problem: Problem, shared: Any, x: Array)
     )
 
 
-def is_discrete(choices: Any) -> bool:
-    return choices is not None and choices.are_all
-
-
 def weights_of(problem: Problem, span: Any, x: Array, mask: Any) -> tuple[Array, Any]:
     """Of the live rows of `x`, and zero in the others; and how many of them are not stationary."""
-    xp = checks.array_module((problem, span, x, mask, jax.device_put(np.int32(0))))
+    xp = jnp if checks.is_tracing(problem, span, x, mask) else np
     x, mask = xp.asarray(x), xp.asarray(mask)
     x = jax.device_put(xp.where(mask[:, None], x, x[mask.argmax()]))
     weights, is_stationary = map(xp.asarray, _at_rows(multipliers.weights_at, problem, [span], x))

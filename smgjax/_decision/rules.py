@@ -1,7 +1,9 @@
 """The rules by which a point is selected. Here every objective is minimised."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any
 
+import jax
 import numpy as np
 
 from smgjax._maths import checks
@@ -30,24 +32,30 @@ def spans(f: Any, mask: Any) -> Any:
 
 def knee_scores(f: Any, mask: Any) -> Any:
     """The knee is the point with the least."""
-    return checks.array_module((f, mask)).where(mask, Rule.of("knee", None, f, mask).scores(f), 0)
+    return checks.array_module((f, mask)).where(mask, Rule.knee(f, mask).scores(f), 0)
 
 
-class Rule(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Rule:
     """A point's score is the sum or the largest of its terms, `weights` · (f − `low`) / `span`."""
 
     low: Any
     span: Any
     weights: Any
-    is_sum: bool
+    is_sum: bool = field(metadata={"static": True})
 
     @staticmethod
-    def of(name: str | None, weights: Any, f: Any, mask: Any) -> "Rule":
+    def knee(f: Any, mask: Any) -> "Rule":
         low, span = unit_range(f, mask)
-        ones = checks.array_module(span).ones_like(span)
+        return Rule(low, span, checks.array_module(span).ones_like(span), is_sum=True)
+
+    @staticmethod
+    def of(name: str | None, weights: Any, knee: "Rule") -> "Rule":
         if name in ("minmax", "min-max"):
+            ones = knee.weights
             return Rule(0 * ones, ones, ones, is_sum=False)
-        return Rule(low, span, ones if weights is None else weights, is_sum=weights is None)
+        return knee if weights is None else replace(knee, weights=weights, is_sum=False)
 
     def scores(self, f: Any) -> Any:
         with np.errstate(invalid="ignore", over="ignore"):
@@ -55,11 +63,11 @@ class Rule(NamedTuple):
             return terms.sum(axis=-1) if self.is_sum else terms.max(axis=-1)
 
 
-def best_row(rule: Rule, f: Any, mask: Any, allowed: Any) -> Any:
+def best_row(rule: Rule, knee: Rule, f: Any, allowed: Any) -> Any:
     """Of the `allowed` ones."""
     xp = checks.array_module((rule, f, allowed))
     index = xp.argmin(xp.where(allowed, rule.scores(f), xp.inf))
     # Where a front keeps dominated points, one of them can tie with the point that beats it.
     better = allowed & (f <= f[index]).all(axis=1) & (f < f[index]).any(axis=1)
-    best = xp.argmin(xp.where(better, knee_scores(f, mask), xp.inf))
+    best = xp.argmin(xp.where(better, knee.scores(f), xp.inf))
     return xp.where(better.any(), best, index)

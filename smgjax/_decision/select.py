@@ -12,6 +12,7 @@ from smgjax._decision.point import Point, Surroundings
 from smgjax._decision.rules import Rule
 from smgjax._maths import checks, derivatives
 from smgjax._problem import inputs, signs, variables
+from smgjax._problem.choices import is_discrete
 from smgjax._problem.evaluator import Evaluator
 
 
@@ -33,13 +34,14 @@ def selected(front: Any, rule: str | None, weights: Any, limits: Any, polish: bo
         checks.positive("The sum of the weights", weights.sum())
     given = _per_objective(front, "limits", [None] * f.shape[1] if limits is None else limits)
     most = _as_f(front, signs.upper_limits(given, front.maximize))
-    scoring, span = Rule.of(rule, weights, f, mask), rules.spans(f, mask)
-    if polish and not point.is_discrete(front.choices):
+    knee = Rule.knee(f, mask)
+    scoring, span = Rule.of(rule, weights, knee), knee.span
+    if polish and not is_discrete(front.choices):
         limited = tuple(i for i, limit in enumerate(given) if limit is not None)
-        x, values, index = _polished(front, exact.Wanted(*scoring, most, limited), span)
+        x, values, index = _polished(front, exact.Wanted(scoring, most, limited), span)
     else:
         allowed = mask & (f <= most).all(axis=1)
-        index = rules.best_row(scoring, f, mask, allowed)
+        index = rules.best_row(scoring, knee, f, allowed)
         x, values = _rows(front.x, index), table.row(front.f, index)
         index = checks.array_module(index).where(allowed.any(), index, -1)
     if not checks.traced(index) and index < 0:

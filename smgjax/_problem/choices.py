@@ -191,6 +191,11 @@ class Choices(NamedTuple):
         return Choices(tuple(map(catalogue, stored["catalogues"])), int(stored["variables"]))
 
 
+def is_discrete(choices: Choices | None) -> bool:
+    """Whether a problem with these has no continuous variable."""
+    return choices is not None and choices.are_all
+
+
 def check_same_names(front: Choices | None, problem: Choices | None) -> None:
     """A front holds the positions of its categories, which must mean the same in a problem."""
     if front is None or problem is None:

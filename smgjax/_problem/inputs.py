@@ -52,6 +52,11 @@ def as_array(value: Any, dtype: Any = None) -> Array:
     return jax.device_put(array) if array.dtype.kind in "biufc" else jnp.asarray(value, dtype)
 
 
+def fixed_keys(count: int, seed: int) -> Array:
+    """Raw keys for a sampler, which are the same in every run."""
+    return as_array(np.random.RandomState(seed).randint(2**32, size=(count, 2), dtype="u4"))
+
+
 def arrays(tree: Any) -> Any:
     """The pytree with array leaves; a plain list of numbers counts as one array."""
 

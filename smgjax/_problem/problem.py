@@ -136,10 +136,8 @@ class Problem:
         """
         sample = None
         if value is None:
-            shape = (FIXED_SAMPLE if samples is None else checks.whole("samples", samples), 2)
-            sample = inputs.as_array(
-                np.random.RandomState(0).randint(2**32, size=shape, dtype="u4")
-            )
+            count = FIXED_SAMPLE if samples is None else checks.whole("samples", samples)
+            sample = inputs.fixed_keys(count, seed=0)
 
         def source(x0: Any) -> Sampler:
             expectations = value is None and samples is None

@@ -15,6 +15,7 @@ from smgjax._maths.chunks import map_rows
 from smgjax._maths.faces import Faces
 from smgjax._maths.linear import product
 from smgjax._maths.qp import norm
+from smgjax._problem.choices import is_discrete
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.evaluator import Evaluator, repair
 from smgjax._problem.sources import FORWARD_COLUMNS, with_jacobian
@@ -152,7 +153,7 @@ def feasible(evaluator: Evaluator, x: Array, width: int | None = None) -> Array:
     then serves here too."""
     if evaluator.constraints is None:
         return x
-    if evaluator.space.choices is not None and evaluator.space.choices.are_all:
+    if is_discrete(evaluator.space.choices):
         given = evaluator.constraints, evaluator.space, x
         return stages.call(_if_feasible, *given, effort=Effort.OBJECTIVES)
     restore = partial(_feasible_rows, evaluator.constraints, evaluator.space)

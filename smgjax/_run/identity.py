@@ -55,6 +55,7 @@ def of_problem(problem: Problem) -> str:
     if problem.constraints is not None:
         kind += f" {len(problem.constraints.labels)} {problem.constraints.is_equality.sum()}"
     if problem.source.maximize or problem.choices is not None:
+        # Stored checkpoints hold this text's checksum, so the `repr` of `Choices` must not change.
         kind += f" {zlib.crc32(repr((problem.source.maximize, problem.choices)).encode()):08x}"
     given = [a for a in jax.tree.leaves(problem, _is_snapshot) if not _is_snapshot(a)]
     return f"{kind} {checksums(given)}"

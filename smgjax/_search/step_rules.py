@@ -21,6 +21,7 @@ from smgjax._problem.space import Space
 from smgjax._search import curvature
 from smgjax._search.local import Evaluated, LocalSearch, choose
 
+PAIRS = 8  # of limited-memory BFGS, which customarily keeps 5 to 10
 FIRST_RADIUS = 0.1  # of the box: a few accepted steps then span it
 PROBE_LENGTH = 1e-3  # a step this short meets only the constraints that a point touches
 LONGEST_PULL = 10  # radii: the most that a step reaches past a projection's set
@@ -28,6 +29,11 @@ STRETCHES = (1e-6, 1e2)  # the least and the most: beyond them float32 cannot ad
 FIRST_GAIN = 0.01  # of the front's range: what a first min-norm step would gain, if unopposed
 ROUNDING = 4  # units in the last place: a change below this is none
 HUGE, TINY = 1e30, 1e-30  # finite in float32, to stand for 1 / 0 and 0
+
+
+def usual_pairs(n: int) -> int:
+    """For n variables."""
+    return min(PAIRS, 2 * n)
 
 
 class Step(NamedTuple):

@@ -21,14 +21,14 @@ from smgjax._front import Front
 from smgjax._host import memory
 from smgjax._maths import checks, random, settings
 from smgjax._problem import inputs, parts, signs, variables
-from smgjax._problem.choices import check_same_names
+from smgjax._problem.choices import check_same_names, is_discrete
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Function, Rows, SharedRows
 from smgjax._search.mix import Mix
 from smgjax._search.own_merge import OwnMerge
-from smgjax._search.step_rules import Optimizer, Pace, QuasiNewton
+from smgjax._search.step_rules import Optimizer, Pace, QuasiNewton, usual_pairs
 from smgjax._search.tour import WHOLE_TOUR, Tour
 from smgjax._search.trials import Descent, Gradients
 from smgjax.algorithms._sizes import working_size
@@ -40,7 +40,6 @@ from smgjax.weighting._kinds import as_rule
 EXACT = Fixed(None)  # in place of a batch size
 TRIALS = 8  # of each local search in a round
 OPTIMIZER_TRIALS, OPTIMIZER_STEPS = 4, 16  # an optimiser's steps are short, and need not all fall
-PAIRS = 8  # of limited-memory BFGS, which customarily keeps 5 to 10
 SAMPLE_ULPS = 16  # of a corrected sample's values: each anchor rounds its correction otherwise
 SMALL_HISTORY = 2**28  # bytes, which need no look at the device's memory
 
@@ -245,7 +244,7 @@ def rounds(given: Any) -> Array:
 def quasi_newton(problem: Problem, pairs: int | None) -> Descent:
     """With exact gradients."""
     n = problem.num_variables
-    pairs = min(PAIRS, 2 * n) if pairs is None else checks.whole("pairs", pairs)
+    pairs = usual_pairs(n) if pairs is None else checks.whole("pairs", pairs)
     pace = jax.device_put(Pace()) if problem.num_objectives > 2 else None  # which a polish changes
     return Descent(QuasiNewton(pairs, pace), Gradients.EXACT, TRIALS, 1, 1, working_size(problem))
 
@@ -314,7 +313,7 @@ def tour(problem: Problem, capacity: int, count: int, max_rounds: Any) -> Tour |
 
 
 def archive(problem: Problem, given: Any, capacity: int, candidates: int, on_samples: bool) -> Any:
-    if given is None and problem.choices is not None and problem.choices.are_all:
+    if given is None and is_discrete(problem.choices):
         return Partial(archives.designs_within, jax.device_put(np.int32(min(capacity, 2**31 - 1))))
     if given is None or given is archives.even:
         numbers = np.int32(min(capacity, 2**31 - 1)), np.int32(SAMPLE_ULPS) if on_samples else None

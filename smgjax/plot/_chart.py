@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import Collection
 from matplotlib.colorbar import Colorbar
 
+from smgjax._decision.table import objective_names
 from smgjax.plot._layer import Layer
 from smgjax.plot._scales import Scale
 from smgjax.plot._style import COLOURS, shades
@@ -53,7 +54,7 @@ def find(ax: Axes) -> Chart | None:
 
 def start(ax: Axes, layer: Layer) -> Chart:
     columns = np.concatenate([layer.f, layer.reference]).T
-    return Chart(ax, [f"f{i + 1}" for i in range(len(columns))], [*map(Scale.of, columns)])
+    return Chart(ax, objective_names(None, len(columns)), [*map(Scale.of, columns)])
 
 
 def join(chart: Chart, layer: Layer) -> None:
