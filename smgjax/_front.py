@@ -134,6 +134,10 @@ class Front(_Knowing):
                 "This is a batch of fronts: take one with jax.tree.map(lambda a: a[i], fronts)."
             )
 
+    def _check_not_empty(self) -> None:
+        if not checks.traced(self.mask) and not np.asarray(self.mask).any():
+            raise ValueError(f"The front is empty. {self.message}")
+
     def _checked_names(self) -> tuple[str, ...] | None:
         """Building a front cannot check this, since JAX builds some with placeholders for `f`."""
         if self.names is not None and len(self.names) != self.f.shape[-1]:
@@ -265,8 +269,7 @@ class Front(_Knowing):
         """The points as flat rows of that problem's variables."""
         self._check_single()
         check_problem(problem)
-        if not checks.traced(self.mask) and not np.asarray(self.mask).any():
-            raise ValueError(f"The front is empty. {self.message}")
+        self._check_not_empty()
         check_same_names(self.choices, problem.choices)
         rows = inputs.points(self.x, problem.x0)
         if rows is None or len(rows) != len(self.mask):

@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from smgjax._decision.contact import Contact, scaled_gradients
 from smgjax._maths import qp
+from smgjax._maths.dominance import finite
 from smgjax._maths.linear import product
 from smgjax._maths.qp import norm
 from smgjax._problem.evaluator import Evaluator
@@ -106,7 +107,7 @@ class _Site:
         f, jacobian = self.evaluator.differentiate(
             y := space.clip(self.x + reach * space.scale * down)
         )
-        share = jnp.where(jnp.isfinite(f).all() & (k >= 0), 2 / (k + 3), 0).astype(f.dtype)
+        share = jnp.where(finite(f) & (k >= 0), 2 / (k + 3), 0).astype(f.dtype)
         if now.visited is not None:
             is_new = (jnp.arange(len(now.shares)) == k + 1) & (share > 0)
             shares = (1 - share) * now.shares + share * is_new

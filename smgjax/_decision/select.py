@@ -26,8 +26,7 @@ def selected(front: Any, rule: str | None, weights: Any, limits: Any, polish: bo
         )
     xp = checks.array_module((front.f, front.mask, weights, limits))
     f, mask = xp.asarray(front._minimised), xp.asarray(front.mask)
-    if not checks.traced(front.mask) and not np.any(np.asarray(front.mask)):
-        raise ValueError(f"The front is empty. {front.message}")
+    front._check_not_empty()
     if weights is not None:
         weights = _as_f(front, _per_objective(front, "weights", weights, missing=0))
         checks.positive("weights", weights, or_zero=True)

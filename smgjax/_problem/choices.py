@@ -113,9 +113,10 @@ class Choices(NamedTuple):
         """Each up or down at random, the likelier to the nearer, by a uniform draw for each of the
         `columns`. A point between two designs then takes some of its choices from each."""
         near, columns = self.positions(x), self.columns
-        off = (x - self.with_positions(x, near))[columns]
+        nearest = self.with_positions(x, near)
+        off = (x - nearest)[columns]
         far = (near + jnp.where(off > 0, 1, -1)).clip(0, (self.counts - 1).astype(np.int32))
-        gap = (self.with_positions(x, far) - self.with_positions(x, near))[columns]
+        gap = (self.with_positions(x, far) - nearest)[columns]
         return self.with_positions(x, jnp.where(draws * abs(gap) < abs(off), far, near))
 
     def for_objectives(self, x: Array, lower: Array, upper: Array) -> Array:

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 from smgjax._maths import checks, random, settings
@@ -230,9 +229,9 @@ class Problem:
         x = self.choices.numbered(x)
         if not checks.traced(rows := inputs.points(x, self.x0)) and rows is not None:
             flat = rows[0].astype(self.lower.dtype)
-            for i in np.flatnonzero(
-                (self.choices.snapped(flat) != flat) & self.choices.mask(len(flat))
-            ):
+            is_astray = (self.choices.snapped(flat) != flat) & self.choices.mask(len(flat))
+            if is_astray.any():
+                i = int(is_astray.argmax())
                 raise ValueError(f"Variable {i} is {flat[i]:g}, which is not among its choices.")
         return x
 
