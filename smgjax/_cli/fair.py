@@ -24,7 +24,7 @@ def register(commands: argparse._SubParsersAction) -> None:
     parser = commands.add_parser(
         "fair",
         help="trade accuracy against fairness, on your table or a named data set",
-        description="Compute a front of logistic classifiers. For a FILE, select one, and with "
+        description="Compute a front of classifiers. For a FILE, select one, and with "
         "--out also write the model and report.html. For a named data set, compare five points "
         "with the model fitted to all rows pooled.",
     )
@@ -79,6 +79,14 @@ def _add_table_options(parser: argparse.ArgumentParser) -> list[argparse.Action]
         add("--numeric", **several, help="read these as numbers, and any word as missing"),
         add("--group-as-input", action="store_true", help="let the model see the group"),
         add("--skip-missing", action="store_true", help="leave out rows with no label or group"),
+        add(
+            "--model",
+            choices=("linear", "boosting"),
+            default="linear",
+            help="logistic regression (the default), or boosted trees, which also estimate each "
+            "row's group from the other columns and take that as an input",
+        ),
+        add("--no-group-estimate", action="store_true", help="with boosting, estimate no group"),
         add(
             "--criterion",
             choices=("group-loss", "demographic-parity", "equal-opportunity", "equalized-odds"),

@@ -11,10 +11,10 @@ import numpy as np
 from smgjax._cli import fair_picture, fair_result, fair_rows, options, output, report, solving
 from smgjax._cli.fair_result import Result, ends, percent
 from smgjax._front import Front
-from smgjax._tables import encoding
-from smgjax.fair import ParetoClassifier, _intervals, _model, _rates
+from smgjax.fair import ParetoClassifier, _intervals, _model, _rates, _scores, _trees
 from smgjax.fair._objectives import DEFAULT_L2
 from smgjax.fair._rates import CRITERIA, RATES, TITLES
+from smgjax.fair._rows import Examples
 
 FILES = (_model.FILE, report.FILE)
 UNMET_FOLDER = "max-gap-not-met"
@@ -30,16 +30,19 @@ def run(args: argparse.Namespace) -> None:
     for note in data.notes:
         print(f"note: {note}")
 
-    model, facts = _fit(data, args)
+    model, training, facts = _fit(data, args)
     model, refusal = _within_limit(model, args)
-    w, b = model.front_.x["w"], model.front_.x["b"]
+    w, b, rows = model.front_.x["w"], model.front_.x["b"], {"training": training}
+    if held := data.rows.get("held-out"):
+        rows["held-out"] = held._replace(X=model._inputs(held.X))
     result = Result(
         data=data,
-        tallies={part: _rates.tally(w, b, r, len(data.groups)) for part, r in data.rows.items()},
+        tallies={part: _rates.tally(w, b, r, len(data.groups)) for part, r in rows.items()},
         gap=CRITERIA[model.criterion],
         point=model.index_,
         plain=model.plain_index_,
         unmet=args.max_gap if refusal else None,
+        trees=model._base_scores,
     )
     facts["selected"] = f"point {result.point}, on the training rows: {_reason(args, result)}"
     warnings = fair_result.concerns(result, model.l2)
@@ -58,19 +61,27 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(refusal)
 
 
-def _fit(data: fair_rows.Inputs, args: argparse.Namespace) -> tuple[ParetoClassifier, dict]:
-    """The fitted front, and facts about the run."""
-    start = time.perf_counter()
+def _fit(
+    data: fair_rows.Inputs, args: argparse.Namespace
+) -> tuple[ParetoClassifier, Examples, dict]:
+    """The fitted front, the training rows as it saw them, and facts about the run."""
+    start, is_boosting = time.perf_counter(), args.model == "boosting"
     model = ParetoClassifier(
         args.criterion or "group-loss",
+        base=_trees.base() if is_boosting else None,
+        estimate_group=not args.no_group_estimate,
         rule=args.select,
         l2=DEFAULT_L2 if args.l2 is None else args.l2,
         method=args.method,
         random_state=args.seed,
     )
-    model._fit(*data.rows["training"], **options.solver_options(args))
+    _, training, _ = model._fit(*data.rows["training"], **options.solver_options(args))
     run_facts = solving.run_facts(model.front_, args, time.perf_counter() - start)
-    return model, {"criterion": model.criterion, "penalty": f"--l2 {model.l2:g}", **run_facts}
+    facts = {"criterion": model.criterion, "penalty": f"--l2 {model.l2:g}", **run_facts}
+    if is_boosting:
+        about = f"boosted trees; training figures are cross-fitted in {_scores.FOLDS} folds"
+        facts = {"model": about + ", and no group is estimated" * args.no_group_estimate} | facts
+    return model, training, facts
 
 
 def _within_limit(
@@ -156,7 +167,7 @@ def _number(value: float, form: str = ".8g") -> str:
 
 
 def _write(folder: Path, title: str, fitted: ParetoClassifier, result: Result, page: str) -> None:
-    data, front = result.data, fitted.front_
+    data, front, trees = result.data, fitted.front_, result.trees
     model = _model.Model(
         header=data.header,
         label=data.label.name,
@@ -168,6 +179,8 @@ def _write(folder: Path, title: str, fitted: ParetoClassifier, result: Result, p
         b=front.x["b"],
         selected=result.point,
         dialect=data.dialect,
+        declared=data.declared,
+        boosting=None if trees is None else _trees.copy(trees, data.rows["training"].X),
         unmet="" if result.unmet is None else f"--max-gap {result.unmet:g}",
     )
     more = {_model.FILE: model.save, report.FILE: lambda path: path.write_text(page, "utf-8")}
@@ -191,7 +204,7 @@ def _columns(front: Front, result: Result) -> dict:
         for name in ("loss", *RATES):
             for group, values in zip(result.data.groups, getattr(rates, name).T, strict=True):
                 figures[f"{prefix}_{name}[{group}]"] = values
-    names = [f"w[{name}]" for name in encoding.input_names(result.data.columns)]
+    names = [f"w[{name}]" for name in result.inputs]
     return {
         "point": points,
         "selected": (points == result.point).astype(int),

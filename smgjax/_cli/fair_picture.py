@@ -17,7 +17,7 @@ def _panel(ax: Any, result: Result, part: str) -> None:
     x, y, best, point = gap.value, accuracy.value, result.undominated(), result.point
     ax.plot(x[:-1], y[:-1], ".", color="0.75", markersize=4, label="other points")
     ax.plot(x[best], y[best], "o", color=_BLUE, markersize=4, label="undominated in training")
-    ax.plot(x[result.plain], y[result.plain], "D", color=_ORANGE, label="plain logistic regression")
+    ax.plot(x[result.plain], y[result.plain], "D", color=_ORANGE, label=result.plain_name)
     ax.plot(x[-1], y[-1], "s", color="black", label=result.always)
     ring = {"color": "black", "fillstyle": "none", "markersize": 13, "markeredgewidth": 1.6}
     ax.plot(x[point], y[point], "o", **ring, label=f"selected, point {point}")

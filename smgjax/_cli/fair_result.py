@@ -12,6 +12,7 @@ from smgjax._tables.cells import listed
 from smgjax.fair import _concerns, _grouping, _intervals, _selection
 from smgjax.fair._intervals import Interval
 from smgjax.fair._rates import GAPS, TITLES, Tally
+from smgjax.fair._scores import Scores, score_names
 
 _MEANINGS = {
     "accuracy": "how often the model is right",
@@ -36,6 +37,7 @@ class Result(NamedTuple):
         gap: The name of the criterion's gap.
         point, plain: The rows of the front of the selected model and of the plain one.
         unmet: The --max-gap that no point reaches, if that is so.
+        trees: With boosting, what gives the front its inputs.
     """
 
     data: Inputs
@@ -44,6 +46,24 @@ class Result(NamedTuple):
     point: int
     plain: int
     unmet: float | None
+    trees: Scores | None
+
+    @property
+    def plain_name(self) -> str:
+        return "plain logistic regression" if self.trees is None else "plain boosting"
+
+    @property
+    def estimated(self) -> list[str]:
+        """The groups of which an estimate is an input."""
+        return [] if self.trees is None else [self.data.groups[g] for g in self.trees.groups]
+
+    @property
+    def inputs(self) -> list[str]:
+        """The names of what the front's weights multiply."""
+        columns = encoding.input_names(self.data.columns)
+        if self.trees is None:
+            return columns
+        return score_names(self.estimated) + ([] if self.trees.columns is None else columns)
 
     @property
     def judged(self) -> str:
@@ -113,7 +133,7 @@ def _extremes(result: Result) -> str:
 def _beside_plain(result: Result, accuracy: Interval, gap: Interval) -> str:
     point, plain = result.point, result.plain
     if point == plain:
-        return "The selected model is plain logistic regression: it costs nothing and buys nothing."
+        return f"The selected model is {result.plain_name}: it costs nothing and buys nothing."
     cost = _change(
         accuracy.value[plain],
         accuracy.value[point],
@@ -132,7 +152,7 @@ def _beside_plain(result: Result, accuracy: Interval, gap: Interval) -> str:
         same="leaves the gap as it is",
     )
     return (
-        f"Beside plain logistic regression, the selected model {cost} "
+        f"Beside {result.plain_name}, the selected model {cost} "
         f"({accuracy.value[plain]:.1%} to {accuracy.value[point]:.1%}) and{where} {bought} "
         f"({gap.value[plain]:.1%} to {gap.value[point]:.1%})."
     )
@@ -163,6 +183,12 @@ def verdict(result: Result) -> Iterator[str]:
             "This is about the one that comes closest."
         )
     yield _beside_plain(result, accuracy, gap)
+    if result.estimated:
+        yield (
+            "An estimate of the group is an input. From the other columns, the model works out "
+            f"each row's chance of being in {listed(result.estimated)}, and every point but the "
+            "plain one decides by that too. Where that is not lawful, fit with --no-group-estimate."
+        )
     yield _beside_one_answer(result, accuracy, gap)
     meaning = _MEANINGS[result.gap].format(yes=yes, no=no)
     yield f"The gap is the largest difference between two groups in {meaning}. {_extremes(result)}"
@@ -210,11 +236,7 @@ def _remedy_for_small_groups(result: Result) -> str:
 def concerns(result: Result, l2: float) -> list[str]:
     """The warnings, each with its remedy."""
     data, tallies, point = result.data, result.tallies, result.point
-    widths = [len(encoding.input_names([column])) for column in data.columns]
-    inputs = {
-        column.name: slice(end - width, end)
-        for column, width, end in zip(data.columns, widths, np.cumsum(widths), strict=True)
-    }
+    inputs = [(column.name, len(encoding.input_names([column]))) for column in data.columns]
     found = [
         (
             _concerns.small_groups(tallies, result.gap, data.groups),
@@ -232,10 +254,12 @@ def concerns(result: Result, l2: float) -> list[str]:
         ),
         (
             _concerns.overfitting(tallies, point),
-            f"Try a stronger penalty, such as --l2 {max(0.1, 10 * l2):g}, or fewer --columns.",
+            f"Try a stronger penalty, such as --l2 {max(0.1, 10 * l2):g}, or fewer --columns."
+            if result.trees is None
+            else "Try --model linear, or fewer --columns.",
         ),
         (
-            _concerns.gap_stayed(tallies, result.gap, point, result.plain),
+            _concerns.gap_stayed(tallies, result.gap, point, result.plain, result.plain_name),
             "Set a lower limit with --max-gap, or try another --criterion."
             if result.unmet is None
             else "Try another --criterion, or other columns.",

@@ -9,6 +9,8 @@ import numpy as np
 from smgjax._cli import options
 from smgjax._tables import encoding, reader
 from smgjax._tables.cells import listed
+from smgjax._tables.columns import Declared
+from smgjax._tables.encoding import Numeric, OneHot
 from smgjax._tables.table import Dialect, Table
 from smgjax.fair import _grouping, _targets
 from smgjax.fair._rows import Examples, check_weights
@@ -22,6 +24,7 @@ class Inputs(NamedTuple):
     rows: dict[str, Examples]
     header: list[str]
     dialect: Dialect
+    declared: dict[str, Declared]
     label: _targets.Label
     group_columns: list[str]
     groups: list[str]
@@ -117,6 +120,9 @@ def prepare(args: argparse.Namespace) -> Inputs:
     categorical += [name for name in roles.groups if name not in edges]
     names, numeric = _input_columns(table, roles, args), options.columns(table, args.numeric)
     columns = encoding.learn(table.take(~held), names, categorical, numeric)
+    if args.model == "boosting":  # trees learn what a missing value means
+        columns = [c._replace(fill=np.nan) if isinstance(c, Numeric) else c for c in columns]
+    declared = table.declarations(column.name for column in columns)
     every = every._replace(X=encoding.encode(table, columns, table.notes))
     rows = {"training": every.take(~held)}
     notes = [f"{table.source}: {note}" if args.test else note for note in table.notes]
@@ -124,6 +130,7 @@ def prepare(args: argparse.Namespace) -> Inputs:
     origin = "none, so every figure is a training figure"
     if args.test:
         reading["sheet"] = args.test_sheet
+        reading["declared"] = declared | table.declarations(roles.names())
         test = reader.read(args.test, expected=header, layouts=[header], **reading)
         test, judged, groups = _judged(*_usable(test, roles, args), label, grouping)
         rows["held-out"] = judged._replace(X=encoding.encode(test, columns, test.notes))
@@ -134,6 +141,8 @@ def prepare(args: argparse.Namespace) -> Inputs:
         origin = f"{held.sum()} rows, {share:.0%} of each class in each group"
 
     role = "also an input" if args.group_as_input else "not an input"
+    if args.model == "boosting" and not (args.group_as_input or args.no_group_estimate):
+        role = "not an input itself, but is estimated from the other columns"
     positive = np.average(every.positive, weights=every.weights)
     facts = {
         "data": f"{table.source} ({table.kind}), {len(table)} rows, {len(header)} columns",
@@ -142,10 +151,8 @@ def prepare(args: argparse.Namespace) -> Inputs:
         f"{label.classes[0]!r} negative",
         "groups": f"{len(groups)}, by {' × '.join(roles.groups)}, which is {role}",
         **({"weight": f"{roles.weight.name}, in every loss and rate"} if roles.weight else {}),
-        "scaled": listed([c.name for c in columns if isinstance(c, encoding.Numeric)], 20)
-        or "none",
-        "one-hot": listed([c.name for c in columns if isinstance(c, encoding.OneHot)], 20)
-        or "none",
+        "scaled": listed([c.name for c in columns if isinstance(c, Numeric)], 20) or "none",
+        "one-hot": listed([c.name for c in columns if isinstance(c, OneHot)], 20) or "none",
         "inputs": f"{every.X.shape[1]}, encoded as fitted on the {np.sum(~held)} training rows",
     }
     rows = {
@@ -156,6 +163,7 @@ def prepare(args: argparse.Namespace) -> Inputs:
         rows,
         header,
         table.dialect,
+        declared,
         label,
         roles.groups,
         groups,

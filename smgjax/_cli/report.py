@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from smgjax._cli import fair_result
 from smgjax._cli.fair_result import Result
 from smgjax._cli.fair_rows import Inputs
-from smgjax._tables import encoding
 from smgjax.fair import _intervals
 from smgjax.fair._rates import RATES, TITLES
 
@@ -68,9 +67,11 @@ def render(result: Result, facts: dict, warnings: list[str], w: np.ndarray, fold
         "parts": [_part(result, name) for name in result.tallies],
         "selected": result.point,
         "plain": result.plain,
+        "plainName": result.plain_name,
+        "isBoosting": result.trees is not None,
         "always": result.always,
         "undominated": result.undominated().tolist(),
-        "inputs": encoding.input_names(data.columns),
+        "inputs": result.inputs,
         "largest": largest.tolist(),
         "weights": _listed(np.take_along_axis(w, largest, axis=1)),
         "command": command(folder),

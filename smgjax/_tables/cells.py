@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable
 
 MISSING = {"", "?", "na", "n/a", "n.a", "nan", "null", "<na>", "\\n"}
 MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
@@ -53,6 +53,30 @@ def key(text: str) -> str:
         if abs(float(plain)) < 1e15 and "e" not in plain and not could_be_thousands:
             return f"{float(plain) + 0:.15g}"
     return text.rstrip(". ")
+
+
+def declared_key(declared: Collection[str], own: Collection[str] = ()) -> Callable[[str], str]:
+    """What takes the place of `key` in a column whose values are `declared`.
+
+    Each of those is its own key. Another tidy text stands for the one declared value with its
+    `key`, unless its file declares both among its `own` values.
+
+    >>> list(map(declared_key(["a", "A", "NA", "Yes", "1"]), ["A", "NA", "null", "YES", "1.0"]))
+    ['A', 'NA', '', 'Yes', '1']
+    """
+    declared, own, alike = set(declared), set(own), dict[str, list[str]]()
+    for value in declared:
+        alike.setdefault(key(value), []).append(value)
+
+    def find(text: str) -> str:
+        if text in declared:
+            return text
+        if not key(text):
+            return text if text in own else ""
+        found = alike.get(key(text), [])
+        return found[0] if len(found) == 1 and not {text, found[0]} <= own else text
+
+    return find
 
 
 def number(text: str, decimal: str) -> float:

@@ -1,6 +1,8 @@
 """One column of a file, as text, as categories and as numbers."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +13,18 @@ from smgjax._tables import bulk, cells
 _SAMPLE = 4096  # cells that show whether a column repeats itself
 
 
+class Declared(NamedTuple):
+    """What a file says of a column: its categories, the unit of its durations, or that it has
+    dates. Delimited text and workbooks say nothing."""
+
+    values: tuple[str, ...] = ()
+    unit: str = ""
+    is_date: bool = False
+
+
+UNDECLARED = Declared()
+
+
 class Column:
     """The text of a column's cells. Where they repeat, each distinct text is held and read once.
 
@@ -18,18 +32,41 @@ class Column:
         texts: The cells, or with `codes` their distinct texts.
         codes: Each cell's index into `texts`.
         typed: Whether the file holds numbers here, so that their decimal mark is a point.
+        declared: How to read the cells.
+        own_values: The categories that their own file declares, if `declared` is another's.
     """
 
+    unreadable = ""  # the type of values that could not be read; the column is then empty
+
     def __init__(
-        self, texts: pa.ChunkedArray, codes: np.ndarray | None = None, typed: bool = False
+        self,
+        texts: pa.ChunkedArray,
+        codes: np.ndarray | None = None,
+        typed: bool = False,
+        declared: Declared = UNDECLARED,
+        own_values: tuple[str, ...] = (),
     ) -> None:
         sample = texts[:_SAMPLE]
-        if codes is None and 2 * len(sample.unique()) <= len(sample):
+        if codes is None and (declared.values or 2 * len(sample.unique()) <= len(sample)):
             codes, distinct = _factorize(texts)
             texts = pa.chunked_array([distinct])
-        self._texts, self._codes, self.typed = texts, codes, typed
+        self._texts, self._codes, self.typed, self.declared = texts, codes, typed, declared
         found = bulk.numbers(texts)
         self._numbers = found._replace(comma=found.point, proofs={}) if typed else found
+        self.key: Callable[[str], str] = cells.key
+        if declared.values:
+            self.key = cells.declared_key(declared.values, own_values)
+            self._numbers = self._numbers._replace(missing=np.asarray(pc.equal(self._keys(), "")))
+
+    def read_as(self, declared: Declared) -> "Column":
+        """The same cells under another declaration."""
+        return Column(self._texts, self._codes, self.typed, declared, self.declared.values)
+
+    def _keys(self) -> pa.Array:
+        """The key of each text that is held."""
+        if not self.declared.values:
+            return bulk.keys(pa.concat_arrays(self._texts.chunks))
+        return pa.array([self.key(cells.tidy(t)) for t in self._texts.to_pylist()], pa.string())
 
     def _indices(self, rows: np.ndarray | None) -> np.ndarray | None:
         """Where the texts of these cells are held. None stands for all, in their order."""
@@ -51,9 +88,7 @@ class Column:
     @cached_property
     def categories(self) -> tuple[np.ndarray, pa.Array]:
         """Each cell's index into the distinct keys, and those keys."""
-        codes, keys = _factorize(
-            pa.chunked_array([bulk.keys(pa.concat_arrays(self._texts.chunks))])
-        )
+        codes, keys = _factorize(pa.chunked_array([self._keys()]))
         return codes if self._codes is None else codes[self._codes], keys
 
     @property

@@ -20,14 +20,17 @@ _SAMPLE = 1000  # values that stand for a long column where only its kind is ask
 _REACH = 100  # standard deviations from the mean, beyond which a reading of 1,234 is ruled out
 _BAND = re.compile(r"\d ?([-–—]|to) ?\D?\d")
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[a-z]{3})\3\d{2,4})([ t].*)?")
-_ID = re.compile(r"(?i:(^|[\W_])(id|index|key|no|nr|number)\.?$)|[a-z]I[Dd]$")
+_ID = re.compile(r"(?i:^id([\W_]|$)|[\W_]id\.?$)|^(id|Id|ID)[A-Z][a-z]|[a-z]I[Dd]$")
+_MAYBE_ID = re.compile(r"(?i)(^|[\W_])(index|key|no|nr|nbr|number)\.?$")
+_FEW_VALUES = 20  # so many can be categories in a table of any size
+_DATES = "dates; turn them into numbers, or give --categorical"
 
 
 class Numeric(NamedTuple):
     """A column that gives one input: (value − mean) / scale, with `fill` for a missing value.
 
-    `decimal` is the training file's decimal mark. It is None in a model of format 1,
-    which did not store the mark and was trained with top codes such as 15+ as missing values.
+    For trees, `fill` is NaN. `decimal` is the training file's decimal mark. It is None in a model
+    of format 1, which did not store it and was trained with top codes such as 15+ as missing.
     """
 
     name: str
@@ -103,7 +106,10 @@ def _learn(table: Table, name: str, categorical: bool, numeric: bool) -> Column 
         return _learn_categories(table, name, found, asked=True)
     if numeric and not _has_more(found.point[~np.isnan(found.point)], than=1):
         raise ValueError(f"--numeric: {name!r} does not hold two different numbers")
-    if not (numeric or _holds_numbers(table, name, found)):
+    declared = table.column(name).declared
+    if declared.is_date and not numeric:
+        return _DATES
+    if not numeric and (declared.values or not _holds_numbers(table, name, found)):
         return _learn_categories(table, name, found, asked=False)
     mark = decimals.decide(table, name)
     values = found.comma if mark == "," else found.point
@@ -111,6 +117,8 @@ def _learn(table: Table, name: str, categorical: bool, numeric: bool) -> Column 
     numbers = values[~missing] if missing.any() else values
     if not numeric and _numbers_rows(name, numbers):
         return "seems to number the rows; --numeric keeps such a column"
+    if not numeric and (doubt := _repeats_an_identifier(table, name, numbers)):
+        return doubt
     fill = float(np.median(numbers))
     filled = np.where(missing, fill, values) if missing.any() else values
     return Numeric(name, fill, float(filled.mean()), float(filled.std()) or 1, mark)
@@ -145,9 +153,25 @@ def _numbers_rows(name: str, numbers: np.ndarray) -> bool:
     if count < 10 or (numbers[:_SAMPLE] % 1).any():
         return False
     counting = count > 30 and np.ptp(numbers) < 2.5 * count and (np.diff(numbers) > 0).all()
-    if not (counting or _ID.search(name) or fold(name) == "column 1"):
+    if not (counting or _ID.search(name) or _MAYBE_ID.search(name) or fold(name) == "column 1"):
         return False
     return bool((np.floor(numbers) == numbers).all()) and _has_more(numbers, than=count - 1)
+
+
+def _repeats_an_identifier(table: Table, name: str, numbers: np.ndarray) -> str | None:
+    """The reason to leave out whole numbers that are called an identifier, though they repeat.
+    If that is less plain, they get a note."""
+    if not (_ID.search(name) or _MAYBE_ID.search(name)) or (numbers % 1).any():
+        return None
+    is_plain, count = bool(_ID.search(name)), len(np.unique(numbers))
+    if is_plain and count > _FEW_VALUES:
+        return "named as an identifier; --numeric or --categorical keeps such a column"
+    if count > (2 if is_plain else max(_FEW_VALUES, len(numbers) / 2)):
+        table.notes.append(
+            f"{name!r} may be an identifier, but was taken as a number; if it is one, give it to "
+            "--drop or --categorical"
+        )
+    return None
 
 
 def _learn_categories(table: Table, name: str, found: Numbers, asked: bool) -> OneHot | str:
@@ -158,11 +182,12 @@ def _learn_categories(table: Table, name: str, found: Numbers, asked: bool) -> O
         return "one value only"
     if asked:
         return OneHot(name, sorted(keys.to_pylist()))
+    is_declared = bool(table.column(name).declared.values)
     some = keys[:: 1 + len(keys) // _SAMPLE].to_pylist()
-    if 2 * sum(bool(_DATE.fullmatch(key)) for key in some) > len(some):
-        return "dates; turn them into numbers, or give --categorical"
+    if not is_declared and 2 * sum(bool(_DATE.fullmatch(key)) for key in some) > len(some):
+        return _DATES
     present = int(np.count_nonzero(~found.missing))
-    if len(keys) > min(max(20, present / 2), max(5, present - 1)):
+    if len(keys) > min(max(_FEW_VALUES, present / 2), max(5, present - 1)):
         return "most values differ, as in an identifier; --categorical keeps such a column"
     if len(keys) > MAX_CATEGORIES:
         table.notes.append(
@@ -170,7 +195,7 @@ def _learn_categories(table: Table, name: str, found: Numbers, asked: bool) -> O
             "are inputs; --categorical keeps all"
         )
     exact = ~(np.isnan(found.point) | found.bound)
-    if exact.any():
+    if exact.any() and not is_declared:
         words = set(table.take(~exact & ~found.missing).texts(name))
         if words and _has_more(found.point[exact], than=len(words)):
             table.notes.append(
@@ -247,7 +272,8 @@ def _scaled(
             )
         table.notes.append(f"{name!r} holds numbers, so took as missing {examples}")
     if missing.any():
-        filled.append(f"{name!r} ({missing.sum()}, with {column.fill:g})")
+        how = "as unknown, for the trees" if np.isnan(column.fill) else f"with {column.fill:g}"
+        filled.append(f"{name!r} ({missing.sum()}, {how})")
         values = np.where(missing, column.fill, values)
     return (values - column.mean) / column.scale
 

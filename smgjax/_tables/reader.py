@@ -1,11 +1,12 @@
 """From a user's file to a `Table`. The content decides the format, not the name."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 
-from smgjax._tables import grid, layout, packing, records, separators, text, threads, typed
+from smgjax._tables import arff, grid, layout, packing, records, separators, text, threads, typed
 from smgjax._tables.cells import fold, listed
-from smgjax._tables.columns import Column
+from smgjax._tables.columns import Column, Declared
 from smgjax._tables.layout import Hints
 from smgjax._tables.table import Dialect, Table
 from smgjax._tables.typed import Content
@@ -23,6 +24,7 @@ def read(
     layouts: Sequence[Sequence[str]] = (),
     categories: Collection[str] = (),
     dialect: Dialect | None = None,
+    declared: Mapping[str, Declared] | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -36,6 +38,7 @@ def read(
             They mark the file as new rows, of which each is told from a title on its own.
         categories: The keys of values met in training. A row that holds one is data.
         dialect: That of the training file, for what this file leaves open.
+        declared: What the training file declared of its columns. They are read so here too.
         encoding, decimal, sheet: What to use instead of detecting them.
     """
     hints = Hints(names, expected, layouts, categories, dialect or Dialect())
@@ -47,7 +50,18 @@ def read(
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
     columns = dict(zip(layout.distinct(content.names, notes), content.columns, strict=True))
-    return Table(path.name, kind, columns, content.lines, decimal, encoding, notes)
+    table = Table(path.name, kind, columns, content.lines, decimal, encoding, notes)
+    for name, trained in (declared or {}).items():
+        with suppress(ValueError):  # whatever needs a column that is absent will say so
+            name = table.find(name)
+        if name not in columns:
+            continue
+        if (unit := columns[name].declared.unit) and not trained.unit:
+            notes.append(
+                f"{name!r} had no unit in training: took its durations as counts of {unit}"
+            )
+        columns[name] = typed.as_in_training(columns[name], trained)
+    return table
 
 
 def _bytes(path: Path) -> bytes:
@@ -73,8 +87,8 @@ def _content(
     else:
         data = text.to_utf8(data, encoding, hints.dialect.encoding, notes)
         data = text.tidy(data)
-        if typed.ARFF.match(data):
-            return "ARFF", _renamed(typed.arff(data.decode()), hints.names, notes)
+        if arff.START.match(data):
+            return "ARFF", _renamed(arff.read(data.decode()), hints.names, notes)
         if records.is_libsvm(data[:_OPENING].decode(errors="ignore"), _after_libsvm(hints)):
             if hints.names:
                 raise ValueError(

@@ -1,6 +1,7 @@
 """A user's file as named columns, with notes on what was assumed in reading it."""
 
 import difflib
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Self
@@ -10,7 +11,7 @@ import pyarrow as pa
 
 from smgjax._tables.bulk import Numbers
 from smgjax._tables.cells import fold, listed
-from smgjax._tables.columns import Column
+from smgjax._tables.columns import Column, Declared
 
 
 class Dialect(NamedTuple):
@@ -107,10 +108,21 @@ class Table:
     def column(self, name: str) -> Column:
         """The whole file's column."""
         if name in self.columns:
-            return self.columns[name]
-        if self.kind == "LIBSVM" and name.isdecimal():  # the format leaves zeros out
+            column = self.columns[name]
+        elif self.kind == "LIBSVM" and name.isdecimal():  # the format leaves zeros out
             return Column(pa.chunked_array([["0"]]), np.zeros(len(self.all_lines), int), typed=True)
-        return self.columns[self.find(name)]
+        else:
+            column = self.columns[self.find(name)]
+        if column.unreadable:
+            raise ValueError(
+                f"{self.source}: cannot read the values of {name!r}, of type {column.unreadable}: "
+                "write them as numbers or text, or train with the column in --drop"
+            )
+        return column
+
+    def declarations(self, names: Iterable[str]) -> dict[str, Declared]:
+        """What the file declares of these columns, by which new rows are to be read."""
+        return {name: self.column(name).declared for name in names}
 
     def texts(self, name: str) -> np.ndarray:
         """A column as it is spelled."""

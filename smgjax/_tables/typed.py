@@ -1,26 +1,23 @@
 """Formats that say themselves where their cells are and which are numbers."""
 
+import base64
 import io
 import re
 import warnings
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from smgjax._tables import MAX_FEATURES, grid, records
-from smgjax._tables.columns import Column
-from smgjax._tables.records import Record
+from smgjax._tables import MAX_FEATURES, records
+from smgjax._tables.columns import Column, Declared
 
 PARQUET = re.compile(rb"PAR1[\0-\x08\x15]")
 STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\0-\x02]\x01\0")  # release, byte order, file type
-ARFF = re.compile(rb"(?i)(\s|%[^\n]*\n)*+@relation\b")
 _EXACT = 2**53  # whole numbers below this are spelled in full
-_QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-_ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(\w*)")
-_ARFF_CELL = re.compile(rf"""\s*({_QUOTED}|(?!\s*['"])[^,%]*)\s*(,|%.*|$)""")
+_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
 class Content(NamedTuple):
@@ -36,15 +33,55 @@ def parquet(data: bytes) -> Content:
     from pyarrow.parquet import ParquetFile
 
     try:
-        table = ParquetFile(pa.BufferReader(data)).read(use_threads=False)
+        file = ParquetFile(pa.BufferReader(data))
+        table, categorical = file.read(use_threads=False), _categoricals(file)
     except (pa.ArrowException, OSError) as error:
         raise ValueError(
             "it is a Parquet file, but damaged or cut short: copy or write it again"
         ) from error
     names = table.column_names
     keep = [i for i, name in enumerate(names) if not re.fullmatch(r"__index_level_\d+__", name)]
-    columns = [_column(table[i]) for i in keep]
+    columns = [_parquet_column(table[i], names[i] in categorical) for i in keep]
     return Content([names[i] for i in keep], columns, np.arange(1, len(table) + 1))
+
+
+def _categoricals(file: Any) -> set[str]:
+    """The columns that were written as categories. Arrow restores only those of text."""
+    if written := (file.metadata.metadata or {}).get(b"ARROW:schema"):
+        schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
+        return {field.name for field in schema if pa.types.is_dictionary(field.type)}
+    columns = (file.schema_arrow.pandas_metadata or {}).get("columns", [])  # as fastparquet writes
+    return {own.get("name") for own in columns if own.get("pandas_type") == "categorical"}
+
+
+def _parquet_column(values: pa.ChunkedArray, is_categorical: bool) -> Column:
+    kind = values.type
+    try:
+        if pa.types.is_duration(kind):
+            column = _column(values.cast(pa.int64())).read_as(Declared(unit=kind.unit))
+        elif pa.types.is_date(kind) or pa.types.is_timestamp(kind):
+            column = Column(_as_text(values), declared=Declared(is_date=True))
+        else:
+            column = _column(values)
+    except Exception:  # of Arrow, or of Python's own types. It matters only if the column is used.
+        column = _column(pa.chunked_array([pa.nulls(len(values))]))
+        column.unreadable = str(kind)
+    if is_categorical and not column.unreadable:
+        values = tuple(sorted(set(column.texts()) - {""}))
+        return column.read_as(column.declared._replace(values=values))
+    return column
+
+
+def as_in_training(column: Column, trained: Declared) -> Column:
+    """A column of new rows with the categories and the unit that the training file declared."""
+    if column.unreadable or column.declared == trained:
+        return column
+    if trained.unit and column.declared.unit:
+        counts = column.numbers().point
+        here, there = (_NANOSECONDS[own.unit] for own in (column.declared, trained))
+        counts = counts * (here // there) if here > there else counts / (there // here)
+        column = _column(pa.chunked_array([pa.array(counts, from_pandas=True)]))
+    return column.read_as(trained)
 
 
 def stata(data: bytes) -> Content:
@@ -75,6 +112,8 @@ def _column(values: pa.ChunkedArray, labels: dict[int, str] | None = None) -> Co
         return Column(_as_text(values))
     if pa.types.is_float16(kind):
         values = values.cast(pa.float32())
+    if pa.types.is_decimal(kind) and kind.bit_width < 128:  # Arrow cannot encode narrower ones
+        values = values.cast(pa.decimal128(kind.precision, kind.scale))
     encoded = pc.dictionary_encode(values.combine_chunks(), null_encoding="encode")
     distinct = encoded.dictionary
     texts = distinct.cast(pa.string())
@@ -90,6 +129,7 @@ def _column(values: pa.ChunkedArray, labels: dict[int, str] | None = None) -> Co
 
 
 def _as_text(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    values.validate(full=True)
     try:
         return values.cast(pa.string()).fill_null("")
     except pa.ArrowException:  # lists, records, bytes that are not text
@@ -110,47 +150,3 @@ def libsvm(text: str) -> Content:
         columns[str(index)] = _column(pa.chunked_array([matrix[:, [i]].toarray().ravel()]))
     lines = [n for n, line in enumerate(text.split("\n"), 1) if line.partition("#")[0].strip()]
     return Content(list(columns), list(columns.values()), np.array(lines))
-
-
-def arff(text: str) -> Content:
-    """The columns of a dense ARFF file. scipy.io.arff reads neither strings nor accents."""
-    numbered = ((n, line.strip()) for n, line in enumerate(text.split("\n"), 1))
-    lines = ((n, line) for n, line in numbered if line and not line.startswith("%"))
-    names, kinds = [], []
-    for _, line in lines:
-        if line.lower().startswith("@data"):
-            break
-        if attribute := _ATTRIBUTE.match(line):
-            names.append(_unquoted(attribute[1]))
-            kinds.append(attribute[2].lower())
-    if "relational" in kinds:
-        raise ValueError("it is relational ARFF, with tables in its cells: save it as one flat CSV")
-    rows = grid.from_records([_arff_row(n, line, len(names)) for n, line in lines], len(names))
-    numeric = (kind in ("numeric", "real", "integer") for kind in kinds)
-    columns = [Column(c, typed=t) for c, t in zip(rows.cells.columns, numeric, strict=True)]
-    return Content(names, columns, rows.lines)
-
-
-def _arff_row(number: int, line: str, width: int) -> Record:
-    if line.startswith("{"):
-        raise ValueError(f"line {number} is sparse ARFF: save it as dense ARFF, CSV or LIBSVM")
-    cells, start = [], 0
-    while cell := _ARFF_CELL.match(line, start):
-        cells.append(_unquoted(cell[1]))
-        start = cell.end()
-        if cell[2] != ",":
-            break
-    else:
-        raise ValueError(f"line {number} opens a quotation mark that is not closed")
-    if len(cells) < width or any(map(str.strip, cells[width:])):
-        raise ValueError(
-            f"line {number} has {len(cells)} cells where {width} attributes are declared: "
-            "look for a lost cell, or for a comma in a value that has no quotes"
-        )
-    return Record(number, cells)
-
-
-def _unquoted(text: str) -> str:
-    if not text.startswith(("'", '"')):
-        return text
-    return re.sub(r"\\(.)", lambda escape: " " if escape[1] in "nrt" else escape[1], text[1:-1])

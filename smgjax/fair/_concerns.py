@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from smgjax._tables import MAX_FEATURES
 from smgjax._tables.cells import listed
 from smgjax.fair import _intervals
 from smgjax.fair._rates import GAPS, RATES, TITLES, Tally
@@ -59,7 +60,7 @@ def _threshold_errors(values: np.ndarray, classes: np.ndarray) -> float:
     """The errors of the best cut through one input. `classes` has each row's weight in each."""
     order = np.argsort(values)
     below = np.cumsum(classes[order], axis=0)
-    above, is_cut = below[-1] - below, np.r_[np.diff(values[order]) > 0, True]
+    above, is_cut = below[-1] - below, np.r_[values[order[1:]] > values[order[:-1]], True]
     return float((below + above[:, ::-1])[is_cut].min())
 
 
@@ -70,18 +71,20 @@ def _category_errors(one_hot: np.ndarray, classes: np.ndarray) -> float:
     return float(classes[others <= others[:, ::-1]].sum())
 
 
-def giveaways(rows: Examples, columns: Mapping[str, slice]) -> str | None:
-    """The columns that all but give away the label. One of several inputs is one-hot."""
+def giveaways(rows: Examples, columns: Sequence[tuple[str, int]]) -> str | None:
+    """The columns that all but give away the label. Each has a name and a number of inputs, and
+    one of several is one-hot."""
     kept, stands_for = sample_cells(rows.positive.astype(int), _GIVEAWAY_SAMPLE)
     classes = np.eye(2)[rows.positive[kept].astype(int)] * stands_for[:, None]
     one_answer_errors = classes.sum(axis=0).min()
-    if one_answer_errors < _FEWEST_OF_A_CLASS:
+    if one_answer_errors < _FEWEST_OF_A_CLASS or rows.X.shape[1] > MAX_FEATURES:
         return None
     X, accuracies = np.concatenate([block for _, block in blocks(rows.X, kept)]), {}
-    for name, inputs in columns.items():
-        own = X[:, inputs]
-        if own.shape[1] == 1:
-            errors = _threshold_errors(own[:, 0], classes)
+    ends = np.cumsum([width for _, width in columns], dtype=int)
+    for (name, width), end in zip(columns, ends, strict=True):
+        own = X[:, end - width : end]
+        if width == 1:  # a missing value counts as the largest
+            errors = _threshold_errors(np.nan_to_num(own[:, 0], nan=np.finfo(float).max), classes)
         else:
             errors = _category_errors(own, classes)
         if errors <= (1 - GIVEAWAY) * one_answer_errors:
@@ -126,7 +129,9 @@ def overfitting(tallies: Mapping[str, Tally], point: int) -> str | None:
     )
 
 
-def gap_stayed(tallies: Mapping[str, Tally], gap: str, point: int, plain: int) -> str | None:
+def gap_stayed(
+    tallies: Mapping[str, Tally], gap: str, point: int, plain: int, plain_name: str
+) -> str | None:
     """Whether the model's gap is no smaller than the plain model's, where there is a gap at all."""
     gaps = {part: _intervals.gap(tally, gap) for part, tally in tallies.items()}
     if not any((own.low[[point, plain]] > 0).any() for own in gaps.values()):
@@ -136,6 +141,6 @@ def gap_stayed(tallies: Mapping[str, Tally], gap: str, point: int, plain: int) -
             return (
                 f"The gap in {TITLES[gap]} did not fall: on the {part} rows it is "
                 f"{own.value[point]:.1%} for the selected model and {own.value[plain]:.1%} for "
-                "plain logistic regression."
+                f"{plain_name}."
             )
     return None

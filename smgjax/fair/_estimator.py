@@ -3,23 +3,23 @@
 import copy
 import numbers
 import warnings
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 from sklearn.base import BaseEstimator, ClassifierMixin
-from sklearn.utils import Tags, check_random_state, column_or_1d
+from sklearn.utils import Tags, check_random_state, column_or_1d, get_tags, indexable
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from smgjax._maths import checks
 from smgjax._maths.status import Status
-from smgjax._tables import MAX_FEATURES
-from smgjax.fair import _concerns, _intervals, _rates, _selection, _training
+from smgjax.fair import _concerns, _frames, _intervals, _rates, _scores, _selection, _training
 from smgjax.fair._objectives import DEFAULT_L2
 from smgjax.fair._rates import CRITERIA, GAPS, RATES, Tally
-from smgjax.fair._rows import MAX_GROUPS, Examples, check_weights, encode_groups
+from smgjax.fair._rows import MAX_GROUPS, Examples, check_weights, check_width, encode_groups
 
 _INPUT = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
 
@@ -33,27 +33,40 @@ def _columns(figures: dict[str, _intervals.Interval], with_ends: bool) -> dict[s
     }
 
 
+def _as_given(sample_weight: Any, scaled: np.ndarray) -> np.ndarray:
+    """The user's own weights of the rows that have any."""
+    given = np.asarray(1 if sample_weight is None else sample_weight, float)
+    return np.broadcast_to(given[given > 0], scaled.shape).copy()
+
+
 class ParetoClassifier(ClassifierMixin, BaseEstimator):
-    """Logistic regression that keeps every best trade-off between groups, and predicts with one.
+    """A classifier that keeps every best trade-off between groups, and predicts with one.
 
     Args:
         criterion: `"group-loss"` has one objective per group. `"demographic-parity"`,
             `"equal-opportunity"` and `"equalized-odds"` set accuracy against the gap between groups
             in selection rate, in true-positive rate, or in both true- and false-positive rate.
             docs/fairness.md defines them.
+        base: Any scikit-learn classifier, which gets X as it is. The front is then linear in its
+            cross-fitted scores, and not in X. By default it is a front of logistic regressions.
+        estimate_group: Whether a base is also fitted to the groups. **An estimate of each row's
+            group is then an input of every decision**, which some uses do not allow. With `False`,
+            no group is estimated, and the columns of X join the label's score instead.
         rule, max_gap: Which point `fit` selects, as in `select`.
         l2: The penalty is `l2` / 2 · ‖coef‖², added to the mean loss, so it depends on the
             inputs' units as in scikit-learn, whose `alpha`, or 1 / `C`, is `l2` · rows.
         capacity: About how many classifiers to keep.
         method: `"auto"` is `pareto_front`, and then refines models on the measured gap;
             `"pf-smg"` and `"pf-mg"` are as published, with the plain model added.
-        random_state: The seed.
+        random_state: The seed, also of a base that has none.
 
     Attributes:
         front_: The trimmed `Front`. Its `x` holds the models, `"w"` and `"b"`.
-        index_, coef_, intercept_: The selected point, and its model.
-        plain_index_: The point that is plain logistic regression.
-        rates_: Each point's loss and rates in each group of the training rows.
+        index_, coef_, intercept_: The selected point, and its model. With a base, the weights are
+            on its scores, in the order that docs/fairness.md gives.
+        plain_index_: The point that is plain logistic regression, or the base itself.
+        rates_: Each point's loss and rates in each group of the training rows; with a base, by
+            their cross-fitted scores.
         classes_: The two labels. The second is the positive one.
         groups_: The groups, in the order of the objectives and of `rates_`.
 
@@ -68,13 +81,18 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
     True
     """
 
-    __metadata_request__fit = {"sensitive_features": True, "sample_weight": False}
+    __metadata_request__fit = {"sensitive_features": True, "sample_weight": True}
     _balance: np.ndarray | None = None  # stays so in what releases before 0.5 pickled
+    base: Any = None  # and these in what releases before 0.13 did
+    estimate_group: bool = True
+    _base_scores: _scores.Scores | None = None
 
     def __init__(
         self,
         criterion: str = "group-loss",
         *,
+        base: Any = None,
+        estimate_group: bool = True,
         rule: str | None = None,
         max_gap: float | None = None,
         l2: float = DEFAULT_L2,
@@ -83,6 +101,8 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         random_state: Any = 0,
     ) -> None:
         self.criterion = criterion
+        self.base = base
+        self.estimate_group = estimate_group
         self.rule = rule
         self.max_gap = max_gap
         self.l2 = l2
@@ -94,6 +114,8 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         tags.input_tags.sparse = True
+        if _scores.is_base(self.base):
+            tags.input_tags = replace(get_tags(self.base).input_tags, pairwise=False)
         return tags
 
     def fit(
@@ -103,13 +125,13 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
 
         `sensitive_features` is each row's group; several columns are crossed. Without it this
         warns, and fits the one pooled model. `sample_weight`, such as a survey's, weights every
-        loss and rate; only its ratios matter.
+        loss and rate; only its ratios matter, unless they do to a base, which gets it as it is.
 
         It warns of a group too small to judge, a column that all but gives away the label, a model
         that gives nearly everyone one answer, and a gap that did not fall. After Ctrl-C, or a
         `max_gap` that is out of reach, the estimator holds the front and `select` works.
         """
-        rows, tally = self._fit(X, y, sensitive_features, sample_weight)
+        rows, _, tally = self._fit(X, y, sensitive_features, sample_weight)
         if self.front_.status == Status.INTERRUPTED:  # a search over parameters must stop too
             raise KeyboardInterrupt
         self._point_at(self._choose(self.rule, self.max_gap))
@@ -119,26 +141,33 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
 
     def _fit(
         self, X: Any, y: Any, sensitive_features: Any, sample_weight: Any = None, **options: Any
-    ) -> tuple[Examples, Tally]:
-        """Find the front and select with no limit on the gap. Return the rows and their tally."""
+    ) -> tuple[Examples, Examples, Tally]:
+        """Find the front and select with no limit on the gap. Return the rows as they were given,
+        the same with the front's inputs, and their tally."""
         _selection.check_choice("criterion", self.criterion, CRITERIA)
         _selection.check_choice("method", self.method, _training.METHODS)
         _selection.check(self.rule, self.max_gap)
         checks.positive("l2", self.l2, or_zero=True)
+        _scores.check(self.base, self.estimate_group)
         rows, classes, groups = self._training_rows(X, y, sensitive_features, sample_weight)
         seed = self.random_state
         if not isinstance(seed, numbers.Integral):
             seed = check_random_state(seed).randint(2**31)
-        options = {"capacity": self.capacity, **options}
+        options, inputs, scores = {"capacity": self.capacity, **options}, rows, None
+        if self.base is not None:
+            given = rows._replace(weights=_as_given(sample_weight, rows.weights))
+            scores, X = _scores.cross_fit(self.base, given, classes, int(seed), self.estimate_group)
+            inputs, options["plain"] = rows._replace(X=X), np.eye(1, X.shape[1])[0]
         self.front_, self.plain_index_ = _training.train(
-            rows, self.l2, self.criterion, self.method, int(seed), **options
+            inputs, self.l2, self.criterion, self.method, int(seed), **options
         )
         self.classes_, self.groups_, self._gap_rate = classes, groups, CRITERIA[self.criterion]
-        tally = _rates.tally(self.front_.x["w"], self.front_.x["b"], rows, len(groups))
+        self._base_scores = scores
+        tally = _rates.tally(self.front_.x["w"], self.front_.x["b"], inputs, len(groups))
         self.rates_ = tally.rates()
         self._balance = _selection.balance(tally, self._gap_rate, self.plain_index_)
         self._point_at(self._choose(self.rule, None))
-        return rows, tally
+        return rows, inputs, tally
 
     def _training_rows(
         self, X: Any, y: Any, sensitive_features: Any, sample_weight: Any
@@ -146,7 +175,12 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         """The checked rows that have any weight, with their two classes and their groups."""
         if y is not None and pd.isna(np.asarray(y, object)).any():
             raise ValueError("y has a missing label (NaN or None): drop those rows.")
-        X, y = validate_data(self, X, y, **_INPUT)
+        if self.base is None:
+            X, y = validate_data(self, X, y, **_INPUT)
+            check_width(X.shape[1])
+        else:  # the base is the judge of X
+            y = validate_data(self, y=y)
+            X, y = indexable(validate_data(self, X, skip_check_array=True), y)
         check_classification_targets(y)
         weights = check_weights(sample_weight, len(y))
         classes = np.unique(y[weights > 0])
@@ -157,11 +191,9 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
                 f"Only binary classification is supported. y has {len(classes)} classes: "
                 "choose one as positive, and pass y == positive."
             )
-        if X.shape[1] > MAX_FEATURES:
-            raise ValueError(f"X has {X.shape[1]} columns; the limit is {MAX_FEATURES}. Drop some.")
         if sensitive_features is None:
             warnings.warn(
-                "No sensitive_features were given, so this is plain logistic regression. In a "
+                f"No sensitive_features were given, so this is {self._plain_name}. In a "
                 "Pipeline, call sklearn.set_config(enable_metadata_routing=True) to pass them.",
                 stacklevel=4,
             )
@@ -192,9 +224,20 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
                     "choose another criterion, or other groups."
                 )
 
+    @property
+    def _plain_name(self) -> str:
+        return "plain logistic regression" if self.base is None else "the plain base"
+
+    def _giveaways(self, rows: Examples) -> str | None:
+        if self.base is None:
+            widths = [1] * self.n_features_in_
+        else:
+            encoding = _frames.learn(rows.X)
+            rows, widths = rows._replace(X=encoding.matrix(rows.X)), encoding.widths()
+        names = getattr(self, "feature_names_in_", range(len(widths)))
+        return _concerns.giveaways(rows, list(zip(map(str, names), widths, strict=True)))
+
     def _warn(self, rows: Examples, tally: Tally) -> None:
-        inputs = getattr(self, "feature_names_in_", range(self.n_features_in_))
-        columns = {str(name): slice(i, i + 1) for i, name in enumerate(inputs)}
         tallies, gap, point = {"training": tally}, self._gap_rate, self.index_
         concerns = [
             (
@@ -202,7 +245,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
                 "Merge such groups in sensitive_features, or leave their rows out.",
             ),
             (
-                _concerns.giveaways(rows, columns),
+                self._giveaways(rows),
                 "Drop from X whatever is not known when the decision is made.",
             ),
             (
@@ -210,7 +253,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
                 "Allow a larger max_gap, or add inputs that say more about the label.",
             ),
             (
-                _concerns.gap_stayed(tallies, gap, point, self.plain_index_),
+                _concerns.gap_stayed(tallies, gap, point, self.plain_index_, self._plain_name),
                 "front_metrics lists every point's gap, and select(max_gap=...) sets a limit.",
             ),
         ]
@@ -261,10 +304,16 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
             raise ValueError(f"Give index alone, from 0 to {points - 1}.")
         return copy.copy(self)._point_at(int(index))
 
+    def _inputs(self, X: Any) -> Any:
+        """What the front's models are linear in."""
+        if self._base_scores is None:
+            return validate_data(self, X, reset=False, **_INPUT)
+        return self._base_scores.of(validate_data(self, X, reset=False, skip_check_array=True))
+
     def decision_function(self, X: Any) -> np.ndarray:
         """The selected model's scores; above zero it predicts `classes_[1]`."""
         check_is_fitted(self, "front_")
-        return validate_data(self, X, reset=False, **_INPUT) @ self.coef_[0] + self.intercept_[0]
+        return self._inputs(X) @ self.coef_[0] + self.intercept_[0]
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """The probability of each of `classes_`, shape (rows, 2)."""
@@ -278,7 +327,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
     def _tally(
         self, X: Any, y: Any, groups: Any, weights: Any, points: Any
     ) -> tuple[Tally, pd.Index]:
-        X, y = validate_data(self, X, reset=False, **_INPUT), column_or_1d(y)
+        X, y = self._inputs(X), column_or_1d(y)
         if len(y) != X.shape[0] or not pd.Series(y).isin(self.classes_).all():
             raise ValueError(
                 f"y needs one of the labels {self.classes_.tolist()} for each row of X."

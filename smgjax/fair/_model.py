@@ -1,25 +1,32 @@
 """Every classifier of a front with its preprocessing, as stored. docs/formats.md describes it."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import expit
 
 from smgjax._host import storage
 from smgjax._tables import encoding, reader
+from smgjax._tables.cells import key
+from smgjax._tables.columns import UNDECLARED, Declared
 from smgjax._tables.encoding import Column, Numeric, OneHot
 from smgjax._tables.table import Dialect, Table
+from smgjax.fair._trees import Boosting, Trees
 
 FILE = "model.npz"
-_FORMAT, _VERSION = "smgjax model", 2
+_FORMAT, _VERSION = "smgjax model", 3
 
 
 class Model(NamedTuple):
-    """Linear classifiers `w` (points, inputs) and `b` (points,) of the encoded `columns`.
+    """Linear classifiers `w` (points, inputs) and `b` (points,) of the encoded `columns`, or of
+    the scores that `boosting` gives them.
 
     `header` lists every column of the training file, and `classes` ends with the positive one.
     `dialect` is that file's `Table.dialect`, and `unmet` any limit that `selected` fails.
+    `declared` is what it declared of its columns.
     """
 
     header: list[str]
@@ -33,6 +40,8 @@ class Model(NamedTuple):
     selected: int
     dialect: Dialect = Dialect()
     unmet: str = ""
+    declared: Mapping[str, Declared] = {}
+    boosting: Boosting | None = None
 
     def layouts(self) -> list[list[str]]:
         """What the columns of a file with no header may be, the likeliest first."""
@@ -47,8 +56,9 @@ class Model(NamedTuple):
             path,
             expected=self.header,
             layouts=self.layouts(),
-            categories={key for column in one_hot for key in column.categories},
+            categories={key(value) for column in one_hot for value in column.categories},
             dialect=self.dialect,
+            declared={c.name: self.declared.get(c.name, UNDECLARED) for c in self.columns},
             **options,
         )
 
@@ -58,13 +68,24 @@ class Model(NamedTuple):
         if not 0 <= point < len(self.b):
             raise ValueError(f"there is no point {point}: choose from 0 to {len(self.b) - 1}")
         inputs = encoding.encode(table, self.columns, table.notes, whole=False)
+        if self.boosting is not None:
+            inputs = self.boosting.of(inputs)
         scores = inputs @ self.w[point] + self.b[point]
         return np.array(self.classes, object)[(scores > 0).astype(int)], expit(scores)
 
     def save(self, path: Path) -> None:
         """Write the file, atomically."""
         columns = [column._asdict() for column in self.columns]
-        plain = {"columns": columns, "dialect": self.dialect._asdict()}
+        declared = {
+            name: {"values": list(own.values), "unit": own.unit}
+            for name, own in self.declared.items()
+            if own.values or own.unit
+        }
+        plain = {"columns": columns, "dialect": self.dialect._asdict(), "declared": declared}
+        if self.boosting is not None:
+            label, groups, with_columns = self.boosting
+            trees = [own._asdict() for own in (label, *groups)]
+            plain["boosting"] = {"trees": trees, "with_columns": with_columns}
         storage.save(path, _FORMAT, _VERSION, self._asdict() | plain)
 
 
@@ -82,7 +103,14 @@ def load(path: Path) -> Model:
         "b": np.asarray(tree["b"], float),
         "selected": int(tree["selected"]),
         "dialect": Dialect(**tree.get("dialect", {})),
+        "declared": {
+            name: Declared(tuple(own["values"]), own["unit"])
+            for name, own in tree.get("declared", {}).items()
+        },
     }
+    if stored := tree.get("boosting"):
+        label, *groups = (Trees(**jax.tree.map(np.asarray, own)) for own in stored["trees"])
+        fields["boosting"] = Boosting(label, groups, bool(stored["with_columns"]))
     return Model(**tree | fields)
 
 

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn.utils import _safe_indexing
+
+from smgjax._tables import MAX_FEATURES
 
 MAX_GROUPS = 64
 _BLOCK = 4096  # rows made dense at a time
@@ -20,17 +23,19 @@ class Examples(NamedTuple):
     weights: np.ndarray
 
     def take(self, which: np.ndarray) -> "Examples":
-        return Examples(*(part[which] for part in self))
+        return Examples(_safe_indexing(self.X, which), *(part[which] for part in self[1:]))
 
     def cells(self) -> np.ndarray:
         """A code for each row's group and class together: the group's, doubled, plus the class."""
         return 2 * self.codes + self.positive
 
 
-def blocks(X: Any, rows: np.ndarray | None = None) -> Iterator[tuple[slice, np.ndarray]]:
+def blocks(
+    X: Any, rows: np.ndarray | None = None, size: int = _BLOCK
+) -> Iterator[tuple[slice, np.ndarray]]:
     """The matrix, or the given rows of it, in dense float64 pieces."""
-    for start in range(0, X.shape[0] if rows is None else len(rows), _BLOCK):
-        part = slice(start, start + _BLOCK)
+    for start in range(0, X.shape[0] if rows is None else len(rows), size):
+        part = slice(start, start + size)
         block = X[part if rows is None else rows[part]]
         yield part, np.asarray(block.toarray() if sparse.issparse(block) else block, float)
 
@@ -50,6 +55,11 @@ def sample_cells(cells: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     return kept, (sizes / np.maximum(np.bincount(cells[kept], minlength=len(sizes)), 1))[
         cells[kept]
     ]
+
+
+def check_width(columns: int) -> None:
+    if columns > MAX_FEATURES:
+        raise ValueError(f"X has {columns} columns; the limit is {MAX_FEATURES}. Drop some.")
 
 
 def check_weights(sample_weight: Any, rows: int) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smgjax._tables import decimals
-from smgjax._tables.cells import bound_ends, fold, is_number, key, listed, number
+from smgjax._tables.cells import bound_ends, fold, is_number, listed, number
 from smgjax._tables.table import Table
 
 _COMPARISONS = {">=": operator.ge, "<=": operator.le, ">": operator.gt, "<": operator.lt}
@@ -125,16 +125,16 @@ def complete(table: Table, names: Sequence[str], skip: bool) -> Table:
     return table
 
 
-def _order(text: str) -> tuple[float, str]:
+def _order(text: str) -> tuple[float, str, str]:
     try:
-        return float(text) if is_number(text) else np.inf, text
+        return float(text) if is_number(text) else np.inf, fold(text), text
     except ValueError:
-        return np.inf, text
+        return np.inf, fold(text), text
 
 
 def spellings(table: Table, name: str) -> dict[str, str]:
     """Each value's key and its most frequent spelling, numbers first and in order."""
-    counts = pd.Series(table.texts(name)).value_counts()
+    counts, key = pd.Series(table.texts(name)).value_counts(), table.column(name).key
     best = {key(text): text for text in counts.index[::-1]}
     return {value: best[value] for value in sorted(best, key=_order)}
 
@@ -161,7 +161,7 @@ def label(table: Table, name: str, positive: Sequence[str]) -> Label:
 
     A `positive` text that is a value of the column is never taken for a threshold.
     """
-    values = spellings(table, name)
+    values, key = spellings(table, name), table.column(name).key
     shown = listed(values.values(), 10)
     if len(values) == 1:
         raise ValueError(f"the label {name!r} has one class only, {shown}: a classifier needs two")

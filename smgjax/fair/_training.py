@@ -100,11 +100,18 @@ def _solve(problem: Problem, starts: np.ndarray, method: str, seed: int, **optio
 
 
 def _front(
-    data: Whitened, landmarks: np.ndarray, criterion: str, method: str, seed: int, **options: Any
+    data: Whitened,
+    landmarks: np.ndarray,
+    added: np.ndarray,
+    criterion: str,
+    method: str,
+    seed: int,
+    **options: Any,
 ) -> tuple[Front, int]:
-    """The solver's front with the landmarks and any refined models; and the plain model's row."""
-    problem, added = _problem(data, criterion, landmarks[0]), landmarks.astype(data.rows.dtype)
-    front = _solve(problem, added, method, seed, **options)
+    """The solver's front from the landmarks, with the `added` models and any refined ones; and the
+    row of the first of those added, which is the plain model."""
+    problem, added = _problem(data, criterion, landmarks[0]), added.astype(data.rows.dtype)
+    front = _solve(problem, landmarks.astype(added.dtype), method, seed, **options)
     found, f = np.c_[front.x["w"], front.x["b"]], np.asarray(front.f)
     if method != "auto":
         added = added[:1]  # a published front gains the plain model alone
@@ -131,10 +138,16 @@ def _front(
 
 @shelf.own_objectives()
 def train(
-    rows: Examples, l2: float, criterion: str, method: str, seed: int, **options: Any
+    rows: Examples,
+    l2: float,
+    criterion: str,
+    method: str,
+    seed: int,
+    plain: np.ndarray | None = None,
+    **options: Any,
 ) -> tuple[Front, int]:
     """The trimmed front, with float64 models of the inputs as they were given; and the row of the
-    plain model, which minimises the pooled loss."""
+    plain model. That has the weights `plain` and no intercept, or else the least pooled loss."""
     count, width = rows.X.shape
     memory.require_on_host({"Use fewer rows or columns.": 8 * count * width + 64 * width**2})
     file, earlier = None, None
@@ -149,9 +162,13 @@ def train(
     if file is not None:
         derivation = {"whitening": tuple(whitening), "landmarks": landmarks}
         options["checkpoint"] = replace(file, derivation=derivation)
+    added = landmarks if plain is None else np.vstack([whitening.model(plain), landmarks])
     if has_groups:
-        front, plain = _front(data, landmarks, criterion, method, seed, **options)
+        front, row = _front(data, landmarks, added, criterion, method, seed, **options)
     else:
-        loss = np.array([[_whitening.loss(landmarks[0], data, None)[0]]])
-        front, plain = Front(_models(landmarks), *jax.device_put((loss, np.ones(1, bool)))), 0
-    return replace(front, x=whitening.undo(front.x)), plain
+        loss = np.array([[_whitening.loss(added[0], data, None)[0]]])
+        front, row = Front(_models(added[:1]), *jax.device_put((loss, np.ones(1, bool)))), 0
+    models = whitening.undo(front.x)
+    if plain is not None:  # free of the rounding of whitening and back
+        models["w"][row], models["b"][row] = plain, 0
+    return replace(front, x=models), row

@@ -24,6 +24,10 @@ class Whitening(NamedTuple):
     basis: np.ndarray
     ridge: np.ndarray
 
+    def model(self, w: np.ndarray) -> np.ndarray:
+        """The model of the white inputs that gives the scores X @ w."""
+        return np.r_[np.linalg.lstsq(self.basis, w, rcond=None)[0], w @ self.mean]
+
     def undo(self, models: dict[str, Any]) -> dict[str, np.ndarray]:
         """The same models, in float64, of the inputs as they were given."""
         w = np.asarray(models["w"], float) @ self.basis.T

@@ -1,22 +1,13 @@
 """From the options of `smgjax fair FILE` to encoded rows, with no fit."""
 
-import argparse
-
 import numpy as np
 import pandas as pd
 import pytest
-from commands import ADULT
+from commands import ADULT, prepare
 
-from smgjax._cli import fair, fair_rows
 from smgjax._tables.encoding import input_names
 
 N = 100
-
-
-def prepare(*argv):
-    parser = argparse.ArgumentParser()
-    fair.register(parser.add_subparsers())
-    return fair_rows.prepare(parser.parse_args(["fair", *map(str, argv)]))
 
 
 @pytest.fixture

@@ -232,3 +232,13 @@ def test_bad_input(settings, y, groups, message):
 def test_bad_weights(weights, message):
     with pytest.raises(ValueError, match=message):
         ParetoClassifier().fit(X, Y, GROUP, sample_weight=weights)
+
+
+@pytest.mark.filterwarnings("ignore:No sensitive_features")
+def test_routed_weights_arrive_unasked():
+    weights = np.where(POSITIVE, 9.0, 1.0)
+    with sklearn.config_context(enable_metadata_routing=True):
+        scaler = StandardScaler(with_std=False).set_fit_request(sample_weight=False)
+        pipeline = make_pipeline(scaler, ParetoClassifier()).fit(X, Y, sample_weight=weights)
+    w, b = exact(weights)
+    np.testing.assert_allclose(pipeline.decision_function(X), X @ w + b, atol=0.01)

@@ -79,6 +79,8 @@ FORMS = {
     "Stata 118": STATA,
     "Stata 114": written(FRAME.astype({"pay": "f4"}).to_stata, write_index=False, version=114),
     "ARFF": ARFF,
+    "ARFF with tabs": ARFF.replace(", ", "\t").replace(",?,", "\t?\t").replace(",-0.5,", " -0.5 "),
+    "ARFF padded with tabs": ARFF.replace(", ", "\t,\t").replace("'São Paulo' %", "São Paulo %"),
     "ARFF from Windows": ARFF.replace("\n", "\r\n").encode("utf-16"),
 }
 
@@ -90,7 +92,9 @@ def test_every_format_gives_the_same_table(read, form):
     np.testing.assert_array_equal(numbers(table, "age"), [31, 45, np.nan])
     np.testing.assert_array_equal(numbers(table, "pay"), [1.234, np.nan, -0.5])
     assert table.keys("age").tolist() == ["31", "45", ""]
-    assert table.keys("town").tolist() == ["zürich", "são paulo", ""]
+    is_declared = form.startswith(("ARFF", "narrow"))
+    towns = ["Zürich", "São Paulo", ""] if is_declared else ["zürich", "são paulo", ""]
+    assert table.keys("town").tolist() == towns
     assert bool(table.notes) == (form == "zip with papers")
 
 
@@ -146,6 +150,9 @@ FAULTS = {
     "line 12 is sparse ARFF": ARFF + "{0 31}\n",
     "line 12 has 2 cells where 3": ARFF + "1,2\n",
     "line 12 opens a quotation mark": ARFF + "1,2,'Bern\n",
+    "line 12 ends in an instance weight, .5.*--weight": ARFF + "1,2,Zürich,{5}\n",
+    "line 12 ends in an instance weight, .0.5": ARFF + "1,2,Zürich {0.5} % light\n",
+    "line 12 has 2 cells where 3 attr": ARFF + "1,São Paulo\n",
     "SPSS": b"$FL2@(#) SPSS DATA FILE\0",
     "SAS": bytes(12) + b"\xc2\xea\x81\x60",
     "Feather": written(lambda file: feather.write_feather(FRAME, file)),
