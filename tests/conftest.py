@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import matplotlib
 import pytest
+from threadpoolctl import threadpool_limits
 
 from experiments.common import enable_x64
 from smgjax._host import programs
@@ -62,6 +63,13 @@ def lenient():
 @pytest.fixture
 def x64():
     with enable_x64(True):
+        yield
+
+
+@pytest.fixture
+def one_thread():
+    """Boosting's threads spin while they wait, which is many times slower beside another worker."""
+    with threadpool_limits(1, "openmp"):
         yield
 
 

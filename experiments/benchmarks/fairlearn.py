@@ -1,5 +1,6 @@
 """Held-out accuracy at each gap: `ParetoClassifier` beside fairlearn's reductions, on Adult by sex
-and by race, German credit and the bank data, over five splits."""
+and by race, German credit and the bank data, over five splits. All use logistic regression, or
+with --boosting the same boosted trees."""
 
 import argparse
 import warnings
@@ -14,6 +15,7 @@ import numpy as np
 import pandas as pd
 from fairlearn import reductions
 from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
@@ -21,6 +23,7 @@ from sklearn.utils.parallel import Parallel, delayed
 
 from experiments import common
 from smgjax.fair import ParetoClassifier
+from smgjax.fair._rates import CRITERIA as GAP_OF
 
 ADULT = (
     "age,workclass,fnlwgt,education,education-num,marital-status,occupation,relationship,race,sex,"
@@ -28,6 +31,7 @@ ADULT = (
 )
 SPLITS, HELD_OUT = 5, 0.3
 GRID_SIZE = 50
+OURS = "ParetoClassifier"
 GAPS = (0.01, 0.02, 0.05, 0.1, 1.0)
 BLENDS = 10  # mixtures of two neighbouring ExponentiatedGradient classifiers
 # Each criterion's constraint in fairlearn, and the classes among which selection rates must agree.
@@ -37,7 +41,13 @@ CRITERIA = {
     "equalized-odds": (reductions.EqualizedOdds, [[0], [1]]),
 }
 
-Predictor = Callable[[np.ndarray], np.ndarray]  # each row's chance of being selected
+
+class Curve(NamedTuple):
+    """Each model's chance of selecting each row; and the accuracies and gaps that the method itself
+    chooses by, if they are not simply those of the training rows."""
+
+    predict: Callable[[np.ndarray], np.ndarray]
+    seen: np.ndarray | None = None
 
 
 class Rows(NamedTuple):
@@ -80,43 +90,44 @@ def split(rows: Rows, seed: int) -> tuple[Rows, Rows]:
     return tuple(part._replace(X=encoder.transform(part.X)) for part in (training, held_out))
 
 
-def ours(rows: Rows, criterion: str, seed: int) -> list[Predictor]:
-    model = ParetoClassifier(criterion, random_state=seed).fit(*rows)
-    models = zip(model.front_.x["w"], model.front_.x["b"], strict=True)
-    return [lambda X, w=w, b=b: X @ w + b > 0 for w, b in models]
+def ours(rows: Rows, criterion: str, seed: int, **options: Any) -> Curve:
+    model = ParetoClassifier(criterion, random_state=seed, **options).fit(*rows)
+    w, b = model.front_.x["w"], model.front_.x["b"]
+    seen = model.rates_.overall("accuracy"), model.rates_.gap(GAP_OF[criterion])
+    return Curve(lambda X: w @ model._inputs(X).T + b[:, None] > 0, np.array(seen))
 
 
-def grid_search(rows: Rows, criterion: str, size: int) -> list[Predictor]:
+def grid_search(rows: Rows, criterion: str, size: int) -> Curve:
     search = reductions.GridSearch(
         LogisticRegression(max_iter=1000), CRITERIA[criterion][0](), grid_size=size
     )
     search.fit(rows.X, rows.y, sensitive_features=rows.groups)
-    return [predictor.predict for predictor in search.predictors_]
+    return Curve(lambda X: np.array([own.predict(X) for own in search.predictors_]))
 
 
-def exponentiated_gradient(rows: Rows, criterion: str, gaps: tuple) -> list[Predictor]:
-    """A randomised classifier for each gap, and the mixtures of neighbours, which are such
-    classifiers too. They are scored by their expectation."""
-    mixtures = []
-    for gap in gaps:  # the bound is on each group's distance from the overall rate
-        constraint = CRITERIA[criterion][0](difference_bound=gap / 2)
-        mixture = reductions.ExponentiatedGradient(LogisticRegression(max_iter=1000), constraint)
-        mixtures.append(mixture.fit(rows.X, rows.y, sensitive_features=rows.groups))
-    shares = np.linspace(0, 1, BLENDS + 1)
-    return [partial(_blend, pair, share) for pair in pairwise(mixtures) for share in shares]
+def exponentiated_gradient(rows: Rows, criterion: str, gap: float, base: Any) -> Any:
+    """One randomised classifier. The bound is on each group's distance from the overall rate."""
+    constraint = CRITERIA[criterion][0](difference_bound=gap / 2)
+    mixture = reductions.ExponentiatedGradient(base, constraint)
+    return mixture.fit(rows.X, rows.y, sensitive_features=rows.groups)
 
 
-def _blend(pair: tuple, share: float, X: np.ndarray) -> np.ndarray:
-    first, second = (
-        sum(weight * own.predictors_[i].predict(X) for i, weight in own.weights_.items() if weight)
-        for own in pair
-    )
-    return (1 - share) * first + share * second
+def blended(mixtures: list) -> Curve:
+    """Randomised classifiers and the mixtures of neighbours, which are such classifiers too. They
+    are scored by their expectation."""
+
+    def predict(X: np.ndarray) -> np.ndarray:
+        each = [
+            sum(w * own.predictors_[i].predict(X) for i, w in own.weights_.items() if w)
+            for own in mixtures
+        ]
+        return np.concatenate([np.linspace(*pair, BLENDS + 1) for pair in pairwise(each)])
+
+    return Curve(predict)
 
 
-def measure(predictors: list[Predictor], rows: Rows, criterion: str) -> np.ndarray:
-    """Accuracies and gaps, (2, predictors), counted without the library."""
-    selected = np.array([predict(rows.X) for predict in predictors], float)
+def measure(selected: np.ndarray, rows: Rows, criterion: str) -> np.ndarray:
+    """Accuracies and gaps, (2, models), counted without the library."""
     accuracy = np.mean(np.where(rows.y == 1, selected, 1 - selected), axis=1)
     gaps = []
     for classes in CRITERIA[criterion][1]:
@@ -126,14 +137,18 @@ def measure(predictors: list[Predictor], rows: Rows, criterion: str) -> np.ndarr
     return np.array([accuracy, np.max(gaps, axis=0)])
 
 
-def at_each_gap(predictors: list[Predictor], parts: tuple, criterion: str) -> Iterator[dict]:
+def at_each_gap(curve: Curve, parts: tuple, criterion: str) -> Iterator[dict]:
     """Two readings of a curve. "envelope" is the best held-out accuracy within a held-out gap,
     which favours whoever offers more models. "chosen" is the held-out accuracy and gap of the model
     that is best within that gap on the training rows, as a user would choose. Every method also
     offers the commoner answer, which has no gap."""
     commoner = parts[0].y.mean() > 0.5
-    offered = [*predictors, lambda X: np.full(len(X), commoner)]
-    (seen, seen_gaps), (accuracy, gaps) = (measure(offered, rows, criterion) for rows in parts)
+    (seen, seen_gaps), (accuracy, gaps) = (
+        measure(np.vstack([curve.predict(rows.X), np.full(len(rows.y), commoner)]), rows, criterion)
+        for rows in parts
+    )
+    if curve.seen is not None:
+        seen[:-1], seen_gaps[:-1] = curve.seen
     for limit in GAPS:
         chosen = np.argmax(np.where(seen_gaps <= limit, seen, 0))
         yield {
@@ -147,24 +162,34 @@ def at_each_gap(predictors: list[Predictor], parts: tuple, criterion: str) -> It
 def compare(name: str, rows: Rows, seed: int, args: argparse.Namespace) -> tuple[list, dict]:
     """Every method's curve on one split, and its seconds."""
     size, gaps = (3, GAPS[-2:]) if args.quick else (GRID_SIZE, GAPS)
-    methods = {
-        "ParetoClassifier": partial(ours, seed=seed),
-        "GridSearch": partial(grid_search, size=size),
-        "ExponentiatedGradient": partial(exponentiated_gradient, gaps=gaps),
-    }
-    parts, curves, seconds = split(rows, seed), [], {}
+    if args.boosting:
+        base = HistGradientBoostingClassifier(random_state=seed)
+        own = partial(ours, seed=seed, base=base)
+        methods = {OURS: own, "no group estimate": partial(own, estimate_group=False)}
+    else:
+        base = LogisticRegression(max_iter=1000)
+        methods = {OURS: partial(ours, seed=seed), "GridSearch": partial(grid_search, size=size)}
+    parts, curves, seconds = split(rows, seed), {}, {}
     with warnings.catch_warnings(action="ignore"):  # of small groups and coarse grids
         if seed == args.seed:
             jax.clear_caches()
-            seconds["first call"] = common.timed(lambda: ours(parts[0], args.criterion, seed))[1]
+            seconds["first call"] = common.timed(partial(methods[OURS], parts[0], args.criterion))[
+                1
+            ]
         for method, fit in methods.items():
-            predictors, seconds[method] = common.timed(partial(fit, parts[0], args.criterion))
-            about = {"table": name, "split": seed, "method": method}
-            curves += [about | row for row in at_each_gap(predictors, parts, args.criterion)]
-    ratios = {
-        f"{own} ratio": seconds[own] / seconds["ParetoClassifier"] for own in list(methods)[1:]
-    }
-    return curves, {"table": name} | seconds | ratios
+            curves[method], seconds[method] = common.timed(partial(fit, parts[0], args.criterion))
+        one_point = partial(exponentiated_gradient, parts[0], args.criterion, base=base)
+        mixtures, each = zip(*(common.timed(partial(one_point, gap)) for gap in gaps), strict=True)
+    curves["ExponentiatedGradient"] = blended(list(mixtures))
+    seconds["ExponentiatedGradient"] = sum(each)
+    seconds["its quickest point"] = min(each[:-1])  # the last has no limit
+    figures = [
+        {"table": name, "split": seed, "method": method} | row
+        for method, curve in curves.items()
+        for row in at_each_gap(curve, parts, args.criterion)
+    ]
+    ratios = {f"{own} ratio": seconds[own] / seconds[OURS] for own in seconds if own != OURS}
+    return figures, {"table": name} | seconds | ratios
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -177,9 +202,10 @@ def main(argv: list[str] | None = None) -> None:
         help="the folder of adult.data and adult.test, german.data and bank.csv, or of some",
     )
     parser.add_argument("--criterion", choices=CRITERIA, default="demographic-parity")
-    parser.add_argument("--only", default="", help="run the tables whose names start so")
+    parser.add_argument("--boosting", action="store_true", help="boosted trees as every base")
+    parser.add_argument("--only", nargs="+", default=[""], help="the tables whose names start so")
     args = common.start(parser, argv)
-    if not (found := [t for t in tables(args.tables) if t[0].startswith(args.only)]):
+    if not (found := [t for t in tables(args.tables) if t[0].startswith(tuple(args.only))]):
         parser.error(f"{args.tables} has no such table")
     found = found[-1:] if args.quick else found
 
@@ -194,6 +220,10 @@ def main(argv: list[str] | None = None) -> None:
     for figure in ("envelope", "chosen", "chosen gap"):
         means = splits.pivot_table(figure, ["table", "method"], "gap", sort=False)
         common.table(args, figure.replace(" ", "-"), means.reset_index())
+    for figure in ("envelope", "chosen"):  # the splits share rows, so their errors are too small
+        each = splits.pivot_table(figure, ["table", "gap", "split"], "method", sort=False)
+        lead = (each[OURS] - each["ExponentiatedGradient"]).groupby(["table", "gap"], sort=False)
+        common.table(args, f"{figure}-lead", lead.agg(["mean", "sem", "min"]).reset_index())
 
 
 if __name__ == "__main__":

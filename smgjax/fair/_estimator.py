@@ -184,8 +184,9 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         check_classification_targets(y)
         weights = check_weights(sample_weight, len(y))
         classes = np.unique(y[weights > 0])
-        if len(classes) == 1:
-            raise ValueError(f"y has one class only, {classes[0]}: a classifier needs two.")
+        if len(classes) < 2:
+            has = f"one class only, {classes[0]}" if len(classes) else "no rows"
+            raise ValueError(f"y has {has}: a classifier needs two classes.")
         if len(classes) > 2:
             raise ValueError(
                 f"Only binary classification is supported. y has {len(classes)} classes: "
@@ -308,7 +309,9 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         """What the front's models are linear in."""
         if self._base_scores is None:
             return validate_data(self, X, reset=False, **_INPUT)
-        return self._base_scores.of(validate_data(self, X, reset=False, skip_check_array=True))
+        if getattr(X, "ndim", 2) > 1:  # of one dimension, such as texts, the base is the judge
+            validate_data(self, X, reset=False, skip_check_array=True)
+        return self._base_scores.inputs(X)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The selected model's scores; above zero it predicts `classes_[1]`."""

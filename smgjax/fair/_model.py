@@ -69,7 +69,7 @@ class Model(NamedTuple):
             raise ValueError(f"there is no point {point}: choose from 0 to {len(self.b) - 1}")
         inputs = encoding.encode(table, self.columns, table.notes, whole=False)
         if self.boosting is not None:
-            inputs = self.boosting.of(inputs)
+            inputs = self.boosting.inputs(inputs)
         scores = inputs @ self.w[point] + self.b[point]
         return np.array(self.classes, object)[(scores > 0).astype(int)], expit(scores)
 

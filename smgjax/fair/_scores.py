@@ -17,18 +17,19 @@ from sklearn import clone, get_config
 from sklearn.base import is_classifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
-from sklearn.utils import _safe_indexing
 
 from smgjax.fair import _frames
+from smgjax.fair._concerns import FEWEST_ROWS
 from smgjax.fair._rows import Examples, check_width
 
 FOLDS = 3  # five did no better on the benchmark's tables, in two thirds more time
 FEWEST_ESTIMATED = 10  # rows of a group, so that a base may hold some out in each fold
 SUREST = float(logit(1 - 1e-6))  # the log-odds that stand for a probability of 1
+_NEVER = -1  # the fold of a row that is alone in its class, and so cannot be held out
 _BARELY = 1e-12  # positive log-odds
 
 
-def log_odds(model: Any, X: Any) -> np.ndarray:
+def _log_odds(model: Any, X: Any) -> np.ndarray:
     """Of the second class; or the decision function, or ±1, if the model has no probabilities."""
     if hasattr(model, "predict_proba"):
         return logit(np.asarray(model.predict_proba(X), float)[:, 1].clip(0, 1))
@@ -37,9 +38,9 @@ def log_odds(model: Any, X: Any) -> np.ndarray:
     return np.where(model.predict(X) == model.classes_[1], 1.0, -1.0)
 
 
-def stack(label: np.ndarray, groups: Sequence[np.ndarray], columns: Any = None) -> Any:
+def stack(log_odds: np.ndarray, columns: Any = None) -> Any:
     """A front's inputs, from the log-odds of the label and of the groups, and any columns."""
-    label, chances = label.clip(-SUREST, SUREST), list(map(expit, groups))
+    label, chances = log_odds[0].clip(-SUREST, SUREST), expit(log_odds[1:])
     scores = np.column_stack([label, *chances, *(label * chance for chance in chances)])
     if not np.isfinite(scores).all():
         raise ValueError(
@@ -66,13 +67,17 @@ class Scores(NamedTuple):
     groups: dict[int, Any]
     columns: _frames.Encoding | None
 
-    def of(self, X: Any) -> Any:
-        """The inputs of these rows. The first is above zero exactly where the base says yes, which
-        its probabilities need not: it may have a threshold of its own."""
-        label, says_yes = log_odds(self.label, X), self.label.predict(X) == self.label.classes_[1]
+    def log_odds(self, X: Any) -> np.ndarray:
+        """The label's and then the groups', (scores, rows). The first is above zero exactly where
+        the base says yes, which its probabilities need not be: it may have its own threshold."""
+        label, says_yes = _log_odds(self.label, X), self.label.predict(X) == self.label.classes_[1]
         label = np.where(says_yes, np.maximum(label, _BARELY), np.minimum(label, 0))
-        groups = [log_odds(model, X) for model in self.groups.values()]
-        return stack(label, groups, None if self.columns is None else self.columns.matrix(X))
+        return np.stack([label, *(_log_odds(model, X) for model in self.groups.values())])
+
+    def inputs(self, X: Any, log_odds: np.ndarray | None = None) -> Any:
+        """The front's inputs for these rows, by default from these models' own log-odds."""
+        log_odds = self.log_odds(X) if log_odds is None else log_odds
+        return stack(log_odds, None if self.columns is None else self.columns.matrix(X))
 
 
 def is_base(base: Any) -> bool:
@@ -120,7 +125,23 @@ def _fitted(base: Any, X: Any, y: np.ndarray, weights: np.ndarray) -> Any:
 def _folds(rows: Examples, seed: int) -> np.ndarray:
     """Each row's fold. They are dealt in turn, so each class and each group is spread evenly."""
     shuffled = np.random.default_rng(seed).random(len(rows.codes))
-    return np.argsort(np.lexsort((shuffled, rows.codes, rows.positive))) % FOLDS
+    folds = np.argsort(np.lexsort((shuffled, rows.codes, rows.positive))) % FOLDS
+    classes = rows.positive.astype(int)
+    return np.where(np.bincount(classes)[classes] > 1, folds, _NEVER)
+
+
+def _with_ties(unseen: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The cross-fitted scores, but the final model's own where it gives many rows the same one.
+
+    It treats those rows alike, as in a leaf of a tree, and a front that split them by their folds
+    would promise gaps that no prediction has. A mean of so many rows is hardly overfitted. A value
+    that the folds give too is no such mean but a step of a fixed scale, such as a forest's votes.
+    """
+    values, which, sizes = np.unique(
+        seen.astype(np.float32), return_inverse=True, return_counts=True
+    )
+    is_tie = (sizes >= FEWEST_ROWS) & ~np.isin(values, unseen.astype(np.float32))
+    return np.where(is_tie[which], seen, unseen)
 
 
 def _estimated(codes: np.ndarray) -> list[int]:
@@ -133,8 +154,6 @@ def cross_fit(
     base: Any, rows: Examples, classes: np.ndarray, seed: int, estimate_group: bool
 ) -> tuple[Scores, Any]:
     """The scores fitted to all the rows, for new ones; and the rows' own cross-fitted inputs."""
-    if min(rows.positive.sum(), (~rows.positive).sum()) < 2:
-        raise ValueError("A base is cross-fitted, which needs two rows of each class: add rows.")
     for_label = _seeded(base, seed)
     for_groups = _seeded(base.estimator, seed) if isinstance(base, FrozenEstimator) else for_label
     groups = _estimated(rows.codes) if estimate_group else []
@@ -151,7 +170,9 @@ def cross_fit(
         return Scores(fit_to(for_label, own.positive), members, columns)
 
     scores, folds = fit(rows), _folds(rows, seed)
-    parts = [np.flatnonzero(folds == fold) for fold in np.unique(folds)]
-    inputs = [fit(rows.take(folds != folds[at[0]])).of(_safe_indexing(rows.X, at)) for at in parts]
-    joined = np.vstack(inputs) if columns is None else sparse.vstack(inputs, format="csr")
-    return scores, joined[np.argsort(np.concatenate(parts))]
+    seen = scores.log_odds(rows.X)
+    unseen = seen.copy()
+    for fold in np.unique(folds[folds != _NEVER]):
+        held = folds == fold
+        unseen[:, held] = fit(rows.take(~held)).log_odds(rows.take(held).X)
+    return scores, scores.inputs(rows.X, np.stack(list(map(_with_ties, unseen, seen))))

@@ -29,7 +29,7 @@ class Trees(NamedTuple):
     value: np.ndarray
 
     def log_odds(self, X: np.ndarray) -> np.ndarray:
-        total, inputs = np.full(len(X), float(self.baseline)), np.ascontiguousarray(X.T)
+        total, columns = np.full(len(X), float(self.baseline)), np.ascontiguousarray(X.T)
         for root in self.roots:
             waiting = [(root, np.arange(len(X)))]
             while waiting:
@@ -37,7 +37,7 @@ class Trees(NamedTuple):
                 if self.input[node] < 0:
                     total[rows] += self.value[node]
                 elif len(rows):
-                    x, threshold = inputs[self.input[node], rows], self.threshold[node]
+                    x, threshold = columns[self.input[node], rows], self.threshold[node]
                     goes_left = ~(x > threshold) if self.missing_left[node] else x <= threshold
                     waiting.append((self.left[node], rows[goes_left]))
                     waiting.append((self.right[node], rows[~goes_left]))
@@ -51,12 +51,11 @@ class Boosting(NamedTuple):
     groups: list[Trees]
     with_columns: bool
 
-    def of(self, X: Any) -> Any:
+    def inputs(self, X: Any) -> Any:
         """The front's inputs for these encoded rows."""
         every = [self.label, *self.groups]
         parts = [[trees.log_odds(block) for trees in every] for _, block in blocks(X, size=_BLOCK)]
-        label, *groups = np.hstack(parts)
-        return _scores.stack(label, groups, X if self.with_columns else None)
+        return _scores.stack(np.hstack(parts), X if self.with_columns else None)
 
 
 def base() -> Any:

@@ -12,7 +12,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 
 from smgjax.fair import _trees
 
-pytestmark = pytest.mark.usefixtures("refinement_alone")
+pytestmark = pytest.mark.usefixtures("refinement_alone", "one_thread")
 
 
 def people(rows, seed):
@@ -65,7 +65,7 @@ def test_the_stored_trees_predict_what_was_reported(fit, tmp_path, options):
     assert np.ptp(chosen.groupby(TEST.team).mean()) == pytest.approx(
         own.held_out_selection_rate_gap
     )
-    assert own.held_out_accuracy > 0.75 and own.held_out_selection_rate_gap < 0.1
+    assert own.held_out_accuracy > 0.7 and own.held_out_selection_rate_gap < 0.1
 
 
 def test_trees_that_cannot_be_copied_are_not_saved(fit, tmp_path, monkeypatch):

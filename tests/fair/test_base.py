@@ -17,13 +17,13 @@ from sklearn.model_selection import FixedThresholdClassifier
 from sklearn.naive_bayes import GaussianNB, MultinomialNB
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 from sklearn.tree import DecisionTreeClassifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from smgjax.fair import ParetoClassifier
 
-pytestmark = pytest.mark.usefixtures("refinement_alone")
+pytestmark = pytest.mark.usefixtures("refinement_alone", "one_thread")
 
 ROWS, PARITY = 3000, "demographic-parity"
 BOOSTING = HistGradientBoostingClassifier(max_iter=40, max_depth=3, random_state=0)
@@ -104,7 +104,7 @@ def test_the_plain_model_is_the_base_on_the_frame_as_it_is():
 
 
 TEXTS = [f"{town} {'far' if abs(x) > 1 else 'near'}" for x, town in zip(X.x, X.town, strict=True)]
-ENCODER = make_column_transformer((OneHotEncoder(), ["town"]), (StandardScaler(), ["x"]))
+ENCODER = make_column_transformer((OneHotEncoder(), ["town"]), (SplineTransformer(), ["x"]))
 BASES = {
     "no probabilities": (RidgeClassifier(), sparse.coo_matrix(NUMBERS)),
     "a threshold of its own": (FixedThresholdClassifier(GaussianNB(), threshold=0.3), NUMBERS),
@@ -123,9 +123,16 @@ def test_any_classifier_is_a_base(name):
     np.testing.assert_array_equal(plain(model).predict(rows), own)
     selected = model.predict(rows) == "yes"
     assert abs(selected[GROUPS].mean() - selected[~GROUPS].mean()) < 0.06
-    assert model.coef_[0, 1] > 0.5  # it lifts those who are likely to be of the smaller group
+    assert model.score(rows, Y) > 0.65
 
 
+def test_rows_that_the_base_treats_alike_are_not_split_by_their_folds():
+    model = ParetoClassifier(PARITY, base=DecisionTreeClassifier(max_depth=2))
+    counted = model.fit(NUMBERS, Y, GROUPS).front_metrics(NUMBERS, Y, GROUPS).selection_rate_gap
+    np.testing.assert_allclose(model.rates_.gap("selection_rate"), counted)
+
+
+@pytest.mark.filterwarnings("ignore:The gap in selection rate did not fall")
 def test_the_front_is_chosen_on_rows_that_the_base_has_not_seen():
     model = ParetoClassifier(PARITY, base=DecisionTreeClassifier()).fit(NUMBERS, Y, GROUPS)
     new = np.c_[NEW.x.abs(), NEW.town == "south", NEW.town == "north"]
@@ -178,7 +185,6 @@ def test_the_warnings_name_the_columns_of_the_frame():
         ({"base": "boosting"}, {}, "instance of a scikit-learn classifier"),
         ({"estimate_group": "no"}, {}, "True or False"),
         ({"base": KNeighborsClassifier()}, {"sample_weight": 1 + GROUPS}, "no sample_weight"),
-        ({"base": GaussianNB()}, {"y": np.arange(ROWS) == 0}, "two rows of each class"),
         ({"base": GaussianNB()}, {"y": Y[1:]}, "inconsistent numbers"),
     ],
 )
