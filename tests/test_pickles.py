@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.special import logit
+from sklearn.naive_bayes import GaussianNB
 
 import smgjax
 
@@ -24,6 +26,7 @@ def test_a_classifier_of_release_0_1_0_predicts_and_selects():
     np.testing.assert_array_equal(model.predict(X), np.where(scores > 0, "yes", "no"))
     assert model.select("minmax").index_ == model.front_.select("minmax").index == 4
     assert model.select("knee").index_ == model.front_.select("knee").index
+    assert model.get_params()["base"] is None
 
 
 def test_problems_results_and_optimiser_states_of_release_0_1_0():
@@ -67,6 +70,23 @@ def test_a_classifier_of_release_0_4_0_keeps_its_default_rule():
     assert table.accuracy.tolist() == [1, 1]
     with pytest.raises(ValueError, match="fit it again"):
         model.select("balanced")
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_classifiers_on_a_base_of_release_0_13_0():
+    X, rng = np.random.default_rng(1).normal(size=(50, 2)), np.random.default_rng(0)
+    rows, noise = rng.normal(size=(200, 2)), rng.normal(size=(2, 200))  # as they were fitted to
+    y, groups = rows.sum(axis=1) > noise[0], rows[:, 0] > 0.5 + noise[1]
+    label, group = (GaussianNB().fit(rows, own).predict_proba(X)[:, 1] for own in (y, groups))
+    inputs = np.c_[logit(label), group, logit(label) * group]
+    without = np.c_[logit(label), (X - rows.mean(axis=0)) / rows.std(axis=0)]
+    models = pickle.loads((FORMATS / "classifier-0.13.0.pickle").read_bytes())
+    for model, own in zip(models, (inputs, without), strict=True):
+        scores = own @ model.coef_[0] + model.intercept_
+        np.testing.assert_allclose(model.decision_function(X), scores)
+        np.testing.assert_allclose(
+            model.select(index=model.plain_index_).predict_proba(X)[:, 1], label
+        )
 
 
 def test_solvers_rules_and_a_problem_on_shared_rows_of_release_0_6_1():

@@ -22,7 +22,7 @@ from smgjax.fair import _frames
 from smgjax.fair._concerns import FEWEST_ROWS
 from smgjax.fair._rows import Examples, check_width
 
-FOLDS = 3  # five did no better on the benchmark's tables, in two thirds more time
+FOLDS = 3  # five did no better on the benchmark's tables, and train for longer
 FEWEST_ESTIMATED = 10  # rows of a group, so that a base may hold some out in each fold
 SUREST = float(logit(1 - 1e-6))  # the log-odds that stand for a probability of 1
 _NEVER = -1  # the fold of a row that is alone in its class, and so cannot be held out
@@ -32,7 +32,8 @@ _BARELY = 1e-12  # positive log-odds
 def _log_odds(model: Any, X: Any) -> np.ndarray:
     """Of the second class; or the decision function, or ±1, if the model has no probabilities."""
     if hasattr(model, "predict_proba"):
-        return logit(np.asarray(model.predict_proba(X), float)[:, 1].clip(0, 1))
+        chance = np.asarray(model.predict_proba(X), float)[:, 1]
+        return logit(chance.clip(0, 1)).clip(-SUREST, SUREST)
     if hasattr(model, "decision_function"):
         return np.ravel(model.decision_function(X))
     return np.where(model.predict(X) == model.classes_[1], 1.0, -1.0)
@@ -40,12 +41,10 @@ def _log_odds(model: Any, X: Any) -> np.ndarray:
 
 def stack(log_odds: np.ndarray, columns: Any = None) -> Any:
     """A front's inputs, from the log-odds of the label and of the groups, and any columns."""
-    label, chances = log_odds[0].clip(-SUREST, SUREST), expit(log_odds[1:])
+    label, chances = log_odds[0], expit(log_odds[1:])
     scores = np.column_stack([label, *chances, *(label * chance for chance in chances)])
     if not np.isfinite(scores).all():
-        raise ValueError(
-            "The base gave a score that is NaN: check its predict_proba on these rows."
-        )
+        raise ValueError("The base gave a score that is not finite: try it alone on these rows.")
     if columns is None:
         return scores
     inputs = sparse.hstack([sparse.csr_array(scores), columns], format="csr")

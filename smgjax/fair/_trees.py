@@ -55,7 +55,8 @@ class Boosting(NamedTuple):
         """The front's inputs for these encoded rows."""
         every = [self.label, *self.groups]
         parts = [[trees.log_odds(block) for trees in every] for _, block in blocks(X, size=_BLOCK)]
-        return _scores.stack(np.hstack(parts), X if self.with_columns else None)
+        log_odds = np.hstack(parts).clip(-_scores.SUREST, _scores.SUREST)
+        return _scores.stack(log_odds, X if self.with_columns else None)
 
 
 def base() -> Any:
