@@ -35,7 +35,7 @@ else:
     table = reader.read(path)
 if stage == "ready":
     for name in table.names:
-        (table.numbers if encoding.holds_numbers(table, name) else table.categories)(name)
+        (table.readings if encoding.holds_numbers(table, name) else table.categories)(name)
 if stage == "encoded":
     encoding.encode(table, encoding.learn(table, table.names), table.notes)
 print(json.dumps([time.perf_counter() - started, megabytes("VmHWM") - before, len(table)]))

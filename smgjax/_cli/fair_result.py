@@ -183,13 +183,13 @@ def verdict(result: Result) -> Iterator[str]:
             "This is about the one that comes closest."
         )
     yield _beside_plain(result, accuracy, gap)
+    yield _beside_one_answer(result, accuracy, gap)
     if result.estimated:
         yield (
             "An estimate of the group is an input. From the other columns, the model works out "
             f"each row's chance of being in {listed(result.estimated)}, and every point but the "
             "plain one decides by that too. Where that is not lawful, fit with --no-group-estimate."
         )
-    yield _beside_one_answer(result, accuracy, gap)
     meaning = _MEANINGS[result.gap].format(yes=yes, no=no)
     yield f"The gap is the largest difference between two groups in {meaning}. {_extremes(result)}"
     yield _certainty(result, accuracy, gap)

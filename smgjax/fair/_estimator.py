@@ -81,7 +81,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
     True
     """
 
-    __metadata_request__fit = {"sensitive_features": True, "sample_weight": True}
+    __metadata_request__fit = {"sensitive_features": True}
     _balance: np.ndarray | None = None  # stays so in what releases before 0.5 pickled
     base: Any = None  # and these in what releases before 0.13 did
     estimate_group: bool = True

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import sklearn
 from scipy.special import expit
+from sklearn.exceptions import UnsetMetadataPassedError
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import accuracy_score, log_loss
 from sklearn.pipeline import make_pipeline
@@ -235,10 +236,14 @@ def test_bad_weights(weights, message):
 
 
 @pytest.mark.filterwarnings("ignore:No sensitive_features")
-def test_routed_weights_arrive_unasked():
+def test_routed_weights_are_never_dropped_in_silence():
     weights = np.where(POSITIVE, 9.0, 1.0)
     with sklearn.config_context(enable_metadata_routing=True):
-        scaler = StandardScaler(with_std=False).set_fit_request(sample_weight=False)
-        pipeline = make_pipeline(scaler, ParetoClassifier()).fit(X, Y, sample_weight=weights)
+        scaler = StandardScaler(with_std=False).set_fit_request(sample_weight=True)
+        pipeline = make_pipeline(scaler, ParetoClassifier())
+        with pytest.raises(UnsetMetadataPassedError, match="ParetoClassifier"):
+            pipeline.fit(X, Y, sample_weight=weights)
+        pipeline[-1].set_fit_request(sample_weight=True)
+        pipeline.fit(X, Y, sample_weight=weights)
     w, b = exact(weights)
     np.testing.assert_allclose(pipeline.decision_function(X), X @ w + b, atol=0.01)
