@@ -186,7 +186,7 @@ def verdict(result: Result) -> Iterator[str]:
     yield _beside_one_answer(result, accuracy, gap)
     if result.estimated:
         yield (
-            "An estimate of the group is an input. From the other columns, the model works out "
+            "An estimate of the group is an input. From the columns, the model works out "
             f"each row's chance of being in {listed(result.estimated)}, and every point but the "
             "plain one decides by that too. Where that is not lawful, fit with --no-group-estimate."
         )

@@ -16,6 +16,7 @@ from smgjax.fair import _grouping, _targets
 from smgjax.fair._rows import Examples, check_weights
 
 HOLDOUT = 0.2
+LEAF = 20  # the fewest rows in a leaf of scikit-learn's boosted trees
 
 
 class Inputs(NamedTuple):
@@ -84,6 +85,14 @@ def _input_columns(table: Table, roles: Roles, args: argparse.Namespace) -> list
     return [name for name in table.names if name in offered - {*unused, *repeats, *dropped}]
 
 
+def _for_trees(table: Table, column: encoding.Column) -> encoding.Column:
+    """Trees learn what a missing number means. Fewer known ones than fill a leaf can teach them
+    nothing, and scikit-learn fails on a fold that has none, so such a column is still filled."""
+    if isinstance(column, Numeric) and np.isfinite(table.readings(column.name).point).sum() >= LEAF:
+        return column._replace(fill=np.nan)
+    return column
+
+
 def _judged(
     table: Table, weights: np.ndarray, label: _targets.Label, grouping: _grouping.Grouping
 ) -> tuple[Table, Examples, list[str]]:
@@ -120,8 +129,8 @@ def prepare(args: argparse.Namespace) -> Inputs:
     categorical += [name for name in roles.groups if name not in edges]
     names, numeric = _input_columns(table, roles, args), options.columns(table, args.numeric)
     columns = encoding.learn(table.take(~held), names, categorical, numeric)
-    if args.model == "boosting":  # trees learn what a missing value means
-        columns = [c._replace(fill=np.nan) if isinstance(c, Numeric) else c for c in columns]
+    if args.model == "boosting":
+        columns = [_for_trees(table.take(~held), column) for column in columns]
     declared = table.declarations(column.name for column in columns)
     every = every._replace(X=encoding.encode(table, columns, table.notes))
     rows = {"training": every.take(~held)}

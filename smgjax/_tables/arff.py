@@ -11,9 +11,10 @@ from smgjax._tables.typed import Content
 
 START = re.compile(rb"(?i)(\s|%[^\n]*\n)*+@relation\b")
 _QUOTED = r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*\""""
-_CODE = re.compile(rf"(?:(?<![^\s,{{])(?:{_QUOTED})|[^%])*")  # a line up to its comment
-_ATTRIBUTE = re.compile(rf"(?i)@attribute\s+({_QUOTED}|[^\s{{]+)\s*(?:\{{(.*)\}}|(\w*))")
-_WEIGHT = re.compile(r"[\s,]\{\s*[-+.\deE]+\s*\}$")
+_NAMED = rf"@attribute\s+({_QUOTED}|[^\s{{]+)"
+_CODE = re.compile(rf"(?i)(\s*{_NAMED})?(?:(?<![^\s,{{])(?:{_QUOTED})|[^%])*")  # up to a comment
+_ATTRIBUTE = re.compile(rf"(?i){_NAMED}\s*(?:\{{(.*)\}}|(\w*))")
+_WEIGHT = re.compile(r"\{\s*[-+.\deE]+\s*\}$")
 # A cell and what ends it: a comma, or a tab too, or any space.
 _AT_COMMAS, _AT_TABS, _AT_SPACES = (
     re.compile(rf"""\s*({_QUOTED}|(?!\s*['"])[^,{blank}]*)(\s*,|{end}|\s*$)""")
@@ -71,7 +72,7 @@ def _row(number: int, line: str, width: int) -> Record:
         raise ValueError(f"line {number} is sparse ARFF: save it as dense ARFF, CSV or LIBSVM")
     if line.endswith("}") and (weight := _WEIGHT.search(line)):
         raise ValueError(
-            f"line {number} ends in an instance weight, {weight[0][1:]}: make the weights a "
+            f"line {number} ends in an instance weight, {weight[0]}: make the weights a "
             "numeric attribute, and name it with --weight"
         )
     if (cells := _split(line, fewest=width)) is None:

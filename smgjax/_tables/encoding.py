@@ -21,7 +21,8 @@ _REACH = 100  # standard deviations from the mean, beyond which a reading of 1,2
 _BAND = re.compile(r"\d ?([-–—]|to) ?\D?\d")
 _DATE = re.compile(r"(\d{4}([-/.])\d\d?\2\d\d?|\d\d?([-/. ])(\d\d?|[a-z]{3})\3\d{2,4})([ t].*)?")
 _ID = re.compile(r"(?i:^id([\W_]|$)|[\W_]id\.?$)|^(id|Id|ID)[A-Z][a-z]|[a-z]I[Dd]$")
-_MAYBE_ID = re.compile(r"(?i)(^|[\W_])(index|key|no|nr|nbr|number)\.?$")
+_SERIAL = re.compile(r"(?i)(^|[\W_])(index|key|no|nr|number)\.?$")  # an identifier if all differ
+_MAYBE_ID = re.compile(r"(?i)((?<!a)id|index|key|no|nr|nbr|number)\.?$")  # enough for a note
 _FEW_VALUES = 20  # so many can be categories in a table of any size
 _DATES = "dates; turn them into numbers, or give --categorical"
 
@@ -153,7 +154,7 @@ def _numbers_rows(name: str, numbers: np.ndarray) -> bool:
     if count < 10 or (numbers[:_SAMPLE] % 1).any():
         return False
     counting = count > 30 and np.ptp(numbers) < 2.5 * count and (np.diff(numbers) > 0).all()
-    if not (counting or _ID.search(name) or _MAYBE_ID.search(name) or fold(name) == "column 1"):
+    if not (counting or _ID.search(name) or _SERIAL.search(name) or fold(name) == "column 1"):
         return False
     return bool((np.floor(numbers) == numbers).all()) and _has_more(numbers, than=count - 1)
 
@@ -166,7 +167,7 @@ def _repeats_an_identifier(table: Table, name: str, numbers: np.ndarray) -> str 
     is_plain, count = bool(_ID.search(name)), len(np.unique(numbers))
     if is_plain and count > _FEW_VALUES:
         return "named as an identifier; --numeric or --categorical keeps such a column"
-    if count > (2 if is_plain else max(_FEW_VALUES, len(numbers) / 2)):
+    if count > (2 if is_plain else _FEW_VALUES):
         table.notes.append(
             f"{name!r} may be an identifier, but was taken as a number; if it is one, give it to "
             "--drop or --categorical"

@@ -41,21 +41,22 @@ def parquet(data: bytes) -> Content:
         ) from error
     names = table.column_names
     keep = [i for i, name in enumerate(names) if not re.fullmatch(r"__index_level_\d+__", name)]
-    columns = [_parquet_column(table[i], names[i] in categorical) for i in keep]
+    columns = [_parquet_column(table[i], names[i], categorical) for i in keep]
     return Content([names[i] for i in keep], columns, np.arange(1, len(table) + 1))
 
 
-def _categoricals(file: Any) -> set[str]:
-    """The columns that were written as categories. Arrow restores only those of text."""
+def _categoricals(file: Any) -> dict[str, pa.DataType | None]:
+    """The columns that were written as categories, and their type if it is known. Arrow restores
+    only those of text."""
     if written := (file.metadata.metadata or {}).get(b"ARROW:schema"):
         schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(written)))
-        return {field.name for field in schema if pa.types.is_dictionary(field.type)}
+        return {own.name: own.type.value_type for own in schema if pa.types.is_dictionary(own.type)}
     columns = (file.schema_arrow.pandas_metadata or {}).get("columns", [])  # as fastparquet writes
-    return {own.get("name") for own in columns if own.get("pandas_type") == "categorical"}
+    return {own.get("name"): None for own in columns if own.get("pandas_type") == "categorical"}
 
 
-def _parquet_column(values: pa.ChunkedArray, is_categorical: bool) -> Column:
-    kind = values.type
+def _parquet_column(values: pa.ChunkedArray, name: str, categorical: dict[str, Any]) -> Column:
+    kind = categorical.get(name) or values.type
     try:
         if pa.types.is_duration(kind):
             column = _column(values.cast(pa.int64())).read_as(Declared(unit=kind.unit))
@@ -66,7 +67,7 @@ def _parquet_column(values: pa.ChunkedArray, is_categorical: bool) -> Column:
     except Exception:  # of Arrow, or of Python's own types. It matters only if the column is used.
         column = _column(pa.chunked_array([pa.nulls(len(values))]))
         column.unreadable = str(kind)
-    if is_categorical and not column.unreadable:
+    if name in categorical and not column.unreadable:
         values = tuple(sorted(set(column.texts()) - {""}))
         return column.read_as(column.declared._replace(values=values))
     return column

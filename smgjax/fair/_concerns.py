@@ -129,6 +129,20 @@ def overfitting(tallies: Mapping[str, Tally], point: int) -> str | None:
     )
 
 
+def unsteady(crossed: Tally, final: Tally, gap: str, point: int, plain: int) -> str | None:
+    """Whether the gap that cross-fitted scores promise is lost with those of the final base. The
+    training rows can show that only if the base is no more accurate on them than on others."""
+    overfits = _intervals.accuracy(final).value[plain] > _intervals.accuracy(crossed).high[plain]
+    promised, found = (_intervals.gap(tally, gap) for tally in (crossed, final))
+    if overfits or not found.low[point] > promised.value[point]:
+        return None
+    return (
+        f"The base changes from fit to fit: the selected model's gap in {TITLES[gap]} is "
+        f"{promised.value[point]:.1%} by the cross-fitted scores, but {found.value[point]:.1%} by "
+        "those of the base that predicts."
+    )
+
+
 def gap_stayed(
     tallies: Mapping[str, Tally], gap: str, point: int, plain: int, plain_name: str
 ) -> str | None:

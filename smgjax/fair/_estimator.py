@@ -3,7 +3,6 @@
 import copy
 import numbers
 import warnings
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -115,7 +114,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         tags.classifier_tags.multi_class = False
         tags.input_tags.sparse = True
         if _scores.is_base(self.base):
-            tags.input_tags = replace(get_tags(self.base).input_tags, pairwise=False)
+            tags.input_tags = get_tags(self.base).input_tags
         return tags
 
     def fit(
@@ -258,6 +257,11 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
                 "front_metrics lists every point's gap, and select(max_gap=...) sets a limit.",
             ),
         ]
+        if self.base is not None:
+            w, b, inputs = self.front_.x["w"], self.front_.x["b"], self._inputs(rows.X)
+            final = _rates.tally(w, b, rows._replace(X=inputs), len(self.groups_))
+            unsteady = _concerns.unsteady(tally, final, gap, point, self.plain_index_)
+            concerns.append((unsteady, "Use a steadier base, and check the gap on held-out rows."))
         for finding, remedy in concerns:
             if finding:
                 warnings.warn(f"{finding} {remedy}", stacklevel=3)

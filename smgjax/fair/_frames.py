@@ -1,5 +1,6 @@
 """Whatever a base takes as X, as a matrix: for a front's own columns, and to look for a leak."""
 
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,9 @@ def _numbers(values: pd.Series) -> np.ndarray:
 
 
 def _texts(values: pd.Series) -> pd.Series:
-    return values.astype(object).map(str).where(values.notna(), "")
+    """1 and 1.0 are one category, since a missing value turns a column of integers into floats."""
+    texts = values.astype(object).map(lambda v: str(float(v) if isinstance(v, Real) else v))
+    return texts.where(values.notna(), "")
 
 
 def learn(X: Any) -> Encoding:

@@ -7,7 +7,8 @@ error rates need. It is fitted to *cross-fitted* scores, each from a model that 
 row, as the scores of new rows will be.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from sklearn import clone, get_config
 from sklearn.base import is_classifier
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
+from sklearn.utils import get_tags
 
 from smgjax.fair import _frames
 from smgjax.fair._concerns import FEWEST_ROWS
@@ -91,6 +93,8 @@ def check(base: Any, estimate_group: Any) -> None:
             "base must be an instance of a scikit-learn classifier, such as "
             f"HistGradientBoostingClassifier(); got {base!r}."
         )
+    if base is not None and get_tags(base).input_tags.pairwise:
+        raise ValueError("A base cannot take a precomputed kernel or distances: give it the rows.")
 
 
 def _seeded(base: Any, seed: int) -> Any:
@@ -98,6 +102,15 @@ def _seeded(base: Any, seed: int) -> Any:
     parameters = base.get_params().items()
     unset = [n for n, value in parameters if n.split("__")[-1] == "random_state" and value is None]
     return clone(base).set_params(**dict.fromkeys(unset, seed)) if unset else clone(base)
+
+
+def _thawed(base: Any) -> Any:
+    """The base with no classifier in it frozen, so that it can learn something else."""
+    if isinstance(base, FrozenEstimator):
+        return _thawed(base.estimator) if is_classifier(base) else base
+    parameters = base.get_params().items()
+    frozen = {name: _thawed(own) for name, own in parameters if isinstance(own, FrozenEstimator)}
+    return clone(base).set_params(**frozen)
 
 
 def _weight_keyword(base: Any) -> str:
@@ -118,6 +131,11 @@ def _fitted(base: Any, X: Any, y: np.ndarray, weights: np.ndarray) -> Any:
         raise ValueError(
             f"The base takes no sample_weight ({error}): choose one that does, or give no weights."
         ) from error
+    if not np.array_equal(model.classes_, np.unique(y)):
+        raise ValueError(
+            f"The base has the classes {model.classes_}, and y has {np.unique(y)}: a frozen base "
+            "needs the labels that it was fitted to."
+        )
     return model
 
 
@@ -149,12 +167,21 @@ def _estimated(codes: np.ndarray) -> list[int]:
     return [g for g, size in enumerate(sizes) if size >= FEWEST_ESTIMATED and g != sizes.argmax()]
 
 
+@contextmanager
+def _noted(purpose: str) -> Iterator[None]:
+    """An error of the base says which fit it came from, since the user asked for none of these."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"ParetoClassifier had the base fitted {purpose}.")
+        raise
+
+
 def cross_fit(
     base: Any, rows: Examples, classes: np.ndarray, seed: int, estimate_group: bool
 ) -> tuple[Scores, Any]:
     """The scores fitted to all the rows, for new ones; and the rows' own cross-fitted inputs."""
-    for_label = _seeded(base, seed)
-    for_groups = _seeded(base.estimator, seed) if isinstance(base, FrozenEstimator) else for_label
+    for_label, for_groups = _seeded(base, seed), _seeded(_thawed(base), seed)
     groups = _estimated(rows.codes) if estimate_group else []
     columns = None if estimate_group else _frames.learn(rows.X)
     if columns is not None:
@@ -165,13 +192,16 @@ def cross_fit(
         def fit_to(model: Any, is_second: np.ndarray) -> Any:
             return _fitted(model, own.X, classes[is_second.astype(int)], own.weights)
 
-        members = {g: fit_to(for_groups, own.codes == g) for g in groups}
-        return Scores(fit_to(for_label, own.positive), members, columns)
+        label = fit_to(for_label, own.positive)
+        with _noted("to estimate a group, which estimate_group=False does without"):
+            members = {g: fit_to(for_groups, own.codes == g) for g in groups}
+        return Scores(label, members, columns)
 
     scores, folds = fit(rows), _folds(rows, seed)
     seen = scores.log_odds(rows.X)
     unseen = seen.copy()
     for fold in np.unique(folds[folds != _NEVER]):
         held = folds == fold
-        unseen[:, held] = fit(rows.take(~held)).log_odds(rows.take(held).X)
+        with _noted(f"to all but one of {FOLDS} folds, which may lack a rare category"):
+            unseen[:, held] = fit(rows.take(~held)).log_odds(rows.take(held).X)
     return scores, scores.inputs(rows.X, np.stack(list(map(_with_ties, unseen, seen))))

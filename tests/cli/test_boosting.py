@@ -10,7 +10,8 @@ from commands import run
 from scipy.special import expit, logit
 from sklearn.ensemble import HistGradientBoostingClassifier
 
-from smgjax.fair import _trees
+from smgjax.fair import _scores, _trees
+from smgjax.fair._rows import Examples
 
 pytestmark = pytest.mark.usefixtures("refinement_alone", "one_thread")
 
@@ -66,6 +67,14 @@ def test_the_stored_trees_predict_what_was_reported(fit, tmp_path, options):
         own.held_out_selection_rate_gap
     )
     assert own.held_out_accuracy > 0.7 and own.held_out_selection_rate_gap < 0.1
+
+
+def test_a_column_that_is_empty_outside_one_fold(fit, tmp_path):
+    rows = Examples(None, TRAIN.y.to_numpy() > 0, (TRAIN.team == "b").to_numpy(int), None)
+    known = np.flatnonzero(_scores._folds(rows, seed=0) == 0)[:2]
+    TRAIN.assign(pay=pd.Series([1, 2], known)).to_csv(tmp_path / "train.csv", index=False)
+    status, out, _ = fit()
+    assert status == 0 and "'pay' (998, with 1.5)" in out
 
 
 def test_trees_that_cannot_be_copied_are_not_saved(fit, tmp_path, monkeypatch):

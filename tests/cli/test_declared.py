@@ -86,6 +86,11 @@ def test_parquet_categoricals_are_categories(tmp_path, values, categories):
     assert prepare(tmp_path / "rows", *ROLES).columns[0] == OneHot("c", categories)
 
 
+def test_a_percent_sign_in_a_name_starts_no_comment(save):
+    data = prepare(save(arff("{1,2} % or 3", "12").replace("bute c ", "bute %fat_%_a ")), *ROLES)
+    assert data.columns[0] == OneHot("%fat_%_a", ["1", "2"])
+
+
 def test_a_declared_kind_can_be_overruled(save):
     for kind in ("{1,2,3}", "date 'd'"):
         assert prepare(save(arff(kind, "123")), *ROLES, "--numeric", "c").columns[0].mean == 2
@@ -128,6 +133,8 @@ def days(counts, unit):
 def test_a_duration_is_the_same_in_any_unit(save, stored, unit, other):
     data = prepare(save({"c": days([1, 3] * 30, unit)} | BESIDE), *ROLES)
     assert stored(data, {"c": days([5, -1, "NaT"], other)}).ravel() == pytest.approx([3, -3, 0])
+    categorical = days([5, -1], other).dictionary_encode()
+    assert stored(data, {"c": categorical}).ravel() == pytest.approx([3, -3])
     count = days([5], unit).cast(pa.int64())[0].as_py()
     assert stored(data, f"c,x\n{count},0\n").ravel() == pytest.approx([3])
 
@@ -161,8 +168,8 @@ def test_an_unreadable_column_stops_only_a_run_that_uses_it(save, values):
     [
         *((name, 30, False, "an identifier") for name in ("id_student", "storeID", "ID", "idUser")),
         ("store_id", 5, True, "may be an identifier"),
-        ("patient_nbr", 50, True, "may be an identifier"),
-        *((name, 30, True, "") for name in ("paid", "idle", "days_id_publish", "number")),
+        *((name, 25, True, "may be an identifier") for name in ("patient_nbr", "userid", "CardNo")),
+        *((name, 30, True, "") for name in ("paid", "idle", "days_id_publish")),
         ("has_id", 2, True, ""),
     ],
 )

@@ -113,6 +113,7 @@ BASES = {
     "texts": (make_pipeline(CountVectorizer(), MultinomialNB()), TEXTS),
     "fitted already": (FrozenEstimator(GaussianNB().fit(NUMBERS[:99], Y[:99])), NUMBERS),
 }
+BASES["frozen inside"] = FixedThresholdClassifier(BASES["fitted already"][0]), NUMBERS
 
 
 @pytest.mark.parametrize("name", BASES)
@@ -124,6 +125,31 @@ def test_any_classifier_is_a_base(name):
     selected = model.predict(rows) == "yes"
     assert abs(selected[GROUPS].mean() - selected[~GROUPS].mean()) < 0.06
     assert model.score(rows, Y) > 0.65
+
+
+def test_a_category_is_the_same_as_an_integer_and_as_a_float():
+    codes = X.assign(town=pd.Categorical(X.town.cat.codes))
+    model = ParetoClassifier(PARITY, base=BOOSTING, estimate_group=False).fit(codes, Y, GROUPS)
+    floats = codes.astype({"town": float}).astype({"town": "category"})
+    np.testing.assert_array_equal(model.decision_function(floats), model.decision_function(codes))
+
+
+def test_a_base_that_changes_from_fit_to_fit_is_warned_of():
+    class Unsteady(RidgeClassifier):
+        def fit(self, X, y):
+            super().fit(X, y)
+            self.coef_ *= 1 + 2 * (len(y) == ROWS)
+            self.intercept_ *= 1 + 2 * (len(y) == ROWS)
+            return self
+
+    with pytest.warns(UserWarning, match="changes from fit to fit.*held-out rows"):
+        ParetoClassifier(PARITY, base=Unsteady(), max_gap=0.02).fit(NUMBERS, Y, GROUPS)
+
+
+def test_an_error_in_a_fold_says_so():
+    base, once = make_pipeline(OneHotEncoder(), MultinomialNB()), np.arange(ROWS)[:, None] == 0
+    with pytest.raises(ValueError, match="(?s)unknown categories.*one of 3 folds"):
+        ParetoClassifier(base=base).fit(once, Y, GROUPS)
 
 
 def test_rows_that_the_base_treats_alike_are_not_split_by_their_folds():
@@ -183,6 +209,8 @@ def test_the_warnings_name_the_columns_of_the_frame():
         ({"base": LinearRegression()}, {}, "instance of a scikit-learn classifier"),
         ({"base": GaussianNB}, {}, "instance of a scikit-learn classifier"),
         ({"base": "boosting"}, {}, "instance of a scikit-learn classifier"),
+        ({"base": KNeighborsClassifier(metric="precomputed")}, {}, "precomputed kernel"),
+        ({"base": BASES["fitted already"][0]}, {"y": Y == "no"}, "the labels that it was fitted"),
         ({"estimate_group": "no"}, {}, "True or False"),
         ({"base": KNeighborsClassifier()}, {"sample_weight": 1 + GROUPS}, "no sample_weight"),
         ({"base": GaussianNB()}, {"y": Y[1:]}, "inconsistent numbers"),
