@@ -15,7 +15,7 @@ _NAMED = rf"@attribute\s+({_QUOTED}|[^\s{{]+)"
 _CODE = re.compile(rf"(?i)(\s*{_NAMED})?(?:(?<![^\s,{{])(?:{_QUOTED})|[^%])*")  # up to a comment
 _ATTRIBUTE = re.compile(rf"(?i){_NAMED}\s*(?:\{{(.*)\}}|(\w*))")
 _WEIGHT = re.compile(r"\{\s*[-+.\deE]+\s*\}$")
-# A cell and what ends it: a comma, or a tab too, or any space.
+# A cell and what ends it: a comma, or a tab too, or any space. (?!) matches nothing.
 _AT_COMMAS, _AT_TABS, _AT_SPACES = (
     re.compile(rf"""\s*({_QUOTED}|(?!\s*['"])[^,{blank}]*)(\s*,|{end}|\s*$)""")
     for blank, end in [("", "(?!)"), (r"\t", r" *\t"), (r"\s", r"\s")]
