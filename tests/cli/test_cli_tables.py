@@ -139,7 +139,7 @@ def test_refusals(tmp_path, monkeypatch, argv, status, cause):
     monkeypatch.chdir(tmp_path)
     Path("new.csv").write_text("age,town\n1,north\n")
     Path("front.csv").write_text("age,towns\n1,north\n")
-    storage.save("later.npz", "smgjax model", 3, {})
+    storage.save("later.npz", "smgjax model", _model._VERSION + 1, {})
     code, out, err = run(*argv)
     assert (code, out, err.count("\n")) == (status, "", 1) and cause in err
 
