@@ -173,9 +173,8 @@ def compare(name: str, rows: Rows, seed: int, args: argparse.Namespace) -> tuple
     with warnings.catch_warnings(action="ignore"):  # of small groups and coarse grids
         if seed == args.seed:
             jax.clear_caches()
-            seconds["first call"] = common.timed(partial(methods[OURS], parts[0], args.criterion))[
-                1
-            ]
+            first_call = partial(methods[OURS], parts[0], args.criterion)
+            seconds["first call"] = common.timed(first_call)[1]
         for method, fit in methods.items():
             curves[method], seconds[method] = common.timed(partial(fit, parts[0], args.criterion))
         one_point = partial(exponentiated_gradient, parts[0], args.criterion, base=base)

@@ -128,9 +128,10 @@ def prepare(args: argparse.Namespace) -> Inputs:
     categorical = options.columns(table, args.categorical)
     categorical += [name for name in roles.groups if name not in edges]
     names, numeric = _input_columns(table, roles, args), options.columns(table, args.numeric)
-    columns = encoding.learn(table.take(~held), names, categorical, numeric)
+    training = table.take(~held)
+    columns = encoding.learn(training, names, categorical, numeric)
     if args.model == "boosting":
-        columns = [_for_trees(table.take(~held), column) for column in columns]
+        columns = [_for_trees(training, column) for column in columns]
     declared = table.declarations(column.name for column in columns)
     every = every._replace(X=encoding.encode(table, columns, table.notes))
     rows = {"training": every.take(~held)}

@@ -162,9 +162,10 @@ def _numbers_rows(name: str, numbers: np.ndarray) -> bool:
 def _repeats_an_identifier(table: Table, name: str, numbers: np.ndarray) -> str | None:
     """The reason to leave out whole numbers that are called an identifier, though they repeat.
     If that is less plain, they get a note."""
-    if not (_ID.search(name) or _MAYBE_ID.search(name)) or (numbers % 1).any():
+    is_plain = bool(_ID.search(name))
+    if not (is_plain or _MAYBE_ID.search(name)) or (numbers % 1).any():
         return None
-    is_plain, count = bool(_ID.search(name)), len(np.unique(numbers))
+    count = len(np.unique(numbers))
     if is_plain and count > _FEW_VALUES:
         return "named as an identifier; --numeric or --categorical keeps such a column"
     if count > (2 if is_plain else _FEW_VALUES):

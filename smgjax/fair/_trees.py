@@ -4,7 +4,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import sklearn
-from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
@@ -61,6 +60,8 @@ class Boosting(NamedTuple):
 
 def base() -> Any:
     """The base of `--model boosting`, for encoded rows."""
+    from sklearn.ensemble import HistGradientBoostingClassifier  # slow, and not needed to predict
+
     return make_pipeline(FunctionTransformer(_dense), HistGradientBoostingClassifier())
 
 
@@ -69,7 +70,7 @@ def _dense(X: Any) -> np.ndarray:
     return X.toarray()
 
 
-def _trees(model: HistGradientBoostingClassifier) -> Trees:
+def _trees(model: Any) -> Trees:
     each = [predictors[0].nodes for predictors in model._predictors]
     sizes, nodes = list(map(len, each)), np.concatenate(each)
     roots = np.cumsum([0, *sizes[:-1]])
