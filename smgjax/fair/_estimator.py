@@ -15,10 +15,19 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from smgjax._maths import checks
 from smgjax._maths.status import Status
-from smgjax.fair import _concerns, _frames, _intervals, _rates, _scores, _selection, _training
+from smgjax.fair import (
+    _concerns,
+    _fittable,
+    _frames,
+    _intervals,
+    _rates,
+    _scores,
+    _selection,
+    _training,
+)
 from smgjax.fair._objectives import DEFAULT_L2
 from smgjax.fair._rates import CRITERIA, GAPS, RATES, Tally
-from smgjax.fair._rows import MAX_GROUPS, Examples, check_weights, check_width, encode_groups
+from smgjax.fair._rows import Examples, check_weights, check_width, encode_groups, weights_as_given
 
 _INPUT = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
 
@@ -30,12 +39,6 @@ def _columns(figures: dict[str, _intervals.Interval], with_ends: bool) -> dict[s
         for name, figure in figures.items()
         for suffix, values in zip(suffixes, figure, strict=False)
     }
-
-
-def _as_given(sample_weight: Any, scaled: np.ndarray) -> np.ndarray:
-    """The user's own weights of the rows that have any."""
-    given = np.asarray(1 if sample_weight is None else sample_weight, float)
-    return np.broadcast_to(given[given > 0], scaled.shape).copy()
 
 
 class ParetoClassifier(ClassifierMixin, BaseEstimator):
@@ -154,7 +157,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
             seed = check_random_state(seed).randint(2**31)
         options, inputs, scores = {"capacity": self.capacity, **options}, rows, None
         if self.base is not None:
-            given = rows._replace(weights=_as_given(sample_weight, rows.weights))
+            given = rows._replace(weights=weights_as_given(sample_weight, rows.weights))
             scores, X = _scores.cross_fit(self.base, given, classes, int(seed), self.estimate_group)
             inputs, options["plain"] = rows._replace(X=X), np.eye(1, X.shape[1])[0]
         self.front_, self.plain_index_ = _training.train(
@@ -182,15 +185,7 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
             X, y = indexable(validate_data(self, X, skip_check_array=True), y)
         check_classification_targets(y)
         weights = check_weights(sample_weight, len(y))
-        classes = np.unique(y[weights > 0])
-        if len(classes) < 2:
-            has = f"one class only, {classes[0]}" if len(classes) else "no rows"
-            raise ValueError(f"y has {has}: a classifier needs two classes.")
-        if len(classes) > 2:
-            raise ValueError(
-                f"Only binary classification is supported. y has {len(classes)} classes: "
-                "choose one as positive, and pass y == positive."
-            )
+        classes = _fittable.two_classes(y[weights > 0])
         if sensitive_features is None:
             warnings.warn(
                 f"No sensitive_features were given, so this is {self._plain_name}. In a "
@@ -205,24 +200,8 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
             present, codes = np.unique(codes[weights > 0], return_inverse=True)
             rows, groups = rows.take(weights > 0)._replace(codes=codes), groups[present]
         if sensitive_features is not None:
-            self._check_groups(rows, groups)
+            _fittable.check_groups(rows, groups, self.criterion)
         return rows, classes, groups
-
-    def _check_groups(self, rows: Examples, groups: pd.Index) -> None:
-        if len(groups) == 1:
-            raise ValueError(f"There is one group only, {groups[0]!r}: a trade-off needs two.")
-        if len(groups) > MAX_GROUPS:
-            raise ValueError(
-                f"There are {len(groups)} groups; the limit is {MAX_GROUPS}. "
-                "Merge small groups, or cut a numeric column into bands."
-            )
-        for rate in GAPS[CRITERIA[self.criterion]]:
-            if len(np.unique(rows.codes[_rates.counted(rows.positive, rate)])) < 2:
-                kind = "positive" if 1 in RATES[rate] else "negative"
-                raise ValueError(
-                    f"{self.criterion} needs {kind} rows in at least two groups: "
-                    "choose another criterion, or other groups."
-                )
 
     @property
     def _plain_name(self) -> str:

@@ -87,6 +87,12 @@ def check_weights(sample_weight: Any, rows: int) -> np.ndarray:
     return weights / weights[weights > 0].mean()
 
 
+def weights_as_given(sample_weight: Any, scaled: np.ndarray) -> np.ndarray:
+    """The user's own weights of the rows that have any."""
+    given = np.asarray(1 if sample_weight is None else sample_weight, float)
+    return np.broadcast_to(given[given > 0], scaled.shape).copy()
+
+
 def encode_groups(sensitive_features: Any, rows: int) -> tuple[np.ndarray, pd.Index]:
     """Each row's group code, and the groups in sorted order. Several columns are crossed."""
     given = sensitive_features
