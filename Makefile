@@ -10,7 +10,7 @@ FAST = $(addprefix tests/, algorithms descent maths problems sets tables problem
 # Or every process that a test starts would compile its imports anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo reproduce bench test test-fast test-lowest lint
+.PHONY: demo reproduce bench gpu test test-fast test-lowest lint
 
 demo: $(VENV)/.demo
 	$(BIN)/smgjax fair diabetes --out results/diabetes
@@ -34,6 +34,10 @@ test-lowest: $(VENV)/.created
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m experiments.benchmarks $(if $(TABLES),--tables $(TABLES))
+
+# With the Python that has your accelerator's JAX, so that nothing is installed.
+gpu:
+	$(PYTHON) -m experiments.gpu --out results/gpu $(if $(QUICK),--quick)
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

@@ -63,11 +63,17 @@ def timed(call: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
 
 
 def in_new_process(
-    module: str, arguments: list[str], cache: str, checkout: Path = Path(__file__).parents[1]
+    module: str,
+    arguments: list[str],
+    cache: str,
+    checkout: Path = Path(__file__).parents[1],
+    **variables: str,
 ) -> dict[str, float]:
-    """The figures that a module prints as JSON. JAX's own cache is off, and smgjax's is `cache`."""
-    settings = {"SMGJAX_CACHE": cache, "JAX_ENABLE_COMPILATION_CACHE": "0"}
-    environment = os.environ | settings | {"PYTHONPATH": str(checkout.resolve())}
+    """The figures that a module prints as JSON. JAX's own cache is off, smgjax's is `cache`, and
+    `variables` join the environment."""
+    path = os.pathsep.join(filter(None, [str(checkout.resolve()), os.environ.get("PYTHONPATH")]))
+    settings = {"SMGJAX_CACHE": cache, "JAX_ENABLE_COMPILATION_CACHE": "0", "PYTHONPATH": path}
+    environment = os.environ | settings | variables
     command = [sys.executable, "-m", module, *arguments]
     return json.loads(subprocess.check_output(command, cwd=checkout, env=environment))
 

@@ -7,8 +7,9 @@ import matplotlib
 import pytest
 from threadpoolctl import threadpool_limits
 
+from experiments import lowered
 from experiments.common import enable_x64
-from smgjax._host import programs
+from smgjax._host import backend, programs
 from smgjax._host.backend import CPU_OPTIONS
 from smgjax._maths import settings
 
@@ -57,6 +58,12 @@ def lenient():
     """JAX's usual promotion, for tests of the inside of a stage and of code written without the
     strict kinds in mind, such as optax's. All other tests run under strict promotion."""
     with settings.own():
+        yield
+
+
+@pytest.fixture(params=[backend.NARROW, backend.WIDE], ids=["cpu", "accelerator"])
+def either_layout(request):
+    with lowered.widths(request.param):
         yield
 
 

@@ -65,6 +65,10 @@ def widths() -> Widths:
     return NARROW if platform() == "cpu" else WIDE
 
 
+def is_accelerator() -> bool:
+    return widths() != NARROW
+
+
 def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 

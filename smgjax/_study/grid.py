@@ -16,6 +16,8 @@ from jax import Array
 
 from smgjax._descent.batches import Fixed, losses_are_means
 from smgjax._descent.blocks import Blocks
+from smgjax._descent.padded import Padded
+from smgjax._host import backend
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import snapshot
@@ -126,12 +128,14 @@ def _fixed_batches(setting: Setting) -> Fixed | None:
 
 
 def _with_sizes_as_data(settings: list[Setting]) -> list[Setting]:
-    """Where `smg` has several fixed batch sizes, `Blocks` let them share a program."""
+    """Where `smg` has several fixed batch sizes, let them share a program. On a CPU each then pays
+    for its own samples, and on an accelerator all go side by side."""
     fixed = list(map(_fixed_batches, settings))
     sizes = {batches.sizes for batches in fixed if batches and batches.sizes}
     if len(sizes) < 2:
         return settings
-    lengths, sources = Blocks.lengths_for(max(map(max, sizes))), dict[int, Any]()
+    largest, sources = max(map(max, sizes)), dict[int, Any]()
+    lengths = () if backend.is_accelerator() else Blocks.lengths_for(largest)
 
     def changed(setting: Setting, batches: Any) -> Setting:
         problem, smg = setting.problem, setting.algorithm
@@ -139,7 +143,9 @@ def _with_sizes_as_data(settings: list[Setting]) -> list[Setting]:
             sources[name] = losses_are_means(problem) and Evaluator.of(problem, *lengths).source
         if not (source := sources[name]):
             return setting
-        estimator = smg.kernel.estimator._replace(batches=Blocks(batches.used(source), lengths))
+        used = batches.used(source)
+        batches = Blocks(used, lengths) if lengths else Padded(np.float32(used), largest)
+        estimator = smg.kernel.estimator._replace(batches=batches)
         kernel, evaluator = replace(smg.kernel, estimator=estimator), smg.evaluator
         smg = replace(smg, kernel=kernel, evaluator=replace(evaluator, source=source))
         return setting._replace(algorithm=smg)

@@ -67,7 +67,7 @@ def local_searches(problem: Problem, proposals: int, given: int | None) -> int:
     side_by_side = CHUNK_BYTES // (problem.source.point_bytes + state_bytes)
     wanted = min(backend.widths().local_searches, proposals, side_by_side)
     count = max(wanted, backend.NARROW.local_searches)
-    if backend.widths() == backend.NARROW and working_size(problem) > FIRST_SYSTEM:
+    if not backend.is_accelerator() and working_size(problem) > FIRST_SYSTEM:
         count //= 2
     return max(count, 4 * problem.num_objectives)
 

@@ -43,7 +43,7 @@ PROBLEMS = {
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_each_cell_is_the_single_run_with_that_key(name):
+def test_each_cell_is_the_single_run_with_that_key(name, either_layout):
     problem, keys = PROBLEMS[name](), jax.random.split(KEY, 3)
     vary = {"batch_size": [35, 200], "step_size": [0.02, 0.1]}
     measure = "objectives", "weights", position
