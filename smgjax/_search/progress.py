@@ -43,14 +43,14 @@ def _depth(f: Array) -> Array:
 
 
 def gain(old: Array, old_size: Array, new: Array, new_size: Array) -> Array:
-    """The change in hypervolume, in units of the new front's range: exact for two objectives, and
-    estimated by rays for more."""
+    """The growth of the hypervolume, in units of the new front's range: exact for two objectives,
+    and estimated by rays for more. Thinning can shrink it a little, which is no progress."""
     normalised = Normalisation.of(new, new_size)
     old, new = normalised(old), normalised(new)
     if new.shape[1] != 2:
         return _depth(new) - _depth(old)
     moved = jnp.stack(extent(old, old_size)) - jnp.stack(extent(new, new_size))
-    return jnp.abs(_area(new) - _area(old)) + _ENDS * jnp.abs(moved).max()
+    return jnp.maximum(_area(new) - _area(old), 0) + _ENDS * jnp.abs(moved).max()
 
 
 def _leads(old: Array, found: Array, scale: Array) -> Array:
