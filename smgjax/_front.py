@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -22,7 +21,6 @@ from smgjax._problem.choices import Choices, check_same_names, is_discrete
 from smgjax._problem.constraints import ConstraintValues
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
-from smgjax._problem.sources import Function
 from smgjax._problem.space import Space
 
 if TYPE_CHECKING:
@@ -337,14 +335,7 @@ class Front(_Knowing):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact.
 
-        It holds the `weights` of a plain function's front. On data or a sampler they take long, so
-        it holds them only if they have been asked for."""
-        source = None if self._problem is None else self._problem.source
-        has_rates = not is_discrete(self.choices) and np.any(self.mask)
-        keeps_type = jax.dtypes.canonicalize_dtype(self.f.dtype) == self.f.dtype
-        if isinstance(source, Function) and has_rates and keeps_type:
-            with suppress(Exception):  # `evaluate` takes objectives that have no gradients
-                self._weighed()
+        It holds the `weights` only if they have been asked for, since they take time to find."""
         storage.save(path, *FRONT, self._as_stored())
 
     def _as_stored(self) -> dict[str, Any]:

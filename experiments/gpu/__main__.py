@@ -21,8 +21,8 @@ MOST_PROCESSES = 8  # that check at once. Their time is compiling, and each take
 
 
 def checked(seed: int) -> list[dict[str, Any]]:
-    workers, context = min(os.cpu_count() or 1, MOST_PROCESSES), multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(workers, context) as pool:
+    workers = min(os.cpu_count() or 1, MOST_PROCESSES)
+    with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
         return list(pool.map(partial(outcome, seed=seed), CHECKS))
 
 

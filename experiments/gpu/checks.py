@@ -1,6 +1,6 @@
 """Each solver, a study, a checkpoint and the disk cache, against answers known without smgjax.
 
-A check returns its error. `@at_most` gives the largest that passes, which is the same on any device.
+A check returns its error. `@at_most` gives the largest that passes, on any device.
 """
 
 import tempfile

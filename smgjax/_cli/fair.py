@@ -38,11 +38,6 @@ def register(commands: argparse._SubParsersAction) -> None:
     )
     options.add_options(parser)
     for_files = _add_table_options(parser) + options.add_reading_options(parser)
-    # These were unambiguous abbreviations before --l2, --merge-below and --omit-below.
-    hidden: dict[str, Any] = {"default": argparse.SUPPRESS, "help": argparse.SUPPRESS}
-    parser.add_argument("--l", dest="label", **hidden)
-    parser.add_argument("--me", dest="method", choices=options.SOLVERS, **hidden)
-    parser.add_argument("--o", dest="out", type=Path, **hidden)
     parser.set_defaults(run=run, for_files=for_files)
 
 

@@ -24,7 +24,7 @@ from smgjax._problem.space import Space
 class Padded:
     """In the place of a `Fixed` that `is_one_batch`."""
 
-    sizes: Array  # shape (m,). They are floats, since a study stacks the settings that differ in those
+    sizes: Array  # shape (m,); floats, since a study stacks the settings that differ in floats
     at_once: int = field(metadata={"static": True})  # the padded length
     is_unbiased, varies = True, False
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smgjax._host import claims, pace, storage
+from smgjax._host import backend, claims, pace, storage
 from smgjax._maths.status import Status
 from smgjax._run import identity
 from smgjax._run.checkpoint import RELEASE
@@ -34,6 +34,8 @@ class Ledger:
         if self.path is None:
             return
         self.study, self.code = identify()
+        # An accelerator runs other code for the same study, as another release does.
+        self.release = RELEASE + " on an accelerator" * backend.is_accelerator()
         if self.path.exists():
             self._open(storage.load(self.path, *FORMAT))
 
@@ -42,7 +44,7 @@ class Ledger:
             *stored
         }:
             raise ValueError(f"{self.path} lacks part of a study: restore it, or name a new file.")
-        then, is_same_release = stored["study"], stored["release"] == RELEASE
+        then, is_same_release = stored["study"], stored["release"] == self.release
         changes = [k for k in then if not identity.same_option(then[k], self.study.get(k))]
         if is_same_release and stored["code"] != self.code:
             changes.append("objective, option or measure")
@@ -95,6 +97,6 @@ class Ledger:
         if self.path is None or not self.writes:
             return
         started, rows = pace.now(), {k: v.to_numpy() for k, v in self.rows.items()}
-        tree = {"release": RELEASE, "study": self.study, "code": self.code, "rows": rows}
+        tree = {"release": self.release, "study": self.study, "code": self.code, "rows": rows}
         claims.save(self.path, *FORMAT, tree | {"paused": list(self.paused.values())})
         self.save_at = next_save(started)

@@ -205,8 +205,3 @@ def test_other_public_files(shared, file, label, group, shape, positives):
         shape,
         positives,
     )
-
-
-def test_released_abbreviations_still_parse(save):
-    data = prepare(save(), "--l", "y", "--group", "sex", "--me", "auto", "--o", "out")
-    assert data.label.name == "y"

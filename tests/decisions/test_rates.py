@@ -8,7 +8,7 @@ import numpy as np
 import optax
 import pytest
 from scipy import optimize
-from toys import KEY, bowls, clouds
+from toys import KEY, bowls, clouds, compilations
 
 import smgjax
 from smgjax import Front, Problem, pareto_front
@@ -186,11 +186,17 @@ def test_weights_within_jit_and_after_it(front):
     assert Front(**vars(front)).f is front.f and "objectives: f1 = " in bare.select().report()
 
 
-def test_a_file_keeps_the_weights_and_a_pickle_no_functions(tmp_path):
+def test_a_file_keeps_weights_that_were_asked_for_and_a_pickle_no_functions(tmp_path):
     problem = Problem.from_function(lambda x: jnp.stack([x, -3 * x]), 0.5)
     front = on(problem, [0.0, 1.0])
     assert pickle.loads(pickle.dumps(front.select())).index == 0
     assert pickle.loads(pickle.dumps(front)).f.tolist() == front.f.tolist()
+    with compilations() as names:
+        front.save(tmp_path / "front.npz")
+    assert not names
+    with pytest.raises(ValueError, match=r"front\.evaluate\(problem\)"):
+        _ = Front.load(tmp_path / "front.npz").weights
+    _ = front.weights
     front.save(tmp_path / "front.npz")
     np.testing.assert_allclose(Front.load(tmp_path / "front.npz").weights, [[0.75, 0.25]] * 2, 1e-5)
 

@@ -61,7 +61,9 @@ def test_a_long_arm_is_pointed_out():
 
     problem = Problem.from_function(reciprocal, TOY.x0, bounds=(-1, 1))
     with pytest.warns(RuntimeWarning, match="spans orders of magnitude.*give limits="):
-        pareto_front(problem, KEY, SMALL)
+        fronts = [pareto_front(problem, jax.random.key(seed), SMALL) for seed in range(10)]
+    # Every point is optimal, so only the thinning moves this front.
+    assert np.median([front.iterations for front in fronts]) < 100
     pareto_front(problem, KEY, SMALL, limits=(10, 10))
     pareto_front(TOY, KEY, SMALL)
 

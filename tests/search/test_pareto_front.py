@@ -161,10 +161,11 @@ def test_a_front_along_a_bound_is_found_and_is_stationary():
 
 def test_nan_regions_are_avoided():
     problem = toy(edge=0.5)  # x0 is in the region too
-    fronts = [solve(problem, jax.random.key(seed)) for seed in range(20)]
+    fronts = [solve(problem, jax.random.key(seed)) for seed in range(100)]
     for front in fronts:
         assert np.isfinite(points(front)).all() and front.x["a"].max() <= 0.5
-    # No gradient leads along the region's edge, so one or two keys in ten end short.
+    # No gradient leads along the region's edge, so two keys in ten end short. Rounding decides
+    # which, so it takes a hundred keys to tell that share from three in ten on any processor.
     scores = np.array([igd(front, capped_front(0.5)) for front in fronts])
     assert np.median(scores) < 1.3 * EVEN and np.mean(scores < 1.5 * EVEN) >= 0.7
 

@@ -10,7 +10,9 @@ import pytest
 from toys import KEY, clouds
 
 import smgjax
+from experiments import lowered
 from smgjax import algorithms, study, weighting
+from smgjax._host import backend
 from smgjax._study import columns, ledger, loop
 
 VARY = {"batch_size": [1, 4], "step_size": [0.1, 0.2]}
@@ -64,6 +66,15 @@ def test_another_machine_keeps_the_runs_that_ended(measurements, tmp_path, monke
     measurements["count"] = 10
     pd.testing.assert_frame_equal(run(tmp_path / "study.npz"), whole, atol=1e-5)
     assert measurements["count"] == 10 + 4 * 4
+
+
+def test_a_study_moves_from_a_cpu_to_an_accelerator(measurements, tmp_path):
+    measurements[7] = kill
+    with pytest.raises(SystemExit):
+        run(tmp_path / "study.npz")
+    with lowered.widths(backend.WIDE), pytest.warns(RuntimeWarning, match="runs are kept"):
+        resumed = run(tmp_path / "study.npz")
+    pd.testing.assert_frame_equal(resumed, run(None), atol=1e-5)
 
 
 def test_ctrl_c_gives_the_rows_so_far(measurements, tmp_path):
