@@ -38,6 +38,9 @@ WARM_UP = END_STEPS = 200  # or a fifth of the steps, if those are given
 # The step size falls by this factor after a cycle that loses, after a review that finds a loss of
 # so many scales, and after one that finds the set not finite, as it may so many times.
 CUT, MOST_LOSS, MOST_SETBACKS = 3, 1, 8
+# The step size suits the way from x0, which may be far longer than the set. So it also falls if
+# fewer than so many steps would cross the set, once a cycle gains under this share of the range.
+STEPS_ACROSS, ARRIVED = 10, 0.1
 # A gain that is lost in the noise of one batch is worth further training only at this rate for
 # each step, in units of all that was gained before. A network's losses never stop falling.
 LEAST_RATE = 5e-6
@@ -308,7 +311,15 @@ def _rescaled(state: State, probed: Probed) -> State:
     )
 
 
-def _after_cycle(settings: Settings, state: State, noise: Array) -> State:
+def _width(space: Space, bezier: Bezier) -> Array:
+    """The most that any variable differs between the set's ends, in units of its size."""
+    ends = jax.vmap(lambda u: space.ravel(bezier.at(u)))(jnp.eye(space.m, dtype=space.dtype))
+    return jnp.max(jnp.ptp(ends, axis=0) / space.scale)
+
+
+def _after_cycle(
+    settings: Settings, trainer: Trainer, space: Space, state: State, noise: Array
+) -> State:
     start, end = settings.cycle(state.step - 1)
     gain = _gain(state.goal, state.f_of_last_cycle, state.f)
     falls = jnp.maximum(state.f_of_start - state.goal.ideal, state.goal.scale)
@@ -319,9 +330,11 @@ def _after_cycle(settings: Settings, state: State, noise: Array) -> State:
     is_spent = (settings.steps is not None) | (end - start == FIRST_CYCLE << (CYCLES - 1))
     status = jnp.where(is_spent, Status.BUDGET_SPENT, Status.RUNNING)
     status = jnp.where(has_levelled, Status.PLATEAU, status).astype(jnp.int32)
+    is_coarse = trainer.is_ours & (STEPS_ACROSS * state.step_size > _width(space, state.kept))
+    is_too_long = (gain < -settings.tol) | is_coarse & (gain < ARRIVED)
     return state._replace(
         status=jnp.where(state.status == Status.RUNNING, status, state.status),
-        step_size=state.step_size / jnp.where(gain < -settings.tol, CUT, 1),
+        step_size=state.step_size / jnp.where(is_too_long, CUT, 1),
         gain=gain,
         f_of_last_cycle=state.f,
     )
@@ -335,7 +348,8 @@ def _review(
     is_finite = jnp.isfinite(probed.f).all()
     state = optax.tree.where(is_finite, _rescaled(state, probed), _set_back(trainer, space, state))
     ends_cycle = state.step == settings.cycle(state.step - 1)[1]
-    state = optax.tree.where(ends_cycle, _after_cycle(settings, state, probed.noise), state)
+    after_cycle = _after_cycle(settings, trainer, space, state, probed.noise)
+    state = optax.tree.where(ends_cycle, after_cycle, state)
     return state, (state.status == Status.PLATEAU) & (abs(state.gain) < settings.tol)
 
 

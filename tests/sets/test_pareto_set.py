@@ -42,11 +42,16 @@ def test_the_bernstein_polynomials_are_multinomial_probabilities(m, degree):
     [(0, 1, (1, 1)), (1, 1, (1, 1)), (0, 1e3, (1e-5, 1e5)), (0, 1e-3, (1, 1e3)), (-40, 1, (1, 1))],
 )
 def test_it_finds_its_own_step_size_scales_and_ends(x0, size, units):
-    learned = pareto_set(problem := bowls(x0, size, units), KEY)
-    assert learned.status == Status.CONVERGED
-    assert metrics.igd(learned.front(problem, 200), BOWLS * units) < 4e-3
-    ends = [learned(preference) / size for preference in ([1, 0], [0, 7])]
-    np.testing.assert_allclose(ends, [[1] * 3, [2] * 3], atol=0.02)
+    problem, misses, steps = bowls(x0, size, units), [], []
+    for seed in range(7):
+        learned = pareto_set(problem, jax.random.key(seed))
+        assert learned.status == Status.CONVERGED
+        assert metrics.igd(learned.front(problem, 200), BOWLS * units) < 4e-3
+        misses += [abs(np.array([learned([1, 0]), learned([0, 7])]) / size - [[1], [2]]).max()]
+        steps += [learned.steps]
+    # An end that misses by d is d² above its objective's least, and `tol` is 0.001.
+    assert np.median(misses) < 0.02 and max(misses) ** 2 < 2e-3
+    assert np.median(steps) <= 3000
 
 
 def test_a_preference_picks_what_the_same_weights_select():
