@@ -17,19 +17,36 @@ matplotlib.use("Agg")
 programs.MOST_PROGRAMS *= 8  # the tests come back to far more problems than a user does
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-# The tests mostly wait for XLA. This gives their own programs the quick compiler of the stages.
-os.environ.setdefault(
-    "XLA_FLAGS", " ".join(f"--{name}={on}".lower() for name, on in CPU_OPTIONS.items())
-)
+gc.set_threshold(200_000)  # tracing makes so many objects that collecting took a twentieth
+
+
+def for_all_processes(setting, value):
+    jax.config.update(setting, value)
+    os.environ[setting.upper()] = str(value)
+
+
+# The tests mostly wait for XLA, so programs are compiled quickly, as the stages are, and in one
+# piece. They are not optimised, but in the tests that are marked `optimised`.
+QUICK = CPU_OPTIONS | {"xla_cpu_parallel_codegen_split_count": 1}
+QUICK.pop("xla_backend_optimization_level", None)
+os.environ.setdefault("XLA_FLAGS", " ".join(f"--{k}={v}".lower() for k, v in QUICK.items()))
+for_all_processes("jax_disable_most_optimizations", True)
+for_all_processes("jax_traceback_in_locations_limit", 0)
 
 
 def pytest_configure(config):
-    """Workers, and later runs, share compiled programs."""
+    """Workers, the processes that they start, and later runs share compiled programs."""
     if hasattr(config, "cache"):
         os.environ["SMGJAX_CACHE"] = str(config.cache.mkdir("stages"))
         os.chmod(os.environ["SMGJAX_CACHE"], 0o700)
-        jax.config.update("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+        for_all_processes("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
+        for_all_processes("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@pytest.fixture(autouse=True)
+def optimised_if_marked(request):
+    is_marked = request.node.get_closest_marker("optimised") is not None
+    for_all_processes("jax_disable_most_optimizations", not is_marked)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -41,9 +41,10 @@ CPU_OPTIONS = _QUICK_COMPILING if jax.__version_info__ < (0, 11) else {}
 _IN_ONE_PIECE = {"xla_cpu_parallel_codegen_split_count": 1}
 # A tree makes three kernels of each sum. The objectives' long sums need its accuracy.
 _PLAIN_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _SEARCH = CPU_OPTIONS | _IN_ONE_PIECE | _PLAIN_SUMS
 _OPTIONS: dict[Effort, dict[str, Any]] = {
-    Effort.LEAST: _SEARCH | {"xla_backend_optimization_level": 0},
+    Effort.LEAST: _SEARCH | _UNOPTIMISED,
     Effort.SEARCH: _SEARCH,
     Effort.OBJECTIVES: CPU_OPTIONS | _IN_ONE_PIECE,
     Effort.MOST: _IN_ONE_PIECE | {"xla_backend_optimization_level": 2},
@@ -75,4 +76,8 @@ def cores() -> int:
 
 def compiler_options(effort: Effort = Effort.OBJECTIVES) -> dict[str, Any]:
     """None at all beside an accelerator, since any argument might lie on it."""
-    return _OPTIONS[effort] if jax.default_backend() == "cpu" else {}
+    if jax.default_backend() != "cpu":
+        return {}
+    if jax.config.values["jax_disable_most_optimizations"]:  # which an option would override
+        return _OPTIONS[effort] | CPU_OPTIONS | _UNOPTIMISED
+    return _OPTIONS[effort]

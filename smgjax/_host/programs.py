@@ -155,8 +155,9 @@ def _lowered(function: Any, structure: PyTreeDef, types: tuple[Any, ...]) -> tup
 
 @functools.cache
 def _counts(setting: str) -> bool:
-    """All of JAX's settings count as changing a program, but those of its logs and its cache."""
-    return not {"cache", "log", "logging"} & set(setting.split("_"))
+    """All of JAX's settings count as changing a program, but those of its logs and its cache, and
+    the rules of promotion, which are the same for every stage."""
+    return not {"cache", "log", "logging", "promotion"} & set(setting.split("_"))
 
 
 @dataclass

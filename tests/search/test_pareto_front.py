@@ -25,16 +25,6 @@ PARABOLAS = np.c_[T**2, (1 - T) ** 2]
 UNITS = (1e6, 1e-3)
 
 
-@pytest.fixture(autouse=True)
-def quick_compilation(request):
-    """Small runs skip LLVM's optimiser. The accuracy targets are compiled as a user's call is."""
-    name = "jax_disable_most_optimizations"
-    before = jax.config.values[name]
-    jax.config.update(name, before or not request.node.name.startswith("test_target"))
-    yield
-    jax.config.update(name, before)
-
-
 def points(front):
     return np.asarray(front.f, float)[np.asarray(front.mask)]
 
