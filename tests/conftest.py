@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from pathlib import Path
 
 import jax
@@ -47,6 +48,14 @@ def pytest_configure(config):
 def optimised_if_marked(request):
     is_marked = request.node.get_closest_marker("optimised") is not None
     for_all_processes("jax_disable_most_optimizations", not is_marked)
+
+
+@pytest.fixture(autouse=True)
+def ctrl_c_as_in_a_terminal():
+    """A process started in the background inherits an order to ignore it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture(scope="module", autouse=True)

@@ -102,10 +102,13 @@ def test_links_lead_somewhere():
                 )
 
 
+# The README has a test of its own. The other two run as notebooks, which must have the same cells.
+RUN_ELSEWHERE = "README", "algorithms", "decisions"
+WITH_EXAMPLES = [p for p in PAGES if "```python" in p.read_text() and p.stem not in RUN_ELSEWHERE]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES[1:] if "```python" in p.read_text()], ids=lambda p: p.stem
-)
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=lambda page: page.stem)
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch, lenient):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"```python\n(.*?)```", page.read_text(), re.S)

@@ -103,6 +103,8 @@ def solver_options(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords that every command passes to its solver."""
     options = {"progress": sys.stderr.isatty(), "checkpoint": args.checkpoint}
     options["max_seconds"] = args.max_seconds
+    if args.method != "auto":  # a run that is not watched is one program, and cannot hear Ctrl-C
+        options["callback"] = lambda front: False
     if args.capacity is not None:
         options["capacity" if args.method == "auto" else "max_points"] = args.capacity
     return options

@@ -12,6 +12,7 @@ from smgjax._descent.batches import Drawn, Fixed, Varying, count_samples
 from smgjax._descent.blocks import Blocks
 from smgjax._descent.padded import Padded
 from smgjax._maths import random, settings
+from smgjax._maths.aggregate import MultiGradient
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.snapshot import Snapshot
 from smgjax._problem.sources import Source
@@ -33,6 +34,16 @@ class Estimate(NamedTuple):
     jacobian: Array
     batch: Drawn  # the mini-batch that it was made from
     memory: tuple[Any, Any]  # of the batch size's rule, and of the estimator
+
+
+class Direction(NamedTuple):
+    """What lines 3 and 4 find."""
+
+    g: MultiGradient
+    batch_size: Array | None  # shape (m,); `None` for exact gradients
+    samples: Array  # the rows or draws that it took
+    memory: tuple[Any, Any]  # as in an `Estimate`
+    value_at: Callable[[Array], Array] | None = None  # the objectives on the same mini-batch
 
 
 @settings.own()  # a user's estimator calls these, under the user's settings

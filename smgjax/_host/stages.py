@@ -17,7 +17,6 @@ from functools import partial, wraps
 from typing import Any, TypeVar, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -242,29 +241,3 @@ def when(holds: Any, body: Callable[[T], T], carry: T) -> T:
 def in_case(holds: Any, body: Callable[[T], T], carry: T) -> T:
     """As `when`, for what few runs come to. It is not compiled ahead."""
     return carry if is_rehearsal() else when(holds, body, carry)
-
-
-def chain(count: int, body: Callable[[Any, T], tuple[T, Any]], carry: T) -> tuple[T, Any]:
-    """As `lax.scan` over 0, ..., count − 1, but with only the last pass's output."""
-    if not is_on_host():
-        carry, outputs = lax.scan(lambda carry, k: body(k, carry), carry, jnp.arange(count))
-        return carry, jax.tree.map(lambda a: a[-1], outputs)
-    for k in range(count):
-        carry, output = body(k, carry)
-    return carry, output
-
-
-@stage
-def _interleaved(*trees: Any) -> Any:
-    return jax.tree.map(lambda *leaves: lax.collapse(jnp.stack(leaves, axis=1), 0, 2), *trees)
-
-
-def interleave(count: int, body: Callable[[Any], T]) -> T:
-    """The rows of `body(0)`, ..., `body(count − 1)`: all the first rows, then all the second, and
-    so on. So padding stays at the end."""
-    if count == 1:
-        return body(0)
-    if is_on_host():
-        return _interleaved(*map(body, range(count)))
-    stacked = lax.map(body, jnp.arange(count))
-    return jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2), stacked)

@@ -20,7 +20,6 @@ from jax.tree_util import Partial
 from smgjax._host import devices, stages
 from smgjax._host.backend import Effort
 from smgjax._maths import padding, random
-from smgjax._maths.chunks import map_rows
 from smgjax._problem import nans, pieces
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.problem import Problem
@@ -77,12 +76,14 @@ def is_undefined(jacobian: Array) -> Array:
     return jnp.isnan(jacobian).all()
 
 
-def repair(jacobian: Array) -> Array:
-    """Zero for each NaN, and for each infinity the largest finite entry of its row, or one."""
+def repair(jacobian: Array, keeps_nan: bool = False) -> Array:
+    """Zero for each NaN, unless it `keeps_nan`; and for each infinity the largest finite entry of
+    its row, or one."""
     finite = jnp.isfinite(jacobian)
     largest = jnp.max(jnp.where(finite, jnp.abs(jacobian), 0), axis=-1, keepdims=True)
     steep = jnp.sign(jacobian) * jnp.where(largest > 0, largest, 1)
-    return jnp.where(finite, jacobian, jnp.where(jnp.isnan(jacobian), 0, steep))
+    repaired = jnp.where(finite, jacobian, steep)
+    return repaired if keeps_nan else jnp.where(jnp.isnan(jacobian), 0, repaired)
 
 
 @jax.tree_util.register_dataclass
@@ -97,6 +98,7 @@ class Evaluator:
     sample: Sample | None = None  # if given, `tell` answers from it, and not from everything
     constraints: Constraints | None = None
     repairs: bool = field(default=True, metadata={"static": True})  # unless it looks for a NaN
+    reports_nans: bool = field(default=False, metadata={"static": True})  # from within a program
     padded: Space | None = None  # in which a search works, if that is not `space` itself
     block_size: int | None = field(default=None, metadata={"static": True})  # if a sample has none
 
@@ -172,7 +174,7 @@ class Evaluator:
 
         def on(batch: Any) -> tuple[Array, Array]:
             values, jacobian = self.source.differentiate(x, self.space.unravel, batch)
-            return self.penalised(values, x), repair(jacobian) if self.repairs else jacobian
+            return self.penalised(values, x), repair(jacobian, keeps_nan=not self.repairs)
 
         if batch is None and self.sample is not None:
             return self.sample.mean(self._sampled, on)
@@ -189,7 +191,7 @@ class Evaluator:
     def weighted_gradient(self, x: Array, batch: Any, weights: Array) -> Array:
         """Σ weights[i] · ∇fᵢ on a batch, in one backward pass."""
         gradient = with_jacobian(lambda v: jnp.sum(weights * self._smooth_value(v, batch)), x)[1]
-        return repair(gradient) if self.repairs else gradient
+        return repair(gradient, keeps_nan=not self.repairs)
 
     def scalarised_gradient(
         self, x: Array, batch: Any, weigh: Callable[[Array], Array]
@@ -284,6 +286,8 @@ class Evaluator:
         first array holds the points. `query` is a function of a module or a class."""
         if not stages.is_on_host():
             whole = replace(self, source=devices.unpadded(self.source))
+            if self.reports_nans:
+                nans.report(whole, Partial(query), shared, rows, count)
             return whole.map(lambda row: query(whole, *shared, *row), rows, count)
         if self._looks_for_nans:
             nans.raise_at_source(self, Partial(query), shared, rows, count)
@@ -298,7 +302,7 @@ class Evaluator:
 
     def as_stage(self, method: Callable[..., Any], *args: Any, timed_as: Any = None) -> Any:
         call = stages.pretend if stages.is_rehearsal() else stages.call
-        return call(method, self._for_stages, *args, effort=self._effort, timed_as=timed_as)
+        return call(method, self._for_stages, *args, effort=self.effort, timed_as=timed_as)
 
     @cached_property
     def _for_stages(self) -> "Evaluator":
@@ -311,7 +315,7 @@ class Evaluator:
         return [node.program for node in nodes if isinstance(node, Snapshot)]
 
     @cached_property
-    def _effort(self) -> Effort:
+    def effort(self) -> Effort:
         is_slow = any(program.transcendental_bytes for program in self.programs)
         is_costly = self.source.point_bytes > COSTLY_POINT
         return Effort.MOST if is_slow and is_costly else Effort.OBJECTIVES
@@ -339,20 +343,3 @@ def _as_asked(evaluator: Evaluator, ask: Ask, x: Array, anchor: Any, row: Array)
         batch = None if ask.batch is None else ask.batch.draw(evaluator.source, row)
         told += [evaluator.differentiate(y, batch)[1] for y in (anchor, x) if y is not None]
     return told
-
-
-@stages.stage
-def _each_in_space(space: Space, function: Any, rows: Any, shared: Any, count: Array) -> Any:
-    return map_rows(
-        lambda row: function(space, *shared, *row), rows, count, space.widths.live_chunk
-    )
-
-
-def for_live_rows(
-    count: Array, function: Callable[..., Any], first: Evaluator | Space, *shared: Any
-) -> Callable[..., Any]:
-    """`partial(function, first, *shared)`, as a stage that maps over the first `count` rows of its
-    further arguments. Unless `first` is an evaluator, it serves all objectives."""
-    if isinstance(first, Evaluator):
-        return lambda *rows: first.tell_each(function, rows, shared, count)
-    return lambda *rows: _each_in_space(first, Partial(function), rows, shared, count)

@@ -4,7 +4,8 @@ A search makes NaN on purpose, to mark a point that must not enter the list, and
 that the objectives give. So JAX's own check would raise in the wrong place, or not at all.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
@@ -26,6 +27,31 @@ def _has_nan(evaluator: Any, query: Any, shared: Any, rows: Any, count: Array | 
 
     found = evaluator.map(at, rows, count)
     return found if count is None else found & (jnp.arange(len(found)) < count)
+
+
+_reported: list[Any] = []  # by the program that is running: the arguments of `raise_at_source`
+
+
+def report(evaluator: Any, query: Any, shared: Any, rows: Any, count: Array | None) -> None:
+    """Within a program, which cannot raise: if a row gives NaN, tell `raising_reported`."""
+
+    def keep_first(*given: Any) -> None:
+        _reported[:] = _reported or [given]
+
+    given = replace(evaluator, repairs=False, reports_nans=False), query, shared, rows, count
+    jax.lax.cond(
+        _has_nan(*given).any(), lambda: jax.debug.callback(keep_first, *given), lambda: None
+    )
+
+
+@contextmanager
+def raising_reported() -> Iterator[None]:
+    """Around a program that may `report`."""
+    _reported.clear()
+    yield
+    jax.effects_barrier()
+    if _reported:
+        raise_at_source(*jax.device_put(_reported.pop()))
 
 
 def raise_at_source(

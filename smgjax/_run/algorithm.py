@@ -39,6 +39,7 @@ class BuiltIn:
 
     evaluator: Evaluator
     request: Request | None
+    is_one_program = False  # whether a plain call compiles as a whole, and not stage by stage
     values_anew = False  # whether even a `preview` has to evaluate its points
     is_differentiable = False  # whether its result is a true front, as the envelope theorem needs
 

@@ -91,9 +91,10 @@ def solve(
     if needs := algorithm.bytes_needed():
         memory.require(needs | {advice: algorithm.evaluation_bytes})
     is_watched = progress or any(each is not None for each in (checkpoint, callback, max_seconds))
+    is_plain = not is_watched and algorithm.evaluator.mesh is None
     if is_traced and algorithm.is_differentiable and request is not None:
         result, messages = envelope.differentiable(algorithm, key, request.problem), list[str]()
-    elif is_traced or (isinstance(algorithm, PointAlgorithm) and not is_watched and mesh is None):
+    elif is_traced or (algorithm.is_one_program and is_plain):
         result, messages = algorithm.execute(type(algorithm).whole_run, key), []
     else:
         mesh = algorithm.evaluator.mesh

@@ -17,6 +17,7 @@ from smgjax._host import devices, programs, reshaping, stages
 from smgjax._host.stages import STATIC
 from smgjax._maths import checks, derivatives
 from smgjax._maths.status import Status
+from smgjax._problem import nans
 from smgjax._run.algorithm import BuiltIn
 from smgjax._search.state import State
 from smgjax.archives import Archive
@@ -70,7 +71,8 @@ def _as_one_program(method: Callable[..., Any], algorithm: "FrontAlgorithm", *ar
 
 @dataclass(frozen=True, eq=False, repr=False)
 class FrontAlgorithm(BuiltIn):
-    """A method gives `first_state`, `next_state`, `adopt` and `outcome`, all made of stages."""
+    """A method gives `first_state`, `next_state`, `adopt` and `outcome`. Unless it
+    `is_one_program`, they are made of stages."""
 
     footprint: tuple[tuple[str, int], ...] = field(metadata=STATIC)  # bytes, under their advice
     unit, iterations_per_round, draws_batches = "round", 1, False
@@ -133,7 +135,13 @@ class FrontAlgorithm(BuiltIn):
 
     def from_host(self, method: Callable[..., Any], *args: Any) -> Any:
         with stages.on_host((self, args), self.evaluator.mesh, self.evaluator.splits_rows):
-            return self._named(method(self, *args))
+            if not self.is_one_program:
+                return self._named(method(self, *args))
+            looks = jax.debug_nans.value and self.evaluator.mesh is None
+            algorithm = replace(self, evaluator=replace(self.evaluator, reports_nans=looks))
+            with nans.raising_reported() if looks else nullcontext():
+                found = stages.call(method, algorithm, *args, effort=self.evaluator.effort)
+            return self._named(found)
 
     def _named(self, found: Any) -> Any:
         return in_terms_of(self.evaluator, found) if type(found) is Front else found
@@ -175,7 +183,7 @@ class FrontAlgorithm(BuiltIn):
     # What follows is for `run`.
 
     def compiling_ahead(self, key: Array) -> AbstractContextManager[None]:
-        if self.evaluator.mesh is not None:
+        if self.is_one_program or self.evaluator.mesh is not None:
             return nullcontext()
         return stages.rehearsed(type(self).whole_run, self, key)
 

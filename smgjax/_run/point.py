@@ -70,7 +70,7 @@ class PointAlgorithm(BuiltIn):
     steps: int = field(metadata=STATIC)
     record: tuple[str, ...] = field(metadata=STATIC)
     tracks_f: bool = field(metadata=STATIC)  # whether every step evaluates the objectives
-    unit, capacity = "step", 1
+    unit, capacity, is_one_program = "step", 1, True
 
     def first_memory(self, x: Array, seed: Array) -> Any:
         raise NotImplementedError

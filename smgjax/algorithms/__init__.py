@@ -8,9 +8,8 @@
 is what `smgjax.run(algorithm, key)` does. All four are pure, and work under `jax.jit`, `jax.vmap`
 and `lax.scan`. docs/algorithms.md says what a state and an `info` hold.
 
-Each function here takes the options of the solver of the same name, which documents them, and turns
-them into parts. Options are settled here, in `_options.py` and in `_for_sets.py`, and sizes in
-`_sizes.py`. The methods themselves are in the files beside these.
+Each function of this module takes the options of the solver of the same name, which documents them.
+`smg`, `mg`, `pf_smg` and `pf_mg` stand beside their methods, in the files of those names.
 """
 
 from collections.abc import Callable
@@ -21,22 +20,21 @@ from typing import Any, NamedTuple
 import optax
 from jax import Array
 
-from smgjax import archives, schedules
 from smgjax import stopping as stopping_rules
 from smgjax._maths import checks, padding
 from smgjax._problem import expectation, inputs
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem, check_problem, check_published
+from smgjax._problem.problem import Problem, check_problem
 from smgjax._run.algorithm import Request
 from smgjax.algorithms import _for_sets, _options, _sizes
 from smgjax.algorithms.adaptive import Adaptive
 from smgjax.algorithms.adaptive import Settings as SearchSettings
-from smgjax.algorithms.mg import MG
+from smgjax.algorithms.mg import mg
 from smgjax.algorithms.pareto_set import CYCLES, FIRST_CYCLE, SetLearning
 from smgjax.algorithms.pareto_set import Settings as SetSettings
-from smgjax.algorithms.pf_smg import PFSMG, Settings
+from smgjax.algorithms.pf_smg import pf_mg, pf_smg
 from smgjax.algorithms.sampled import Sampled
-from smgjax.algorithms.smg import SMG
+from smgjax.algorithms.smg import smg
 
 __all__ = ["Algorithm", "adaptive", "mg", "pareto_set", "pf_mg", "pf_smg", "smg"]
 
@@ -56,185 +54,6 @@ class Algorithm(NamedTuple):
     step: Callable[[Any], tuple[Any, Any]]
     done: Callable[[Any], Any]
     result: Callable[[Any], Any]
-
-
-def smg(
-    problem: Problem,
-    steps: int = 1000,
-    *,
-    x0: Any = None,
-    step_size: Any = None,
-    batch_size: Any = None,
-    gradients: Any = None,
-    weighting: Any = None,
-    svrg: int | None = None,
-    record: tuple[str, ...] = ("f",),
-) -> SMG:
-    """Algorithm 1, with the options of `smgjax.smg`.
-
-    >>> import jax, smgjax
-    >>> algorithm = smgjax.algorithms.smg(smgjax.problems.get("MOP1", noise=False), x0=[3.0])
-    >>> state, info = algorithm.step(algorithm.init(jax.random.key(0)))
-    >>> info.weights.tolist(), info.direction.tolist(), state.x.round(2)
-    ([0.0, 1.0], [2.0], Array([2.8], dtype=float32))
-    """
-    check_published(problem, "smg")
-    problem, steps = _options.starting_at(problem, x0), checks.whole("steps", steps)
-    record = _options.record(problem, steps, record)
-    schedule = schedules.halving(0.1) if step_size is None else step_size
-    step_sizes = schedules.tabulate("step_size", schedule, steps)
-    batches = _options.batches(problem, batch_size, steps)
-    estimator = _options.svrg_or(problem, svrg, gradients)
-    evaluator, kernel = _options.kernel(problem, step_sizes, batches, estimator, weighting)
-    given = {
-        "solver or capacity": f"smg {steps} {record}",
-        "step_size": step_sizes,
-        "batch_size": _options.in_words(batch_size),
-        **_options.parts_given(gradients=estimator, weighting=weighting),
-    }
-    tracks_f = "f" in record or kernel.weighting.needs_exact_value
-    return SMG(evaluator, Request.of(problem, given), steps, record, tracks_f, kernel)
-
-
-def mg(
-    problem: Problem,
-    steps: int = 1000,
-    *,
-    x0: Any = None,
-    step_size: Any = None,
-    tol: float = 1e-5,
-    record: tuple[str, ...] = ("f",),
-) -> MG:
-    """The deterministic method, with the options of `smgjax.mg`. It ignores its key.
-
-    >>> import jax, smgjax
-    >>> smgjax.run(smgjax.algorithms.mg(smgjax.problems.get("MOP1")), jax.random.key(0)).message
-    'Converged.'
-    """
-    check_published(problem, "mg")
-    problem, steps = _options.starting_at(problem, x0), checks.whole("steps", steps)
-    record = _options.record(problem, steps, record)
-    checks.positive("tol", tol, or_zero=True)
-    sizes = None if step_size is None else schedules.tabulate("step_size", step_size, steps)
-    evaluator, kernel = _options.kernel(problem, sizes, _options.EXACT, None, None)
-    given = {"solver or capacity": f"mg {steps} {record}", "step_size": sizes, "tol": tol}
-    kernel_if_any = None if sizes is None else replace(kernel, is_branchless=True)
-    return MG(evaluator, Request.of(problem, given), steps, record, True, kernel_if_any, tol)
-
-
-def pf_smg(
-    problem: Problem,
-    *,
-    step_size: Any = 0.3,
-    batch_size: Any = None,
-    gradients: Any = None,
-    weighting: Any = None,
-    starts: Any = 30,
-    perturbed: int = 5,
-    repeats: int = 2,
-    steps: int = 2,
-    radius: float = 0.05,
-    max_points: int = 1500,
-    max_iterations: int = 1000,
-    capacity: int | None = None,
-    dominance: str = "weak",
-) -> PFSMG:
-    """Algorithm 2, with the options of `smgjax.pf_smg`. A step is one pass of its outer loop.
-
-    >>> import jax, smgjax
-    >>> algorithm = smgjax.algorithms.pf_smg(smgjax.problems.get("MOP1"))
-    >>> state, info = algorithm.step(algorithm.init(jax.random.key(0)))
-    >>> int(state.archive.size - info.added + info.removed), int(info.mask.sum())
-    (30, 100)
-    """
-    name = "pf_mg" if batch_size is _options.EXACT else "pf_smg"
-    check_published(problem, name)
-    r, p = checks.whole("perturbed", perturbed, 0), checks.whole("repeats", repeats)
-    q = checks.whole("steps", steps)
-    max_iterations = checks.whole("max_iterations", max_iterations, q)
-    checks.positive("radius", radius)
-    points, count = _options.first_list(problem, starts)
-    max_points = checks.whole("max_points", max_points, 2 if points is not None else count + 1)
-    running_rows = max(max_points - 1, count)
-    needed = (running_rows + 2 * problem.num_objectives * r) * (1 + p)
-    if capacity is not None and checks.whole("capacity", capacity) < needed:
-        raise ValueError(
-            f"capacity {capacity} is too small: the last round can bring the list to {needed} "
-            "points, and Algorithm 2 evicts none. Leave capacity out, or lower max_points."
-        )
-    if not isinstance(dominance, str) or dominance not in ("weak", "strict"):
-        raise ValueError(f'dominance must be "weak" or "strict", not {dominance!r}.')
-    schedule = step_size if callable(step_size) else schedules.halving(step_size)
-    step_sizes = schedules.tabulate("step_size", schedule, max_iterations)
-    batches = _options.batches(problem, batch_size, max_iterations)
-    evaluator, kernel = _options.kernel(problem, step_sizes, batches, gradients, weighting)
-    settings = Settings(
-        radius=radius,
-        starts=count,
-        perturbed=r,
-        repeats=p,
-        steps=q,
-        rounds=max_iterations // q,
-        max_points=max_points,
-        running_rows=running_rows,
-        capacity=capacity or needed,
-        merge=archives.strict if dominance == "strict" else archives.nondominated,
-    )
-    constants = count if points is None else 30, r, p, q
-    is_papers = constants == ((30, 10, 1, 2) if name == "pf_mg" else (30, 5, 2, 2))
-    given = {
-        "solver or capacity": f"{name} {max_points} {capacity}",
-        "step_size or max_iterations": step_sizes,
-        "radius": radius,
-        "dominance": dominance,
-        "batch_size": _options.in_words(batch_size),
-        "starts": points,
-        **_options.parts_given(
-            gradients=gradients, weighting=weighting, constants=None if is_papers else constants
-        ),
-    }
-    footprint = _sizes.of_list(evaluator.space, settings, kernel)
-    kernel = replace(kernel, is_branchless=True, shares_batches=problem.source.rows is not None)
-    return PFSMG(evaluator, Request.of(problem, given), footprint, kernel, settings, points)
-
-
-def pf_mg(
-    problem: Problem,
-    *,
-    step_size: Any = 0.3,
-    weighting: Any = None,
-    starts: Any = 30,
-    perturbed: int = 10,
-    repeats: int = 1,
-    steps: int = 2,
-    radius: float = 0.05,
-    max_points: int = 1500,
-    max_iterations: int = 1000,
-    capacity: int | None = None,
-    dominance: str = "weak",
-) -> PFSMG:
-    """`pf_smg` with exact gradients, and the options of `smgjax.pf_mg`.
-
-    >>> import jax, smgjax
-    >>> algorithm = smgjax.algorithms.pf_mg(smgjax.problems.get("MOP1"), max_points=100)
-    >>> smgjax.run(algorithm, jax.random.key(0)).message
-    'Stopped because the list reached its limit on points.'
-    """
-    return pf_smg(
-        problem,
-        step_size=step_size,
-        batch_size=_options.EXACT,
-        weighting=weighting,
-        starts=starts,
-        perturbed=perturbed,
-        repeats=repeats,
-        steps=steps,
-        radius=radius,
-        max_points=max_points,
-        max_iterations=max_iterations,
-        capacity=capacity,
-        dominance=dominance,
-    )
 
 
 def adaptive(

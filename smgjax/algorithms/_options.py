@@ -20,6 +20,7 @@ from smgjax._descent.estimation import Estimator, Seeds
 from smgjax._front import Front
 from smgjax._host import memory
 from smgjax._maths import checks, random, settings
+from smgjax._maths.rule import Rule
 from smgjax._problem import inputs, parts, signs, variables
 from smgjax._problem.choices import check_same_names, is_discrete
 from smgjax._problem.evaluator import Evaluator
@@ -32,8 +33,6 @@ from smgjax._search.step_rules import Optimizer, Pace, QuasiNewton, usual_pairs
 from smgjax._search.tour import WHOLE_TOUR, Tour
 from smgjax._search.trials import Descent, Gradients
 from smgjax.algorithms._sizes import working_size
-from smgjax.algorithms.one_pass import OnePassKernel
-from smgjax.algorithms.smg import Kernel
 from smgjax.archives import Archive
 from smgjax.weighting._kinds import as_rule
 
@@ -122,7 +121,7 @@ def svrg_or(problem: Problem, every: Any, estimator: Any) -> Any:
     return gradients.svrg(every)
 
 
-def _estimator(evaluator: Evaluator, batches: Fixed | Varying, given: Any) -> Estimator:
+def estimator(evaluator: Evaluator, batches: Fixed | Varying, given: Any) -> Estimator:
     space, given = evaluator.space, gradients.mini_batch if given is None else given
     is_pair = isinstance(given, tuple) and len(given) == 2 and not callable(given)
     init, estimate = given if is_pair else (None, given)
@@ -156,15 +155,9 @@ def _estimator(evaluator: Evaluator, batches: Fixed | Varying, given: Any) -> Es
     return Estimator(batches, init, estimate)
 
 
-def kernel(
-    problem: Problem, step_sizes: Any, batches: Fixed | Varying, estimator: Any, rule: Any
-) -> tuple[Evaluator, Kernel]:
-    rule = as_rule(
-        weighting.min_norm() if rule is None else rule, problem.num_objectives, problem.lower.dtype
-    )
-    evaluator = Evaluator.of(problem, *batches.sizes or ())
-    kind = Kernel if rule.one_pass is None else OnePassKernel
-    return evaluator, kind(step_sizes, _estimator(evaluator, batches, estimator), rule)
+def rule(problem: Problem, given: Any) -> Rule:
+    given = weighting.min_norm() if given is None else given
+    return as_rule(given, problem.num_objectives, problem.lower.dtype)
 
 
 # Fronts

@@ -1,21 +1,25 @@
 """The deterministic multi-gradient method: Algorithm 1 with exact gradients and a stopping test.
 Unless it is given step sizes, it backtracks (Fliege and Svaiter, 2000)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smgjax import schedules
 from smgjax._descent.stationarity import feasible_weights
-from smgjax._maths import qp
+from smgjax._maths import checks, qp
 from smgjax._maths.qp import norm
 from smgjax._maths.random import Draws
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.problem import Problem, check_published
+from smgjax._run.algorithm import Request
 from smgjax._run.point import PointAlgorithm, State, StepInfo
-from smgjax.algorithms.smg import Iterate, Kernel
+from smgjax.algorithms import _options
+from smgjax.algorithms.smg import Iterate, Kernel, kernel_for
 
 ARMIJO = 1e-4  # the share of the predicted decrease that every objective must show
 HALVINGS = 60  # at most: more than a float64's 53 bits of precision
@@ -86,3 +90,29 @@ class MG(PointAlgorithm):
     @property
     def parts(self) -> Any:
         return self.kernel
+
+
+def mg(
+    problem: Problem,
+    steps: int = 1000,
+    *,
+    x0: Any = None,
+    step_size: Any = None,
+    tol: float = 1e-5,
+    record: tuple[str, ...] = ("f",),
+) -> MG:
+    """The deterministic method, with the options of `smgjax.mg`. It ignores its key.
+
+    >>> import jax, smgjax
+    >>> smgjax.run(smgjax.algorithms.mg(smgjax.problems.get("MOP1")), jax.random.key(0)).message
+    'Converged.'
+    """
+    check_published(problem, "mg")
+    problem, steps = _options.starting_at(problem, x0), checks.whole("steps", steps)
+    record = _options.record(problem, steps, record)
+    checks.positive("tol", tol, or_zero=True)
+    sizes = None if step_size is None else schedules.tabulate("step_size", step_size, steps)
+    evaluator, kernel = kernel_for(problem, sizes, _options.EXACT, None, None)
+    given = {"solver or capacity": f"mg {steps} {record}", "step_size": sizes, "tol": tol}
+    kernel_if_any = None if sizes is None else replace(kernel, is_branchless=True)
+    return MG(evaluator, Request.of(problem, given), steps, record, True, kernel_if_any, tol)

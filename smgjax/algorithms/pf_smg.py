@@ -1,8 +1,8 @@
 """PF-SMG and PF-MG: Liu and Vicente's Algorithm 2, by its line numbers.
 
 The list L is `state.archive`: arrays of a fixed length, whose first `size` rows are points. So the
-paper's "for each point" is one operation on all the rows. A `stage` is plain array code that can
-compile on its own. `smgjax.algorithms.pf_smg` chooses the parts.
+paper's "for each point" is one operation on all the rows. `pf_smg` and `pf_mg`, at the end, make
+the algorithm from a user's options.
 
 The paper leaves these open, so they are our choices: line 5's neighbourhood is a box, of a `radius`
 times the sides of `space.box` (the problem's region, or its bounds, or x₀ ± max(1, |x₀|)); on data,
@@ -14,31 +14,33 @@ since q = 2 and all 26 counts in Table 4 are even. So a round counts q of them: 
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from smgjax import archives
+from smgjax import archives, schedules
 from smgjax._front import Front
-from smgjax._host import stages
-from smgjax._host.stages import STATIC, rare_stage, stage
-from smgjax._maths import random
+from smgjax._maths import checks, random
 from smgjax._maths.dominance import finite
 from smgjax._maths.random import Draws
 from smgjax._maths.status import Status
-from smgjax._problem.evaluator import Evaluator, for_live_rows
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.problem import Problem, check_published
 from smgjax._problem.space import Space
 from smgjax._run import listing
+from smgjax._run.algorithm import Request
 from smgjax._run.front import FrontAlgorithm, Steps
 from smgjax._run.point import StepInfo
 from smgjax._search.sites import largest_hole
 from smgjax._search.state import State
-from smgjax.algorithms.smg import Iterate, Kernel
+from smgjax.algorithms import _options, _sizes
+from smgjax.algorithms.smg import Iterate, Kernel, kernel_for
 from smgjax.archives import Archive
+
+STATIC = {"static": True}  # marks the settings that fix shapes
 
 
 @jax.tree_util.register_dataclass
@@ -65,6 +67,7 @@ class PFSMG(FrontAlgorithm):
     kernel: Kernel  # Algorithm 1's step
     settings: Settings
     starts: Array | None  # the user's own
+    is_one_program = True
 
     def first_state(self, key: Array) -> State:
         """Line 1."""
@@ -76,22 +79,26 @@ class PFSMG(FrontAlgorithm):
         """Lines 3 to 14. Algorithm 2's own k is `state.round`; the k here is Algorithm 1's."""
         settings, evaluator = self.settings, self.evaluator
         p, q = settings.repeats, settings.steps
-        k = q * stages.read(state.round)  # the steps so far; `read` gives an int outside `jit`
+        k = q * state.round  # the steps so far
         points, count, seed = _with_perturbed_points(settings, evaluator.space, state)  # 3 to 6
-        each = partial(for_live_rows, count)  # line 7: maps over the points, not the padding
 
-        def apply_smg(t: Any) -> tuple[Iterate, StepInfo]:  # line 9
-            def step(j: Any, points: Iterate) -> tuple[Iterate, StepInfo]:
-                return self.kernel.step(evaluator, k + j, Draws(seed, (t, j)), points, each)
+        def apply_smg(t: Array) -> tuple[Iterate, StepInfo]:  # line 9, for chain t of every point
+            def step(points: Iterate, j: Array) -> tuple[Iterate, StepInfo]:
+                shared = self.kernel, k + j, Draws(seed, (t, j))
+                return evaluator.tell_each(_smg_step, (points,), shared, count)  # line 7
 
-            return stages.chain(q, step, points)  # q steps in turn, and the last one's info
+            outputs, infos = lax.scan(step, points, jnp.arange(q))
+            return outputs, jax.tree.map(lambda a: a[-1], infos)
 
-        outputs, last = stages.interleave(p, apply_smg)  # line 8: row ip + t is point i's chain t
+        chains = lax.map(apply_smg, jnp.arange(p))  # line 8
+        # Row ip + t is chain t of point i, so the padding stays at the end.
+        outputs, last = jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2), chains)
         new, new_count, is_output, diverged = _new_points(settings, points, count, outputs)
-        f = evaluator.values(new.x, new_count)  # F, and infinity in the rows past that count
+        f = evaluator.tell_each(Evaluator.value, (new.x,), count=new_count)
+        f = jnp.where(jnp.arange(len(f))[:, None] < new_count, f, jnp.inf)
         state = _remove_dominated(settings, state, new, f, new_count, count, diverged)  # 13 and 14
         if outputs.samples is not None:
-            state = state._replace(samples=_total(outputs.samples, is_output))
+            state = state._replace(samples=jnp.sum(outputs.samples, where=is_output))
         return state, Steps(is_output, last.weights, last.direction, last.batch_size)  # for `info`
 
     def outcome(self, state: State) -> Front:
@@ -142,6 +149,12 @@ class PFSMG(FrontAlgorithm):
         return self.kernel
 
 
+def _smg_step(
+    evaluator: Evaluator, kernel: Kernel, k: Array, draws: Draws, point: Iterate
+) -> tuple[Iterate, StepInfo]:
+    return kernel.step(evaluator, k, draws, point)
+
+
 def _start(
     evaluator: Evaluator, kernel: Kernel, key: Array, x: Array, row: Array
 ) -> tuple[Iterate, Array]:
@@ -150,13 +163,11 @@ def _start(
     return Iterate(x, kernel.first_memory(evaluator, x, draws, row)), evaluator.value(x)
 
 
-@stage
 def _random_starts(settings: Settings, space: Space, key: Array) -> Array:
     (low, high), seed = space.box, random.fold(random.seed(key), 0)
     return low + (high - low) * random.uniform(seed, (settings.starts, space.n), space.dtype)
 
 
-@rare_stage
 def _first_list(settings: Settings, points: Iterate, f: Array, key: Array) -> State:
     """L₀: the starts that are finite, dominated or not."""
     is_finite = finite(f) & jnp.isfinite(points.x).all(axis=1)
@@ -173,7 +184,6 @@ def _running_list(settings: Settings, state: State) -> Archive:
     return Archive(points, f, state.archive.size)
 
 
-@stage
 def _with_perturbed_points(
     settings: Settings, space: Space, state: State
 ) -> tuple[Iterate, Array, Array]:
@@ -194,7 +204,6 @@ def _with_perturbed_points(
     return points, len(noise) + size, random.fold(seed, 1)
 
 
-@stage
 def _new_points(
     settings: Settings, points: Iterate, count: Array, outputs: Iterate
 ) -> tuple[Iterate, Array, Array, Array]:
@@ -207,12 +216,6 @@ def _new_points(
     return new, len(nearby.x) + settings.repeats * count, is_output, diverged
 
 
-@stage
-def _total(samples: Array, is_output: Array) -> Array:
-    return jnp.sum(samples, where=is_output)
-
-
-@stage
 def _remove_dominated(
     settings: Settings,
     state: State,
@@ -235,8 +238,122 @@ def _remove_dominated(
     return state.with_status(Status.DIVERGED, where=has_diverged & (size > 0))
 
 
-@rare_stage
 def _front(settings: Settings, space: Space, state: State, is_unbiased: Any) -> Front:
     """Its status is `NO_GRADIENT` unless the gᵢ were unbiased, as the paper assumes."""
     front = listing.of_state(state, space, lacks_gradient=jnp.logical_not(is_unbiased))
     return replace(front, iterations=state.round * settings.steps)
+
+
+def pf_smg(
+    problem: Problem,
+    *,
+    step_size: Any = 0.3,
+    batch_size: Any = None,
+    gradients: Any = None,
+    weighting: Any = None,
+    starts: Any = 30,
+    perturbed: int = 5,
+    repeats: int = 2,
+    steps: int = 2,
+    radius: float = 0.05,
+    max_points: int = 1500,
+    max_iterations: int = 1000,
+    capacity: int | None = None,
+    dominance: str = "weak",
+) -> PFSMG:
+    """Algorithm 2, with the options of `smgjax.pf_smg`. A step is one pass of its outer loop.
+
+    >>> import jax, smgjax
+    >>> algorithm = smgjax.algorithms.pf_smg(smgjax.problems.get("MOP1"))
+    >>> state, info = algorithm.step(algorithm.init(jax.random.key(0)))
+    >>> int(state.archive.size - info.added + info.removed), int(info.mask.sum())
+    (30, 100)
+    """
+    name = "pf_mg" if batch_size is _options.EXACT else "pf_smg"
+    check_published(problem, name)
+    r, p = checks.whole("perturbed", perturbed, 0), checks.whole("repeats", repeats)
+    q = checks.whole("steps", steps)
+    max_iterations = checks.whole("max_iterations", max_iterations, q)
+    checks.positive("radius", radius)
+    points, count = _options.first_list(problem, starts)
+    max_points = checks.whole("max_points", max_points, 2 if points is not None else count + 1)
+    running_rows = max(max_points - 1, count)
+    needed = (running_rows + 2 * problem.num_objectives * r) * (1 + p)
+    if capacity is not None and checks.whole("capacity", capacity) < needed:
+        raise ValueError(
+            f"capacity {capacity} is too small: the last round can bring the list to {needed} "
+            "points, and Algorithm 2 evicts none. Leave capacity out, or lower max_points."
+        )
+    if not isinstance(dominance, str) or dominance not in ("weak", "strict"):
+        raise ValueError(f'dominance must be "weak" or "strict", not {dominance!r}.')
+    schedule = step_size if callable(step_size) else schedules.halving(step_size)
+    step_sizes = schedules.tabulate("step_size", schedule, max_iterations)
+    batches = _options.batches(problem, batch_size, max_iterations)
+    evaluator, kernel = kernel_for(problem, step_sizes, batches, gradients, weighting)
+    settings = Settings(
+        radius=radius,
+        starts=count,
+        perturbed=r,
+        repeats=p,
+        steps=q,
+        rounds=max_iterations // q,
+        max_points=max_points,
+        running_rows=running_rows,
+        capacity=capacity or needed,
+        merge=archives.strict if dominance == "strict" else archives.nondominated,
+    )
+    constants = count if points is None else 30, r, p, q
+    is_papers = constants == ((30, 10, 1, 2) if name == "pf_mg" else (30, 5, 2, 2))
+    given = {
+        "solver or capacity": f"{name} {max_points} {capacity}",
+        "step_size or max_iterations": step_sizes,
+        "radius": radius,
+        "dominance": dominance,
+        "batch_size": _options.in_words(batch_size),
+        "starts": points,
+        **_options.parts_given(
+            gradients=gradients, weighting=weighting, constants=None if is_papers else constants
+        ),
+    }
+    footprint = _sizes.of_list(evaluator.space, settings, kernel)
+    kernel = replace(kernel, is_branchless=True, shares_batches=problem.source.rows is not None)
+    return PFSMG(evaluator, Request.of(problem, given), footprint, kernel, settings, points)
+
+
+def pf_mg(
+    problem: Problem,
+    *,
+    step_size: Any = 0.3,
+    weighting: Any = None,
+    starts: Any = 30,
+    perturbed: int = 10,
+    repeats: int = 1,
+    steps: int = 2,
+    radius: float = 0.05,
+    max_points: int = 1500,
+    max_iterations: int = 1000,
+    capacity: int | None = None,
+    dominance: str = "weak",
+) -> PFSMG:
+    """`pf_smg` with exact gradients, and the options of `smgjax.pf_mg`.
+
+    >>> import jax, smgjax
+    >>> algorithm = smgjax.algorithms.pf_mg(smgjax.problems.get("MOP1"), max_points=100)
+    >>> smgjax.run(algorithm, jax.random.key(0)).message
+    'Stopped because the list reached its limit on points.'
+    """
+    return pf_smg(
+        problem,
+        step_size=step_size,
+        batch_size=_options.EXACT,
+        weighting=weighting,
+        starts=starts,
+        perturbed=perturbed,
+        repeats=repeats,
+        steps=steps,
+        radius=radius,
+        max_points=max_points,
+        max_iterations=max_iterations,
+        capacity=capacity,
+        dominance=dominance,
+    )

@@ -1,7 +1,7 @@
 """The stochastic multi-gradient method: Liu and Vicente's Algorithm 1, by its line numbers.
 
 `Kernel.step` is the body of the loop: `SMG` repeats it on one point, and Algorithm 2 on every point
-of its list. `smgjax.algorithms.smg` chooses the parts.
+of its list. `smg`, at the end, makes the algorithm from a user's options.
 A `seed` is a JAX key as plain integers, and `Draws` a seed with the indices to fold into it.
 """
 
@@ -12,16 +12,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smgjax._descent.batches import count_samples
-from smgjax._descent.estimation import Estimate, Estimator, Seeds
-from smgjax._maths import aggregate
-from smgjax._maths.aggregate import MultiGradient
+from smgjax import schedules
+from smgjax._descent import one_pass
+from smgjax._descent.batches import Fixed, Varying, count_samples
+from smgjax._descent.estimation import Direction, Estimate, Estimator, Seeds
+from smgjax._maths import aggregate, checks
 from smgjax._maths.qp import norm
 from smgjax._maths.random import Draws
 from smgjax._maths.rule import Rule, RuleMemory
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.space import Space
+from smgjax._problem.problem import Problem, check_published
+from smgjax._run.algorithm import Request
 from smgjax._run.point import PointAlgorithm, State, StepInfo
+from smgjax.algorithms import _options
 
 
 class Memory(NamedTuple):
@@ -32,31 +35,17 @@ class Memory(NamedTuple):
 
 
 class Iterate(NamedTuple):
-    x: Array  # the variables in one vector
+    x: Array  # the variables in one vector, shape (n,)
     memory: Memory
-    f: Array | None = None  # the objectives there, if they are known
+    f: Array | None = None  # the objectives there, shape (m,), if they are known
     row: Array | None = None  # its number among many points, which gives it draws of its own
     samples: Array | None = None  # that its steps have used, if they are being counted
-
-
-class Gradients(NamedTuple):
-    """The gᵢ of line 3, with what some weighting rules of later papers need beside them."""
-
-    jacobians: tuple[Array, ...]  # more than one from independent batches, for `double_sampling`
-    batch_size: Array | None
-    memory: Any  # the estimator's
-    value: Array | None  # the objectives, for a rule such as `preference`
-    samples: Array | None  # that all this took
-
-
-def on_one_point(function: Any, *shared: Any) -> Any:
-    return lambda *of_point: function(*shared, *of_point)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Kernel:
-    """The parts of one step."""
+    """One step of Algorithm 1, and its parts."""
 
     step_sizes: Array  # αₖ for every k
     estimator: Estimator
@@ -65,24 +54,51 @@ class Kernel:
     is_branchless: bool = field(default=False, metadata={"static": True})
     shares_batches: bool = field(default=False, metadata={"static": True})  # among many points
 
-    def seeds(self, draws: Draws, row: Array | None) -> Seeds:
-        of_batch = draws.seed_for(None if self.shares_batches else row)
-        return Seeds(batch=of_batch, point=draws.seed_for(row))
-
-    def step_size(self, k: Any, x: Array) -> Array:
-        return self.step_sizes[k].astype(x.dtype)
-
-    def first_memory(self, evaluator: Evaluator, x: Array, draws: Draws, row: Any = None) -> Memory:
-        of_weighting = aggregate.init(self.weighting, evaluator.space.m, x)
-        return Memory(self.estimator.init(evaluator, x, self.seeds(draws, row)), of_weighting)
-
     def step(
-        self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate, each: Any = on_one_point
+        self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate
     ) -> tuple[Iterate, StepInfo]:
-        """Lines 3 to 5, in step k. Algorithm 2 gives a stack of points, and an `each` that maps
-        over them. Only line 3 calls the objectives, so the rest compiles once for all problems."""
-        gradients = each(_stochastic_gradients, evaluator, self, k, draws)(point)
-        return each(_descend, evaluator.space, self, k)(point, gradients)
+        """Lines 3 to 5: from xₖ to xₖ₊₁, with the random numbers wₖ of `draws`."""
+        alpha = self.step_size(k, point.x)
+        found = self.direction(evaluator, k, draws, point)
+        g = found.g  # `g.direction` is the multi-gradient Σ λᵢ gᵢ, which points uphill
+
+        # Line 5: xₖ₊₁ = P(xₖ − αₖ Σ λᵢ gᵢ). Not in the paper: under a penalty such as L1, P is its
+        # proximal map, with the step αₖ Σ λᵢ.
+        x = evaluator.space.project(point.x - alpha * g.direction, alpha * g.weights.sum())
+        # Nor is this: NaN marks a step that is not finite. `SMG` then ends at xₖ; a list drops it.
+        x = jnp.where(g.is_finite, x, jnp.nan)
+
+        memory = Memory(found.memory, g.memory)
+        if self.weighting.learns:  # as FAMO does, from what the step did to its own mini-batch
+            assert found.value_at is not None
+            learnt = aggregate.learn(self.weighting, g.memory, found.value_at(x))
+            memory = memory._replace(weighting=learnt)
+        samples = None if point.samples is None else point.samples + found.samples
+        info = StepInfo(g.weights, g.direction, alpha, found.batch_size)
+        return Iterate(x, memory, row=point.row, samples=samples), info
+
+    def direction(self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate) -> Direction:
+        """Lines 3 and 4: the stochastic multi-gradient at the point."""
+        rule, source = self.weighting, evaluator.source
+        if rule.one_pass is not None:
+            step = k, self.step_size(k, point.x), self.seeds(draws, point.row)
+            return one_pass.direction(evaluator, self.estimator, rule, *step, point.x, point.memory)
+
+        # Line 3: gᵢ(xₖ, wₖ) for every objective i.
+        estimates = self.estimates(evaluator, k, draws, point)
+        jacobians, (_, batch, memory) = [each.jacobian for each in estimates], estimates[0]
+
+        # Line 4: the weights λ, by default those of the min-norm subproblem.
+        f = None
+        if rule.needs == "value":  # as `preference` does
+            f = evaluator.value(point.x) if point.f is None else point.f
+        g = aggregate.aggregate(
+            rule, point.memory.weighting, *jacobians, value=f, is_branchless=self.is_branchless
+        )
+
+        samples = len(estimates) * count_samples(source, batch.sizes)
+        samples += self.estimator.exact_samples(source, memory, k)
+        return Direction(g, batch.sizes, samples, memory)
 
     def estimates(
         self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate
@@ -95,48 +111,16 @@ class Kernel:
         given = evaluator, point.x, k, alpha, point.memory.estimator
         return [self.estimator.estimate(*given, each) for each in seeds]
 
+    def seeds(self, draws: Draws, row: Array | None) -> Seeds:
+        of_batch = draws.seed_for(None if self.shares_batches else row)
+        return Seeds(batch=of_batch, point=draws.seed_for(row))
 
-def _stochastic_gradients(
-    evaluator: Evaluator, kernel: Kernel, k: Any, draws: Draws, point: Iterate
-) -> Gradients:
-    """Line 3: gᵢ(xₖ, wₖ) for every objective i."""
-    estimates, source = kernel.estimates(evaluator, k, draws, point), evaluator.source
-    (_, batch, memory), value, samples = estimates[0], None, None
-    if kernel.weighting.needs == "value":
-        value = evaluator.value(point.x) if point.f is None else point.f
-    if point.samples is not None:
-        samples = len(estimates) * count_samples(source, batch.sizes)
-        samples += kernel.estimator.exact_samples(source, memory, k)
-    return Gradients(tuple(e.jacobian for e in estimates), batch.sizes, memory, value, samples)
+    def step_size(self, k: Any, x: Array) -> Array:
+        return self.step_sizes[k].astype(x.dtype)
 
-
-def _descend(
-    space: Space, kernel: Kernel, k: Any, point: Iterate, gradients: Gradients
-) -> tuple[Iterate, StepInfo]:
-    # Line 4: the weights λ, by default those of the min-norm subproblem. `g.direction` is the
-    # multi-gradient Σ λᵢ gᵢ, which points uphill.
-    g = aggregate.aggregate(
-        kernel.weighting,
-        point.memory.weighting,
-        *gradients.jacobians,
-        value=gradients.value,
-        is_branchless=kernel.is_branchless,
-    )
-    alpha = kernel.step_size(k, point.x)
-    point = moved(space, point, alpha, g, gradients.memory, gradients.samples)
-    return point, StepInfo(g.weights, g.direction, alpha, gradients.batch_size)
-
-
-def moved(
-    space: Space, point: Iterate, alpha: Array, g: MultiGradient, of_estimator: Any, samples: Any
-) -> Iterate:
-    """Line 5: xₖ₊₁ = P(xₖ − αₖ Σ λᵢ gᵢ)."""
-    # Not in the paper: under a penalty such as L1, P is its proximal map, with the step αₖ Σ λᵢ.
-    x = space.project(point.x - alpha * g.direction, alpha * g.weights.sum())
-    # Nor is this: NaN marks a step that is not finite. `move` then ends at xₖ; a list drops it.
-    x = jnp.where(g.is_finite, x, jnp.nan)
-    total = None if point.samples is None else point.samples + samples
-    return Iterate(x, Memory(of_estimator, g.memory), row=point.row, samples=total)
+    def first_memory(self, evaluator: Evaluator, x: Array, draws: Draws, row: Any = None) -> Memory:
+        of_weighting = aggregate.init(self.weighting, evaluator.space.m, x)
+        return Memory(self.estimator.init(evaluator, x, self.seeds(draws, row)), of_weighting)
 
 
 @jax.tree_util.register_dataclass
@@ -169,3 +153,50 @@ class SMG(PointAlgorithm):
     def is_unbiased(self) -> Any:
         """Whether the gᵢ are, as the paper assumes. If not, the status is `NO_GRADIENT`."""
         return self.kernel.estimator.is_unbiased
+
+
+def kernel_for(
+    problem: Problem, step_sizes: Any, batches: Fixed | Varying, gradients: Any, weighting: Any
+) -> tuple[Evaluator, Kernel]:
+    """The problem's objectives, ready for these batches, and the step with the user's parts.
+    `None` stands for plain mini-batch `gradients`, and for min-norm `weighting`."""
+    rule, evaluator = _options.rule(problem, weighting), Evaluator.of(problem, *batches.sizes or ())
+    return evaluator, Kernel(step_sizes, _options.estimator(evaluator, batches, gradients), rule)
+
+
+def smg(
+    problem: Problem,
+    steps: int = 1000,
+    *,
+    x0: Any = None,
+    step_size: Any = None,
+    batch_size: Any = None,
+    gradients: Any = None,
+    weighting: Any = None,
+    svrg: int | None = None,
+    record: tuple[str, ...] = ("f",),
+) -> SMG:
+    """Algorithm 1, with the options of `smgjax.smg`.
+
+    >>> import jax, smgjax
+    >>> algorithm = smgjax.algorithms.smg(smgjax.problems.get("MOP1", noise=False), x0=[3.0])
+    >>> state, info = algorithm.step(algorithm.init(jax.random.key(0)))
+    >>> info.weights.tolist(), info.direction.tolist(), state.x.round(2)
+    ([0.0, 1.0], [2.0], Array([2.8], dtype=float32))
+    """
+    check_published(problem, "smg")
+    problem, steps = _options.starting_at(problem, x0), checks.whole("steps", steps)
+    record = _options.record(problem, steps, record)
+    schedule = schedules.halving(0.1) if step_size is None else step_size
+    step_sizes = schedules.tabulate("step_size", schedule, steps)
+    batches = _options.batches(problem, batch_size, steps)
+    estimator = _options.svrg_or(problem, svrg, gradients)
+    evaluator, kernel = kernel_for(problem, step_sizes, batches, estimator, weighting)
+    given = {
+        "solver or capacity": f"smg {steps} {record}",
+        "step_size": step_sizes,
+        "batch_size": _options.in_words(batch_size),
+        **_options.parts_given(gradients=estimator, weighting=weighting),
+    }
+    tracks_f = "f" in record or kernel.weighting.needs_exact_value
+    return SMG(evaluator, Request.of(problem, given), steps, record, tracks_f, kernel)

@@ -38,6 +38,7 @@ def assert_close(a, b):
 
 
 @every_algorithm
+@pytest.mark.optimised
 def test_a_loop_of_steps_is_run_and_an_ended_state_stays(make):
     algorithm = make()
     last = by_hand(algorithm)[0][-1]

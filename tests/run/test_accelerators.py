@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import moocore
 import numpy as np
 import pytest
-from toys import KEY, SOLVERS, after, bowls, bowls_front
+from toys import KEY, SOLVERS, after, bowls, bowls_front, clouds
 
 import smgjax
 from experiments import lowered
 from smgjax import Problem, Status, fair
 from smgjax._host import backend, memory
+from smgjax._study import chunks, stepping
 
 ROWS = np.random.default_rng(0).normal(size=(2, 40, 12)).astype(np.float32)
 
@@ -78,6 +79,40 @@ def test_wide_settings_reach_the_true_front(wide, name):
     assert front.status == Status.CONVERGED and moocore.is_nondominated(np.asarray(front.f)).all()
     assert smgjax.metrics.igd(front, smgjax.problems.true_front(name)) < 4e-4
     assert front.gradients == 2 * 256 * 8 * (front.iterations - 1)
+
+
+@pytest.mark.parametrize(
+    "make", [clouds, lambda: smgjax.problems.get("SP1")], ids=["rows", "draws"]
+)
+def test_a_studys_batch_sizes_go_side_by_side_with_no_loop_or_branch_in_a_step(
+    make, wide, monkeypatch
+):
+    programs, each = [], chunks.each
+
+    def noted(function, mesh, stack):
+        programs.append((function, each(function, mesh, stack), stack))
+        return programs[-1][1]
+
+    monkeypatch.setattr(chunks, "each", noted)
+    vary = {"batch_size": [1, 35, 200], "step_size": [0.1, 0.2]}
+    smgjax.study(smgjax.algorithms.smg, make(), KEY, seeds=2, steps=3, vary=vary)
+    ((_, advance, runs),) = [found for found in programs if found[0] is stepping.advance]
+    start = next(program for function, program, _ in programs if function is stepping.start)
+    first, span = start(runs, jax.random.split(KEY, 12)), (np.int32(0), np.int32(3), np.float32(1))
+    text = advance.trace(runs, first, *span).lower(lowering_platforms=("cuda",)).as_text()
+    assert text.count("stablehlo.while") == 1  # over the steps
+    # `jnp.diag` chooses by the platform: a case on a constant, and one on that. XLA folds both.
+    assert text.count("stablehlo.case") == 2 * text.count('"stablehlo.case"(%c')
+
+
+@pytest.mark.filterwarnings("ignore:.*ended as NO_GRADIENT")
+def test_padding_has_no_part_in_a_batch_though_its_gradient_is_nan(wide):
+    rows = np.r_[np.ones(99), 0]  # the last row's gradient is 0 × ∞
+    problem = Problem.from_data(lambda x, a: jnp.mean(jnp.sqrt(a * x)), [rows, rows], 4.0)
+    options = {"steps": 1, "step_size": 1.0, "measure": {"x": lambda state: state.x}}
+    vary = {"batch_size": [1, 100]}
+    table = smgjax.study(smgjax.algorithms.smg, problem, KEY, seeds=9, vary=vary, **options)
+    assert table.query("batch_size == 1 and step == 1").x.median() == 4 - 1 / 4
 
 
 def test_a_checkpoint_moves_between_kinds_of_device(tmp_path):

@@ -40,6 +40,7 @@ def from_its_front():
 
 
 @pytest.mark.parametrize("solver", [solve, published])
+@pytest.mark.optimised
 def test_a_resumed_run_ends_bit_for_bit_where_an_unbroken_one_does(solver, path):
     part, seen = solver(bowls(), KEY, checkpoint=path, callback=after(1)), []
     assert part.status == Status.INTERRUPTED

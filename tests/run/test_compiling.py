@@ -33,7 +33,7 @@ USERS = {"jit(tell)", "jit(tell_each)", "jit(_restore)"}
 
 
 def in_new_process(folder):
-    environment = {name: value for name, value in os.environ.items() if "JAX_" not in name}
+    environment = os.environ | {"JAX_ENABLE_COMPILATION_CACHE": "0"}
     paths = os.pathsep.join(map(str, (TESTS.parent, TESTS)))
     environment |= {"SMGJAX_CACHE": str(folder), "PYTHONPATH": paths}
     command = [sys.executable, TESTS / "run" / "first_calls.py"]

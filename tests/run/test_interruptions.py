@@ -1,6 +1,7 @@
 """Ctrl-C, a killed process, and requests that are too large."""
 
 import signal
+from contextlib import nullcontext
 from functools import partial
 
 import numpy as np
@@ -13,16 +14,9 @@ from experiments.benchmarks import endurance
 from smgjax import Front, Status
 from smgjax._cli import main
 from smgjax._host import storage
+from smgjax._run import driver
 
 solve = partial(smgjax.pareto_front, capacity=40)
-
-
-@pytest.fixture(autouse=True)
-def ctrl_c_as_in_a_terminal():
-    """A process started in the background inherits an order to ignore it."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
 
 
 def test_ctrl_c_keeps_the_front_so_far_and_a_second_one_raises(tmp_path):
@@ -53,6 +47,16 @@ def test_the_command_line_keeps_an_interrupted_front_and_resumes(tmp_path, monke
     assert main(command) == 0
     whole = smgjax.pareto_front(smgjax.problems.get("MOP1"), KEY)
     assert_same(Front.load(tmp_path / "front.npz"), whole.trim())
+
+
+@pytest.mark.filterwarnings("default::RuntimeWarning")
+def test_the_command_line_hears_ctrl_c_in_a_published_method(tmp_path, monkeypatch):
+    def pressing(*_):
+        return nullcontext(lambda *_: signal.raise_signal(signal.SIGINT))
+
+    monkeypatch.setattr(driver, "progress_bar", pressing)
+    assert main(["front", "MOP1", "--method", "pf-smg", "--out", str(tmp_path)]) == 130
+    assert Front.load(tmp_path / "front.npz").iterations == 2
 
 
 @pytest.mark.slow

@@ -160,11 +160,7 @@ def test_ctrl_c_abandons_a_round(clock):
         if seen.count(2) == 2:
             signal.raise_signal(signal.SIGINT)
 
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.warns(RuntimeWarning, match="Interrupted"):
-            front = on_samples(callback=press_within_a_round)
-    finally:
-        signal.signal(signal.SIGINT, before)
+    with pytest.warns(RuntimeWarning, match="Interrupted"):
+        front = on_samples(callback=press_within_a_round)
     assert (front.status, front.iterations) == (Status.INTERRUPTED, 2)
     assert_truly_valued(front)

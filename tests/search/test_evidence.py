@@ -18,6 +18,8 @@ from smgjax._problem.moments import Moments
 from smgjax._run import audit
 from smgjax.metrics import igd
 
+pytestmark = pytest.mark.optimised
+
 solve = partial(smgjax.pareto_front, capacity=100)  # the shapes of test_samplers.py
 LINE = jnp.linspace(0, 1, 20)[:, None] * jnp.ones((1, 2))
 

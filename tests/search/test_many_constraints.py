@@ -26,6 +26,7 @@ def test_thousands_of_planes_give_the_front_of_linprog():
     assert (np.asarray(front.x) @ PLANES.faces.T).max() < 1 + 1e-5
 
 
+@pytest.mark.optimised
 def test_the_constraint_that_cannot_be_met_is_named_among_thousands():
     faces, room = PLANES.faces.copy(), PLANES.room.copy()
     faces[1234], room[1234] = 0, -0.5

@@ -72,11 +72,13 @@ def solve(problem=None, key=KEY, **options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["ZDT3", "MOP2", "DEB41"])
+@pytest.mark.optimised
 def test_target_on_hard_problems_with_noisy_gradients(name, shared):
     truth = np.loadtxt(shared / "reference" / f"{name}.csv", delimiter=",", skiprows=1)
     assert_on_target(smgjax.problems.get(name), truth)
 
 
+@pytest.mark.optimised
 def test_target_on_heart_on_mini_batches(shared, monkeypatch):
     monkeypatch.setenv("SMGJAX_DATA", str(shared / "data" / "libsvm"))
     data = fair.load("heart")
@@ -89,6 +91,7 @@ def quadratics(hessians, centres, x):
 
 
 @pytest.mark.parametrize("units", [(1, 1), UNITS], ids=["plain", "units"])
+@pytest.mark.optimised
 def test_target_on_ill_conditioned_rotated_quadratics(units):
     rng = np.random.default_rng(0)
     rotations = ortho_group.rvs(50, size=2, random_state=rng)
@@ -149,6 +152,7 @@ def test_a_front_along_a_bound_is_found_and_is_stationary():
     assert np.median(front.residual) < 0.03
 
 
+@pytest.mark.optimised
 def test_nan_regions_are_avoided():
     problem = toy(edge=0.5)  # x0 is in the region too
     fronts = [solve(problem, jax.random.key(seed)) for seed in range(100)]

@@ -15,6 +15,8 @@ from smgjax import Front, Problem, Status
 from smgjax._run import driver
 from smgjax.metrics import igd
 
+pytestmark = pytest.mark.optimised
+
 solve = partial(smgjax.pareto_front, capacity=100)
 EVEN = 0.0055  # 100 even points score an IGD of 0.0041
 

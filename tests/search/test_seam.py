@@ -14,13 +14,16 @@ from smgjax._problem.evaluator import Ask, Batch, Evaluator
 
 
 @pytest.mark.parametrize("name", ["pareto_front", "pf_smg", "pf_mg"])
-def test_an_edit_compiles_the_evaluator_alone(name):
+def test_an_edit_compiles_the_evaluator_alone_or_a_published_solvers_one_program(name):
     SOLVERS[name](bowls(), KEY)
     power = 3 + list(SOLVERS).index(name)  # which no earlier test has compiled
     with compilations() as compiled:
         edited = Problem.from_function(lambda x: two_bowls(x) ** power, bowls().x0)
         front = SOLVERS[name](edited, KEY).trim()
-    assert "jit(tell)" in compiled and set(compiled) <= {"jit(tell)", "jit(tell_each)"}
+    if name == "pareto_front":
+        assert "jit(tell)" in compiled and set(compiled) <= {"jit(tell)", "jit(tell_each)"}
+    else:
+        assert compiled == ["jit(whole_run)"]
     x = np.asarray(front.x, float)
     truth = np.c_[np.sum(x**2, axis=1), np.sum((x - 1) ** 2, axis=1)] ** power
     np.testing.assert_allclose(front.f, truth, rtol=1e-4, atol=1e-12)

@@ -102,6 +102,7 @@ def test_textbook_dtlz_from_a_start_that_is_not_optimal(name, seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["DTLZ1", "DTLZ3"])
+@pytest.mark.optimised
 def test_textbook_dtlz_with_local_fronts(name):
     """There is a local front at about each whole g, and now and then a run stops on one."""
     fronts = [solve(name, seed) for seed in range(5)]
@@ -129,6 +130,7 @@ def test_outliers_go_in_any_units():
 
 
 @pytest.mark.slow
+@pytest.mark.optimised
 def test_flat_parts_and_ends_of_a_surface_stay():
     grid = np.meshgrid(*[np.linspace(0, 1, 100) ** 3] * 2)
     truth = np.asarray(arms(*(axis.ravel() for axis in grid))).T

@@ -305,6 +305,7 @@ def test_a_wrapper_of_ours_keeps_its_samples_and_its_length():
         (algorithms.adaptive, {"capacity": 100}, 470),
     ],
 )
+@pytest.mark.optimised
 def test_fronts_are_those_of_single_runs(factory, options, per_gradient):
     problem = clouds()
     reference = np.asarray(smgjax.pareto_front(problem, KEY, 100).trim().f, float)
