@@ -32,6 +32,7 @@ def timed(name: str, seed: int, is_quick: bool) -> dict[str, Any]:
     run = partial(common.in_new_process, "experiments.gpu.jobs", arguments, cache="0")
     on_device = run()
     on_cpu = on_device if jax.default_backend() == "cpu" else run(JAX_PLATFORMS="cpu")
+    print(f"{name}: {on_device['warm s']:.3g} s; on the CPU {on_cpu['warm s']:.3g} s", flush=True)
     row = {"job": name} | on_device | {f"CPU {figure}": value for figure, value in on_cpu.items()}
     return row | {"CPU / device, warm": on_cpu["warm s"] / on_device["warm s"]}
 

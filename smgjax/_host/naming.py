@@ -1,21 +1,18 @@
 """A name for a compiled stage that is alike in every process, and covers all that it depends on.
 
 JAX's own cache names a program by its lowered text, and tracing and lowering are a third of the
-wait. A name here is known beforehand: it is made of the code, the machine, the settings, and the
+wait. A name here is known beforehand: it is made of the source, the machine, the settings, and the
 types of the arguments. A stage that holds a user's function has none, so it is never written.
 """
 
 import enum
 import hashlib
-import inspect
 import os
 import platform
 import sys
-import zlib
-from collections.abc import Iterator
 from functools import cache, reduce
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import FunctionType
 from typing import Any
 
 import jax
@@ -82,51 +79,6 @@ def _files() -> str:
 
 
 @cache
-def _instructions(code: CodeType) -> int:
-    inner = [_instructions(each) for each in code.co_consts if isinstance(each, CodeType)]
-    numbers = list(filter(_is_plain, code.co_consts))
-    return zlib.crc32(repr((code.co_names, numbers, inner)).encode() + code.co_code)
-
-
-def _bindings(owner: ModuleType | type) -> Iterator[Any]:
-    for name, value in list(vars(owner).items()):
-        if name.startswith("__"):
-            continue
-        if isinstance(value, FunctionType):
-            if _package_of(value) not in _VERSIONED:
-                raise Nameless(value)
-            yield name, _instructions(getattr(inspect.unwrap(value), "__code__", value.__code__))
-        elif isinstance(value, type) and inspect.ismodule(owner):
-            is_own = value.__module__ == owner.__name__
-            yield name, _path_to(value), list(_bindings(value)) if is_own else None
-        elif name.isupper():
-            yield name, repr(value) if _is_plain(value) else type(value).__name__
-        elif callable(value):
-            yield name, _path_to(type(value))
-
-
-def _is_plain(value: Any) -> bool:
-    if isinstance(value, tuple | list | dict):
-        return all(map(_is_plain, value.values() if isinstance(value, dict) else value))
-    return isinstance(value, bool | int | float | np.generic | np.ndarray)
-
-
-def _live_code() -> list[Any]:
-    """The constants and functions of the search as they are now, since a researcher may have set
-    another from outside. Its modules are those that `smgjax.algorithms` reaches."""
-    reached, ahead = dict[str, Any](), ["smgjax.algorithms"]
-    while ahead:
-        if (name := ahead.pop()) not in reached and (module := sys.modules.get(name)) is not None:
-            reached[name] = list(_bindings(module))
-            for value in vars(module).values():
-                home = (
-                    value.__name__ if inspect.ismodule(value) else getattr(value, "__module__", "")
-                )
-                ahead += [home] * str(home).startswith("smgjax.")
-    return sorted(each for each in reached.items() if each[0] != imported.__name__)
-
-
-@cache
 def _processor() -> str:
     """Code for one may not run on another that shares the user's home."""
     try:
@@ -144,7 +96,7 @@ def surroundings(settings: str) -> str:
     machine = platform.machine(), _processor(), backend.cores()
     devices = device.id, device.device_kind, device.client.platform_version
     flags = [os.environ.get(name) for name in _FLAGS]
-    found = _files(), _live_code(), sys.version, versions, machine, devices, flags, settings
+    found = _files(), sys.version, versions, machine, devices, flags, settings
     return hashlib.sha256(repr(found).encode()).hexdigest()
 
 

@@ -16,7 +16,6 @@ from jax.tree_util import Partial, PyTreeDef
 
 from smgjax._maths import settings
 from smgjax._problem import variables
-from smgjax._problem.bindings import bound_now
 from smgjax._problem.program import Program, trace
 
 
@@ -44,7 +43,6 @@ class _Origin:
     `jit`'s lookups."""
 
     function: PyTreeDef = field(compare=False)  # of a `Partial`, without its bound arguments
-    as_bound: PyTreeDef = field(compare=False)  # the same, reading its names as they were then
     lift_numbers: bool = field(compare=False)
     named: bool = field(compare=False)
     precision: str = field(compare=False)  # of matrix products, which the operations record
@@ -90,16 +88,16 @@ class Snapshot:
         return self(*jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), args, wanted))
 
     @settings.own()
-    def _retake(self, source: PyTreeDef, signature: Any) -> "Snapshot":
-        function = jax.tree.unflatten(source, self.bound)
+    def _retake(self, signature: Any) -> "Snapshot":
+        function = jax.tree.unflatten(self.origin.function, self.bound)
         args, origin = jax.tree.unflatten(*signature), self.origin
         with jax.default_matmul_precision(origin.precision):
             return snapshot(function, *args, lift_numbers=origin.lift_numbers, named=origin.named)
 
-    def _unchanged(self, source: PyTreeDef) -> "Snapshot | None":
+    def _unchanged(self) -> "Snapshot | None":
         """A new snapshot of the function, if its operations are still the same."""
         try:
-            now = self._retake(source, self.takes)
+            now = self._retake(self.takes)
         except Exception:  # it once ran on these shapes, so it has changed
             return None
         is_same = now.program.outline == self.program.outline and now.names == self.names
@@ -108,17 +106,14 @@ class Snapshot:
     def for_shapes(self, *args: Any) -> "Snapshot | None":
         """The same function for arguments of other shapes, or `None` if it can no longer be had.
 
-        It has to be traced again, so it must not have changed in any way that its earlier names
-        and this snapshot's own constants do not undo.
+        It has to be traced again, so it must not have changed in any way that this snapshot's
+        own constants do not undo.
         """
         signature, known = _signature(args), self.origin.retraced
         if signature not in known:
-            for source in (self.origin.function, self.origin.as_bound):
-                if (now := self._unchanged(source)) is not None:
-                    break
-            else:
+            if (now := self._unchanged()) is None:
                 return None
-            other = replace(self._retake(source, signature), bound=[])
+            other = replace(self._retake(signature), bound=[])
             # Constants that follow the shapes, such as np.arange(len(batch)), cannot be swapped.
             same = _equal(other.constants, now.constants)
             known[signature] = other, None if same else now.constants
@@ -132,7 +127,7 @@ class Snapshot:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A trace cannot be pickled: the function is, with this snapshot's numbers."""
-        if self._unchanged(self.origin.function) is None:
+        if self._unchanged() is None:
             raise pickle.PicklingError(
                 "The function has changed since the Problem was built: build it again to pickle it."
             )
@@ -217,13 +212,8 @@ def snapshot(function: Any, *args: Any, lift_numbers: bool = True, named: bool =
     )
     with jax.ensure_compile_time_eval():
         bound, constants = jax.tree.map(_on_device, (bound, constants))
-    as_bound = structure if isinstance(function, Partial) else _structure(bound_now(function))
-    origin = _Origin(structure, as_bound, lift_numbers, named, settings.precision())
+    origin = _Origin(structure, lift_numbers, named, settings.precision())
     return Snapshot(bound, constants, program, takes, _signature(returned), origin, names)
-
-
-def _structure(function: Any) -> PyTreeDef:
-    return jax.tree.structure(Partial(function))
 
 
 def _on_device(leaf: Any) -> Any:

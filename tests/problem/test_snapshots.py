@@ -138,11 +138,12 @@ def logged(x, rows):
 
 
 @pytest.mark.parametrize("loss", [spread, logged, partial(logged), lambda *args: spread(*args)])
-@pytest.mark.parametrize("power", [2, 4])
-def test_a_variance_keeps_its_gradient_on_a_batch_of_a_new_size(loss, power, monkeypatch):
+def test_a_variance_on_a_batch_of_a_new_size_has_its_gradient_or_is_refused(loss, monkeypatch):
     problem = Problem.from_data(loss, [SIGNS], 0.0)
-    monkeypatch.setitem(globals(), "POWER", power)
     np.testing.assert_allclose(problem.jacobian(1.5, KEY, 400), [3 + 3], atol=0.05)
+    monkeypatch.setitem(globals(), "POWER", 4)
+    with pytest.raises(ValueError, match="has changed since the Problem was built"):
+        problem.jacobian(1.5, KEY, 300)
 
 
 def test_an_unchanged_function_with_a_callback_pickles():

@@ -15,7 +15,6 @@ from toys import compilations
 
 from smgjax._host import cache, imported, naming, programs, stages
 from smgjax._maths import dominance
-from smgjax._search import local
 
 VALUES = np.random.default_rng(0).normal(size=77).astype(np.float32)
 
@@ -117,12 +116,10 @@ def test_a_program_from_the_cache_of_jax_is_not_written_without_its_code(folder,
     assert any((tmp_path / "jax").iterdir()) and not any(folder.iterdir())
 
 
-@pytest.mark.parametrize("change", ["constant", "flags", "setting", "processor", "jaxlib"])
+@pytest.mark.parametrize("change", ["flags", "setting", "processor", "jaxlib"])
 def test_whatever_a_program_depends_on_is_in_its_name(folder, monkeypatch, change):
     compiles()
-    if change == "constant":
-        monkeypatch.setattr(local, "STALL", 2 * local.STALL)
-    elif change == "flags":
+    if change == "flags":
         monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"] + " ")
     elif change == "processor":
         monkeypatch.setattr("platform.machine", lambda: "another")
@@ -148,12 +145,6 @@ def test_edited_source_never_meets_the_programs_of_the_old(folder, tmp_path, mon
         assert compiles() and compiles()
     finally:
         naming._source.cache_clear()
-
-
-def test_nothing_is_read_or_written_under_a_patched_function(folder, monkeypatch):
-    compiles()
-    monkeypatch.setattr(local.Scalarisation, "merit", lambda self, f: (f.sum(), f))
-    assert compiles() and len(list(folder.iterdir())) == 1
 
 
 def test_many_writers_leave_whole_entries_within_the_cap(folder, monkeypatch):
