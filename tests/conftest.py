@@ -35,8 +35,17 @@ for_all_processes("jax_disable_most_optimizations", True)
 for_all_processes("jax_traceback_in_locations_limit", 0)
 
 
+def take_a_share_of_the_cores(worker):
+    """Or every worker's thread pools would fill all of them, and spin while they wait."""
+    cores = sorted(os.sched_getaffinity(0))
+    number, count = int(worker["workerid"].removeprefix("gw")), worker["workercount"]
+    os.sched_setaffinity(0, cores[number::count] or cores)
+
+
 def pytest_configure(config):
     """Workers, the processes that they start, and later runs share compiled programs."""
+    if hasattr(config, "workerinput") and hasattr(os, "sched_setaffinity"):
+        take_a_share_of_the_cores(config.workerinput)
     if hasattr(config, "cache"):
         os.environ["SMGJAX_CACHE"] = str(config.cache.mkdir("stages"))
         os.chmod(os.environ["SMGJAX_CACHE"], 0o700)

@@ -168,6 +168,7 @@ def test_errors_are_one_line(run, tmp_path, monkeypatch, argv, status, cause):
 def test_solver_options_warnings_and_failures(run, monkeypatch, method, error, status, message):
     def solver(problem, key, **options):
         unset = {"checkpoint": None, "max_seconds": None}
+        assert not options.pop("callback")(None)
         assert options == {"step_size": 0.1, "progress": True, **unset}
         assert key == jax.random.key(7)
         warnings.warn("first\nsecond", stacklevel=1)

@@ -61,7 +61,7 @@ def test_the_true_values_lie_on_the_true_front(make):
 
 @pytest.mark.slow
 def test_the_errors_are_standard_errors_of_values_that_chose_no_point():
-    fronts = [solve(bowls(), jax.random.key(seed)).trim() for seed in range(60)]
+    fronts = [solve(bowls(), jax.random.key(seed), tol=4e-3).trim() for seed in range(60)]
     scores = np.concatenate([(each.f - expected(each.x)) / each.error for each in fronts])
     assert 0.9 < np.mean(np.abs(scores) < 2) < 0.99
     assert abs(scores.mean()) < 0.3 and 0.8 < scores.std() < 1.2
