@@ -144,7 +144,7 @@ def _with_sizes_as_data(settings: list[Setting]) -> list[Setting]:
         if not (source := sources[name]):
             return setting
         used = batches.used(source)
-        batches = Blocks(used, lengths) if lengths else Padded(np.float32(used), largest)
+        batches = Blocks(used, lengths) if lengths else Padded(used.astype(jnp.float32), largest)
         estimator = smg.kernel.estimator._replace(batches=batches)
         kernel, evaluator = replace(smg.kernel, estimator=estimator), smg.evaluator
         smg = replace(smg, kernel=kernel, evaluator=replace(evaluator, source=source))
