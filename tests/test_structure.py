@@ -87,7 +87,7 @@ def test_every_public_name_has_an_example_and_is_in_the_reference():
         assert re.search(rf"[`.]{name}[`(]", reference), name
 
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 
 
 def test_links_lead_somewhere():
