@@ -72,6 +72,16 @@ def test_debug_nans_passes_over_the_searchs_own_nans():
     assert front.status == Status.CONVERGED and smgjax.metrics.igd(front, bowls_front()) < 0.01
 
 
+def test_debug_nans_lets_a_published_solver_pass_an_infinite_slope():
+    def objectives(x):
+        return jnp.sqrt(x) * jnp.array([1.0, -1.0])
+
+    problem = Problem.from_function(objectives, jnp.ones(1), bounds=(0, 1))
+    with jax.debug_nans(True):
+        front = smgjax.pf_mg(problem, KEY, starts=np.float32([[0], [0.5]]), max_points=20).trim()
+    assert front.status == Status.LIST_FULL and front.x.min() == 0
+
+
 def test_debug_nans_stops_in_a_problems_own_methods():
     problem = Problem.from_function(root_of_a_negative, jnp.ones(2))
     with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt"):
