@@ -22,6 +22,7 @@ from scipy.optimize import nnls
 
 import smgjax
 from experiments import common, constrained, large, noisy, sets
+from experiments.paper.corrections import skewed
 from smgjax import Front, Problem, Status
 from smgjax.metrics import igd
 
@@ -54,11 +55,7 @@ def _off_the_bowls_set(x: Array) -> np.ndarray:
 
 def _skewed() -> Problem:
     """Both objectives are x²/2. Each gradient errs by 3 with probability 1/4, and else by −1."""
-
-    def draw(x: Array, key: Array) -> Array:
-        return x**2 / 2 + x * jnp.where(jax.random.bernoulli(key, 0.25, (2,)), 3.0, -1.0)
-
-    return Problem.from_sampler(draw, 2.0, value=lambda x: jnp.stack([x**2 / 2] * 2))
+    return Problem.from_sampler(skewed, 2.0, value=lambda x: jnp.stack([x**2 / 2] * 2))
 
 
 def _converged(front: Front) -> Front:

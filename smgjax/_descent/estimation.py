@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from smgjax._descent.batches import Drawn, Fixed, Varying, count_samples
 from smgjax._descent.blocks import Blocks
-from smgjax._descent.padded import Padded
+from smgjax._descent.padded import PaddedBatch
 from smgjax._maths import random, settings
 from smgjax._maths.aggregate import MultiGradient
 from smgjax._problem.evaluator import Evaluator
@@ -57,7 +57,7 @@ def _exact(evaluator: Evaluator, x: Array) -> Array:
 
 
 class Estimator(NamedTuple):
-    batches: Fixed | Blocks | Padded | Varying
+    batches: Fixed | Blocks | PaddedBatch | Varying
     first_memory: Callable[[Oracle], Any] | None  # for an estimator that has a memory
     jacobian: Callable[[Oracle], Any]
 

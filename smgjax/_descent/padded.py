@@ -21,7 +21,7 @@ from smgjax._problem.space import Space
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
-class Padded:
+class PaddedBatch:
     """In the place of a `Fixed` that `is_one_batch`."""
 
     sizes: Array  # shape (m,); floats, since a study stacks the settings that differ in floats

@@ -276,7 +276,7 @@ class Evaluator:
         elif ask.jacobians:
             f, jacobian = self.map(self.differentiate, ask.x, ask.count)
         if ask.values and f is None:
-            f = self.map(self.value, ask.x, ask.count)
+            f = self.tell_each(Evaluator.value, (ask.x,), count=ask.count)
         return Answer(f, jacobian, at_anchor)
 
     def tell_each(

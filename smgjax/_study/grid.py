@@ -16,7 +16,7 @@ from jax import Array
 
 from smgjax._descent.batches import Fixed, losses_are_means
 from smgjax._descent.blocks import Blocks
-from smgjax._descent.padded import Padded
+from smgjax._descent.padded import PaddedBatch
 from smgjax._host import backend
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
@@ -144,7 +144,10 @@ def _with_sizes_as_data(settings: list[Setting]) -> list[Setting]:
         if not (source := sources[name]):
             return setting
         used = batches.used(source)
-        batches = Blocks(used, lengths) if lengths else Padded(used.astype(jnp.float32), largest)
+        if backend.is_accelerator():
+            batches = PaddedBatch(used.astype(jnp.float32), largest)
+        else:
+            batches = Blocks(used, lengths)
         estimator = smg.kernel.estimator._replace(batches=batches)
         kernel, evaluator = replace(smg.kernel, estimator=estimator), smg.evaluator
         smg = replace(smg, kernel=kernel, evaluator=replace(evaluator, source=source))

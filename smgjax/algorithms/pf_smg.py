@@ -23,6 +23,7 @@ from jax import Array, lax
 
 from smgjax import archives, schedules
 from smgjax._front import Front
+from smgjax._host.stages import STATIC
 from smgjax._maths import checks, random
 from smgjax._maths.dominance import finite
 from smgjax._maths.random import Draws
@@ -39,8 +40,6 @@ from smgjax._search.state import State
 from smgjax.algorithms import _options, _sizes
 from smgjax.algorithms.smg import Iterate, Kernel, kernel_for
 from smgjax.archives import Archive
-
-STATIC = {"static": True}  # marks the settings that fix shapes
 
 
 @jax.tree_util.register_dataclass
@@ -94,8 +93,7 @@ class PFSMG(FrontAlgorithm):
         # Row ip + t is chain t of point i, so the padding stays at the end.
         outputs, last = jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2), chains)
         new, new_count, is_output, diverged = _new_points(settings, points, count, outputs)
-        f = evaluator.tell_each(Evaluator.value, (new.x,), count=new_count)
-        f = jnp.where(jnp.arange(len(f))[:, None] < new_count, f, jnp.inf)
+        f = evaluator.values(new.x, new_count)  # F, and infinity in the rows past that count
         state = _remove_dominated(settings, state, new, f, new_count, count, diverged)  # 13 and 14
         if outputs.samples is not None:
             state = state._replace(samples=jnp.sum(outputs.samples, where=is_output))
