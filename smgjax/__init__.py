@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from smgjax._host import imported as _imported  # noqa: F401  (first, since it notes the time)
+from smgjax._host import cache as _imported  # noqa: F401  (first, since it notes the time)
 
 # isort: split
 from smgjax import _moved as _moved  # which acts when imported

@@ -13,12 +13,45 @@ from jax.sharding import Mesh
 from smgjax import algorithms
 from smgjax._descent.history import Run
 from smgjax._front import Front
+from smgjax._host import devices
+from smgjax._maths import checks, derivatives
 from smgjax._problem.problem import Problem
-from smgjax._run.driver import solve
+from smgjax._run import envelope, loop
+from smgjax._run.own import Own
+from smgjax._run.solver import Solver, as_words
 from smgjax._set.result import ParetoSet
 from smgjax.algorithms import _for_sets, _sizes
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+
+def whole_run(method: Any, key: Array) -> Any:
+    """What every solver does. Each method has these in its own file, in `algorithms/`."""
+    return method.result(method.advance(method.init(key), method.length))
+
+
+def _solve(algorithm: Any, key: Any, mesh: Mesh | None = None, *on_host: Any) -> Any:
+    """`whole_run` as one compiled program; or if the host has a part in it, the same in chunks.
+    Warnings name the line that called this function's caller."""
+    options, is_traced = loop.Options(*on_host), checks.is_tracing(algorithm, key)
+    devices.check_mesh(mesh)
+    options.check(is_traced)
+    if isinstance(algorithm, Solver):
+        algorithm, key = algorithm.ready(mesh), as_words(key)
+    else:
+        algorithm = Own(algorithm).ready(mesh)
+    is_plain = algorithm.traits.is_one_program and not options.are_given and algorithm.mesh is None
+    messages: list[str] = []
+    if is_traced and algorithm.traits.has_envelope:  # so that `jax.grad` can pass through the front
+        front = derivatives.held(algorithm).call(whole_run, key)
+        result = envelope.differentiable(front, algorithm.request.problem, algorithm.method.limits)
+    elif is_traced or is_plain:
+        result = algorithm.call(whole_run, key)
+    else:
+        result, messages = loop.run(algorithm, key, options)
+    for message in messages + algorithm.failure(result):
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return algorithm.for_user(result)
 
 
 def _with_options_of(factory: Callable[..., Any]) -> Callable[[F], F]:
@@ -53,15 +86,15 @@ def run(
         key: A JAX random key.
         mesh, progress, checkpoint, callback, max_seconds: As in `pareto_front`. The callback is
             given the result so far. With your own algorithm that is after every step, and `mesh`
-            and `checkpoint` are refused. Its result is returned as it is, with no status set, and
-            no warning unless `max_seconds` ended it.
+            is refused. Its result is returned as it is, with no status set, and no warning unless
+            `max_seconds` or Ctrl-C ended it.
 
     >>> import jax, smgjax
     >>> algorithm = smgjax.algorithms.smg(smgjax.problems.get("MOP1"), steps=50)
     >>> int(smgjax.run(algorithm, jax.random.key(0)).steps)
     50
     """
-    return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
+    return _solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
 
 
 @_with_options_of(algorithms.smg)
@@ -96,7 +129,7 @@ def smg(problem: Problem, key: Array, steps: int = 1000, **options: Any) -> Run:
     >>> bool(-0.1 < run.x[0] < 2.1), run.history.f.shape  # the Pareto set is [0, 2]
     (True, (1000, 2))
     """
-    return solve(algorithms.smg(problem, steps, **options), key)
+    return _solve(algorithms.smg(problem, steps, **options), key)
 
 
 @_with_options_of(algorithms.mg)
@@ -114,7 +147,7 @@ def mg(problem: Problem, key: Array | None = None, steps: int = 1000, **options:
     """
     if isinstance(key, int):
         raise TypeError(f"The second argument of mg is a key; did you mean steps={key}?")
-    return solve(algorithms.mg(problem, steps, **options), np.zeros(2, np.uint32))
+    return _solve(algorithms.mg(problem, steps, **options), np.zeros(2, np.uint32))
 
 
 @_with_options_of(algorithms.pf_smg)
@@ -160,7 +193,7 @@ def pf_smg(
     True
     """
     algorithm = algorithms.pf_smg(problem, **options)
-    return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
+    return _solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
 
 
 @_with_options_of(algorithms.pf_mg)
@@ -184,7 +217,7 @@ def pf_mg(
     'Stopped because the list reached its limit on points.'
     """
     algorithm = algorithms.pf_mg(problem, **options)
-    return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
+    return _solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
 
 
 @_with_options_of(algorithms.adaptive)
@@ -257,7 +290,7 @@ def pareto_front(
     (True, 'Converged.')
     """
     algorithm = algorithms.adaptive(problem, capacity, **options)
-    if _sizes.is_too_large(algorithm) and _for_sets.refusal(problem) is None:
+    if _sizes.is_too_large(algorithm.method) and _for_sets.refusal(problem) is None:
         warnings.warn(
             f"pareto_front searches with many copies of these {problem.num_variables:,} variables, "
             "and at this size may take minutes or hours. smgjax.pareto_set(problem, key) learns "
@@ -266,7 +299,7 @@ def pareto_front(
             RuntimeWarning,
             stacklevel=2,
         )
-    return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
+    return _solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
 
 
 @_with_options_of(algorithms.pareto_set)
@@ -315,4 +348,4 @@ def pareto_set(
     (1, 'Converged.')
     """
     algorithm = algorithms.pareto_set(problem, steps, **options)
-    return solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
+    return _solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)

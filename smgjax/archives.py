@@ -88,15 +88,13 @@ def _merge(
     x: Any,
     f: Array,
     capacity: int | None,
-    most: Any = None,
 ) -> Archive:
-    """The rows that `rank` lets stay, of the list and the candidates together, thinned to fit, or
-    to the `most` points that a padded list may hold."""
+    """The rows that `rank` lets stay, of the list and the candidates together, thinned to fit."""
     f = jnp.where(jnp.isfinite(jax.tree.leaves(x)[0]).all(axis=1, keepdims=True), f, jnp.inf)
     x, f, capacity = join(archive.x, x), join(archive.f, f), capacity or len(archive.f)
     index, size = rank(f)
     if len(f) > capacity:
-        kept, size = thinned(f[index], size, capacity if most is None else most)
+        kept, size = thinned(f[index], size, capacity)
         index = once(index[kept])
     return take(x, f, index, size, capacity)
 
@@ -126,14 +124,19 @@ def even(
     list on a surface is thinned by distance, which keeps the flat parts that add no hypervolume.
     `ulps` is a known error of the values, in units in the last place of the largest. On a
     sample `pareto_front` gives 16, and a rule of yours that calls this should too."""
-    return even_within(None, ulps, archive, x, f, capacity)
+    thinned = _even_thinning(f.shape[1], capacity or len(archive.f))
+
+    def rank(f: Array) -> tuple[Array, Array]:
+        return dominance.nondominated(once(with_slack(f, archive.size, ulps)))
+
+    return _merge(rank, thinned, archive, x, f, capacity)
 
 
 def _even_thinning(m: int, capacity: int) -> Thinning:
     return thin if m <= 2 or capacity < LONG_LIST * (m - 2) else thin_surface
 
 
-def designs_within(most: Any, archive: Archive, x: Array, f: Array) -> Archive:
+def designs(archive: Archive, x: Array, f: Array) -> Archive:
     """The default where every variable has choices. A win counts however small it is, so the list
     has exactly the non-dominated designs, until it is full. But two programs may round one design's
     values apart, so a copy is known by its variables."""
@@ -146,16 +149,4 @@ def designs_within(most: Any, archive: Archive, x: Array, f: Array) -> Archive:
     is_same = (first[listed:, None] == first) & (second[listed:, None] == second)
     is_copy = (is_same & is_live & (row < row[listed:, None])).any(axis=1)
     f, thinned = jnp.where(is_copy[:, None], jnp.inf, f), _even_thinning(f.shape[1], listed)
-    return _merge(dominance.nondominated, thinned, archive, x, f, None, most)
-
-
-def even_within(
-    most: Any, ulps: Any, archive: Archive, x: Any, f: Array, capacity: int | None = None
-) -> Archive:
-    """`even` for a padded list, which holds the `most` points and not as many as it has rows."""
-    thinned = _even_thinning(f.shape[1], capacity or len(archive.f))
-
-    def rank(f: Array) -> tuple[Array, Array]:
-        return dominance.nondominated(once(with_slack(f, archive.size, ulps)))
-
-    return _merge(rank, thinned, archive, x, f, capacity, most)
+    return _merge(dominance.nondominated, thinned, archive, x, f, None)

@@ -21,7 +21,6 @@ from jax import Array
 from smgjax._maths import random, settings
 from smgjax._maths.fusion import once
 from smgjax._problem.parts import Part
-from smgjax._problem.space import unpadded_size
 from smgjax.archives import Archive
 
 __all__ = ["Parents", "bridge", "cross", "default", "extend", "fill", "mutate", "redraw", "restart"]
@@ -80,18 +79,13 @@ def _uniform(parents: Parents, key: Array, *shape: int) -> Array:
     return random.uniform(key, shape, parents.x0.dtype)
 
 
-def _size(parents: Parents) -> Array:
-    return unpadded_size(parents.low, parents.high)
-
-
 def _for_each_variable(parents: Parents, key: Array, more: int = 0) -> Array:
     """For each parent so many `more` uniform draws, and then one for each variable."""
-    shape = len(parents.point), more + len(parents.x0)
-    return random.uniform_rows(key, shape, more + _size(parents), parents.x0.dtype)
+    return _uniform(parents, key, len(parents.point), more + len(parents.x0))
 
 
 def _one_variable(parents: Parents, share: Array) -> Array:
-    return np.arange(len(parents.x0)) == (share * _size(parents)).astype(jnp.int32)
+    return np.arange(len(parents.x0)) == (share * len(parents.x0)).astype(jnp.int32)
 
 
 def _geometric(first: float, last: float, share: Array) -> Array:

@@ -1,9 +1,11 @@
+import functools
 import gc
 import os
 import signal
 from pathlib import Path
 
 import jax
+import jax.extend.backend
 import matplotlib
 import pytest
 from threadpoolctl import threadpool_limits
@@ -15,7 +17,9 @@ from smgjax._host.backend import CPU_OPTIONS
 from smgjax._maths import settings
 
 matplotlib.use("Agg")
-programs.MOST_PROGRAMS *= 8  # the tests come back to far more problems than a user does
+# The tests come back to far more problems than a user does.
+programs.kept = functools.lru_cache(8 * programs.MOST_PROGRAMS)(programs.kept.__wrapped__)
+jax.extend.backend.register_backend_cache(programs.kept, "smgjax's tests")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 gc.set_threshold(200_000)  # tracing makes so many objects that collecting took a twentieth

@@ -20,13 +20,13 @@ def register(commands: argparse._SubParsersAction) -> None:
 def run(args: argparse.Namespace) -> None:
     """Solve the problem, print a summary and write the files."""
     from smgjax import metrics, problems
-    from smgjax._host import shelf
+    from smgjax._host import cache
 
     problem = problems.get(args.name)
     name = {name.upper(): name for name in problems.names()}.get(
         args.name.upper(), args.name.upper()
     )
-    with shelf.own_objectives():
+    with cache.our_objectives():
         front, facts = solving.solve(problem, args)
     truth = problems.true_front(name)
     output.print_facts({"problem": name, **facts, "IGD": f"{metrics.igd(front, truth):.2e}"})

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from smgjax._maths.faces import Faces
+from smgjax._maths.jacobian import with_jacobian
 from smgjax._maths.qp import norm
 from smgjax._problem import inputs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.restoration import linearise
-from smgjax._problem.sources import Sampler, with_jacobian
+from smgjax._problem.sources import Sampler
 from smgjax._problem.space import Space
 
 # Of the front's range: a point counts as on a constraint if the way there changes no objective by

@@ -100,7 +100,8 @@ def _descended(evaluator: Evaluator, rule: Rule, span: Array, x: Array) -> tuple
     def search(carry: tuple[Array, Any], tau: Array) -> tuple[tuple[Array, Any], None]:
         searches = jax.vmap(descent.unstarted, (None, 0))(space, carry[0])
         targets: Any = jax.vmap(lambda _: _Score(matrix, rule.low, tau))(x)
-        best = descent.descend(evaluator, searches, targets, TRIALS, jnp.zeros(2, jnp.uint32)).best
+        seed = jnp.zeros(2, jnp.uint32)  # exact steps draw nothing
+        best = descent.descend(evaluator, space, searches, targets, TRIALS, seed).best
         return (best.x, best.f), None
 
     first = x, jnp.zeros((len(x), space.m), x.dtype)

@@ -14,7 +14,7 @@ from jax import Array
 from smgjax._decision import contact, multipliers, table
 from smgjax._host import devices, programs
 from smgjax._maths import checks
-from smgjax._problem import inputs, signs, variables
+from smgjax._problem import inputs, many, signs, variables
 from smgjax._problem.choices import is_discrete
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
@@ -33,7 +33,7 @@ NOT_STATIONARY = (
 
 @programs.jit
 def _told(query: Callable[..., Any], evaluator: Evaluator, shared: Any, x: Array) -> Any:
-    return evaluator.tell_each(query, (x,), shared)
+    return many.each(evaluator, query, (x,), shared)
 
 
 def _at_rows(query: Callable[..., Any], problem: Problem, shared: Any, x: Array) -> Any:

@@ -1,21 +1,18 @@
-"""Mini-batches of a fixed size, of a size for each step, or of the size that section 5.3 asks for.
-
-`draw` takes the step's number and size, and what it remembered.
-"""
+"""Mini-batches of a size for each step, or of the size that section 5.3 asks for; and the count of
+the samples in a batch. Those of a fixed size are in `_problem/evaluator.py`."""
 
 from contextlib import nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from smgjax._maths import checks, random
 from smgjax._maths.qp import norm
-from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.evaluator import Drawn, Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Function, Groups, Rows, Sampler, SharedRows, Source
 from smgjax._problem.space import Space
@@ -23,13 +20,6 @@ from smgjax.schedules import DynamicBatch
 
 VARIANCE_MEMORY = 0.9  # the share of the running estimate of the variance that each step keeps
 SINGLES = 32  # samples whose gradients `moments` takes side by side
-
-
-class Drawn(NamedTuple):
-    value: Array  # the objectives on the mini-batch,
-    jacobian: Array  # and their gradients
-    sizes: Array | None  # that each objective really had; `None` for exact gradients
-    memory: Any  # of the rule for the sizes
 
 
 def count_samples(source: Source, sizes: Array | None) -> Array:
@@ -112,53 +102,6 @@ def moments(
     blank = zeros, jnp.zeros((space.m, space.n), space.dtype), zeros
     total, mean, squares = lax.fori_loop(0, (sizes.max() + chunk - 1) // chunk, add, blank)
     return total / count, mean, squares / jnp.maximum(count - 1, 1)
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Fixed:
-    sizes: tuple[int, ...] | None = field(metadata={"static": True})  # `None` for exact gradients
-    is_unbiased, varies = True, False
-
-    def init(self, space: Space) -> None:
-        return None
-
-    @property
-    def at_once(self) -> int:
-        """The most samples that are evaluated side by side."""
-        return max(self.sizes or [1])
-
-    def is_one_batch(self, source: Source) -> bool:
-        """If not, one function gives all the objectives, and is called for each size."""
-        return self.sizes is None or len(set(self.sizes)) == 1 or isinstance(source, Groups)
-
-    def batch(self, source: Source, seed: Array) -> Any:
-        if self.sizes is None:
-            return None
-        if isinstance(source, Groups):
-            return source.draw(seed, self.sizes)
-        return source.draw(seed, self.sizes[0])
-
-    def used(self, source: Source) -> Array | None:
-        if self.sizes is None:
-            return None
-        return jnp.asarray(np.minimum(self.sizes, source.rows or self.sizes), jnp.int32)
-
-    def draw(
-        self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: None, seed: Array
-    ) -> Drawn:
-        source, sizes = evaluator.source, self.sizes or ()
-        if self.is_one_batch(source):
-            value, jacobian = evaluator.differentiate(x, self.batch(source, seed))
-        else:
-            by_size = {
-                b: evaluator.differentiate(x, source.draw(seed, b)) for b in sorted({*sizes})
-            }
-            value, jacobian = (
-                jnp.stack([by_size[size][part][i] for i, size in enumerate(sizes)])
-                for part in range(2)
-            )
-        return Drawn(value, jacobian, self.used(source), None)
 
 
 @jax.tree_util.register_dataclass

@@ -14,7 +14,8 @@ from smgjax._host import devices, programs
 from smgjax._maths import checks, qp, random, settings
 from smgjax._maths.qp import norm
 from smgjax._problem import inputs, variables
-from smgjax._problem.evaluator import CHUNK_BYTES, Evaluator
+from smgjax._problem.costs import CHUNK_BYTES
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_continuous
 from smgjax._problem.sources import Rows
 
@@ -110,9 +111,11 @@ class _Plan(NamedTuple):
     mesh: Mesh | None
 
 
-def _compiled(plan: _Plan, *arguments: Any) -> Bias:
-    sweep = devices.on_each(partial(_sweep, plan), plan.mesh)
-    return programs.jitted(sweep, plan, arguments)(*arguments)
+def _on_devices(plan: _Plan, *arguments: Any) -> Bias:
+    return devices.on_each(partial(_sweep, plan), plan.mesh)(*arguments)
+
+
+_compiled = programs.jit(_on_devices, static=1)
 
 
 def _sweep(plan: _Plan, evaluator: Evaluator, x: Any, key: Array, given: Array) -> Bias:

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from smgjax._descent.batches import Drawn
 from smgjax._maths import random
+from smgjax._maths.jacobian import of_parts
 from smgjax._problem.evaluator import Evaluator, repair
 from smgjax._problem.sources import Rows, Source
 from smgjax._problem.space import Space
@@ -59,7 +60,7 @@ def _draw(blocks: Blocks, evaluator: Evaluator, x: Array, seed: Array) -> Drawn:
     source, space = evaluator.source, evaluator.space
 
     def on_draws(first: Array, length: int) -> Pair:
-        return source.differentiate(x, space.unravel, random.split(seed, length, first))
+        return evaluator.unrepaired(x, random.split(seed, length, first))
 
     if isinstance(source, Rows):
         parts = [_of_group(blocks, source, i, space, x, seed) for i in range(len(source.rows))]
@@ -75,10 +76,10 @@ def _of_group(blocks: Blocks, source: Rows, i: int, space: Space, x: Array, seed
 
     def on_block(first: Array, length: int) -> Pair:
         chosen = random.integers(random.fold(seed, i), (length,), rows, first)
-        return group.differentiate(x, space.unravel, group.take([chosen]))
+        return of_parts(group.parts(group.take([chosen])), space.unravel, x)
 
     def on_all() -> Pair:
-        value, jacobian = group.differentiate(x, space.unravel, None)
+        value, jacobian = of_parts(group.parts(None), space.unravel, x)
         return value.astype(x.dtype), jacobian.astype(x.dtype)
 
     lengths = tuple(length for length in blocks.lengths if length < rows)

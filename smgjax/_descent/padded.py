@@ -14,8 +14,9 @@ from jax import Array
 
 from smgjax._descent.batches import Drawn
 from smgjax._maths import random
+from smgjax._maths.jacobian import with_jacobian
 from smgjax._problem.evaluator import Evaluator, repair
-from smgjax._problem.sources import Rows, Sampler, Source, with_jacobian
+from smgjax._problem.sources import Rows, Sampler, Source
 from smgjax._problem.space import Space
 
 
@@ -77,7 +78,7 @@ def _mean(
 
     def mean(x: Array) -> Array:
         point = space.unravel(x)
-        each = jax.vmap(lambda sample: source.mean(point, take(sample[None])))(samples)
+        each = jax.vmap(lambda sample: source.value(point, take(sample[None])))(samples)
         return jnp.mean(each, axis=0, where=is_live[:, None])
 
     return with_jacobian(mean, x)

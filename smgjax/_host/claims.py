@@ -5,8 +5,6 @@ system drops the lock when its holder dies, and the next holder deletes that fil
 """
 
 import os
-import sys
-import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -15,69 +13,6 @@ from typing import Any
 from jax.sharding import Mesh
 
 from smgjax._host import processes, storage
-
-# This process's own claims. They hold among threads even where there are no locks, or where a lock
-# belongs to a whole process, as on NFS.
-_claimed: set[str] = set()
-_claiming = threading.Lock()
-
-
-@contextmanager
-def _among_threads(name: str) -> Iterator[None]:
-    with _claiming:
-        if name in _claimed:
-            raise BlockingIOError
-        _claimed.add(name)
-    try:
-        yield
-    finally:
-        _claimed.remove(name)
-
-
-def _lock(descriptor: int) -> None:
-    if sys.platform == "win32":
-        raise OSError("Windows has no flock.")
-    import fcntl
-
-    fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
-def _open(path: Path) -> int:
-    try:
-        return os.open(path, os.O_RDWR | os.O_CREAT, 0o666)  # NFS locks only what may be written
-    except PermissionError:  # another user's
-        return os.open(path, os.O_RDONLY)
-
-
-def _locked(path: Path) -> int:
-    """A descriptor that holds the lock. The last holder may delete the file just after it was
-    opened here, and a lock on that one would exclude nobody."""
-    while True:
-        with ExitStack() as unless_held:
-            descriptor = _open(path)
-            unless_held.callback(os.close, descriptor)
-            _lock(descriptor)
-            with suppress(FileNotFoundError):
-                if os.path.samestat(os.fstat(descriptor), path.stat()):
-                    unless_held.pop_all()
-                    return descriptor
-
-
-@contextmanager
-def _among_processes(path: Path) -> Iterator[None]:
-    try:
-        descriptor = _locked(path)
-    except BlockingIOError:
-        raise
-    except OSError:  # no locks are offered here, which is no reason not to run
-        descriptor = None
-    try:
-        yield
-    finally:
-        with suppress(OSError):
-            path.unlink()
-        if descriptor is not None:
-            os.close(descriptor)
 
 
 def _in_use(path: Any) -> str:
@@ -93,19 +28,30 @@ def claimed(path: str | os.PathLike[str] | None, mesh: Mesh | None) -> Iterator[
     if path is None:
         yield
         return
+    import filelock
+
     file, is_taken = Path(os.path.realpath(Path(path))), False
     if file.is_dir() or not file.parent.is_dir() or not os.access(file.parent, os.W_OK):
         raise ValueError(f"checkpoint must name a file in a writable folder, not {path}.")
+    beside = file.with_name(f".{file.name}.lock")
     with ExitStack() as held:
-        try:
-            if processes.is_leader(mesh):
-                held.enter_context(_among_threads(os.path.normcase(file)))
-                held.enter_context(_among_processes(file.with_name(f".{file.name}.lock")))
-        except BlockingIOError:
-            is_taken = True
+        if processes.is_leader(mesh):
+            try:
+                held.enter_context(filelock.FileLock(beside, timeout=0))
+            except filelock.Timeout:
+                is_taken = True
+            except (OSError, NotImplementedError):
+                pass  # no locks are offered here, which is no reason not to run
+            if not is_taken:
+                held.callback(_delete, beside)
         if processes.on_any(mesh, is_taken)[0]:
             raise ValueError(_in_use(path))
         yield
+
+
+def _delete(path: Path) -> None:
+    with suppress(OSError):  # on Windows, `filelock` itself deletes it
+        path.unlink()
 
 
 def save(path: Path, name: str, version: int, tree: Any) -> None:

@@ -98,17 +98,7 @@ def split(seed: Array, count: int, first: Array | None = None) -> Array:
 
 def uniform(seed: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Uniform on [0, 1), with 24 random bits."""
-    return _in_unit_interval(bits(seed, shape), dtype)
-
-
-def uniform_rows(seed: Array, shape: tuple[int, int], columns: Array, dtype: Any) -> Array:
-    """The first `columns` are those of `uniform` for so many, however many more pad them."""
-    row, column = jnp.indices(shape, jnp.uint32)
-    return _in_unit_interval(_hash(seed, row * columns.astype(jnp.uint32) + column), dtype)
-
-
-def _in_unit_interval(bits: Array, dtype: Any) -> Array:
-    return once((bits >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24)
+    return once((bits(seed, shape) >> 8).astype(jnp.int32).astype(dtype) * 2.0**-24)
 
 
 def integers(

@@ -15,7 +15,7 @@ from smgjax._host import programs, stages
 from smgjax._host.stages import rare_stage
 from smgjax._maths import random
 from smgjax._maths.dominance import finite
-from smgjax._problem import probes
+from smgjax._problem import many, probes
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.moments import Moments
 from smgjax._problem.sample import Sample
@@ -77,7 +77,7 @@ def _moments_at(evaluator: Evaluator, x: Array) -> Moments:
 
 def moments(evaluator: Evaluator, sample: Sample | None, x: Array) -> Moments:
     """Of the objectives at the rows of `x`: on a sample, or else on the sampler's fixed keys."""
-    return evaluator.on(sample).tell_each(_moments_at, (x,))
+    return many.each(evaluator.on(sample), _moments_at, (x,))
 
 
 def _relative(error: Array, is_point: Array, span: Array) -> Array:
@@ -158,7 +158,7 @@ def true_values(evaluator: Evaluator, x: Array, mask: Array, key: Array) -> tupl
     live = mask[:, None]
     if not (isinstance(evaluator.source, Sampler) and evaluator.source.expectations):
         x = jnp.where(live, x, x[mask.argmax()])
-        return jnp.where(live, evaluator.values(x), jnp.inf), None
+        return jnp.where(live, many.values(evaluator, x), jnp.inf), None
     # The padding counts towards the precision, so it repeats all the points in turn.
     turns = jnp.flatnonzero(mask, size=len(x))[jnp.arange(len(x)) % mask.sum().clip(1)]
     seed, tol = random.fold(random.seed(key), 2), jnp.asarray(TOL, x.dtype)

@@ -12,7 +12,7 @@ from smgjax._maths import random
 from smgjax._maths.chunks import map_rows
 from smgjax._problem import restoration
 from smgjax._problem.constraints import Constraints, ConstraintValues
-from smgjax._problem.evaluator import FULL_PRODUCT
+from smgjax._problem.costs import FULL_PRODUCT
 from smgjax._problem.space import Space
 
 # A point is in a set if the projection moves it by no more than so many units in the last place:

@@ -2,11 +2,12 @@
 
 An evaluation is a loop over chunks of points, around a loop over the blocks of any sample. A piece
 runs some passes of those very loops, from where the last one stopped. So the arithmetic is that of
-the whole, wherever it is cut; and the least piece is one chunk on one block.
+the whole, wherever it is cut; and the least piece is one chunk on one block. Nothing smaller than
+this keeps `max_seconds` on a costly sampler, where one evaluation of a list may take minutes.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from jax.tree_util import Partial
 
 from smgjax._host import devices, pace, stages
 from smgjax._maths.chunks import equal_chunk
+from smgjax._problem import costs
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.sample import Sample
 
 
@@ -37,17 +40,19 @@ class Progress(NamedTuple):
 
 
 class Chunks(NamedTuple):
-    """How `Evaluator.map` goes through some points."""
+    """How `costs.in_chunks` goes through some points."""
 
     width: int  # on each device
     devices: int
     length: int  # in points
 
     @staticmethod
-    def of(evaluator: Any, rows: Any, count: Any) -> "Chunks":
-        mesh, length = evaluator.mesh_of_points, len(jax.tree.leaves(rows)[0])
+    def of(evaluator: Evaluator, rows: Any, count: Any) -> "Chunks":
+        mesh, length = costs.mesh_of_points(evaluator), len(jax.tree.leaves(rows)[0])
         shares = 1 if mesh is None else mesh.size
-        return Chunks(equal_chunk(-(-length // shares), evaluator.chunk(count)), shares, length)
+        return Chunks(
+            equal_chunk(-(-length // shares), costs.chunk(evaluator, count)), shares, length
+        )
 
     def needed(self, count: Any = None) -> int:
         live = self.length if count is None else int(count)
@@ -64,13 +69,13 @@ class _Steered(Sample):
         return self.loop(add, blank)
 
 
-def _answer(evaluator: Any, query: Any, args: Any, loop: Any = None) -> Any:
+def _answer(evaluator: Evaluator, query: Any, args: Any, loop: Any = None) -> Any:
     if loop is not None and evaluator.sample is not None:
         evaluator = evaluator.on(_Steered(**vars(evaluator.sample), loop=loop))
-    return query(replace(evaluator, source=devices.unpadded(evaluator.source)), *args)
+    return query(devices.unpadded(evaluator), *args)
 
 
-def _blank(evaluator: Any, query: Any, rows: Any, shared: Any) -> Progress:
+def _blank(evaluator: Evaluator, query: Any, rows: Any, shared: Any) -> Progress:
     """Blocks are cut only if there is one loop over them, since a second may build on the first."""
 
     def one(row: Any) -> Progress:
@@ -88,7 +93,13 @@ def _blank(evaluator: Any, query: Any, rows: Any, shared: Any) -> Progress:
 
 
 def _piece(
-    evaluator: Any, query: Any, rows: Any, shared: Any, count: Any, span: Span, before: Progress
+    evaluator: Evaluator,
+    query: Any,
+    rows: Any,
+    shared: Any,
+    count: Any,
+    span: Span,
+    before: Progress,
 ) -> Progress:
     def one(given: tuple[Any, Any]) -> tuple[Progress, Array]:
         row, carried = given
@@ -106,7 +117,7 @@ def _piece(
         return jnp.where(is_new.reshape(-1, *[1] * (new.ndim - 1)), new, old)
 
     chunks = Chunks.of(evaluator, rows, count)
-    end, mesh = span.end_chunk * chunks.width * chunks.devices, evaluator.mesh_of_points
+    end, mesh = span.end_chunk * chunks.width * chunks.devices, costs.mesh_of_points(evaluator)
     given = rows, before.carried
     after, is_new = devices.share_rows(one, given, end, chunks.width, mesh, span.chunk)
     return jax.tree.map(latest, after, before)
@@ -120,28 +131,27 @@ def _span(done: int, units: int, chunks: int, blocks: int) -> Span:
     return Span(chunk, chunk + 1, block, min(block + units, blocks))
 
 
-def are_wanted(evaluator: Any, rows: Any, count: Any) -> bool:
+def are_wanted(evaluator: Evaluator, rows: Any, count: Any) -> bool:
     """No timing enters this, so the same call always runs the same programs."""
-    if pace.cutter() is None:
+    if pace.cutter() is None or evaluator.looks_for_nans or not stages.is_on_host():
         return False
     return evaluator.sample is not None or Chunks.of(evaluator, rows, count).needed() > 1
 
 
-def tell_each(
-    evaluator: Any, query: Callable[..., Any], rows: Any, shared: Any, count: Array | None
+def each(
+    evaluator: Evaluator, query: Callable[..., Any], rows: Any, shared: Any, count: Array | None
 ) -> Any:
-    """As `Evaluator.tell_each`."""
+    """As `many.each`."""
     pacer, chunks = pace.cutter(), Chunks.of(evaluator, rows, count)
     assert pacer is not None
     kind, asked = (query, chunks, evaluator.sample is None), (Partial(query), rows, shared)
-    progress = evaluator.as_stage(_blank, *asked)
-    if stages.is_rehearsal():
-        return evaluator.as_stage(_piece, *asked, count, Span(0, 1, 0, 1), progress).answer
-    blocks = 1 if progress.carried is None else max(1, int(evaluator.sample.blocks))
+    call, sample = partial(stages.call, effort=costs.effort(evaluator.source)), evaluator.sample
+    progress = call(_blank, evaluator, *asked)
+    blocks = 1 if sample is None or progress.carried is None else max(1, int(sample.blocks))
     done, needed = 0, chunks.needed(count)
     while done < needed * blocks:
         span = _span(done, pacer.units_in_a_piece(kind), needed, blocks)
         units = (span.end_chunk - span.chunk) * (span.end_block - span.block)
-        work = partial(evaluator.as_stage, _piece, *asked, count, span, progress)
+        work = partial(call, _piece, evaluator, *asked, count, span, progress)
         progress, done = pacer.run(kind, units, (rows, progress), work), done + units
     return progress.answer

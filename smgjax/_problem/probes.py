@@ -36,7 +36,5 @@ def rows(f: Array) -> Array:
 def moves(space: Space, x: Array, shares: Any, seed: Array) -> Array:
     """From each row of `x`, its share of the way to a random feasible point of the box."""
     low, high = space.box
-    anywhere = low + (high - low) * random.uniform_rows(
-        seed, (len(x), space.n), space.size, x.dtype
-    )
+    anywhere = low + (high - low) * random.uniform(seed, x.shape, x.dtype)
     return jnp.asarray(shares, x.dtype)[:, None] * (jax.vmap(space.project)(anywhere) - x)

@@ -9,6 +9,7 @@ import jax
 from jax import Array
 
 from smgjax._maths import checks, random, settings
+from smgjax._maths.jacobian import of_parts
 from smgjax._problem import declared, inputs, signs, variables
 from smgjax._problem import penalty as penalties
 from smgjax._problem.choices import Choices
@@ -256,7 +257,7 @@ class Problem:
             size = checks.whole("batch_size", batch_size)
             source = source.for_batches(self.x0, size)
             batch = source.draw(random.seed(key), size)
-        rows = source.differentiate(flat, lambda v: self._typed(unravel(v)), batch)[1]
+        rows = of_parts(source.parts(batch), lambda v: self._typed(unravel(v)), flat)[1]
         rows = signs.flipped(rows, source.maximize, axis=0)
         return jax.vmap(lambda row: variables.alone(unravel(row)))(rows)
 

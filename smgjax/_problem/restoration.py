@@ -9,16 +9,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smgjax._host import reshaping, stages
+from smgjax._host import stages
 from smgjax._host.backend import Effort
+from smgjax._host.stages import Width
 from smgjax._maths.chunks import map_rows
 from smgjax._maths.faces import Faces
+from smgjax._maths.jacobian import FORWARD_COLUMNS, with_jacobian
 from smgjax._maths.linear import product
 from smgjax._maths.qp import norm
 from smgjax._problem.choices import is_discrete
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.evaluator import Evaluator, repair
-from smgjax._problem.sources import FORWARD_COLUMNS, with_jacobian
 from smgjax._problem.space import Space
 
 # A constraint holds if it is off by no more than a change of each variable by so many units in its
@@ -157,7 +158,22 @@ def feasible(evaluator: Evaluator, x: Array, width: int | None = None) -> Array:
         given = evaluator.constraints, evaluator.space, x
         return stages.call(_if_feasible, *given, effort=Effort.OBJECTIVES)
     restore = partial(_feasible_rows, evaluator.constraints, evaluator.space)
-    return reshaping.in_blocks(restore, x, width or len(x))
+    if not stages.is_on_host():
+        return restore(x)
+    return _joined([restore(block) for block in blocks(x, Width(width or len(x)))], Width(len(x)))
+
+
+@stages.stage
+def blocks(x: Array, width: Width) -> list[Array]:
+    """The rows of `x`, so many at a time, for a program that takes so many. The last row fills up
+    the last block."""
+    x = jnp.pad(x, ((0, -len(x) % width), (0, 0)), mode="edge")
+    return jnp.split(x, len(x) // width)
+
+
+@stages.stage
+def _joined(blocks: list[Array], length: Width) -> Array:
+    return jnp.concatenate(blocks)[:length]
 
 
 def restored(evaluator: Evaluator, x: Array) -> tuple[Array, Faces | None]:

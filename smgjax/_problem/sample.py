@@ -19,7 +19,7 @@ from jax import Array, lax
 
 from smgjax._maths import random
 from smgjax._problem.moments import Moments
-from smgjax._problem.sources import Rows, Sampler
+from smgjax._problem.sources import Sampler, Source
 from smgjax._problem.space import Space
 
 # Far from its anchor a linear term would take a bounded loss to −∞. On the way from the
@@ -73,11 +73,9 @@ class Sample:
     seed: Array
     blocks: Array
     correction: Correction | None
-    block_size: Any = field(metadata={"static": True})  # `None` leaves it to the evaluator
+    block_size: int = field(metadata={"static": True})
 
-    def _fold(
-        self, source: Sampler | Rows, function: Callable[[Any], Any], add: Callable[..., Any]
-    ) -> Any:
+    def _fold(self, source: Source, function: Callable[[Any], Any], add: Callable[..., Any]) -> Any:
         """`add(so_far, function(batch), block)` for each block in turn, starting from zeros."""
 
         @jax.jit  # so that the shapes and the loop share one trace
@@ -91,7 +89,7 @@ class Sample:
         """The loop of `add(block, carry)`. `pieces` may run it in parts."""
         return lax.fori_loop(jnp.int32(0), self.blocks, add, blank)
 
-    def mean(self, source: Sampler | Rows, function: Callable[[Any], Any]) -> Any:
+    def mean(self, source: Source, function: Callable[[Any], Any]) -> Any:
         """The mean of `function(batch)` over the blocks."""
 
         def add(mean: Any, more: Any, block: Array) -> Any:

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from smgjax._maths import random
-from smgjax._problem import expectation, probes
+from smgjax._problem import expectation, many, probes
 from smgjax._problem.evaluator import Evaluator, repair
 from smgjax._problem.moments import Moments
 from smgjax._problem.sample import Sample
@@ -57,7 +57,7 @@ def segments(space: Space, x: Array, f: Array, seed: Array) -> Segments:
 
 def _residuals(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Array]:
     """For each segment and objective: the residual, and how large one may be for no fault."""
-    source, sample, unravel = evaluator.source, evaluator.sample, evaluator.space.unravel
+    source, sample = evaluator.source, evaluator.sample
     assert isinstance(source, Sampler) and sample is not None
 
     def at_station(k: Array) -> tuple[Array, Array]:
@@ -66,7 +66,7 @@ def _residuals(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Ar
         points = x + jnp.array([0, 1, 2, along, 1 + along], x.dtype)[:, None] * step
 
         def on(batch: Array) -> tuple[Array, Array]:
-            values, jacobians = jax.vmap(lambda y: source.differentiate(y, unravel, batch))(points)
+            values, jacobians = jax.vmap(lambda y: evaluator.unrepaired(y, batch))(points)
             return values[:3], jnp.sum(repair(jacobians[3:]) * step, axis=2)
 
         return Sample(random.fold(sample.seed, k), sample.blocks, None, BLOCK_SIZE).mean(source, on)
@@ -80,7 +80,7 @@ def _residuals(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Ar
 
 
 def residuals(evaluator: Evaluator, sample: Sample, along: Segments) -> Any:
-    return evaluator.on(sample).tell_each(_residuals, tuple(along))
+    return many.each(evaluator.on(sample), _residuals, tuple(along))
 
 
 def are_missing(found: tuple[Moments, Array], f: Array) -> Array:

@@ -1,13 +1,13 @@
-"""The kinds of objectives. Each gives values, mini-batches, and Jacobians on a batch.
+"""The kinds of objectives. Each draws mini-batches, and gives its values on one.
 
-`x` is the user's pytree, `flat` the same as one vector, and a batch of `None` means all the data.
+`x` is the user's pytree, and a batch of `None` means all the data. A source's `parts` are functions
+of `x` whose values together are the objectives, and which are cheapest to differentiate apart.
 A source is `exact` if the gradient of its `value` may be taken, and not only estimated.
 Its `names` are those of the objectives, if the user gave them in a dict. Those in `maximize` it
 gives negated.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -19,53 +19,12 @@ from jax import Array
 from smgjax._maths import random
 from smgjax._problem import inputs
 from smgjax._problem.loss import Loss, length, snapshots
+from smgjax._problem.program import Program
 from smgjax._problem.signs import flipped
 from smgjax._problem.snapshot import Snapshot, names_of
 
-Unravel = Callable[[Array], Any]
+Parts = list[Callable[[Any], Array]]
 Names = tuple[str, ...] | None
-FORWARD_COLUMNS = 32  # of a Jacobian, computed together: each takes the memory of an evaluation
-
-
-def with_jacobian(
-    function: Callable[[Array], Array], flat: Array, is_tall: bool = False
-) -> tuple[Array, Array]:
-    """A scalar or a vector, and its derivatives: in reverse mode, or forwards if it `is_tall`
-    and has far more values than variables. A `lax.while_loop` has only the one mode and a
-    `jax.custom_vjp` only the other, so each stands in where it must."""
-    first, second = (_forwards, _row_by_row) if is_tall else (_in_reverse, _forwards)
-    try:
-        return first(function, flat)
-    except (ValueError, NotImplementedError, TypeError):
-        with suppress(Exception):  # with neither mode, the first error is the one to show
-            return second(function, flat)
-        raise
-
-
-def _forwards(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
-    def column(i: Array) -> Array:
-        direction = (jnp.arange(len(flat)) == i).astype(flat.dtype)
-        return jax.jvp(function, (flat,), (direction,))[1]
-
-    columns = jax.lax.map(column, jnp.arange(len(flat)), batch_size=min(len(flat), FORWARD_COLUMNS))
-    return function(flat), columns.T.astype(flat.dtype)
-
-
-def _in_reverse(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
-    values, pull_back = jax.vjp(function, flat)
-    if not values.shape:
-        return values, pull_back(jnp.ones_like(values))[0]
-    return values, jax.vmap(pull_back)(jnp.eye(len(values), dtype=values.dtype))[0]
-
-
-def _row_by_row(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
-    values, pull_back = jax.vjp(function, flat)
-    rows = jnp.arange(len(values))
-
-    def row(i: Array) -> Array:
-        return pull_back((rows == i).astype(values.dtype))[0]
-
-    return values, jax.lax.map(row, rows, batch_size=FORWARD_COLUMNS)
 
 
 def _vector(values: Any) -> Array:
@@ -96,20 +55,24 @@ class Function:
         return inputs.count_objectives("f(x)", self.f)
 
     @property
+    def programs(self) -> list[Program]:
+        return [self.f.program]
+
+    @property
     def point_bytes(self) -> int:
         return self.f.program.point_bytes
 
     def for_batches(self, x0: Any, *sizes: int) -> Self:
         return self
 
-    def value(self, x: Any) -> Array:
+    def value(self, x: Any, batch: None = None) -> Array:
         return flipped(_vector(self.f(x)), self.maximize)
 
     def draw(self, seed: Array, size: int) -> None:
         return None
 
-    def differentiate(self, flat: Array, unravel: Unravel, batch: Any) -> tuple[Array, Array]:
-        return with_jacobian(lambda v: self.value(unravel(v)), flat)
+    def parts(self, batch: Any) -> Parts:
+        return [self.value]
 
 
 @jax.tree_util.register_dataclass
@@ -157,6 +120,10 @@ class Sampler:
         return self.ranking is None
 
     @property
+    def programs(self) -> list[Program]:
+        return [each.program for each in (self.f, self.ranking) if each is not None]
+
+    @property
     def point_bytes(self) -> int:
         if self.ranking is None:
             return self.f.program.point_bytes * len(self.sample)
@@ -174,12 +141,9 @@ class Sampler:
         draws = jax.vmap(lambda key: _vector(self.f(x, key)), out_axes=1)(keys)
         return flipped(draws, self.maximize, axis=0)
 
-    def mean(self, x: Any, batch: Any) -> Array:
-        return self.each(x, batch).mean(axis=1)
-
-    def value(self, x: Any) -> Array:
-        if self.ranking is None:
-            return self.mean(x, None)
+    def value(self, x: Any, batch: Any = None) -> Array:
+        if self.ranking is None or batch is not None:
+            return self.each(x, batch).mean(axis=1)
         values = self.ranking(x)
         if self.f.names and self.ranking.names:  # the two may be written in different orders
             values = [values[self.ranking.names.index(name)] for name in self.f.names]
@@ -188,10 +152,8 @@ class Sampler:
     def draw(self, seed: Array, size: int) -> Array:
         return random.split(seed, size)
 
-    def differentiate(self, flat: Array, unravel: Unravel, batch: Any) -> tuple[Array, Array]:
-        if batch is None:
-            return with_jacobian(lambda v: self.value(unravel(v)), flat)
-        return with_jacobian(lambda v: self.mean(unravel(v), batch), flat)
+    def parts(self, batch: Any) -> Parts:
+        return [partial(self.value, batch=batch)]
 
 
 @dataclass(frozen=True)
@@ -214,8 +176,12 @@ class Rows:
         return sum(a.size for loss in self.losses for a in jax.tree.leaves(loss.on_all.shapes))
 
     @property
+    def programs(self) -> list[Program]:
+        return [loss.on_all.program for loss in self.losses]
+
+    @property
     def point_bytes(self) -> int:
-        return sum(loss.on_all.program.point_bytes for loss in self.losses)
+        return sum(program.point_bytes for program in self.programs)
 
     def batch_bytes(self, size: int) -> int:
         """As `point_bytes`, on a batch."""
@@ -226,12 +192,9 @@ class Rows:
         pairs = zip(self.losses, self.data, strict=True)
         return replace(self, losses=tuple(f.for_batches(x0, rows, sizes) for f, rows in pairs))
 
-    def mean(self, x: Any, batch: Any) -> Array:
+    def value(self, x: Any, batch: Any = None) -> Array:
         pairs = zip(self.losses, self.data if batch is None else batch, strict=True)
         return flipped(jnp.hstack([_vector(loss(x, rows)) for loss, rows in pairs]), self.maximize)
-
-    def value(self, x: Any) -> Array:
-        return self.mean(x, None)
 
     def is_mean(self, x: Any, batch: Any) -> Array:
         """Whether each loss is a plain mean over its batch, or has all its rows there."""
@@ -252,14 +215,10 @@ class Rows:
             ]
         )
 
-    def differentiate(self, flat: Array, unravel: Unravel, batch: Any) -> tuple[Array, Array]:
-        # Each loss has backward passes over its own rows alone: jacrev would pass over all m times.
-        def on(loss: Loss, rows: Any) -> tuple[Array, Array]:
-            return with_jacobian(lambda v: _vector(loss(unravel(v), rows)), flat)
-
-        pairs = list(map(on, self.losses, self.data if batch is None else batch))
-        values, jacobian = jnp.hstack([v for v, _ in pairs]), jnp.vstack([g for _, g in pairs])
-        return flipped(values, self.maximize), flipped(jacobian, self.maximize, axis=0)
+    def parts(self, batch: Any) -> Parts:
+        """Each loss on its own rows: to differentiate all at once would pass m times over each."""
+        groups = enumerate(self.data if batch is None else batch)
+        return [partial(self.group(i).value, batch=(rows,)) for i, rows in groups]
 
     def group(self, i: int) -> Self:
         """The objectives that read `data[i]`, alone."""

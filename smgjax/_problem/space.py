@@ -13,7 +13,6 @@ from smgjax._host import backend
 from smgjax._maths import checks
 from smgjax._maths.dykstra import dykstra
 from smgjax._maths.faces import Faces
-from smgjax._maths.padding import resized
 from smgjax._problem import variables
 from smgjax._problem.choices import Choices
 from smgjax._problem.problem import Problem
@@ -31,11 +30,6 @@ def _box(problem: Problem) -> tuple[Array, Array]:
         reach = xp.where(xp.isfinite(upper - lower), xp.inf, xp.maximum(1, abs(centre)))
         region = centre - reach, centre + reach
     return region[0].clip(lower, upper), region[1].clip(lower, upper)
-
-
-def unpadded_size(low: Array, high: Array) -> Array:
-    """The number of variables up to the last that its box leaves free."""
-    return jnp.max(jnp.where(high > low, jnp.arange(1, len(low) + 1, dtype=jnp.int32), 1))
 
 
 @jax.tree_util.register_dataclass
@@ -79,25 +73,17 @@ class Space:
             choices=problem.choices,
         )
 
-    def padded(self, n: int) -> "Space":
-        """For stages that serve all problems of up to n variables. The further variables are held
-        at zero by a box of no width, and by a slope of zero. It must have no maps of the user's."""
-        given = variables.leaves(self.start), self.lower, self.upper, self.box, self.scale
-        xp = checks.array_module(given)
-        start, *sides, scale = jax.tree.map(xp.asarray, given)
-        start = xp.concatenate([leaf.ravel() for leaf in start])
-        wide = jax.tree.map(lambda a: resized(a, (n,)), (start.astype(self.dtype), *sides))
-        start, lower, upper, box, scale = jax.device_put((*wide, resized(scale, (n,), fill=1)))
-        return replace(self, start=start, lower=lower, upper=upper, box=box, scale=scale)
+    def flat(self) -> "Space":
+        """With x0 as one vector, so that stages serve all problems with as many variables, however
+        those are named. It must have no maps of the user's, which take their own pytree."""
+        leaves = variables.leaves(self.start)
+        xp = checks.array_module(leaves)
+        start = xp.concatenate([xp.asarray(leaf).ravel() for leaf in leaves]).astype(self.dtype)
+        return replace(self, start=jax.device_put(start))
 
     @property
     def n(self) -> int:
         return len(self.lower)
-
-    @property
-    def size(self) -> Array:
-        """The number of variables without any padding."""
-        return unpadded_size(*self.box)
 
     @property
     def dtype(self) -> Any:
@@ -121,15 +107,14 @@ class Space:
         return variables.ravel(tree)[0].astype(self.dtype)
 
     def unravel(self, x: Array) -> Any:
-        """Without any padding. Every call of a user's function passes through here, so none sees
+        """The pytree of a vector. Every call of a user's function passes through here, so none sees
         a value that its choices do not allow."""
         if self.choices is not None:
-            x = self.choices.for_objectives(x[: self.n], self.lower, self.upper)
+            x = self.choices.for_objectives(x, self.lower, self.upper)
             return variables.with_leaves(
                 self.start, variables.split(x, variables.leaves(self.start))
             )
-        flat, unravel = variables.ravel(self.start)
-        return unravel(x[: len(flat)])
+        return variables.ravel(self.start)[1](x)
 
     def as_tree(self, x: Array) -> Any:
         """`unravel`, but with `None` for what in a model is no variable."""

@@ -159,8 +159,8 @@ def ravel(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
 
 
 def split(x: Any, like: Sequence[Any]) -> list[Any]:
-    """The last axis of `x` cut into arrays shaped like these. It may have padding at its end.
-    Those that are integers or booleans, as choices may be, keep that type."""
+    """The last axis of `x` cut into arrays shaped like these. Those that are integers or booleans,
+    as choices may be, keep that type."""
     ends, parts = np.cumsum([leaf.size for leaf in like]).tolist(), []
     for leaf, end in zip(like, ends, strict=True):
         part = x[..., end - leaf.size : end].reshape((*x.shape[:-1], *leaf.shape))

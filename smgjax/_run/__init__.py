@@ -1,1 +1,1 @@
-"""The loops around the algorithms, and the host's side of a run."""
+"""The host's side of a run: compiling a method, the loop, checkpoints and warnings."""

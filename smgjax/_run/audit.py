@@ -1,6 +1,7 @@
 """Check a sampler's finished front on fresh draws: for a term that the gradients lack, and for a
 fixed sample that the search has overfitted."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -90,21 +91,24 @@ def _optimism(evaluator: Evaluator, front: Front, seed: Array) -> tuple[Array, .
     return _judge_optimism(fixed, fresh, front.f)
 
 
-def _on_evaluator(algorithm: Any, check: Any, *args: Any) -> Any:
-    return check(algorithm.evaluator, *args)
+def _on_evaluator(method: Any, check: Callable[..., Any], *args: Any) -> Any:
+    return check(method.evaluator, *args)
 
 
-def warnings(algorithm: Any, front: Front, seed: Array, tails: Any = 0) -> list[str]:
-    """For a front that was `checked` with the same `seed` and `tails`."""
-    source, status = algorithm.evaluator.source, int(front.status)
-    if not _applies(algorithm.evaluator):
+def warnings(
+    call: Callable[..., Any], evaluator: Evaluator, front: Front, seed: Array, tails: Any = 0
+) -> list[str]:
+    """For a front that was `checked` with the same `seed` and `tails`. `call` runs a function of
+    its method from the host."""
+    source, status = evaluator.source, int(front.status)
+    if not _applies(evaluator) or not isinstance(source, Sampler):
         return []
     front = replace(front, f=jax.device_put(front._minimised), maximize=())
     if status == Status.NO_GRADIENT:
-        are_missing = algorithm.from_host(_on_evaluator, _slopes, front, seed, tails)[0]
+        are_missing = call(_on_evaluator, _slopes, front, seed, tails)[0]
         return messages.of_missing_slopes(source.names, are_missing)
     if _has_front(status) and not source.expectations:
-        is_overfitted, *values = algorithm.from_host(_on_evaluator, _optimism, front, seed)
+        is_overfitted, *values = call(_on_evaluator, _optimism, front, seed)
         values = [signs.flipped(each, source.maximize) for each in values]
         return messages.of_overfitting(source.names, len(source.sample), is_overfitted, *values)
     return []

@@ -13,18 +13,23 @@ import jax
 import numpy as np
 from jax import Array
 
+from smgjax._descent.history import Run
 from smgjax._front import CHECKPOINT, Front
 from smgjax._host import claims, storage
 from smgjax._maths import random
 from smgjax._maths.status import Status
-from smgjax._problem import variables
+from smgjax._problem import many, variables
+from smgjax._problem.signs import flipped
+from smgjax._problem.snapshot import snapshot
 from smgjax._problem.space import Space
 from smgjax._run import identity
-from smgjax._run.algorithm import Request
-from smgjax._set.result import ParetoSet, as_stored
+from smgjax._run.own import Own
+from smgjax._run.solver import Solver
+from smgjax._set.result import ParetoSet, as_stored, from_stored
 from smgjax._version import __version__
 
 RELEASE = f"smgjax {__version__} on jax {jax.__version__}"
+OWN_STATE = "smgjax state", 1  # the format of a user's algorithm, and its version
 # What earlier releases did, which had no such options.
 ADDED_OPTIONS = {"dominance": "weak", "set of parts or constants": None}
 
@@ -73,10 +78,75 @@ def _probes(rows: np.ndarray) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, identity.PROBES).astype(int)]
 
 
-class Checkpoint:
-    """The file of one run."""
+def _values_at(method: Any, x: Array) -> Array:
+    return many.values(method.evaluator, x)
 
-    def __init__(self, target: Any, algorithm: Any, request: Request, key: Array) -> None:
+
+def _front_of_one(x: Any, f: Any, status: Array, steps: Array, maximize: Any) -> Front:
+    *rows, values = jax.tree.map(lambda a: np.asarray(a)[None], [*variables.leaves(x), f])
+    x, mask = variables.stacked(x, rows), jax.device_put(np.ones(1, bool))
+    return Front(x, values, mask, status, iterations=steps, maximize=maximize)
+
+
+def _refusal(path: Path, difference: str) -> str:
+    return (
+        f"The checkpoint {path} is from a run with another {difference}. Repeat that run's call to "
+        "resume it, or name a new file."
+    )
+
+
+def opened(target: Any, algorithm: Solver | Own, key: Array) -> "Checkpoint | OwnCheckpoint":
+    kind: Any = OwnCheckpoint if algorithm.request is None else Checkpoint
+    return kind(target, algorithm, key)
+
+
+class OwnCheckpoint:
+    """The file of a user's algorithm, of which only the state's arrays are known."""
+
+    holds_result = True  # which follows from the state
+
+    def __init__(self, path: Any, algorithm: Own, key: Array) -> None:
+        self.path = Path(path)
+        self.like = jax.eval_shape(lambda key: algorithm.step(algorithm.init(key))[0], key)
+        code = snapshot(algorithm.init, key), snapshot(lambda s: algorithm.step(s)[0], self.like)
+        self.identity = {
+            "key": identity.checksums(key),
+            "shape of state": str([(a.shape, str(a.dtype)) for a in jax.tree.leaves(self.like)]),
+            f"init or step (under {RELEASE})": identity.of_code(None, code),  # no other can compare
+        }
+
+    def save(self, state: Any, result: Any, writes: bool) -> None:
+        tree = {"release": RELEASE, "identity": self.identity, "state": jax.tree.leaves(state)}
+        claims.save(self.path, *OWN_STATE, tree)
+
+    def resume(self, first: Any) -> Any:
+        """The state to go on from, which is `first` if there is no file yet."""
+        if not self.path.exists():
+            return first
+        stored = storage.load(self.path, *OWN_STATE)
+        for name, given in self.identity.items():
+            if stored["identity"].get(name, given) != given:
+                raise ValueError(_refusal(self.path, name))
+        if stored["release"] != RELEASE:
+            warnings.warn(
+                f"The checkpoint {self.path} was written by {stored['release']}. The run resumes "
+                "from its state, though the algorithms cannot be compared.",
+                RuntimeWarning,
+                stacklevel=5,
+            )
+        return jax.tree.unflatten(jax.tree.structure(self.like), stored["state"])
+
+
+class Checkpoint:
+    """The file of a run of one of our algorithms.
+
+    It asks the method for its `kernel` or its `parts`, whose code it compares. To go on from
+    another release's file, it calls `starting_at` for one point, and `adopt` for a front or a set.
+    """
+
+    def __init__(self, target: Any, algorithm: Solver, key: Array) -> None:
+        method, request = algorithm.method, algorithm.request
+        assert request is not None
         problem, options = request.problem, dict(request.words) | request.numbers
         starts = options.pop("starts", None)
         self.derived = target if isinstance(target, Derived) else None
@@ -89,10 +159,11 @@ class Checkpoint:
             "set of starts": identity.checksums(starts if self.derived is None else None),
             **options,
         }
-        self.code = identity.of_code(problem, algorithm.parts)
-        if hasattr(algorithm, "kernel"):  # SMG's result depends on every step that led to it
+        parts = method.kernel if hasattr(method, "kernel") else method.parts
+        self.code = identity.of_code(problem, parts)
+        if hasattr(method, "kernel"):  # SMG's result depends on every step that led to it
             name = f"weighting, gradients or batch_size (under {RELEASE})"  # no other can compare
-            self.identity[name] = identity.of_code(None, algorithm.parts)
+            self.identity[name] = identity.of_code(None, parts)
         space = Space.of(problem)
         if problem.constraints is not None:
             probes = identity.constraint_probes(problem.constraints, space)
@@ -100,11 +171,25 @@ class Checkpoint:
         self.projected = identity.projected_probes(space) if space.projections else None
 
     def _values(self, x: np.ndarray) -> Array:
-        return self.algorithm.execute(type(self.algorithm).values_at, jax.device_put(x))
+        """By which it knows the objectives."""
+        values_at = getattr(type(self.algorithm.method), "values_at", _values_at)
+        return self.algorithm.call(values_at, jax.device_put(x))
+
+    def _as_front(self, result: Front | Run | ParetoSet) -> Front:
+        """What the file holds for later releases. Of a set, that is its middle."""
+        maximize = self.algorithm.method.evaluator.source.maximize
+        if isinstance(result, Front):
+            return result
+        if isinstance(result, Run):
+            return _front_of_one(result.x, result.f, result.status, result.steps, maximize)
+        x = variables.held(result(np.ones(result.bezier.m)))
+        row = np.concatenate([np.ravel(leaf) for leaf in variables.leaves(x)])
+        f = flipped(np.asarray(self._values(row[None]))[0], maximize)
+        return _front_of_one(x, f, result.status, result.steps, maximize)
 
     def save(self, state: Any, result: Any, writes: bool) -> None:
         """Every process takes part in valuing the probes, and one writes."""
-        front = self.algorithm.as_front(result)
+        front = self._as_front(result)
         x = _points(front)[0]
         tree = {
             "release": RELEASE,
@@ -131,23 +216,21 @@ class Checkpoint:
         front = Front._from_stored(stored["front"])
         self.holds_result = int(front.status) != Status.RUNNING
         if difference := self._other_run(stored, front):
-            raise ValueError(
-                f"The checkpoint {self.path} is from a run with another {difference}. Repeat that "
-                "run's call to resume it, or name a new file. Front.load opens the front that it "
-                "holds."
-            )
+            hint = "Front.load opens the front that it holds."
+            raise ValueError(f"{_refusal(self.path, difference)} {hint}")
         if difference := self._other_code(stored, first):
             warnings.warn(
                 f"The checkpoint {self.path} was written by {difference}, so the run resumes from "
                 f"the front that it holds, {np.sum(np.asarray(front.mask)):,} points, and not bit "
                 "for bit.",
                 RuntimeWarning,
-                stacklevel=4,
+                stacklevel=5,
             )
             return self._from_front(front, first, stored.get("set", stored["state"]))
         leaves = [stored["state"][name] for name in _by_name(first)]
         state = jax.tree.unflatten(jax.tree.structure(first), leaves)
-        has_more = int(state.status) == Status.BUDGET_SPENT and not self.algorithm.is_spent(state)
+        is_spent = getattr(self.algorithm.method, "is_spent", lambda state: True)
+        has_more = int(state.status) == Status.BUDGET_SPENT and not is_spent(state)
         return state._replace(status=first.status) if has_more else state
 
     def _other_run(self, stored: dict[str, Any], front: Front) -> str | None:
@@ -156,7 +239,7 @@ class Checkpoint:
         for name, given in self.identity.items():
             if name in then and not identity.same_option(then[name], given):
                 return name
-        (x, f), space = _points(front), self.algorithm.evaluator.space
+        (x, f), space = _points(front), self.algorithm.method.evaluator.space
         if x.shape[1:] + f.shape[1:] != (space.n, space.m) or x.dtype != space.dtype:
             return "problem"
         if space.projections and not identity.same_set(stored["projected_probes"], self.projected):
@@ -179,8 +262,23 @@ class Checkpoint:
         return None if is_alike else "a run on another kind of device, with other widths"
 
     def _from_front(self, front: Front, first: Any, stored: dict[str, Any]) -> Any:
-        x = _points(front)[0]
-        return self.algorithm.resume(first, jax.device_put(x), front, stored) if len(x) else first
+        """A state that holds the stored points, or the stored set, and remembers nothing else."""
+        algorithm, x = self.algorithm, jax.device_put(_points(front)[0])
+        kind, finds = type(algorithm.method), algorithm.traits.finds
+        if not len(x):
+            return first
+        if finds == "set":
+            return algorithm.call(kind.adopt, first, from_stored(stored))
+        if finds == "front":
+            first = first._replace(evaluations=front.evaluations, gradients=front.gradients)
+            return algorithm.call(kind.adopt, first, x, front.iterations)
+        state = algorithm.call(kind.starting_at, x[0], first.seed)
+        rows = [stored[f"history.{name}"] for name in _by_name(first.history)]
+        history = jax.tree.unflatten(jax.tree.structure(first.history), rows)
+        k, status = int(front.iterations), int(front.status)
+        step = min(k + (status != Status.RUNNING), algorithm.length)
+        step, k, status = jax.device_put(tuple(map(np.int32, (step, k, status))))
+        return state._replace(step=step, moves=k, status=status, history=history)
 
     def _from_format_1(self, stored: dict[str, Any]) -> dict[str, Any]:
         """Format 1 mixed the user's inputs with resolved defaults and derived arrays, and kept only
@@ -189,7 +287,7 @@ class Checkpoint:
         seed = random.fold(random.seed(self.key), 1)
         agrees = {
             "key": old["key"] == identity.checksums(seed),
-            "solver or capacity": len(front.f) == self.algorithm.capacity,
+            "solver or capacity": len(front.f) == getattr(self.algorithm.method, "capacity", 1),
         }
         if self.derived is None:
             agrees["problem"] = set(self.identity["problem"].split()) <= set(old["problem"].split())

@@ -1,10 +1,8 @@
 """The result of a run from the host, and what to say if it was cut short."""
 
-from dataclasses import is_dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from smgjax._front import Front
@@ -20,11 +18,6 @@ class End(NamedTuple):
     lacks_residuals: bool = False  # they were asked for, but there was no time
 
 
-def _with_status(result: Any, status: Status) -> Any:
-    changed = replace if is_dataclass(result) else type(result)._replace
-    return changed(result, status=jax.device_put(np.int32(status)))
-
-
 def _may_value_again(state: Any, watch: Watch) -> bool:
     """The outcome values every row of the list, padding too, on no fewer draws than a preview."""
     valued = max(int(state.archive.size), so_far.LEAST_PART)
@@ -33,21 +26,23 @@ def _may_value_again(state: Any, watch: Watch) -> bool:
 
 def of(algorithm: Any, state: Any, watch: Watch) -> End:
     """The algorithm's outcome, or as much of it as there is time for."""
-    kind, has_ended = type(algorithm), int(state.status) != Status.RUNNING
-    outcome = partial(so_far.shown, algorithm, kind.outcome, state)
-    if kind.preview is kind.outcome:
+    has_ended, outcome = not algorithm.is_running(state), partial(algorithm.shown, state)
+    if not algorithm.traits.has_stages:  # so its result costs next to nothing
         return End(outcome(), has_ended)
     if has_ended and (result := watch.attempt(outcome)) is not None:
         return End(result, is_complete=True)
     watch.begin_closing()
     preview, left_out = so_far.valued(algorithm, state, lambda _: watch.has_time())
-    is_in_reach = not algorithm.values_anew or (not left_out and _may_value_again(state, watch))
+    is_in_reach = not algorithm.traits.values_anew or (
+        not left_out and _may_value_again(state, watch)
+    )
     if is_in_reach and (result := watch.attempt(outcome)) is not None:
         return End(result, has_ended)
-    return End(_with_status(preview, Status.RUNNING), False, left_out, algorithm.residual)
+    preview = algorithm.with_status(preview, Status.RUNNING)
+    return End(preview, False, left_out, algorithm.method.residual)
 
 
-def out_of_time(max_seconds: float | None) -> str:
+def _out_of_time(max_seconds: float | None) -> str:
     return (
         f"The time limit, max_seconds={max_seconds:g}, ended the run early; this is its result so "
         "far. Compiling counts towards the limit. Raise max_seconds for a better result."
@@ -65,7 +60,7 @@ def _what_is_missing(end: End) -> list[str]:
     return notes
 
 
-def cut_short(end: End, watch: Watch, is_stuck: bool) -> tuple[Any, list[str]]:
+def cut_short(algorithm: Any, end: End, watch: Watch, is_stuck: bool) -> tuple[Any, list[str]]:
     """The result with its status, and any warning. `is_stuck` says that no round was completed."""
     notes = _what_is_missing(end)
     if watch.is_stopped:
@@ -73,8 +68,7 @@ def cut_short(end: End, watch: Watch, is_stuck: bool) -> tuple[Any, list[str]]:
             watch.pressed.is_set() or end.left_out > 0 or end.lacks_residuals
         )
         message = " ".join([Status.INTERRUPTED.message, *notes])
-        return _with_status(end.result, Status.INTERRUPTED), [message] * warns
+        return algorithm.with_status(end.result, Status.INTERRUPTED), [message] * warns
     notes += ["No round ended in this call, so the checkpoint has not advanced."] * is_stuck
-    has_failed = int(end.result.status) >= Status.DIVERGED
-    result = end.result if has_failed else _with_status(end.result, Status.BUDGET_SPENT)
-    return result, [" ".join([out_of_time(watch.max_seconds), *notes])]
+    result = algorithm.with_status(end.result, Status.BUDGET_SPENT)
+    return result, [" ".join([_out_of_time(watch.max_seconds), *notes])]

@@ -29,7 +29,7 @@ from smgjax._host import programs
 from smgjax._maths import derivatives, settings
 from smgjax._maths.chunks import equal_chunk
 from smgjax._maths.linear import product
-from smgjax._problem import signs
+from smgjax._problem import costs, signs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._search.local import WALL
@@ -107,7 +107,7 @@ def _counting(f: Array, mask: Array, is_limited: Array) -> Array:
 def _followed(fixed: _Moving, moving: _Moving, x: Array, f: Array, mask: Array) -> Array:
     """A function of `moving` that has the front's derivative where that equals `fixed`."""
     evaluator, span = fixed.evaluator, spans(f, mask)
-    space, width = evaluator.space, equal_chunk(len(x), evaluator.chunk(mask))
+    space, width = evaluator.space, equal_chunk(len(x), costs.chunk(evaluator, mask))
 
     @jax.checkpoint  # or reverse mode would keep every point's pass over the data
     def values(x: Array, touched: Contact) -> Array:
@@ -169,10 +169,10 @@ def _with_derivative(given: tuple[Problem, Any], x: Any, f: Array, mask: Array) 
     return values(given, x, f, mask)
 
 
-def differentiable(algorithm: Any, key: Array, problem: Problem) -> Front:
-    """The front of a traced run. Its values have derivatives, and the rest refuses to."""
-    front = derivatives.held(algorithm).execute(type(algorithm).whole_run, key)
-    if not derivatives.varying(given := (problem, algorithm.limits)):
+def differentiable(front: Front, problem: Problem, limits: Array | None) -> Front:
+    """The front of a traced run, in which the problem and the limits were held fixed. Its values
+    now have derivatives by those, and the rest refuses to."""
+    if not derivatives.varying(given := (problem, limits)):
         return front
     front = derivatives.held(front)
     f = _with_derivative(given, front.x, front._minimised, front.mask)

@@ -1,56 +1,78 @@
-"""Run an algorithm of the user's own, of which only the four methods are known."""
+"""A user's algorithm, of which only the four functions are known, as `run` sees one of ours."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.sharding import Mesh
 
-from smgjax._host import pace
-from smgjax._run.watch import progress_bar
-
-
-def check_own(algorithm: Any, **options: Any) -> None:
-    methods = "init", "step", "done", "result"
-    if missing := [name for name in methods if not callable(getattr(algorithm, name, None))]:
-        raise TypeError(
-            "run takes an algorithm, such as smgjax.algorithms.smg(problem), or any object with "
-            f"init, step, done and result. This {type(algorithm).__name__} has no {missing[0]}."
-        )
-    if given := [name for name, option in options.items() if option is not None]:
-        raise ValueError(
-            f"{given[0]} needs one of smgjax's own algorithms, whose problem and state it knows. "
-            "Leave it out, or give your parts to one of smgjax.algorithms."
-        )
+from smgjax._maths.status import Status
+from smgjax._run.solver import Traits
 
 
-def stepped(algorithm: Any, state: Any) -> tuple[Any, Any]:
-    pair = algorithm.step(state)
-    if type(pair) is not tuple or len(pair) != 2:
-        raise TypeError("An algorithm's step must return a pair: (state, info).")
-    return pair
+class Own:
+    """For one run. Its result is the user's, so it gets no status and no warning of failure."""
 
+    traits, unit, length, mesh, request = Traits("point"), "step", None, None, None
 
-def run(
-    algorithm: Any, key: Array, progress: bool, callback: Any, max_seconds: float | None
-) -> tuple[Any, bool]:
-    """The result, and whether the time ran out. If it is watched, each step is a call from the
-    host."""
+    def __init__(self, algorithm: Any) -> None:
+        methods = "init", "step", "done", "result"
+        if missing := [name for name in methods if not callable(getattr(algorithm, name, None))]:
+            raise TypeError(
+                "run takes an algorithm, such as smgjax.algorithms.smg(problem), or any object "
+                f"with init, step, done and result. This {type(algorithm).__name__} has no "
+                f"{missing[0]}."
+            )
+        self.init, self.done, self.result = algorithm.init, algorithm.done, algorithm.result
+        self._algorithm, self._steps_taken = algorithm, 0
+        self._next_state = jax.jit(lambda state: self.step(state)[0])
 
-    def step(state: Any) -> Any:
-        return stepped(algorithm, state)[0]
+    def step(self, state: Any) -> tuple[Any, Any]:
+        pair = self._algorithm.step(state)
+        if type(pair) is not tuple or len(pair) != 2:
+            raise TypeError("An algorithm's step must return a pair: (state, info).")
+        return pair
 
-    started, state = pace.now(), algorithm.init(key)
-    if not progress and callback is None and max_seconds is None:
-        state = lax.while_loop(lambda state: jnp.logical_not(algorithm.done(state)), step, state)
-        return algorithm.result(state), False
-    count, step = 0, jax.jit(step)
-    with progress_bar(None, "step", progress) as show_progress:
-        while not algorithm.done(state):
-            if count and max_seconds is not None and pace.now() - started >= max_seconds:
-                return algorithm.result(state), True
-            count, state = count + 1, step(state)
-            show_progress(count, state)
-            if callback is not None and callback(algorithm.result(state)):
-                break
-    return algorithm.result(state), False
+    def advance(self, state: Any, count: int | None) -> Any:
+        """All the steps, with no `count`. Otherwise just one, since a callback sees every step."""
+        if count is None:
+            return lax.while_loop(lambda s: jnp.logical_not(self.done(s)), self._next_state, state)
+        self._steps_taken += 1
+        return self._next_state(state)
+
+    def ready(self, mesh: Mesh | None) -> "Own":
+        if mesh is not None:
+            raise ValueError(
+                "mesh needs one of smgjax's own algorithms, whose problem and state it knows. "
+                "Leave it out, or give your parts to one of smgjax.algorithms."
+            )
+        return self
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        return function(self, *args)
+
+    def first_state(self, key: Array) -> Any:
+        return self.init(key)
+
+    def position(self, state: Any) -> int:
+        return self._steps_taken
+
+    def is_running(self, state: Any) -> bool:
+        return not self.done(state)
+
+    def shown(self, state: Any, is_preview: bool = False) -> Any:
+        return self.result(state)
+
+    def for_user(self, result: Any) -> Any:
+        return result
+
+    def with_status(self, result: Any, status: Status) -> Any:
+        return result
+
+    def warnings(self, state: Any, result: Any) -> list[str]:
+        return []
+
+    def failure(self, result: Any) -> list[str]:
+        return []

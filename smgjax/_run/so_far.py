@@ -23,11 +23,6 @@ MOST_PARTS = 100  # or the calls for a long list would cost more than their work
 GOLDEN = (5**0.5 - 1) / 2  # any run of its multiples lies evenly around a circle
 
 
-def shown(algorithm: Any, how: Callable[..., Any], state: Any) -> Any:
-    """`how(algorithm, state)`, in ordinary arrays of this process."""
-    return devices.collect(algorithm.from_host(how, state), algorithm.evaluator.mesh)
-
-
 def _covering_order(f: np.ndarray) -> np.ndarray:
     """Each objective's best row, and then the others, so that any first few are spread evenly."""
     place = np.arange(len(f)) * GOLDEN % 1
@@ -72,13 +67,12 @@ def _joined(parts: list[Front], capacity: int) -> Front:
 def valued(algorithm: Any, state: Any, goes_on: Callable[[int], bool]) -> tuple[Any, int]:
     """The result so far, and how many of the list's points it leaves out. `goes_on` is asked
     between parts, with the number of points so far."""
-    preview = type(algorithm).preview
-    if not algorithm.values_anew:
-        return shown(algorithm, preview, state), 0
-    capacity, size, parts = algorithm.capacity, int(state.archive.size), list[Front]()
+    if not algorithm.traits.values_anew:
+        return algorithm.shown(state, is_preview=True), 0
+    capacity, size, parts = len(state.archive.f), int(state.archive.size), list[Front]()
     width = min(capacity, max(LEAST_PART, capacity // MOST_PARTS))
-    for part in _parts(state, width, algorithm.evaluator.mesh):
+    for part in _parts(state, width, algorithm.mesh):
         if parts and not goes_on(width * len(parts)):
             break
-        parts.append(shown(algorithm, preview, part))
+        parts.append(algorithm.shown(part, is_preview=True))
     return _joined(parts, capacity), max(0, size - width * len(parts))

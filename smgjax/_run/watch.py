@@ -70,13 +70,11 @@ def progress_bar(total: Any, unit: str, shown: bool) -> Iterator[Callable[[int, 
 class Watch:
     """`is_stopped` and `is_late` are the same in all processes, and change only in `confer`."""
 
-    def __init__(
-        self, mesh: Mesh | None, callback: Any, max_seconds: float | None, started: float
-    ) -> None:
+    def __init__(self, mesh: Mesh | None, callback: Any, max_seconds: float | None) -> None:
         self.mesh, self.is_leader = mesh, processes.is_leader(mesh)
         self._callback, self._call_at = callback if self.is_leader else None, 0.0
         self.has_callback = processes.on_any(mesh, self._callback is not None)[0]
-        self.max_seconds, self._started = max_seconds or math.inf, started
+        self.max_seconds, self._started = max_seconds or math.inf, pace.now()
         self.shown: Any = None  # the latest result so far
         self.pressed = threading.Event()
         self.is_stopped = self.is_late = self._was_asked = self._may_abandon = False
@@ -95,7 +93,7 @@ class Watch:
     def call_back(self, result: Any) -> None:
         """The user's code runs as it would outside the run, so it may use smgjax itself."""
         if self._callback is not None:
-            with stages.inline(), pace.kept_by(None):
+            with stages.off_host(), pace.kept_by(None):
                 self._was_asked |= bool(self._callback(result))
             self._call_at = pace.now() + CALL_SECONDS
 

@@ -23,8 +23,11 @@ from smgjax._maths import random
 from smgjax._maths.dominance import finite
 from smgjax._maths.normalisation import extent
 from smgjax._maths.thinning import corners, far_apart
-from smgjax._problem.evaluator import Answer, Ask, Evaluator
+from smgjax._problem import many
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.many import Answer, Ask
 from smgjax._problem.sample import Correction, Sample, nearest
+from smgjax._problem.sources import Rows
 from smgjax._problem.space import Space
 from smgjax._search.local import END_OFFSET, LocalSearch, Scalarisation
 from smgjax._search.step_rules import ROUNDING
@@ -126,10 +129,17 @@ def _with_gain(now: Descending, least_gain: Array) -> Descending:
 
 
 def _descend(
-    descent: Descent, evaluator: Evaluator, start: Descending, least_gain: Array, seed: Array
+    descent: Descent,
+    evaluator: Evaluator,
+    space: Space,
+    start: Descending,
+    least_gain: Array,
+    seed: Array,
 ) -> Descending:
     def one_round(now: Descending) -> Descending:
-        searches = descent.descend(evaluator, now.searches, now.targets, descent.trials, seed)
+        searches = descent.descend(
+            evaluator, space, now.searches, now.targets, descent.trials, seed
+        )
         return _with_gain(now._replace(searches=searches), least_gain)
 
     return stages.repeat_while(lambda now: stages.read(now.goes_on) > 0, one_round, start)
@@ -156,8 +166,8 @@ def _anchor_at(
     """The true values at the anchors `x`, and the `_corrections` of the plan's sample. `scale`
     holds the objectives' ranges, if a rare gain may be missing from the sample."""
     ask = Ask(x, values=True, jacobians=True)
-    true = evaluator.on(plan.fresh).tell(ask)
-    return true.f, *_corrections(x, true, evaluator.on(plan.sample).tell(ask), scale)
+    true = many.tell(evaluator.on(plan.fresh), ask)
+    return true.f, *_corrections(x, true, many.tell(evaluator.on(plan.sample), ask), scale)
 
 
 @rare_stage
@@ -168,6 +178,13 @@ def _where_finite(correction: Correction) -> Correction:
 def anchored(evaluator: Evaluator, plan: Plan) -> Sample:
     """The plan's sample, corrected at its points as they are."""
     return replace(plan.sample, correction=_where_finite(_anchor_at(evaluator, plan, plan.x)[1]))
+
+
+def _is_mean(evaluator: Evaluator, x: Array) -> Array:
+    """Whether on a block of the sample the losses are plain means over their rows."""
+    source, sample = evaluator.source, evaluator.sample
+    assert sample is not None and isinstance(source, Rows)
+    return source.is_mean(evaluator.space.unravel(x), source.draw(sample.seed, sample.block_size))
 
 
 @rare_stage
@@ -184,6 +201,7 @@ def _conclude(
 def correct(
     descent: Descent,
     now: Evaluator,
+    space: Space,
     plan: Plan,
     archive: Archive,
     scale: Array,
@@ -191,16 +209,18 @@ def correct(
     limits: Array | None,
 ) -> Corrected:
     """`now` is the evaluator that valued the list."""
-    space, sample = now.search_space, plan.sample
+    sample = plan.sample
     start = _from_list(descent, space, archive, scale, plan.rows, limits)
-    before = _descend(descent, now, start, least_gain, sample.seed)  # exact steps draw nothing
+    before = _descend(
+        descent, now, space, start, least_gain, sample.seed
+    )  # exact steps draw nothing
     anchors = before.searches.best.x
     f, correction, paired = _anchor_at(now, plan, anchors, None if plan.fresh is None else scale)
     corrected, start = (
         now.on(replace(sample, correction=paired)),
         _from_anchors(descent, space, before, f),
     )
-    after = _descend(descent, corrected, start, least_gain, sample.seed)
-    is_mean = now.tell_each(Evaluator.is_mean, (anchors,)) if plan.fresh is None else True
+    after = _descend(descent, corrected, space, start, least_gain, sample.seed)
+    is_mean = many.each(now, _is_mean, (anchors,)) if plan.fresh is None else True
     found = _conclude(space, archive, before, after, is_mean)
     return Corrected(replace(sample, correction=correction), *found)

@@ -48,13 +48,13 @@ def learn(metric: Curvature, s: Array, y: Array) -> Curvature:
     )
 
 
-def balance(metric: Curvature, n: Array) -> Array:
-    """A factor on each of n variables' scales. If they are well scaled, each has the same share of
+def balance(metric: Curvature) -> Array:
+    """A factor on each variable's scale. If they are well scaled, each has the same share of
     the steps as of the changes in gradient; one that moves little and changes much is coarse."""
 
     def shares(pairs: Array) -> Array:
         squares = jnp.sum(pairs * pairs, axis=0)
-        return jnp.nan_to_num(squares / (squares.sum() / n), posinf=0) + NEGLIGIBLE
+        return jnp.nan_to_num(squares / squares.mean(), posinf=0) + NEGLIGIBLE
 
     factor = shares(metric.s) / shares(metric.y)
     for _ in range(BALANCING_ROOTS):

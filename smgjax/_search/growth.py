@@ -1,14 +1,14 @@
 """When a search on samples is corrected, how its samples grow, and when it has converged."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from smgjax._host.stages import rare_stage
+from smgjax._host.stages import STATIC, rare_stage
 from smgjax._maths.status import Status
 from smgjax._problem import expectation, probes
 from smgjax._problem.moments import Moments
@@ -46,9 +46,9 @@ class Sizes(NamedTuple):
 class Growth:
     rounds: Any
     tol: Any  # for a correction's gain
-    block_size: Any
     first_blocks: Any
     rows: Any  # of the largest group; `None` for a sampler
+    block_size: int = field(metadata=STATIC)
 
     @property
     def first_fresh_blocks(self) -> Array:

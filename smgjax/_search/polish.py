@@ -139,16 +139,20 @@ def _hand_over(
     ), (row < size).any()
 
 
-def polish(descent: Descent, evaluator: Evaluator, state: State, most_rounds: Any) -> Queue:
+def polish(
+    descent: Descent, evaluator: Evaluator, space: Space, state: State, most_rounds: Any
+) -> Queue:
     """Each point descends until it stalls, or for `most_rounds` rounds of `descent`."""
     if isinstance(descent.rule, QuasiNewton):
         descent = replace(descent, rule=replace(descent.rule, pace=jax.device_put(PACE)))
 
     def one_pass(carry: tuple[Queue, Any]) -> tuple[Queue, Array]:
         queue, seed = carry[0], stages.call(random.fold, state.seed, carry[0].passes)
-        searches = descent.descend(evaluator, queue.searches, queue.targets, descent.trials, seed)
+        searches = descent.descend(
+            evaluator, space, queue.searches, queue.targets, descent.trials, seed
+        )
         queue = queue._replace(searches=searches)
-        return _hand_over(descent, evaluator.search_space, state, queue, most_rounds)
+        return _hand_over(descent, space, state, queue, most_rounds)
 
-    first = _first(descent, evaluator.search_space, state), stages.read(state.archive.size) > 0
+    first = _first(descent, space, state), stages.read(state.archive.size) > 0
     return stages.repeat_while(lambda carry: stages.read(carry[1]) > 0, one_pass, first)[0]

@@ -4,13 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from smgjax._host import reshaping
-from smgjax._host.reshaping import Length
 from smgjax._maths import random
-from smgjax._maths.padding import resized
 from smgjax._maths.status import Status
 from smgjax.archives import Archive
 
@@ -28,7 +24,7 @@ class State(NamedTuple):
     seed: Array
     evaluations: Array
     gradients: Array
-    samples: Array | None = None  # that the last round used, if a study has begun to count them
+    first_samples: Array | None = None  # the rows or draws behind any gradients that `init` took
 
     @staticmethod
     def first(archive: Archive, memory: Any, key: Array) -> "State":
@@ -56,15 +52,3 @@ class State(NamedTuple):
     def unless_empty(self) -> "State":
         has_failed = (self.status != Status.RUNNING) & (self.archive.size == 0)
         return self.with_status(Status.NO_FINITE_POINT, where=has_failed)
-
-    def resized(self, rows: int, n: int) -> "State":
-        """With the list's arrays cut or padded to this shape."""
-        x, f, size = self.archive
-        if x.shape == (rows, n):
-            return self
-        x, f = reshaping.rearranged(_resized_list, x, f, Length(rows), Length(n))
-        return self._replace(archive=Archive(x, f, size))
-
-
-def _resized_list(x: Any, f: Any, rows: Length, n: Length) -> tuple[Any, Any]:
-    return resized(x, (len(rows), len(n))), resized(f, (len(rows), f.shape[1]), np.inf)

@@ -162,7 +162,7 @@ class QuasiNewton:
         metric = choose(search.is_new, self.init(space, after.x).metric, metric)
         stretch = search.model.stretch
         if not space.euclidean:
-            balanced = stretch * curvature.balance(metric, space.size)
+            balanced = stretch * curvature.balance(metric)
             factor = jnp.clip(balanced, *STRETCHES) / stretch
             metric, stretch = curvature.rescale(metric, factor), stretch * factor
         model = Secants(metric=metric, slope=slope, stretch=stretch, contact=contact)

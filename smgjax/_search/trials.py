@@ -14,7 +14,8 @@ from smgjax._host import stages
 from smgjax._host.stages import STATIC, stage
 from smgjax._maths import random
 from smgjax._maths.faces import Faces
-from smgjax._problem.evaluator import Answer, Ask, Batch, Evaluator
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.many import Answer, Ask, Batch, tell
 from smgjax._problem.restoration import restored
 from smgjax._problem.space import Space
 from smgjax._search.local import (
@@ -73,20 +74,19 @@ class Descent:
     def unstarted(self, space: Space, x: Array) -> LocalSearch:
         return unstarted(space, x, self.rule.init(space, x, self.constraints), self.constraints)
 
-    @stages.scripted
     def descend(
         self,
         evaluator: Evaluator,
+        space: Space,
         searches: LocalSearch,
         targets: Scalarisation,
         trials: Any,
         seed: Array,
     ) -> LocalSearch:
         """A search comes with the first step of its next trial taken, and leaves so."""
-        space = evaluator.search_space
 
         def one_step(_: Any, carry: tuple[LocalSearch, Array]) -> tuple[LocalSearch, Array]:
-            told = evaluator.tell(self._ask_to_step(*carry))
+            told = tell(evaluator, self._ask_to_step(*carry))
             return self._step_all(space, targets, *carry, told)
 
         def one_trial(_: Any, carry: tuple[LocalSearch, Array]) -> tuple[LocalSearch, Array]:
@@ -94,7 +94,7 @@ class Descent:
                 carry = stages.repeat(self.steps - 1, one_step, carry)
             x, faces = restored(evaluator, carry[0].trial)
             searches, seed = carry[0]._replace(trial=x), carry[1]
-            told = evaluator.tell(self._ask_to_judge(searches, seed))
+            told = tell(evaluator, self._ask_to_judge(searches, seed))
             return self._judge_all(space, targets, searches, seed, told, faces)
 
         return stages.repeat(trials, one_trial, (searches, seed))[0]

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 
 from smgjax._host import stages
-from smgjax._host.reshaping import Length
-from smgjax._host.stages import rare_stage
+from smgjax._host.stages import Width, rare_stage
+from smgjax._problem import many
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._search.state import State
@@ -47,8 +47,8 @@ def count_valleys(merit: Array) -> Array:
     return lax.scan(walk, start, merit.T)[0][2]
 
 
-def _line_count(space: Space) -> Array:
-    return jnp.minimum(space.size, MOST_LINES)
+def _line_count(space: Space) -> int:
+    return min(space.n, MOST_LINES)
 
 
 def _lines(space: Space, state: State, block: Any, count: int) -> tuple[Array, Array]:
@@ -59,16 +59,16 @@ def _lines(space: Space, state: State, block: Any, count: int) -> tuple[Array, A
 
 
 @rare_stage
-def _points(space: Space, state: State, block: Any, like: Length) -> Array:
-    """As many rows as `like` has, so that the objectives need not compile again."""
-    line, row = _lines(space, state, block, len(like) // LINE)
-    (low, high), variable = space.box, line * space.size // _line_count(space)
+def _points(space: Space, state: State, block: Any, proposals: Width) -> Array:
+    """As many rows as a round has proposals, so that the objectives need not compile again."""
+    line, row = _lines(space, state, block, proposals // LINE)
+    (low, high), variable = space.box, line * space.n // _line_count(space)
     across = low + (high - low) * np.linspace(0, 1, LINE, dtype=space.dtype)[:, None]
     moves = jnp.arange(space.n) == variable[:, None, None]
     if (choices := space.choices) is not None:  # categories are in no order, so have no valleys
         moves &= ~np.isin(np.arange(space.n), choices.columns[choices.are_categories])
     x = jnp.where(moves, space.clip(across), state.archive.x[row][:, None]).reshape(-1, space.n)
-    return jnp.pad(x, ((0, len(like) - len(x)), (0, 0)), mode="edge")
+    return jnp.pad(x, ((0, proposals - len(x)), (0, 0)), mode="edge")
 
 
 @rare_stage
@@ -80,15 +80,15 @@ def _with_block(space: Space, state: State, block: Any, f: Array, so_far: Array)
     return so_far * jnp.prod(valleys, where=line < _line_count(space))
 
 
-def local_fronts(evaluator: Evaluator, state: State, proposals: int) -> tuple[Any, int]:
+def local_fronts(
+    evaluator: Evaluator, space: Space, state: State, proposals: int
+) -> tuple[Array, int]:
     """About how many there are, and the evaluations that it took to count them."""
-    space, like = evaluator.search_space, Length(proposals)
-    blocks = -(-min(evaluator.space.n, MOST_LINES) // (proposals // LINE))
+    blocks = -(-_line_count(space) // (proposals // LINE))
 
-    def scan_block(block: Any, so_far: Any) -> Any:
-        f = evaluator.values(_points(space, state, block, like))
+    def scan_block(block: Any, so_far: Array) -> Array:
+        f = many.values(evaluator, _points(space, state, block, Width(proposals)))
         return _with_block(space, state, block, f, so_far)
 
-    return stages.repeat(
-        blocks, scan_block, jax.device_put(np.ones((), space.dtype))
-    ), blocks * proposals
+    count = stages.repeat(blocks, scan_block, jax.device_put(np.ones((), space.dtype)))
+    return count, blocks * proposals

@@ -2,12 +2,9 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from smgjax._host import stages
-from smgjax._host.stages import rare_stage
 from smgjax._maths import random
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
@@ -23,7 +20,6 @@ LONGEST_TAIL = 0.1  # that counts, in units of the scales: a policy's or a netwo
 LEAST_GAIN = 1e-5  # that is no rounding, in units of the scales
 
 
-@rare_stage
 def _across_front(
     space: Space, bezier: Bezier, k: Any, f: Array, scale: Array, step_size: Array, seed: Array
 ) -> tuple[Lesson, Array]:
@@ -35,7 +31,6 @@ def _across_front(
     return lesson, space.ravel(bezier.strictly_at(u))
 
 
-@rare_stage
 def _with_distance(total: Array, lesson: Lesson, k: Any, f: Array, after: Array) -> Array:
     """A curve's end may gain little, yet go far along a flat tail. That adds ℓ² / 2 to IGD."""
     assert lesson.only is not None
@@ -59,4 +54,4 @@ def shortfall(
         after = descend(evaluator, trainer, lesson, x, STEPS).f
         return _with_distance(total, lesson, k, f, after)
 
-    return stages.repeat(len(f), check, jax.device_put(f.dtype.type(0)))
+    return lax.fori_loop(0, len(f), check, jnp.zeros((), f.dtype))

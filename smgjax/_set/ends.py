@@ -3,16 +3,14 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from smgjax._host import stages
-from smgjax._host.stages import rare_stage
 from smgjax._maths import random
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._set.bezier import Bezier
 from smgjax._set.chebyshev import Chebyshev
-from smgjax._set.training import Lesson, Schedule, Trainer, Training, leaves_of
+from smgjax._set.training import Lesson, Schedule, Trainer, leaves_of
 
 FIRST_STEP_SIZE = 2e-3  # of each variable's size
 TRIAL_STEPS, MOST_TRIALS = 30, 40
@@ -29,11 +27,6 @@ class Descended(NamedTuple):
     f: Array
 
 
-@rare_stage
-def _begin(trainer: Trainer, space: Space, x: Array) -> Training:
-    return trainer.begin(space, Bezier.constant(leaves_of(space, x), space.m))
-
-
 def valued(evaluator: Evaluator, trainer: Trainer, point: Bezier) -> Descended:
     x = evaluator.space.ravel(point.controls)
     return Descended(x, trainer.probe(evaluator, x).f)
@@ -42,12 +35,13 @@ def valued(evaluator: Evaluator, trainer: Trainer, point: Bezier) -> Descended:
 def descend(
     evaluator: Evaluator, trainer: Trainer, lesson: Lesson, x: Array, steps: Any
 ) -> Descended:
-    start = _begin(trainer, evaluator.space, x)
+    """So many steps from `x`, shape (n,), and the objectives where they end."""
+    space = evaluator.space
+    start = trainer.begin(space, Bezier.constant(leaves_of(space, x), space.m))
     end = trainer.train(evaluator, lesson, start, 0, steps)
-    return evaluator.as_stage(valued, trainer, end.bezier)
+    return trainer.compiled(valued, evaluator, end.bezier)
 
 
-@rare_stage
 def _alone(space: Space, i: Any, schedule: Schedule, seed: Array) -> Lesson:
     """For objective i alone, which needs no scale."""
     one = jnp.ones(space.m, space.dtype)
@@ -69,18 +63,13 @@ class Search(NamedTuple):
     falls: Array  # in the trial of the best: row i has those of all objectives as i descends
     trying: Array
     trials: Array
+    is_last: Array  # whether the next trial is the last, which tests the margin of safety
     goes_on: Array
 
 
-@rare_stage
 def _first_search(f: Array) -> Search:
     first, none = jnp.asarray(FIRST_STEP_SIZE, f.dtype), jnp.zeros((len(f), len(f)), f.dtype)
-    return Search(first, none, first, jnp.int32(0), jnp.array(True))
-
-
-@rare_stage
-def _noting(falls: Array, i: Any, before: Array, after: Array) -> Array:
-    return falls.at[i].set(before - after)
+    return Search(first, none, first, jnp.int32(0), jnp.array(False), jnp.array(True))
 
 
 def _advantage(falls: Array, others: Array) -> Array:
@@ -91,7 +80,6 @@ def _advantage(falls: Array, others: Array) -> Array:
     return jnp.sum(own - other) / jnp.maximum(abs(own), abs(other)).sum()
 
 
-@rare_stage
 def _after_trial(search: Search, falls: Array) -> Search:
     """Double while that pays. If it does not pay even once, halve while that costs nothing."""
     is_up, is_first = search.trying > search.best, search.trials == 0
@@ -99,46 +87,39 @@ def _after_trial(search: Search, falls: Array) -> Search:
     is_flat, has_failed = (search.falls == 0).all(), ~jnp.isfinite(search.falls).all()
     is_better |= is_first | jnp.where(is_up, is_flat & (falls == 0).all(), has_failed)
     best = jnp.where(is_better, search.trying, search.best)
-    return Search(
+    goes_on = (is_better | (search.trials == 1)) & (search.trials < MOST_TRIALS)
+    following = jnp.where(is_first | is_up & is_better, 2 * best, best / 2)
+    return search._replace(
         best=best,
         falls=jnp.where(is_better, falls, search.falls),
-        trying=jnp.where(is_first | is_up & is_better, 2 * best, best / 2),
+        trying=jnp.where(goes_on, following, 4 * best),
         trials=search.trials + 1,
-        goes_on=(is_better | (search.trials == 1)) & (search.trials < MOST_TRIALS),
+        is_last=~goes_on,
     )
 
 
-@rare_stage
-def _bolder(search: Search) -> Search:
-    return search._replace(trying=4 * search.best)
-
-
-@rare_stage
 def _with_margin(search: Search, falls: Array) -> Search:
     """A trial may reach all that it can with a step size that a long run finds slow. Twice that is
     safe, if four times as much does about as well."""
     is_safe = _advantage(falls, search.falls) > -MARGIN
-    return search._replace(best=search.best * jnp.where(is_safe, 2, 1), trials=search.trials + 1)
+    best = search.best * jnp.where(is_safe, 2, 1)
+    return search._replace(best=best, trials=search.trials + 1, goes_on=jnp.array(False))
 
 
 def step_size(evaluator: Evaluator, trainer: Trainer, start: Descended, seed: Array) -> Search:
     """In a trial, each objective descends alone from the start, on the same batches every time."""
 
-    def trial(search: Search) -> Array:
+    def trial(search: Search) -> Search:
         def try_objective(i: Any, falls: Array) -> Array:
             constant = Schedule(search.trying, start=0, end=NEVER, warm_up=1)
             lesson = _alone(evaluator.space, i, constant, seed)
             end = descend(evaluator, trainer, lesson, start.x, TRIAL_STEPS)
-            return _noting(falls, i, start.f, end.f)
+            return falls.at[i].set(start.f - end.f)
 
-        return stages.repeat(evaluator.space.m, try_objective, search.falls)
+        falls = lax.fori_loop(0, evaluator.space.m, try_objective, search.falls)
+        return lax.cond(search.is_last, _with_margin, _after_trial, search, falls)
 
-    search = stages.repeat_while(
-        lambda search: stages.read(search.goes_on) > 0,
-        lambda search: _after_trial(search, trial(search)),
-        _first_search(start.f),
-    )
-    return _with_margin(search, trial(_bolder(search)))
+    return lax.while_loop(lambda search: search.goes_on, trial, _first_search(start.f))
 
 
 class Start(NamedTuple):
@@ -149,19 +130,16 @@ class Start(NamedTuple):
     goes_on: Array
 
 
-@rare_stage
 def _no_start(space: Space) -> Start:
     point, zero = Descended(space.x0, jnp.zeros(space.m, space.dtype)), jnp.int32(0)
     return Start(point, jnp.ones((), space.dtype), zero, zero, jnp.array(True))
 
 
-@rare_stage
 def _origin(space: Space, attempts: Array) -> Bezier:
     x = space.project(jnp.where(attempts == 0, space.x0, space.box[0] / 2 + space.box[1] / 2))
     return Bezier.constant(leaves_of(space, x), space.m)
 
 
-@rare_stage
 def _after_attempt(last: Start, point: Descended, search: Search | None) -> Start:
     start = last._replace(point=point, attempts=last.attempts + 1, goes_on=jnp.array(False))
     if search is None:
@@ -175,9 +153,9 @@ def start(evaluator: Evaluator, trainer: Trainer, seed: Array) -> Start:
     """x0, or else the middle of the box, if no trial from x0 lowers any objective."""
 
     def attempt(last: Start) -> Start:
-        point = evaluator.as_stage(valued, trainer, _origin(evaluator.space, last.attempts))
+        point = trainer.compiled(valued, evaluator, _origin(evaluator.space, last.attempts))
         search = step_size(evaluator, trainer, point, seed) if trainer.is_ours else None
         return _after_attempt(last, point, search)
 
     none = _no_start(evaluator.space)
-    return stages.repeat_while(lambda last: stages.read(last.goes_on) > 0, attempt, none)
+    return lax.while_loop(lambda last: last.goes_on, attempt, none)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from smgjax._host import devices, programs
 from smgjax._maths import dominance, thinning
 from smgjax._maths.normalisation import Normalisation
+from smgjax._problem import costs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._set import simplex
 from smgjax._set.bezier import Bezier
@@ -24,7 +25,7 @@ STUDIED = 100  # points
 def values(evaluator: Evaluator, bezier: Bezier, u: Array) -> Array:
     """On all the rows, or on a sampler's fixed keys."""
     evaluator, space = devices.unpadded(evaluator), evaluator.space
-    at_once = SLICE_BYTES // (evaluator.point_bytes + space.n * space.dtype.itemsize)
+    at_once = SLICE_BYTES // (costs.point_bytes(evaluator) + space.n * space.dtype.itemsize)
 
     def value(u: Array) -> Array:
         return evaluator.value(space.ravel(bezier.strictly_at(u)))

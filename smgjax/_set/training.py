@@ -1,5 +1,6 @@
 """Mini-batch steps of an optax optimiser on a Bézier simplex, or on a single point."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -11,8 +12,8 @@ from jax import Array, lax
 from smgjax._host import devices, stages
 from smgjax._host.stages import STATIC
 from smgjax._maths import random
-from smgjax._problem import variables
-from smgjax._problem.evaluator import Evaluator
+from smgjax._problem import costs, variables
+from smgjax._problem.evaluator import Evaluator, repair
 from smgjax._problem.sources import Sampler
 from smgjax._problem.space import Space
 from smgjax._search.step_rules import Optimizer
@@ -124,18 +125,27 @@ class Trainer:
     def probe(self, evaluator: Evaluator, x: Array) -> Probed:
         evaluator = devices.unpadded(evaluator)
         seeds = random.split(jnp.zeros(2, jnp.uint32), PROBE_BATCHES if self.batch_size else 1)
-        each = lax.map(lambda seed: evaluator.value_on(x, self.batch(evaluator, seed)), seeds)
+        each = lax.map(lambda seed: evaluator.value(x, self.batch(evaluator, seed)), seeds)
         return Probed(each.mean(axis=0), each.std(axis=0))
 
     def train(
         self, evaluator: Evaluator, lesson: Lesson, training: Training, first: Any, last: Any
     ) -> Training:
         """The steps from `first` up to `last`."""
-        if not (self.avoids_loops and stages.is_on_host()):
-            return evaluator.as_stage(_steps, self, lesson, training, first, last)
-        for k in range(stages.read(first), stages.read(last)):
-            training = evaluator.as_stage(_step, self, lesson, training, k)
-        return training
+
+        def step(k: Array, training: Training) -> Training:
+            return self.compiled(_step, evaluator, lesson, training, k)
+
+        return lax.fori_loop(jnp.int32(first), jnp.int32(last), step, training)
+
+    def compiled(self, function: Callable[..., Any], evaluator: Evaluator, *args: Any) -> Any:
+        """`function(evaluator, self, *args)`, which calls the objectives. Where the loops around it
+        run in Python, it is a program of its own."""
+        if not stages.is_on_host():
+            return function(evaluator, self, *args)
+        with jax.disable_jit(False):
+            effort = costs.effort(evaluator.source)
+            return stages.call(function, evaluator, self, *args, effort=effort)
 
 
 def _coordinates(k: Array, seed: Array, m: int, dtype: Any) -> Array:
@@ -163,6 +173,21 @@ def projected(space: Space, bezier: Bezier) -> Bezier:
     return bezier if is_free else replace(bezier, controls=jax.vmap(nearest)(bezier.controls))
 
 
+def _scalarised_gradient(
+    evaluator: Evaluator, x: Array, batch: Any, weigh: Callable[[Array], Array]
+) -> tuple[Array, Array]:
+    """The weights that `weigh` gives to the values on a batch, and the gradient of that weighted
+    sum, from one pass forwards and one back."""
+    try:
+        values, pull_back = jax.vjp(lambda v: evaluator.value(v, batch), x)
+        (gradient,) = pull_back(weights := weigh(values))
+    except (ValueError, NotImplementedError, TypeError):  # such as for a `lax.while_loop`
+        gradient = evaluator.weighted_gradient(
+            x, batch, weights := weigh(evaluator.value(x, batch))
+        )
+    return weights, repair(gradient)
+
+
 def _step(
     evaluator: Evaluator, trainer: Trainer, lesson: Lesson, training: Training, k: Array
 ) -> Training:
@@ -175,8 +200,8 @@ def _step(
     )
 
     x, to_controls = jax.vjp(lambda bezier: space.ravel(bezier.at(u)), bezier)
-    weights, gradient = evaluator.scalarised_gradient(
-        space.clip(x), batch, lambda f: lesson.goal.weights(f, preference)
+    weights, gradient = _scalarised_gradient(
+        evaluator, space.clip(x), batch, lambda f: lesson.goal.weights(f, preference)
     )
     slopes, controls = (as_tree(space, each) for each in (*to_controls(gradient), bezier))
     updates, memory = trainer.optimizer(space, bezier).update(slopes, memory, controls)
@@ -184,12 +209,3 @@ def _step(
     moves = _in_units(space, moves) if trainer.is_ours else moves
     bezier = projected(space, optax.tree.add_scale(bezier, step_size, moves))
     return Training(bezier, memory, Taken(preference, weights / weights.sum(), step_size))
-
-
-def _steps(
-    evaluator: Evaluator, trainer: Trainer, lesson: Lesson, start: Training, first: Any, last: Any
-) -> Training:
-    def step(k: Array, training: Training) -> Training:
-        return _step(evaluator, trainer, lesson, training, k)
-
-    return lax.fori_loop(jnp.int32(first), jnp.int32(last), step, start)

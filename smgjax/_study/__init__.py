@@ -18,14 +18,11 @@ from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
 from smgjax._run import identity
-from smgjax._run.algorithm import BuiltIn
-from smgjax._run.learning import SetAlgorithm
-from smgjax._run.point import PointAlgorithm
 from smgjax._study import chunks, columns, grid, loop, measures
 from smgjax._study.grid import Setting
 from smgjax._study.ledger import Ledger
 from smgjax._study.stepping import Subject
-from smgjax._study.work import Design, Work, finds_a_front, pick
+from smgjax._study.work import Design, Work, pick
 from smgjax.algorithms.pareto_set import FIRST_CYCLE
 
 MARKS, ROUNDS_APART = 20, 5  # by default a point is measured so often, and a front so far apart
@@ -105,13 +102,13 @@ def study(
     )
     settings = grid.settings(factory, problem, pick(keys, 0), steps, vary, options)
     subjects = [Subject(each.algorithm, Evaluator.of(each.problem)) for each in settings]
-    if len(kinds := set(map(finds_a_front, subjects))) > 1:
+    if len(kinds := {subject.finds != "point" for subject in subjects}) > 1:
         raise ValueError("Some settings find a front, and some one point: make two studies.")
     is_front, m = kinds.pop(), problem.num_objectives
     design = Design(
         subjects=subjects,
         keys=keys,
-        marks=_marks(settings, steps, every, is_front),
+        marks=_marks(subjects, steps, every),
         budget=np.inf if samples is None else float(samples),
         measures=measures.named(measure, is_front, reference is not None),
         reference=None
@@ -131,20 +128,22 @@ def study(
         processes.require_agreement(mesh, int(identity.checksums(keys), 16) >> 1, len(ledger.rows))
         loop.run(works, ledger, progress and is_leader)
     table = _table(settings, len(keys), ledger.rows)
-    for message in _warnings(table, settings, steps, design.budget):
+    for message in _warnings(table, subjects, steps, design.budget):
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return table
 
 
-def _marks(settings: list[Setting], steps: int | None, every: Any, is_front: bool) -> list[int]:
+def _marks(subjects: list[Subject], steps: int | None, every: Any) -> list[int]:
     if steps is None:
-        if not all(isinstance(each.algorithm, BuiltIn) for each in settings):
+        if not all(each.is_ours for each in subjects):
             raise ValueError("Give steps: the most that a run of your own algorithm may take.")
-        steps = max(int(each.algorithm.length) for each in settings)
+        steps = max(int(each.algorithm.length) for each in subjects)
     if every is None:
-        every = ROUNDS_APART if is_front else max(1, steps // MARKS)
-        if isinstance(settings[0].algorithm, SetAlgorithm):  # whose own limit is far off
-            every = int(np.clip(steps // MARKS, 1, FIRST_CYCLE))
+        every = {
+            "point": max(1, steps // MARKS),
+            "front": ROUNDS_APART,
+            "set": int(np.clip(steps // MARKS, 1, FIRST_CYCLE)),  # whose own limit is far off
+        }[subjects[0].finds]
     if np.ndim(every) == 0:
         return [*range(0, steps, checks.whole("every", every)), steps]
     marks = {checks.whole("Each step in every", each, 0) for each in np.ravel(every).tolist()}
@@ -190,7 +189,7 @@ def _table(settings: list[Setting], seeds: int, rows: pd.DataFrame) -> pd.DataFr
 
 
 def _warnings(
-    table: pd.DataFrame, settings: list[Setting], steps: int | None, budget: float
+    table: pd.DataFrame, subjects: list[Subject], steps: int | None, budget: float
 ) -> Iterator[str]:
     ends = table[table["status"] != "RUNNING"]
     for name, count in ends["status"].value_counts().items():
@@ -203,6 +202,6 @@ def _warnings(
             f"{count} of {len(ends)} runs reached their last step before {budget:,.0f} samples, "
             "so the costs are not equal. Raise steps, or a front's own limit on iterations."
         )
-    points = [each.algorithm for each in settings if isinstance(each.algorithm, PointAlgorithm)]
-    if points and steps and (longest := max(each.steps for each in points)) < steps:
+    lengths = [each.algorithm.length for each in subjects if each.is_ours and each.finds == "point"]
+    if lengths and steps and (longest := max(lengths)) < steps:
         yield f"The runs have at most {longest} steps, not {steps}: let your factory take steps."

@@ -13,12 +13,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smgjax._descent import trajectory
 from smgjax._maths import qp, random
 from smgjax._maths.random import Draws
 from smgjax._maths.status import Status
-from smgjax._run import point
-from smgjax._study.stepping import Subject, field_of
-from smgjax.algorithms.smg import SMG, Iterate
+from smgjax._study.stepping import Subject, field_of, kernel_of
+from smgjax.algorithms.smg import Iterate
 
 _OWN_DRAWS = 2**30 - 3  # folded into a run's seed: no step has this number
 ROUNDING_ULPS = 32  # of the longest gradient: a step that is always this near is the exact one
@@ -32,7 +32,7 @@ class Plan(NamedTuple):
 
 
 def _is_state(node: Any) -> bool:
-    return isinstance(node, point.State)
+    return isinstance(node, trajectory.State)
 
 
 def is_random(node: Any) -> bool:
@@ -60,13 +60,14 @@ def _reseeded(state: Any, i: Array) -> Any:
 def _one_draw(plan: Plan, subject: Subject, state: Any, exact: Array, i: Array) -> Array:
     """The direction as a first row, and then any control variates."""
     algorithm, state = subject.algorithm, _reseeded(state, i)
-    if not isinstance(algorithm, SMG):
-        return subject.evaluator.space.ravel(field_of(algorithm.step(state)[1], "direction"))[None]
-    rows = [algorithm.next_state(state)[1].direction[None]]
-    if plan.has_controls:
-        here = Iterate(algorithm.evaluator.space.ravel(state.x), state.memory)
-        given = algorithm.evaluator, state.step, Draws(state.seed, (state.step,)), here
-        errors = [each.batch.jacobian - exact for each in algorithm.kernel.estimates(*given)]
+    rows = [subject.evaluator.space.ravel(field_of(algorithm.step(state)[1], "direction"))[None]]
+    if plan.has_controls and (kernel := kernel_of(algorithm)):
+        evaluator, k = algorithm.method.evaluator, state.step
+        here = Iterate(evaluator.space.ravel(state.x), state.memory)
+        estimates = kernel.estimates(
+            evaluator, k, kernel.seeds(Draws(state.seed, (k,)), None), here
+        )
+        errors = [each.batch.jacobian - exact for each in estimates]
         rows += [*errors, _response(exact, errors[0])[None]]
     return jnp.concatenate(rows)
 

@@ -125,10 +125,12 @@ def _mapped(
 def each(function: Callable[..., Any], mesh: Mesh | None, stack: Stack) -> Any:
     """`function(tree, own, *shared)` as one program for the runs of a `Stack`, with a row of `own`
     for each. A device takes a share of the runs, and gets all the results."""
+    return programs.kept(_jitted, function, mesh, programs.flattened(stack)[1])
+
+
+def _jitted(function: Callable[..., Any], mesh: Mesh | None, _: programs.Signature) -> Any:
     mapped = partial(_mapped, function, mesh)
-    return programs.jitted(
-        mapped, (function, mesh), stack, compiler_options=backend.compiler_options()
-    )
+    return settings.jit(mapped, compiler_options=backend.compiler_options())
 
 
 @cache

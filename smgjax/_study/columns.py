@@ -10,7 +10,6 @@ from smgjax._host import devices
 from smgjax._maths.status import Status
 from smgjax._problem import signs
 from smgjax._problem.sources import Function
-from smgjax._run.point import PointAlgorithm
 from smgjax._study import chunks, measures, stepping
 from smgjax._study.chunks import Stack
 from smgjax._study.stepping import SAMPLE_UNIT, Progress
@@ -23,7 +22,7 @@ Columns = dict[str, Any]
 
 def of(work: Work, subjects: Stack, run: Progress, is_last: bool) -> Columns:
     ours = work.design.measures.ours
-    is_built_in = isinstance(work.subject.algorithm, PointAlgorithm)
+    is_built_in = work.subject.is_ours and work.subject.finds == "point"
     step, samples, last, is_done, is_running = jax.device_get(run[1:])
     columns = {"step": step}
     if samples is not None:

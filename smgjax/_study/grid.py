@@ -14,21 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smgjax._descent.batches import Fixed, losses_are_means
+from smgjax._descent.batches import losses_are_means
 from smgjax._descent.blocks import Blocks
 from smgjax._descent.padded import PaddedBatch
 from smgjax._host import backend
-from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.evaluator import Evaluator, FixedBatches
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import snapshot
 from smgjax._problem.sources import Function
-from smgjax._run.algorithm import BuiltIn
-from smgjax._run.front import FrontAlgorithm
-from smgjax._run.learning import SetAlgorithm
-from smgjax._run.own import check_own, stepped
-from smgjax._run.point import PointAlgorithm
+from smgjax._run.own import Own
+from smgjax._run.solver import Solver
+from smgjax._study.stepping import kernel_of
 from smgjax.algorithms import Algorithm
-from smgjax.algorithms.smg import SMG
 
 
 class Setting(NamedTuple):
@@ -88,43 +85,41 @@ def _built(factory: Callable[..., Any], steps: int | None, options: dict[str, An
         return factory(steps=steps, **options)
     algorithm = factory(**options)
     passes_on = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
-    if passes_on and isinstance(algorithm, PointAlgorithm | SetAlgorithm):
-        return factory(steps=steps, **options)
-    takes_length = named and not isinstance(algorithm, FrontAlgorithm)
+    finds = algorithm.traits.finds if isinstance(algorithm, Solver) else None
+    takes_length = passes_on and finds in ("point", "set") or named and finds != "front"
     return factory(steps=steps, **options) if takes_length else algorithm
 
 
 def _traced(algorithm: Any, key: Array) -> Algorithm:
     """A user's four functions as snapshots. The first state takes the types of the later ones."""
-    check_own(algorithm)
-    state = jax.eval_shape(lambda key: stepped(algorithm, algorithm.init(key))[0], key)
+    own = Own(algorithm)
+    state = jax.eval_shape(lambda key: own.step(own.init(key))[0], key)
 
     def init(key: Array) -> Any:
         def typed(a: Any, like: Any) -> Array:
             return a if getattr(a, "dtype", None) == like.dtype else jnp.asarray(a, like.dtype)
 
-        return jax.tree.map(typed, algorithm.init(key), state)
+        return jax.tree.map(typed, own.init(key), state)
 
-    step, done, result = (
-        snapshot(function, state)
-        for function in (partial(stepped, algorithm), algorithm.done, algorithm.result)
-    )
+    step, done, result = (snapshot(each, state) for each in (own.step, own.done, own.result))
     return Algorithm(snapshot(init, key), step, done, result)
 
 
-def _setting(labels: dict[str, Any], algorithm: Any, records: bool) -> Setting:
+def _setting(labels: dict[str, Any], algorithm: Solver, records_f: bool) -> Setting:
     assert algorithm.request is not None
-    if isinstance(algorithm, SMG) and not records:  # which would pass over all the data each step
-        algorithm = replace(algorithm, tracks_f=algorithm.kernel.weighting.needs_exact_value)
-    return Setting(labels, replace(algorithm, request=None), algorithm.request.problem)
+    method, problem = algorithm.method, algorithm.request.problem
+    if (kernel := kernel_of(algorithm)) and not records_f:  # a pass over all the data each step
+        record = method.record._replace(tracks_f=kernel.weighting.needs_exact_value)
+        method = replace(method, record=record)
+    return Setting(labels, replace(algorithm, method=method, request=None), problem)
 
 
-def _fixed_batches(setting: Setting) -> Fixed | None:
-    if not isinstance(setting.algorithm, SMG) or isinstance(setting.problem.source, Function):
+def _fixed_batches(setting: Setting) -> FixedBatches | None:
+    kernel, source = kernel_of(setting.algorithm), setting.problem.source
+    if kernel is None or isinstance(source, Function):
         return None
-    batches = setting.algorithm.kernel.estimator.batches
-    is_fixed = isinstance(batches, Fixed) and batches.is_one_batch(setting.problem.source)
-    return batches if is_fixed else None  # type: ignore[return-value]
+    is_fixed = isinstance(kernel.batches, FixedBatches) and kernel.batches.is_one_batch(source)
+    return kernel.batches if is_fixed else None
 
 
 def _with_sizes_as_data(settings: list[Setting]) -> list[Setting]:
@@ -138,7 +133,7 @@ def _with_sizes_as_data(settings: list[Setting]) -> list[Setting]:
     lengths = () if backend.is_accelerator() else Blocks.lengths_for(largest)
 
     def changed(setting: Setting, batches: Any) -> Setting:
-        problem, smg = setting.problem, setting.algorithm
+        problem, smg = setting.problem, setting.algorithm.method
         if (name := id(problem.source)) not in sources:
             sources[name] = losses_are_means(problem) and Evaluator.of(problem, *lengths).source
         if not (source := sources[name]):
@@ -148,10 +143,12 @@ def _with_sizes_as_data(settings: list[Setting]) -> list[Setting]:
             batches = PaddedBatch(used.astype(jnp.float32), largest)
         else:
             batches = Blocks(used, lengths)
-        estimator = smg.kernel.estimator._replace(batches=batches)
-        kernel, evaluator = replace(smg.kernel, estimator=estimator), smg.evaluator
-        smg = replace(smg, kernel=kernel, evaluator=replace(evaluator, source=source))
-        return setting._replace(algorithm=smg)
+        kernel, evaluator = (
+            replace(smg.kernel, batches=batches),
+            replace(smg.evaluator, source=source),
+        )
+        smg = replace(smg, kernel=kernel, evaluator=evaluator)
+        return setting._replace(algorithm=replace(setting.algorithm, method=smg))
 
     pairs = zip(settings, fixed, strict=True)
     return [changed(setting, batches) if batches else setting for setting, batches in pairs]
@@ -180,7 +177,7 @@ def settings(
         except (TypeError, ValueError) as error:
             error.add_note(f"In the study's setting {labels}.")
             raise
-        if isinstance(algorithm, BuiltIn):
+        if isinstance(algorithm, Solver):
             found.append(_setting(labels, algorithm, "f" in own.get("record", ())))
         else:
             found.append(Setting(labels, _traced(algorithm, key), problem))

@@ -13,7 +13,7 @@ from smgjax._host import backend, claims, pace, storage
 from smgjax._maths.status import Status
 from smgjax._run import identity
 from smgjax._run.checkpoint import RELEASE
-from smgjax._run.driver import next_save
+from smgjax._run.loop import next_save
 
 FORMAT = "smgjax study", 1
 

@@ -7,20 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from smgjax._descent.batches import count_samples
 from smgjax._descent.history import Run
 from smgjax._front import Front
 from smgjax._maths import checks
+from smgjax._maths.status import Status
 from smgjax._problem import parts
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.sources import Groups
-from smgjax._run import point
-from smgjax._run.front import FrontAlgorithm
-from smgjax._run.learning import SetAlgorithm
-from smgjax._run.point import PointAlgorithm
+from smgjax._run.solver import Solver
 from smgjax._set import spacing
 from smgjax._set.result import ParetoSet
-from smgjax.algorithms.smg import SMG
+from smgjax.algorithms.smg import Kernel
 
 # Samples are counted as a multiple of this and a remainder, both of which float32 holds exactly.
 SAMPLE_UNIT = 2**20
@@ -29,6 +26,29 @@ SAMPLE_UNIT = 2**20
 class Subject(NamedTuple):
     algorithm: Any
     evaluator: Evaluator  # of its problem, for the measures
+
+    @property
+    def is_ours(self) -> bool:
+        """If not, it is a user's four functions, as snapshots."""
+        return isinstance(self.algorithm, Solver)
+
+    @property
+    def finds(self) -> str:
+        """A "point", a "front" or a "set"."""
+        if self.is_ours:
+            return self.algorithm.traits.finds
+        return "point" if self.result_shapes().f is None else "front"
+
+    def result_shapes(self) -> "Found":
+        """Of a user's algorithm."""
+        return jax.eval_shape(result, self, self.algorithm.init.shapes)
+
+
+def kernel_of(algorithm: Any) -> Kernel | None:
+    """Algorithm 1's step, if the algorithm takes it on mini-batches at one point, as `smg`."""
+    if not isinstance(algorithm, Solver) or algorithm.traits.finds != "point":
+        return None
+    return algorithm.method.kernel if "batch_size" in algorithm.method.record.columns else None
 
 
 class Report(NamedTuple):
@@ -48,29 +68,18 @@ class Progress(NamedTuple):
     is_running: Array  # neither done, nor at the end of its samples
 
 
-def _of_round(algorithm: FrontAlgorithm, state: Any, k: Any) -> tuple[Any, Report]:
-    after, steps = algorithm.execute(type(algorithm).next_shown, state._replace(round=k))
-    sizes = steps.batch_size
-    largest = None if sizes is None else jnp.max(sizes, 0, where=steps.mask[:, None], initial=0)
-    return after, Report(algorithm.samples_of_round(state, after), None, largest)
-
-
 def _stepped(subject: Subject, state: Any, k: Any) -> tuple[Any, Report]:
-    """Step k. Our algorithms are told its number, which unlike their own count is the same for all
-    the runs of a chunk: so what they do only in some steps is not done in all."""
+    """Step k. Our algorithms are told its number, and that they are running. Unlike their own count
+    and status, those are the same for all the runs of a chunk: so what they do only in some steps
+    is not done in all."""
     algorithm, source, m = subject.algorithm, subject.evaluator.source, subject.evaluator.space.m
-    if isinstance(algorithm, FrontAlgorithm):
-        return _of_round(algorithm, state, k)
-    if isinstance(algorithm, PointAlgorithm):
-        state, info = algorithm.next_state(state._replace(step=k))
-    else:
-        state, info = algorithm.step(state)
+    if subject.is_ours:
+        state = state._replace(status=jnp.int32(Status.RUNNING), **{algorithm.unit: k})
+    state, info = algorithm.step(state)
     samples, weights, sizes = (field_of(info, name) for name in Report._fields)
-    if sizes is not None:
-        sizes = jnp.broadcast_to(sizes, (m,)) if jnp.ndim(sizes) < 2 else None
-    if isinstance(state, point.State) and samples is None:
-        samples = count_samples(source, None) if state.samples is None else state.samples
-    elif sizes is not None and samples is None:
+    if sizes is not None:  # a front's has a row for each chain
+        sizes = jnp.broadcast_to(jnp.atleast_2d(sizes).max(axis=0), (m,))
+    if sizes is not None and samples is None:
         samples = sizes.sum() if isinstance(source, Groups) else sizes.max()
     return state, Report(samples, weights if parts.shapes(weights) == (m,) else None, sizes)
 
@@ -86,34 +95,18 @@ def _counted(total: Any, more: Any) -> Any:
 
 def start(subject: Subject, key: Array) -> Progress:
     algorithm, zero = subject.algorithm, jnp.float32(0)
-    state, used = algorithm.init(key), None
-    if isinstance(algorithm, PointAlgorithm):
+    state = algorithm.init(key)
+    if subject.is_ours and subject.finds == "point":
         state = state._replace(history=None)
-    if isinstance(algorithm, FrontAlgorithm):
-        state = algorithm.counting_samples(state)
-    if isinstance(algorithm, FrontAlgorithm) or isinstance(state, point.State):
-        used = state.samples
-    if isinstance(algorithm, SetAlgorithm):
-        used = state.gradients.astype(jnp.float32) * algorithm.samples_of_step
-    report = _report_like(subject, state)
-    samples = (
-        None if report.samples is None else _counted((zero, zero), 0 if used is None else used)
-    )
+    shapes = jax.eval_shape(lambda *given: _stepped(*given)[1], subject, state, jnp.int32(0))
+    report, used = jax.tree.map(jnp.zeros_like, shapes), field_of(state, "first_samples")
+    if (kernel := kernel_of(algorithm)) and not kernel.batches.varies:
+        report = report._replace(batch_size=kernel.batches.used(algorithm.method.evaluator.source))
+    samples = None
+    if report.samples is not None:
+        samples = _counted((zero, zero), 0 if used is None else used)
     is_done = jnp.asarray(algorithm.done(state), bool)
     return Progress(state, jnp.int32(0), samples, report._replace(samples=None), is_done, ~is_done)
-
-
-def _report_like(subject: Subject, state: Any) -> Report:
-    algorithm, space = subject.algorithm, subject.evaluator.space
-    sizes = jnp.zeros(space.m, jnp.int32)
-    if isinstance(algorithm, SMG) and not (batches := algorithm.kernel.estimator.batches).varies:
-        sizes = batches.used(algorithm.evaluator.source)  # type: ignore[assignment, union-attr]
-    if isinstance(algorithm, FrontAlgorithm | PointAlgorithm):  # to trace a step would take time
-        is_point = isinstance(algorithm, PointAlgorithm)
-        weights = jnp.zeros(space.m, space.dtype) if is_point else None
-        return Report(0, weights, sizes if algorithm.draws_batches else None)
-    shapes = jax.eval_shape(lambda state: _stepped(subject, state, None)[1], state)
-    return jax.tree.map(jnp.zeros_like, shapes)
 
 
 def advance(subject: Subject, run: Progress, first: Any, last: Any, budget: Any) -> Progress:

@@ -15,14 +15,10 @@ from smgjax._host import backend, devices, memory
 from smgjax._maths import settings
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Function, Rows
-from smgjax._run.algorithm import BuiltIn
-from smgjax._run.front import FrontAlgorithm
-from smgjax._run.point import PointAlgorithm
 from smgjax._study import bias, chunks, measures, stepping
 from smgjax._study.chunks import Family, Stack
 from smgjax._study.measures import Measures, Reference
-from smgjax._study.stepping import Progress, Subject, field_of
-from smgjax.algorithms.smg import SMG
+from smgjax._study.stepping import Progress, Subject, field_of, kernel_of
 
 STATE_COPIES = 4  # before and after a step, the choice between them, and one in a measure
 JACOBIAN_COPIES = 8  # that a step holds at once, roughly
@@ -63,16 +59,6 @@ def fronts_go_alone(mesh: Mesh | None) -> bool:
     return backend.platform() == "cpu" and mesh is None
 
 
-def finds_a_front(subject: Subject) -> bool:
-    if isinstance(subject.algorithm, BuiltIn):
-        return not isinstance(subject.algorithm, PointAlgorithm)
-    return _result_shapes(subject).f is not None
-
-
-def _result_shapes(own: Subject) -> stepping.Found:
-    return jax.eval_shape(stepping.result, own, own.algorithm.init.shapes)
-
-
 class Work:
     """Making one checks all that can be checked, and runs nothing."""
 
@@ -80,9 +66,9 @@ class Work:
         self.design, self.problem, self.family = design, problem, family
         self.subject, seeds = design.subjects[family.members[0]], len(design.keys)
         self.first: Progress = _start.eval_shape(self.subject, pick(design.keys, 0))
-        is_front = isinstance(self.subject.algorithm, FrontAlgorithm)
-        self.is_staged = is_front and fronts_go_alone(design.mesh)
-        if not isinstance(self.subject.algorithm, BuiltIn):
+        is_our_front = self.subject.is_ours and self.subject.finds == "front"
+        self.is_staged = is_our_front and fronts_go_alone(design.mesh)
+        if not self.subject.is_ours:
             self._check_own()
         self.functions = {
             name: measures.traced(name, function, self.first.state, self._first_state)
@@ -101,7 +87,7 @@ class Work:
             if wanted and not holds:
                 raise ValueError(f"To measure {min(wanted)}, your algorithm needs {need}.")
 
-        ours, found = {*self.design.measures.ours}, _result_shapes(self.subject)
+        ours, found = {*self.design.measures.ours}, self.subject.result_shapes()
         has_result = found.x is not None or found.f is not None
         require(has_result, ours - {"weights"}, "a result that is a Front or like x0, or a state.x")
         require(self.first.last.weights is not None, ours & {"weights"}, "an info with weights")
@@ -118,22 +104,24 @@ class Work:
         """Roughly, of one step of one run."""
         algorithm, evaluator = self.subject
         source, space = evaluator.source, evaluator.space
-        passes = space.m * evaluator.point_bytes
-        if isinstance(algorithm, SMG) and not isinstance(source, Function):
-            size = algorithm.kernel.estimator.batches.at_once
+        passes = space.m * evaluator.source.point_bytes
+        if (kernel := kernel_of(algorithm)) and not isinstance(source, Function):
+            size = kernel.batches.at_once
             passes = space.m * source.batch_bytes(size)
             if isinstance(source, Rows):
                 passes += sum(
                     _bytes(a) * min(size, len(a)) // len(a) for a in jax.tree.leaves(source.data)
                 )
-            passes *= algorithm.kernel.weighting.batches
+            passes *= kernel.weighting.batches
         return passes + JACOBIAN_COPIES * space.m * space.n * space.dtype.itemsize
 
     def _most_side_by_side(self) -> int:
         algorithm, evaluator = self.subject
-        needs = {"Use fewer rows, or a smaller model.": evaluator.space.m * evaluator.point_bytes}
-        if isinstance(algorithm, FrontAlgorithm):
-            memory.require(needs := needs | algorithm.bytes_needed())
+        needs = {
+            "Use fewer rows, or a smaller model.": evaluator.space.m * evaluator.source.point_bytes
+        }
+        if self.subject.is_ours and self.subject.finds == "front":
+            memory.require(needs := needs | dict(algorithm.footprint))
         each = sum(needs.values()) + self.step_bytes + STATE_COPIES * _bytes(self.first)
         most = np.clip(memory.for_chunk() // each, 1, backend.widths().chunk)
         return 1 if self.is_staged else int(most)

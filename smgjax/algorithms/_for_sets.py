@@ -8,7 +8,7 @@ import optax
 
 from smgjax._host import backend
 from smgjax._maths import checks
-from smgjax._problem import variables
+from smgjax._problem import costs, variables
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import LARGE_BATCH
 from smgjax._problem.problem import Problem, check_problem
@@ -25,7 +25,7 @@ SMALL, MANY_CONTROLS, HIGH_DEGREE = 2**13, 64, 7
 # From so many variables, on mini-batches, it is flat: noise then costs more than stiffness does,
 # and fewer control points each learn from more batches.
 WIDE = 10_000
-COPIES = 8  # of the control points: two of Adam's and the last review's, before and after a stage
+COPIES = 8  # of the control points: two of Adam's and the last review's, before and after a step
 
 
 def refusal(problem: Problem) -> str | None:
@@ -96,8 +96,15 @@ def shapes(problem: Problem, degree: int, rank: int | None) -> Bezier:
     return jax.eval_shape(constant, variables.leaves(problem.x0))
 
 
-def footprint(bezier: Bezier) -> int:
-    return COPIES * sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(bezier))
+def footprint(problem: Problem, bezier: Bezier, size: int | None) -> tuple[tuple[str, int], ...]:
+    """Bytes, each under the advice that would shrink it."""
+    source, controls = (
+        problem.source,
+        sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(bezier)),
+    )
+    is_whole = size is None or isinstance(source, Function)
+    evaluation = source.point_bytes if is_whole else source.batch_bytes(size)  # type: ignore[union-attr, arg-type]
+    return ("Lower degree, or give a rank.", COPIES * controls), (costs.TOO_LARGE, evaluation)
 
 
 def _given(problem: Problem, space: Space, bezier: Bezier, optimizer: Any) -> Given:
@@ -111,5 +118,5 @@ def trainer(
     problem: Problem, evaluator: Evaluator, bezier: Bezier, optimizer: Any, size: Any
 ) -> Trainer:
     given = None if optimizer is None else _given(problem, evaluator.space, bezier, optimizer)
-    convolves = any(program.convolves for program in evaluator.programs)
+    convolves = any(program.convolves for program in problem.source.programs)
     return Trainer(given, size, avoids_loops=convolves and backend.platform() == "cpu")

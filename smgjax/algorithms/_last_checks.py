@@ -36,7 +36,9 @@ def scanned(search: Any, state: State) -> State:
     proposals = sum(search.mix.counts)
 
     def scan(state: State) -> State:
-        return _with_doubt(state, *valleys.local_fronts(search.evaluator, state, proposals))
+        return _with_doubt(
+            state, *valleys.local_fronts(search.evaluator, search.space, state, proposals)
+        )
 
     if (tour := search.settings.tour) is not None:
         if tour.is_whole:
@@ -51,7 +53,7 @@ def settled(search: Any, state: State) -> State:
     settings, space = search.settings, search.space
 
     def polished(descent: Descent, most_rounds: Any, state: State) -> State:
-        queue = polish(descent, search.evaluator, state, most_rounds)
+        queue = polish(descent, search.evaluator, space, state, most_rounds)
         return _with_polished(settings, descent, state, queue)
 
     # A design with its own choices may stand alone, with no neighbour to show that it lags.

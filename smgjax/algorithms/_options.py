@@ -15,15 +15,15 @@ from jax.tree_util import Partial
 
 from smgjax import archives, gradients, proposals, schedules, weighting
 from smgjax import stopping as stopping_rules
-from smgjax._descent.batches import Fixed, Varying, check_single_rows
-from smgjax._descent.estimation import Estimator, Seeds
+from smgjax._descent.batches import Varying, check_single_rows
+from smgjax._descent.estimation import Estimator, Seeds, first_oracle
 from smgjax._front import Front
 from smgjax._host import memory
 from smgjax._maths import checks, random, settings
 from smgjax._maths.rule import Rule
 from smgjax._problem import inputs, parts, signs, variables
 from smgjax._problem.choices import check_same_names, is_discrete
-from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.evaluator import Evaluator, FixedBatches
 from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Function, Rows, SharedRows
@@ -36,7 +36,7 @@ from smgjax.algorithms._sizes import working_size
 from smgjax.archives import Archive
 from smgjax.weighting._kinds import as_rule
 
-EXACT = Fixed(None)  # in place of a batch size
+EXACT = FixedBatches(None)  # in place of a batch size
 TRIALS = 8  # of each local search in a round
 OPTIMIZER_TRIALS, OPTIMIZER_STEPS = 4, 16  # an optimiser's steps are short, and need not all fall
 SAMPLE_ULPS = 16  # of a corrected sample's values: each anchor rounds its correction otherwise
@@ -89,10 +89,10 @@ def record(problem: Problem, steps: int, names: Any) -> tuple[str, ...]:
     return tuple(sorted(names))
 
 
-def batches(problem: Problem, size: Any, steps: int) -> Fixed | Varying:
+def batches(problem: Problem, size: Any, steps: int) -> FixedBatches | Varying:
     """The default is 32 rows of data, or one draw of a sampler."""
     m, default = problem.num_objectives, SMALL_BATCH if isinstance(problem.source, Rows) else 1
-    if isinstance(size, Fixed):
+    if isinstance(size, FixedBatches):
         return size
     if not isinstance(rule := size, schedules.DynamicBatch):
         is_listed = isinstance(size, Mapping | list | tuple) or np.ndim(size) > 0
@@ -101,7 +101,7 @@ def batches(problem: Problem, size: Any, steps: int) -> Fixed | Varying:
             sizes = inputs.per_objective("batch_size", size, m, problem.source.names, default)
         sizes = [each if callable(each) else checks.whole("batch_size", each) for each in sizes]
         if not any(map(callable, sizes)):
-            return Fixed(tuple(sizes))
+            return FixedBatches(tuple(sizes))
         if isinstance(problem.source, SharedRows) and any(each is not sizes[0] for each in sizes):
             raise ValueError(
                 "The objectives of from_dataset share a batch that varies: give batch_size one "
@@ -121,30 +121,29 @@ def svrg_or(problem: Problem, every: Any, estimator: Any) -> Any:
     return gradients.svrg(every)
 
 
-def estimator(evaluator: Evaluator, batches: Fixed | Varying, given: Any) -> Estimator:
-    space, given = evaluator.space, gradients.mini_batch if given is None else given
+def estimator(
+    evaluator: Evaluator, batches: FixedBatches | Varying, given: Any
+) -> Estimator | None:
+    if given is None or given is gradients.mini_batch:
+        return None
     is_pair = isinstance(given, tuple) and len(given) == 2 and not callable(given)
-    init, estimate = given if is_pair else (None, given)
+    (init, estimate), space = given if is_pair else (None, given), evaluator.space
 
     @settings.own()
-    def oracle(evaluator: Evaluator, own: Any) -> gradients.Oracle:
-        x, seed, memory = evaluator.space.x0, jnp.zeros(2, jnp.uint32), (batches.init(space), own)
-        estimator = Estimator(batches, None, estimate)
-        return estimator.oracle(evaluator, x, 0, x[0], memory, Seeds(seed, seed))[0]
+    def oracle(evaluator: Evaluator) -> gradients.Oracle:
+        seed = jnp.zeros(2, jnp.uint32)
+        return first_oracle(evaluator, batches, evaluator.space.x0, Seeds(seed, seed))
 
-    def first_oracle() -> list[Any]:
-        return [jax.eval_shape(oracle, evaluator, None)]
+    def args(memory: Any = None) -> list[Any]:
+        return [jax.eval_shape(oracle, evaluator)._replace(memory=memory)]
 
     if init is None:
-        estimate = gradients.PART.take(estimate, first_oracle, (space.m, space.n))
-        return Estimator(batches, None, estimate)
-    init = gradients.INIT.take(init, first_oracle)
+        return Estimator(None, gradients.PART.take(estimate, args, (space.m, space.n)))
+    init = gradients.INIT.take(init, args)
     if not gradients.WITH_MEMORY.is_ours(estimate):
-        own = jax.eval_shape(lambda init, oracle: init(oracle), init, *first_oracle())
+        own = jax.eval_shape(lambda init, oracle: init(oracle), init, *args())
         wanted = (space.m, space.n), parts.shapes(own)
-        estimate = gradients.WITH_MEMORY.take(
-            estimate, lambda: [jax.eval_shape(oracle, evaluator, own)], wanted
-        )
+        estimate = gradients.WITH_MEMORY.take(estimate, lambda: args(own), wanted)
         first, later = (
             [str(a.dtype) for a in jax.tree.leaves(b)] for b in (own, estimate.shapes[1])
         )
@@ -152,7 +151,7 @@ def estimator(evaluator: Evaluator, batches: Fixed | Varying, given: Any) -> Est
             raise TypeError(
                 f"gradients: the memory starts as {first}, and must not become {later}."
             )
-    return Estimator(batches, init, estimate)
+    return Estimator(init, estimate)
 
 
 def rule(problem: Problem, given: Any) -> Rule:
@@ -218,15 +217,6 @@ def _kinds(given: Any) -> list[Any]:
     """Of proposal: one, a list of them, or the keys of a dict."""
     is_many = isinstance(given, Mapping | list | tuple) and not callable(given)
     return list(given) if is_many else [given]
-
-
-def are_ours(proposals_given: Any, archive: Any, stopping: Any) -> bool:
-    """Whether no part is the user's. Those see the list as it is, so then it is not padded."""
-    return (
-        all(kind is None or proposals.PART.is_ours(kind) for kind in _kinds(proposals_given))
-        and (archive is None or archive is archives.even)
-        and (stopping is None or stopping_rules.PART.is_ours(stopping))
-    )
 
 
 def rounds(given: Any) -> Array:
@@ -307,10 +297,10 @@ def tour(problem: Problem, capacity: int, count: int, max_rounds: Any) -> Tour |
 
 def archive(problem: Problem, given: Any, capacity: int, candidates: int, on_samples: bool) -> Any:
     if given is None and is_discrete(problem.choices):
-        return Partial(archives.designs_within, jax.device_put(np.int32(min(capacity, 2**31 - 1))))
+        return Partial(archives.designs)
     if given is None or given is archives.even:
-        numbers = np.int32(min(capacity, 2**31 - 1)), np.int32(SAMPLE_ULPS) if on_samples else None
-        return Partial(archives.even_within, *jax.device_put(numbers))
+        ulps = jax.device_put(np.int32(SAMPLE_ULPS)) if on_samples else None
+        return Partial(archives.even, ulps=ulps)
     if archives.PART.is_ours(given):
         return Partial(given)
     listed, (x, f, _) = _list(problem, capacity), _list(problem, candidates)

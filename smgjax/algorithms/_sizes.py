@@ -8,18 +8,17 @@ import numpy as np
 from jax import Array
 
 from smgjax._host import backend
-from smgjax._maths import checks, padding
+from smgjax._maths import checks
 from smgjax._maths.dominance import BLOCK
 from smgjax._maths.faces import FIRST_SYSTEM
 from smgjax._maths.thinning import RAYS
 from smgjax._problem import expectation, restoration
-from smgjax._problem.evaluator import CHUNK_BYTES, Evaluator
+from smgjax._problem.costs import CHUNK_BYTES
 from smgjax._problem.inputs import as_array
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Rows, Sampler
 from smgjax._problem.space import Space
 from smgjax._search.growth import Growth
-from smgjax._search.trials import Descent
 from smgjax.stopping import spacing
 
 PROPOSAL_SHARE = 3  # a round proposes a point for every so many that the list holds,
@@ -86,9 +85,8 @@ def _is_worth_sampling(source: Rows, size: int) -> bool:
 
 def growth(
     problem: Problem, rounds: Array, given_tol: Any, exact_tol: Array
-) -> tuple[Growth | None, Array, int | None]:
-    """How samples grow, if they are needed or save work; the `tol` of the search itself; and the
-    size of a sample's blocks."""
+) -> tuple[Growth | None, Array]:
+    """How samples grow, if they are needed or save work; and the `tol` of the search itself."""
     source, dtype = problem.source, problem.lower.dtype
     size = int(np.clip(PER_VARIABLE * problem.num_variables, *FIRST_SAMPLE))
     if problem.choices is not None:  # a correction moves only the continuous variables
@@ -97,7 +95,7 @@ def growth(
                 "With choices, pareto_front cannot grow a sampler's sample: give from_sampler "
                 "samples=, such as 4096, or the expected values as value=."
             )
-        return None, exact_tol, None
+        return None, exact_tol
     if isinstance(source, Sampler) and source.expectations:
         size = min(size, MOST_FIRST_DRAWS)
         tol = expectation.TOL if given_tol is None else given_tol
@@ -107,26 +105,19 @@ def growth(
         tol, search_tol = CORRECTION_TOL * unit, SAMPLE_TOL * unit
         block_size, rows = size, max(source.rows)
     else:
-        return None, exact_tol, None
-    sizes = jax.tree.map(np.int32, (block_size, -(-size // block_size), rows))
-    growth = Growth(rounds, as_array(tol, dtype), *jax.device_put(sizes))
-    return growth, as_array(search_tol, dtype), block_size
+        return None, exact_tol
+    blocks, most = jax.device_put(jax.tree.map(np.int32, (-(-size // block_size), rows)))
+    growth = Growth(rounds, as_array(tol, dtype), blocks, most, block_size)
+    return growth, as_array(search_tol, dtype)
 
 
-def search_space(space: Space, constraints: Any, optimizer: Any, may_pad: bool) -> Space | None:
-    """One that other problems share, unless the search hands its points to the user's functions.
-    The cost of constraints grows so fast with the variables that those are not padded."""
-    if space.euclidean or optimizer is not None:
-        return None
-    return space.padded(padding.variables(space.n) if may_pad and not constraints else space.n)
-
-
-def of_search(
-    evaluator: Evaluator, capacity: int, searches: int, descent: Descent, proposals: int
-) -> Footprint:
-    space, constraints = evaluator.search_space, evaluator.constraints
+def of_search(search: Any, on_samples: bool) -> Footprint:
+    """For an `Adaptive`."""
+    space, constraints, descent = search.space, search.evaluator.constraints, search.descent
+    capacity, searches = search.capacity, search.settings.local_searches
+    proposals = sum(search.mix.counts)
     copies = 3  # before, during and after a stage
-    size = space.dtype.itemsize * (1 if evaluator.block_size is None else 2)
+    size = space.dtype.itemsize * (2 if on_samples else 1)
     sorting = 24 if space.m == 2 else BLOCK * (RAYS + 4)  # numbers for each row, roughly
     listed = (capacity + proposals) * (copies * space.n + sorting)
     # BFGS pairs, Jacobians and points
@@ -141,14 +132,18 @@ def of_search(
     )
 
 
-def is_too_large(algorithm: Any) -> bool:
+def is_too_large(method: Any) -> bool:
     """Whether the rounds of an `Adaptive` or a `Sampled` will be slow for its many variables."""
-    evaluator, search = algorithm.evaluator, getattr(algorithm, "search", algorithm)
-    source, space, each = evaluator.source, evaluator.space, evaluator.point_bytes
-    if search is not algorithm:
+    search, source, space = (
+        getattr(method, "search", method),
+        method.evaluator.source,
+        method.evaluator.space,
+    )
+    each = source.point_bytes
+    if search is not method:
         draws = min(PER_VARIABLE * space.n, MOST_FIRST_DRAWS)
-        each = source.batch_bytes(max(evaluator.block_size, draws))
-    each *= max(program.passes for program in evaluator.programs)
+        each = source.batch_bytes(max(method.growth.block_size, draws))
+    each *= max(program.passes for program in source.programs)
     each += SEARCH_VECTORS * space.n * space.dtype.itemsize
     gradients = search.settings.local_searches * search.descent.trials
     evaluations = sum(search.mix.counts) + EVALUATIONS_PER_GRADIENT * gradients
@@ -158,8 +153,8 @@ def is_too_large(algorithm: Any) -> bool:
 def of_list(space: Space, settings: Any, kernel: Any) -> Footprint:
     """For Algorithm 2."""
     copies, sorting = 5, 64  # numbers that each row of the list takes, roughly
-    remembering = kernel.weighting.tracking, kernel.estimator.first_memory
-    jacobians = sum(part is not None for part in remembering) + kernel.estimator.batches.varies
+    remembering = kernel.weighting.tracking, kernel.estimator and kernel.estimator.first_memory
+    jacobians = sum(part is not None for part in remembering) + kernel.batches.varies
     numbers = settings.capacity * (copies * space.n * (1 + jacobians * space.m) + sorting)
     numbers += settings.max_points * space.m * space.n
     advice = f"Lower max_points from {settings.max_points:,}, or capacity."

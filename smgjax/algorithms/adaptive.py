@@ -1,339 +1,104 @@
-"""The method of `pareto_front`. In each round,
+"""The algorithm of `pareto_front`, from a user's options: the search of `_search_rounds.py`, which
+on a sampler or on large data runs within `_sampled.py`."""
 
-1. proposals make new points from the list, where the front is sparse;
-2. the local searches that have stalled start again, from a corner of the front or from a proposal;
-3. each local search takes a few quasi-Newton trials on its own scalarisation of the objectives;
-4. all these points are merged into the list, which is thinned to stay even;
-5. every fifth round, the stopping rule judges the progress.
+from dataclasses import replace
+from typing import Any
 
-Once a surface has converged, each of its points is polished by a local search of its own. Then
-a scan counts the local fronts, and the status says if there are too many to be sure of this one
-(`_last_checks.py`).
+import optax
 
-With `choices`, half of the proposals tour the neighbouring designs (`_search/tour.py`).
-
-It has the list and the rounds of Algorithm 2, but not its step: it solves no min-norm subproblem.
-"""
-
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
-
-import jax
-import jax.numpy as jnp
-from jax import Array
-
-from smgjax import archives
-from smgjax._descent import batches
-from smgjax._descent.stationarity import stationarity
-from smgjax._front import Front
-from smgjax._host import reshaping, stages
-from smgjax._host.stages import STATIC, rare_stage, stage
-from smgjax._maths import checks, random
-from smgjax._maths.normalisation import extent
-from smgjax._maths.status import Status
-from smgjax._problem import restoration
+from smgjax import stopping as stopping_rules
+from smgjax._maths import checks
+from smgjax._problem import expectation
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.space import Space
-from smgjax._run import audit, listing, messages
-from smgjax._run.front import FrontAlgorithm, Steps
-from smgjax._search import limits, progress
-from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled, with_roamers
-from smgjax._search.mix import Mix
-from smgjax._search.state import State
-from smgjax._search.tour import Tour
-from smgjax._search.trials import Descent
-from smgjax.algorithms import _last_checks
-from smgjax.archives import Archive
-from smgjax.stopping import WINDOW
+from smgjax._problem.problem import Problem, check_problem
+from smgjax._run.solver import Request, Solver
+from smgjax.algorithms import _options, _sizes
+from smgjax.algorithms._sampled import Sampled
+from smgjax.algorithms._search_rounds import Adaptive, Settings
 
 
-class Memory(NamedTuple):
-    searches: LocalSearch
-    targets: Scalarisation  # one for each
-    scale: Array  # each objective's range over the front
-    check: progress.Check
-    age: Array  # in rounds; less than the run's if that went on from a stored front
-    changed: Array | None = None  # on a tour, the age at which the list last improved
+def adaptive(
+    problem: Problem,
+    capacity: int = 1500,
+    *,
+    starts: Any = None,
+    limits: Any = None,
+    max_rounds: int = expectation.MAX_ROUNDS,
+    tol: float | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    batch_size: int | None = None,
+    residual: bool = False,
+    proposals: Any = None,
+    archive: Any = None,
+    stopping: Any = None,
+    proposals_per_round: int | None = None,
+    local_searches: int | None = None,
+    trials: int | None = None,
+    pairs: int | None = None,
+) -> Solver:
+    """The method of `smgjax.pareto_front`, with its options. A step is one round.
 
+    On a sampler or on large data, `state.archive.f` holds the values of a corrected sample, and
+    `result` gives the true ones.
 
-class Candidates(NamedTuple):
-    """Points for the list, in one or more blocks of rows, and what they cost."""
-
-    x: tuple[Array, ...]
-    f: tuple[Array, ...]
-    evaluations: Any
-    gradients: Any = 0
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Settings:
-    merge: Any  # a rule like those of `smgjax.archives`
-    stopping: Any  # and one like that of `smgjax.stopping`
-    tol: Any
-    rounds: Any  # the most
-    limits: Array | None
-    capacity: int = field(metadata=STATIC)  # with any padding
-    local_searches: int = field(metadata=STATIC)
-    confirms: bool = field(metadata=STATIC)  # that it has converged; not under a user's own rule
-    tour: Tour | None = None  # of any choices
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
-class Adaptive(FrontAlgorithm):
-    settings: Settings
-    mix: Mix
-    descent: Descent
-    starts: Array | None
-    residual: bool = field(metadata=STATIC)
-    most_points: int = field(metadata=STATIC)  # the capacity that was asked for
-    is_differentiable = True
-
-    @property
-    def space(self) -> Space:
-        return self.evaluator.search_space
-
-    def first_state(self, key: Array) -> State:
-        state = empty_state(self.settings, self.descent, self.space, key)
-        return state if self.starts is None else self.with_points(state, self.starts)
-
-    def some_rounds(self, state: State, most: Any) -> State:
-        age = stages.read(state.memory.age)
-        trials = _trials(self.descent, age, stages.read(state.archive.size))
-        # Once the searches run, nothing that steers the loop changes before the next check.
-        xp = checks.array_module((age, most))
-        rounds = xp.where(trials > 0, xp.clip(most, 1, WINDOW - age % WINDOW), 1)
-        return stages.repeat(rounds, lambda _, state: self.one_round(state, trials), state)
-
-    @stages.scripted
-    def one_round(self, state: State, trials: Any) -> State:
-        parts = self.mix, self.settings.tour, self.descent, self.space
-        x, searches, targets, seed, cost = _plan(*parts, state)
-        x = restoration.feasible(self.evaluator, x, self.settings.local_searches)
-        f = self.evaluator.values(x)
-        searches = self.descent.descend(self.evaluator, searches, targets, trials, seed)
-        found = Candidates((searches.best.x, x), (searches.best.f, f), *cost)
-        state = state._replace(archive=merged(self.settings, state.archive, found.x, found.f))
-        return self.end_round(_with_searches(state, searches, targets), found)
-
-    def next_state(self, state: State) -> tuple[State, Steps]:
-        state = self.some_rounds(state, 1)
-        return state, last_steps(self.descent, state.memory.searches)
-
-    def end_round(self, state: State, found: Candidates) -> State:
-        """It is not given the local searches, so that one program serves every kind of them."""
-        after = _judge_round(self.settings, _with_searches(state, None, None), found)
-        return _with_searches(after, state.memory.searches, state.memory.targets)
-
-    def listed(self, archive: Archive, x: Array, leaders: Any) -> Archive:
-        """The list with these projected points. They go through the programs of a round, as its
-        proposals would, beside the `leaders`, whose `x` and `f` stand for the local searches'."""
-        for block in reshaping.blocks(x, sum(self.mix.counts)):
-            block = restoration.feasible(self.evaluator, block, self.settings.local_searches)
-            f = self.evaluator.values(block)
-            archive = merged(self.settings, archive, (leaders.x, block), (leaders.f, f))
-        return archive
-
-    def with_points(self, state: State, x: Array) -> State:
-        """Points from outside the search, before any round."""
-        x = _project(self.space, reshaping.resized(x, self.space.n))
-        archive = self.listed(state.archive, x, leaders=state.memory.searches.best)
-        return _counting(state._replace(archive=archive), len(x))
-
-    def adopt(self, state: State, x: Array) -> State:
-        return self.as_round(self.with_points(state, x))
-
-    def as_round(self, state: State) -> State:
-        """End a round that has no candidates of its own."""
-        best = state.memory.searches.best
-        return self.end_round(state, Candidates((best.x,), (best.f,), evaluations=0))
-
-    def preview(self, state: State) -> Front:
-        return self.front_of(state, None)
-
-    def front_of(self, state: State, error: Array | None) -> Front:
-        front = _as_front(self.settings, self.space, state, error)
-        return listing.shaped(front, self.evaluator.space, self.capacity)
-
-    def outcome(self, state: State) -> Front:
-        state = _last_checks.scanned(self, _last_checks.settled(self, state))
-        return self.with_residual(audit.checked(self.evaluator, self.preview(state), state.seed))
-
-    def with_residual(self, front: Front) -> Front:
-        if not self.residual:
-            return front
-        rows = _flat(self.evaluator.space, front.x), front.mask
-        return replace(front, residual=self.evaluator.tell_each(stationarity, rows))
-
-    def warnings(self, state: State, front: Front) -> list[str]:
-        found = messages.of_search(self.evaluator, self.settings, state, front)
-        return found + audit.warnings(self, front, state.seed)
-
-    @property
-    def draws_batches(self) -> bool:  # type: ignore[override]
-        return self.descent.draws
-
-    def samples_of_round(self, before: State, after: State) -> Array:
-        size = self.descent.batch_size if self.descent.draws else None
-        return samples_of_gradients(self.evaluator, size, before, after)
-
-    @property
-    def limits(self) -> Array | None:
-        return self.settings.limits
-
-    @property
-    def capacity(self) -> int:
-        return self.most_points
-
-    @property
-    def rows(self) -> int:
-        return self.settings.capacity
-
-    @property
-    def length(self) -> Any:
-        return self.settings.rounds
-
-    @property
-    def parts(self) -> Any:
-        return self.descent.rule, self.mix.kinds, self.settings.merge, self.settings.stopping
-
-
-def samples_of_gradients(evaluator: Evaluator, size: Any, before: State, after: State) -> Array:
-    """If each gradient between two states had a batch of this size, or was exact."""
-    sizes = None if size is None else batches.clip_sizes(evaluator, size)
-    each = batches.count_samples(evaluator.source, sizes)
-    return each * (after.gradients - before.gradients).astype(each.dtype)
-
-
-def _with_searches(state: State, searches: Any, targets: Any) -> State:
-    return state._replace(memory=state.memory._replace(searches=searches, targets=targets))
-
-
-def _trials(descent: Descent, age: Any, size: Any) -> Any:
-    """Local searches wait for a first list, which gives the objectives' scales, unless it is for
-    them to find a feasible point."""
-    return descent.trials * ((age > 0) & ((size > 0) | (descent.constraints > 0)))
-
-
-@rare_stage
-def _project(space: Space, x: Array) -> Array:
-    return jax.vmap(space.project)(x)
-
-
-@rare_stage
-def _flat(space: Space, x: Any) -> Array:
-    return jax.vmap(space.ravel)(x)
-
-
-@rare_stage
-def empty_state(settings: Settings, descent: Descent, space: Space, key: Array) -> State:
-    rows, count = settings.capacity, settings.local_searches
-    f = jnp.full((rows, space.m), jnp.inf, space.dtype)
-    archive = Archive(jnp.zeros((rows, space.n), space.dtype), f, size=jnp.int32(0))
-    ones = jnp.ones(space.m, space.dtype)
-    roams = None if space.choices is None else jnp.array(space.choices.are_all)
-    one = (
-        descent.unstarted(space, space.x0),
-        Scalarisation(0 * ones, ones, ones[0], settings.limits, roams),
+    >>> import jax, smgjax
+    >>> algorithm = smgjax.algorithms.adaptive(smgjax.problems.get("MOP1"), capacity=40)
+    >>> state = algorithm.init(jax.random.key(0))
+    >>> while not algorithm.done(state):
+    ...     state, info = algorithm.step(state)
+    >>> algorithm.result(state)
+    Front(40 points, 2 objectives, CONVERGED)
+    """
+    check_problem(problem)
+    capacity, rounds = _options.capacity(problem, capacity), _options.rounds(max_rounds)
+    if tol is not None:
+        checks.positive("tol", tol, or_zero=True)
+    limits = None if limits is None else _options.limits(problem, limits)
+    starts = None if starts is None else _options.starts(problem, starts)
+    count = _sizes.proposals(capacity, proposals_per_round)
+    mix = _options.mix(problem, proposals, capacity, count)
+    searches = _sizes.local_searches(problem, count, local_searches)
+    descent = _options.descent(problem, optimizer, batch_size, trials, pairs)
+    tour = _options.tour(problem, capacity, count, max_rounds) if proposals is None else None
+    if tour is not None and tour.is_whole:
+        descent = replace(descent, trials=0)
+    exact_tol = _sizes.tol(problem, capacity, tol)
+    growth, search_tol = _sizes.growth(problem, rounds, tol, exact_tol)
+    settings = Settings(
+        merge=_options.archive(problem, archive, capacity, count + searches, growth is not None),
+        stopping=_options.stopping(problem, stopping, capacity),
+        tol=search_tol,
+        rounds=rounds,
+        limits=limits,
+        capacity=capacity,
+        local_searches=searches,
+        confirms=stopping is None or stopping_rules.PART.is_ours(stopping),
+        tour=tour,
     )
-    searches, targets = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), one)
-    memory = Memory(searches, targets, ones, progress.Check.first(archive), age=jnp.int32(0))
-    memory = memory if settings.tour is None else memory._replace(changed=memory.age)
-    return State.first(archive, memory, key)
-
-
-@stage
-def _plan(
-    mix: Mix, tour: Tour | None, descent: Descent, space: Space, state: State
-) -> tuple[Any, ...]:
-    """Steps 1 and 2: the proposals, the local searches, their targets and seed, and the cost."""
-    archive, (searches, targets, scale, check, age, _) = state.archive, state.memory
-    seeds = random.split(random.fold(state.seed, state.round), 3)
-    if tour is None:
-        proposals = mix.propose(space, archive, seeds[0])
-    else:
-        proposals = tour.propose(mix, space, archive, age, seeds[0])
-    last_try = check.last_try, age % WINDOW == 0
-    searches, targets = restart_stalled(
-        searches, targets, archive, scale, proposals, seeds[1], last_try
-    )
-    if space.choices is not None and not space.choices.are_all:
-        targets = with_roamers(searches, targets, seeds[1])
-    trials = _trials(descent, age, archive.size) * len(searches.trial)
-    cost = sum(mix.counts) + trials, trials * descent.gradients_per_trial
-    return proposals[0], searches, targets, seeds[2], cost
-
-
-@rare_stage
-def _counting(state: State, evaluations: Any) -> State:
-    return state.counting(evaluations)
-
-
-@stage
-def merged(settings: Settings, archive: Archive, blocks: Any, values: Any) -> Archive:
-    """Step 4."""
-    x, f = jnp.concatenate(blocks), jnp.concatenate(values)
-    if settings.limits is not None:
-        f = jnp.where(jnp.isfinite(x).all(axis=1, keepdims=True), f, jnp.inf)
-        archive, f = limits.near(settings.limits, archive, f)
-    return settings.merge(archive, x, f)
-
-
-def ranges(archive: Archive, found: Candidates, last: Array) -> Array:
-    """Each objective's range over the front, or failing that how far the candidates lie above."""
-    f, (low, high) = jnp.concatenate(found.f), extent(archive.f, archive.size)
-    highest = extent(jnp.where(jnp.isfinite(f), f, low), len(f))[1]
-    scale = jnp.where(high > low, high, highest) - low
-    return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, last)
-
-
-@stage
-def _judge_round(settings: Settings, state: State, found: Candidates) -> State:
-    """Step 5."""
-    state, memory = state.counting(found.evaluations, found.gradients), state.memory
-    scale, age = ranges(state.archive, found, memory.scale), memory.age + 1
-    leaders = found.f[0][: settings.local_searches]
-    if settings.limits is not None:
-        leaders = jnp.where(leaders <= settings.limits, leaders, jnp.inf)
-    rule = settings.stopping, settings.tol
-    check, stops = progress.check(*rule, memory.check, state.archive, scale, leaders, age)
-    if (tour := settings.tour) is not None and settings.confirms:
-        changed = tour.last_change(memory.changed, memory.check, check, settings.tol, age)
-        stops = tour.ends(stops, state.archive.size, age, changed)
-        memory = memory._replace(changed=changed)
-    state = state._replace(memory=memory._replace(scale=scale, check=check, age=age))
-    return state.after_round(stops, Status.CONVERGED, settings.rounds)
-
-
-@stage
-def last_steps(descent: Descent, searches: LocalSearch) -> Steps:
-    """Each local search's multi-gradient at its best point, with weights that sum to one."""
-    best = searches.best
-    weights = best.weights / best.weights.sum(axis=1, keepdims=True)
-    sizes = jnp.full(weights.shape, descent.batch_size, jnp.int32) if descent.draws else None
-    return Steps(~searches.is_new, weights, jnp.einsum("ki,kin->kn", weights, best.jacobian), sizes)
-
-
-@rare_stage
-def _as_front(settings: Settings, space: Space, state: State, error: Array | None) -> Front:
-    """The list's points within the limits, and what the constraints and gradients say of it."""
-    (x, f, size), best = state.archive, state.memory.searches.best
-    if best.faces is not None:  # an empty list is the objectives' fault only if some x is feasible
-        is_infeasible = (state.status == Status.NO_FINITE_POINT) & ~best.faces.is_feasible.any()
-        state = state.with_status(Status.INFEASIBLE, where=is_infeasible)
-    if settings.limits is not None:
-        is_within = state.archive.mask & (f <= settings.limits).all(axis=1)
-        (x, error), f, within = archives.keep((x, error), f, is_within)
-        has_failed = (within == 0) & (size > 0) & (state.status != Status.RUNNING)
-        state = state._replace(archive=Archive(x, f, within))
-        state = state.with_status(Status.INFEASIBLE, where=has_failed)
-    # An objective may well depend on choices alone.
-    has_searched = ~state.memory.searches.is_new.all() & (space.choices is None)
-    is_level = has_searched & (best.jacobian == 0).all(axis=(0, 2))
-    if space.has_own_penalties:
-        is_level &= (jax.vmap(space.penalty)(best.x) == 0).all(axis=0)
-    varies = jnp.less(*extent(state.archive.f, state.archive.size))
-    return listing.of_state(
-        state, space, (is_level & varies).any() & (state.memory.age > WINDOW), error
-    )
+    shares = None if proposals is None else mix.counts
+    constants = shares, proposals_per_round, local_searches, trials, pairs
+    given = {  # for a checkpoint
+        "solver or capacity": f"pareto_front {capacity}",
+        "tol": tol,
+        "set of limits": limits,
+        "batch_size": _options.in_words(batch_size),
+        "optimizer": "given" if optimizer is not None else None,
+        "starts": starts,
+        **_options.parts_given(
+            proposals=proposals,
+            archive=archive,
+            stopping=stopping,
+            constants=None if set(constants) == {None} else constants,
+        ),
+    }
+    evaluator = Evaluator.of(problem, descent.batch_size, *([growth.block_size] if growth else []))
+    # A user's projection, penalty or optimiser takes the user's own pytree.
+    is_flat = not evaluator.space.euclidean and optimizer is None
+    space = evaluator.space.flat() if is_flat else evaluator.space
+    search = Adaptive(evaluator, space, settings, mix, descent, starts, bool(residual))
+    request, footprint = Request.of(problem, given), _sizes.of_search(search, growth is not None)
+    if growth is None:
+        return Solver(search, request, footprint)
+    search = replace(search, evaluator=None)  # type: ignore[arg-type]
+    method = Sampled(evaluator, search, _options.quasi_newton(problem, pairs), growth, exact_tol)
+    return Solver(method, request, footprint)

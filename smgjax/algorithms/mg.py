@@ -1,7 +1,7 @@
 """The deterministic multi-gradient method: Algorithm 1 with exact gradients and a stopping test.
 Unless it is given step sizes, it backtracks (Fliege and Svaiter, 2000)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -9,15 +9,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax import schedules
+from smgjax._descent import trajectory
+from smgjax._descent.batches import count_samples
+from smgjax._descent.history import Run
 from smgjax._descent.stationarity import feasible_weights
-from smgjax._maths import checks, qp
+from smgjax._descent.trajectory import Record, State, StepInfo
+from smgjax._host.stages import STATIC
+from smgjax._maths import checks, qp, random
 from smgjax._maths.qp import norm
 from smgjax._maths.random import Draws
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_published
-from smgjax._run.algorithm import Request
-from smgjax._run.point import PointAlgorithm, State, StepInfo
+from smgjax._run.solver import Request, Solver, Traits
 from smgjax.algorithms import _options
 from smgjax.algorithms.smg import Iterate, Kernel, kernel_for
 
@@ -46,30 +50,40 @@ def backtrack(
     trial, weights, size, falls, _ = lax.while_loop(
         lambda last: ~last[3] & (last[4] < HALVINGS), attempt, start
     )
-    return trial, StepInfo(weights, qp.combine(weights, jacobian), size, None), falls
+    samples = count_samples(evaluator.source, None)
+    return trial, StepInfo(weights, qp.combine(weights, jacobian), size, None, samples), falls
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class MG(PointAlgorithm):
+class MG:
     """Its memory is the kernel's or, if it has none and backtracks, the last step size."""
 
+    evaluator: Evaluator
     kernel: Kernel | None
     tol: Any
+    record: Record = field(metadata=STATIC)
+    traits = Traits(finds="point")
 
-    def first_memory(self, x: Array, seed: Array) -> Any:
-        if self.kernel is None:
-            return jnp.asarray(1 / 2, x.dtype)
-        return self.kernel.first_memory(self.evaluator, x, Draws(seed))
+    def init(self, key: Array) -> State:
+        space = self.evaluator.space
+        return self.starting_at(space.project(space.x0), random.seed(key))
+
+    def advance(self, state: State, count: Any) -> State:
+        return lax.fori_loop(0, count, lambda _, state: self.next_state(state)[0], state)
 
     def next_state(self, state: State) -> tuple[State, StepInfo]:
         space, zero = self.evaluator.space, jnp.zeros((), self.evaluator.space.dtype)
-        no_step = StepInfo(jnp.zeros(space.m, space.dtype), 0 * space.x0, zero, None)
+        no_step = StepInfo(
+            jnp.zeros(space.m, space.dtype), 0 * space.x0, zero, None, jnp.float32(0)
+        )
         rest = state._replace(history=None)  # under `vmap`, a branch copies all that it returns
         rest, info, length = lax.cond(
-            self.done(state), lambda s: (s, no_step, zero), self._try, rest
+            state.status == Status.RUNNING, self._try, lambda s: (s, no_step, zero), rest
         )
-        return self.log(rest._replace(history=state.history), info, length), info
+        return trajectory.logged(
+            self.record, rest._replace(history=state.history), info, length
+        ), info
 
     def _try(self, state: State) -> tuple[State, StepInfo, Array]:
         space, x = self.evaluator.space, self.evaluator.space.ravel(state.x)
@@ -85,11 +99,24 @@ class MG(PointAlgorithm):
         length = norm(space.residual(x, info.direction, jnp.where(size > 0, size, 1)))
         has_stalled = ~falls | (size > 0) & (trial == x).all()
         ends = [length <= self.tol, has_stalled], [Status.CONVERGED, Status.STALLED]
-        return self.move(state, trial, memory, jnp.select(*ends, Status.RUNNING)), info, length
+        end = jnp.select(*ends, Status.RUNNING)
+        return trajectory.moved(self.evaluator, state, trial, memory, end), info, length
+
+    def step(self, state: State) -> tuple[State, StepInfo]:
+        return trajectory.unless_done(state, *self.next_state(state))
+
+    def result(self, state: State) -> Run:
+        return trajectory.result(self.evaluator, state)
+
+    def starting_at(self, x: Array, seed: Array) -> State:
+        memory: Any = jnp.asarray(1 / 2, x.dtype)  # so that the first step size to be tried is 1
+        if self.kernel is not None:
+            memory = self.kernel.first_memory(self.evaluator, x, Draws(seed))
+        return trajectory.first(self.evaluator, self.record, x, seed, memory)
 
     @property
-    def parts(self) -> Any:
-        return self.kernel
+    def length(self) -> int:
+        return self.record.steps
 
 
 def mg(
@@ -100,7 +127,7 @@ def mg(
     step_size: Any = None,
     tol: float = 1e-5,
     record: tuple[str, ...] = ("f",),
-) -> MG:
+) -> Solver:
     """The deterministic method, with the options of `smgjax.mg`. It ignores its key.
 
     >>> import jax, smgjax
@@ -115,4 +142,5 @@ def mg(
     evaluator, kernel = kernel_for(problem, sizes, _options.EXACT, None, None)
     given = {"solver or capacity": f"mg {steps} {record}", "step_size": sizes, "tol": tol}
     kernel_if_any = None if sizes is None else replace(kernel, is_branchless=True)
-    return MG(evaluator, Request.of(problem, given), steps, record, True, kernel_if_any, tol)
+    method = MG(evaluator, kernel_if_any, tol, Record(steps, record, tracks_f=True))
+    return Solver(method, Request.of(problem, given))

@@ -9,7 +9,9 @@
    one that gains little, the training ends.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,20 +19,23 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from smgjax._front import Front
-from smgjax._host import stages
-from smgjax._host.stages import STATIC, rare_stage, stage
-from smgjax._maths import random
+from smgjax._descent.batches import clip_sizes, count_samples
+from smgjax._host import devices
+from smgjax._host.stages import STATIC
+from smgjax._maths import checks, random
 from smgjax._maths.status import Status
+from smgjax._problem import inputs
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.problem import Problem
 from smgjax._problem.space import Space
-from smgjax._run.learning import SetAlgorithm
+from smgjax._run.solver import Request, Solver, Traits
 from smgjax._set import check, ends, simplex
 from smgjax._set.bezier import Bezier
 from smgjax._set.chebyshev import Chebyshev
 from smgjax._set.ends import Descended, Start
-from smgjax._set.result import ParetoSet, frame_of, from_stored
+from smgjax._set.result import ParetoSet, frame_of
 from smgjax._set.training import Lesson, Probed, Schedule, Trainer, Training, leaves_of, projected
+from smgjax.algorithms import _for_sets, _options
 
 FIRST_CYCLE, CYCLES = 200, 8  # steps; and at most so many, which is 51,000 steps in all
 REVIEWS, LEAST_APART = 5, 50  # in a cycle, unless they would be fewer steps apart
@@ -67,6 +72,7 @@ class State(NamedTuple):
     setbacks: Array
     gradients: Array  # of single points
     seed: Array
+    first_samples: Array | None = None  # the rows or draws behind the gradients that `init` took
 
 
 class StepInfo(NamedTuple):
@@ -106,66 +112,84 @@ class Settings:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class SetLearning(SetAlgorithm):
-    settings: Settings
-    most_steps: int = field(metadata=STATIC)
+class SetLearning:
+    """The method. A run is `init`, then `advance` by its `length`, then `result`."""
 
-    def first_state(self, key: Array) -> State:
+    evaluator: Evaluator
+    trainer: Trainer
+    settings: Settings
+    length: int = field(metadata=STATIC)  # the most steps that it may take
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(finds="set", is_one_program=False, avoids_loops=self.trainer.avoids_loops)
+
+    def init(self, key: Array) -> State:
+        """Step 1."""
         evaluator, trainer, space = self.evaluator, self.trainer, self.evaluator.space
-        start = ends.start(evaluator, trainer, seed := rare_stage(random.seed)(key))
+        start = ends.start(evaluator, trainer, seed := random.seed(key))
         schedule, *blank = _plan_ends(self.settings, space, start, seed)
 
         def add_end(i: Any, so_far: Any) -> Any:
             end = ends.end_of(evaluator, trainer, i, start.point.x, schedule, seed)
             return _with_end(space, so_far, i, start.point, end)
 
-        bezier, payoffs = stages.repeat(space.m, add_end, tuple(blank))
-        training = _begin(trainer, space, bezier)
-        probed = evaluator.as_stage(_at_landmarks, trainer, training.bezier)
-        return _first_state(self.settings, start, schedule, payoffs, training, probed, seed)
+        bezier, payoffs = lax.fori_loop(0, space.m, add_end, tuple(blank))
+        training = trainer.begin(space, projected(space, bezier))
+        probed = trainer.compiled(_at_landmarks, evaluator, training.bezier)
+        state = _first_state(self.settings, start, schedule, payoffs, training, probed, seed)
+        return state._replace(first_samples=state.gradients * self._samples_of_step)
 
-    def advance(self, state: State, until: Any) -> State:
-        def goes_on(state: State) -> Any:
-            is_running = stages.read(state.status) == Status.RUNNING
-            return is_running & (stages.read(state.step) < until)
+    def advance(self, state: State, count: Any) -> State:
+        """Steps 2 to 4, until the training ends or for `count` steps."""
+        until = state.step + count
 
         def to_next_review(state: State) -> State:
             lesson, last, is_due = _plan(self.settings, state, until)
             training = self.trainer.train(self.evaluator, lesson, state.training, state.step, last)
-            state = state._replace(training=training, step=last)
-            return stages.when(stages.read(is_due), self._reviewed, state)
+            return _when(is_due, self._reviewed, state._replace(training=training, step=last))
 
-        return stages.repeat_while(goes_on, to_next_review, state)
+        return lax.while_loop(
+            lambda state: (state.status == Status.RUNNING) & (state.step < until),
+            to_next_review,
+            state,
+        )
 
     def _reviewed(self, state: State) -> State:
         evaluator, trainer = self.evaluator, self.trainer
-        probed = evaluator.as_stage(_at_landmarks, trainer, state.training.bezier)
+        probed = trainer.compiled(_at_landmarks, evaluator, state.training.bezier)
         state, is_settled = _review(self.settings, trainer, evaluator.space, state, probed)
         can_confirm = trainer.is_ours and self.settings.steps is None
-        return stages.when(stages.read(is_settled), self._checked, state) if can_confirm else state
+        return _when(is_settled, self._checked, state) if can_confirm else state
 
     def _checked(self, state: State) -> State:
         """To have stopped gaining is not enough: the simplex may be too stiff for the true set."""
         given = state.kept, state.f, state.goal.scale, state.step_size, state.seed
         return _verdict(self.settings, state, check.shortfall(self.evaluator, self.trainer, *given))
 
-    def step_unless_done(self, state: State) -> tuple[State, StepInfo]:
-        after = self.advance(state, stages.read(state.step) + 1)
-        info = StepInfo(*after.training.last, self.batch_sizes, self.samples_of_step)
-        return after, _if_taken(info, state.step, after.step)
+    def step(self, state: State) -> tuple[State, StepInfo]:
+        after = self.advance(state, 1)
+        info = StepInfo(*after.training.last, self._batch_sizes, self._samples_of_step)
+        return after, jax.tree.map(lambda a: jnp.where(after.step > state.step, a, 0), info)
 
-    def outcome(self, state: State) -> ParetoSet:
-        (tilt, gradients), names = _summary(state), self.evaluator.source.names
-        frame, bezier = frame_of(self.evaluator.space.start), state.training.bezier
-        return ParetoSet(bezier, frame, tilt, state.status, state.step, gradients, names)
-
-    preview = outcome
+    def result(self, state: State) -> ParetoSet:
+        # The tilt puts a user's preference in units of the ranges.
+        tilt = 1 / jnp.nan_to_num(jnp.ptp(state.f, axis=0) / state.goal.scale).clip(min=NARROW)
+        frame, names = frame_of(self.evaluator.space.start), self.evaluator.source.names
+        counts = state.step, state.step + state.gradients
+        return ParetoSet(state.training.bezier, frame, tilt, state.status, *counts, names)
 
     @property
-    def length(self) -> int:
-        return self.most_steps
+    def _batch_sizes(self) -> Array | None:
+        """The rows or draws of a step, for each objective."""
+        size = self.trainer.batch_size
+        return None if size is None else clip_sizes(devices.unpadded(self.evaluator), size)
 
-    def warnings(self, state: State, learned: ParetoSet) -> list[str]:
+    @property
+    def _samples_of_step(self) -> Array:
+        return count_samples(devices.unpadded(self.evaluator.source), self._batch_sizes)
+
+    def warnings(self, call: Any, state: State, learned: ParetoSet) -> list[str]:
         if self.settings.steps is None and int(state.status) == Status.BUDGET_SPENT:
             return [
                 f"The set was still gaining after {int(state.step):,} steps: the last half of them "
@@ -181,26 +205,43 @@ class SetLearning(SetAlgorithm):
             ]
         return []
 
-    def resume(self, first: State, x: Array, front: Front, stored: dict[str, Any]) -> State:
-        """From another release's set and count of steps, with no memory."""
-        learned = from_stored(stored)
+    # The rest of the class is for checkpoints.
+
+    @property
+    def parts(self) -> Trainer:
+        return self.trainer
+
+    def values_at(self, x: Array) -> Array:
+        """The objectives at some rows, on the batches by which progress is judged."""
+        return lax.map(lambda row: self.trainer.probe(self.evaluator, row).f, x)
+
+    def adopt(self, first: State, learned: ParetoSet) -> State:
+        """Resume from another release's set and count of steps, with no memory."""
         if learned.bezier.degree != self.settings.degree:
             raise ValueError(
                 f"The checkpoint holds a set of degree {learned.bezier.degree}: give that, "
                 "or name a new file. ParetoSet.load opens it."
             )
-        return self.execute(
-            SetLearning._from_set, first, learned.bezier, learned.steps, front.status
+        space, bezier = self.evaluator.space, learned.bezier
+        f, noise = self.trainer.compiled(_at_landmarks, self.evaluator, bezier)
+        scale = _ranges(f, f, noise, first.least_scale)
+        return first._replace(
+            step=learned.steps,
+            status=learned.status,
+            training=self.trainer.begin(space, projected(space, bezier)),
+            goal=first.goal._replace(ideal=f.min(axis=0), scale=scale),
+            kept=bezier,
+            f=f,
+            f_of_last_cycle=f,
         )
 
-    def _from_set(self, first: State, bezier: Bezier, step: Array, status: Array) -> State:
-        probed = self.evaluator.as_stage(_at_landmarks, self.trainer, bezier)
-        training = _begin(self.trainer, self.evaluator.space, bezier)
-        state = first._replace(training=training, kept=bezier, step=step, status=status)
-        return _rescaled_anew(state._replace(f=probed.f, f_of_last_cycle=probed.f), probed)
+
+def _when(holds: Array, body: Callable[[State], State], state: State) -> State:
+    """A loop that runs once or never. Under `vmap`, `lax.cond` would run `body` even if no member
+    of the batch were due."""
+    return lax.fori_loop(0, 1 * holds, lambda _, state: body(state), state)
 
 
-@rare_stage
 def _plan_ends(settings: Settings, space: Space, start: Start, seed: Array) -> tuple[Any, ...]:
     """The schedule of their descents; and the set and the table of their values, before any."""
     steps, (x, f) = settings.at_most_a_fifth(END_STEPS), start.point
@@ -208,17 +249,11 @@ def _plan_ends(settings: Settings, space: Space, start: Start, seed: Array) -> t
     return Schedule(start.step_size, 0, steps, steps // 2), bezier, jnp.tile(f, (space.m, 1))
 
 
-@rare_stage
 def _with_end(space: Space, so_far: Any, i: Any, start: Descended, end: Descended) -> Any:
     """An end at which some objective is not finite stays at the start."""
     (bezier, payoffs), is_finite = so_far, jnp.isfinite(end.f).all()
     moves = leaves_of(space, jnp.where(is_finite, end.x - start.x, 0))
     return bezier.with_end_moved(i, moves), payoffs.at[i].set(jnp.where(is_finite, end.f, start.f))
-
-
-@rare_stage
-def _begin(trainer: Trainer, space: Space, bezier: Bezier) -> Training:
-    return trainer.begin(space, projected(space, bezier))
 
 
 def _at_landmarks(evaluator: Evaluator, trainer: Trainer, bezier: Bezier) -> Probed:
@@ -238,7 +273,6 @@ def _ranges(f: Array, earlier: Array, noise: Array, least: Any) -> Array:
     return jnp.maximum(candidates.max(axis=0), least)
 
 
-@rare_stage
 def _first_state(
     settings: Settings,
     start: Start,
@@ -272,13 +306,6 @@ def _first_state(
     )
 
 
-@rare_stage
-def _rescaled_anew(state: State, probed: Probed) -> State:
-    scale = _ranges(probed.f, probed.f, probed.noise, state.least_scale)
-    return state._replace(goal=state.goal._replace(ideal=probed.f.min(axis=0), scale=scale))
-
-
-@stage
 def _plan(settings: Settings, state: State, until: Any) -> tuple[Lesson, Array, Array]:
     """The next stretch of steps: its lesson, its end, and whether a review is due there."""
     cycle, review = settings.cycle(state.step), settings.next_review(state.step)
@@ -340,7 +367,6 @@ def _after_cycle(
     )
 
 
-@stage
 def _review(
     settings: Settings, trainer: Trainer, space: Space, state: State, probed: Probed
 ) -> tuple[State, Array]:
@@ -353,7 +379,6 @@ def _review(
     return state, (state.status == Status.PLATEAU) & (abs(state.gain) < settings.tol)
 
 
-@rare_stage
 def _verdict(settings: Settings, state: State, shortfall: Array) -> State:
     """A set that has shrunk to nothing in some objective may be caught where a gradient is zero."""
     is_wide = (jnp.ptp(state.f, axis=0) > NARROW * state.goal.scale).all()
@@ -365,13 +390,46 @@ def _verdict(settings: Settings, state: State, shortfall: Array) -> State:
     )
 
 
-@rare_stage
-def _summary(state: State) -> tuple[Array, Array]:
-    """The tilt by which a user's preference is in units of the ranges; and all the gradients."""
-    ratios = jnp.nan_to_num(jnp.ptp(state.f, axis=0) / state.goal.scale)
-    return 1 / ratios.clip(min=NARROW), state.step + state.gradients
+def pareto_set(
+    problem: Problem,
+    steps: int | None = None,
+    *,
+    optimizer: optax.GradientTransformation | None = None,
+    batch_size: int | None = None,
+    degree: int | None = None,
+    rank: int | None = None,
+    smoothing: float = 0.03,
+    tol: float = 1e-3,
+) -> Solver:
+    """The method of `smgjax.pareto_set`, with its options. `init` finds the step size and the ends,
+    and a step takes one preference and one mini-batch.
 
-
-@stage
-def _if_taken(info: StepInfo, before: Array, after: Array) -> StepInfo:
-    return jax.tree.map(lambda a: jnp.where(after > before, a, 0), info)
+    >>> import jax, smgjax
+    >>> algorithm = smgjax.algorithms.pareto_set(smgjax.problems.get("MOP1"))
+    >>> state, info = algorithm.step(algorithm.init(jax.random.key(0)))
+    >>> info.preference.tolist(), algorithm.result(state)
+    ([1.0, 0.0], ParetoSet(2 objectives, degree 7, 1 steps, RUNNING))
+    """
+    _for_sets.check(problem, rank)
+    steps = None if steps is None else checks.whole("steps", steps)
+    rank = None if rank is None else checks.whole("rank", rank)
+    checks.positive("smoothing", smoothing)
+    checks.positive("tol", tol, or_zero=True)
+    size = _for_sets.batch_size(problem, batch_size)
+    chosen = _for_sets.degree(problem, degree, rank, size)
+    evaluator = Evaluator.of(problem, *([size] if size else []))
+    bezier = _for_sets.shapes(problem, chosen, rank)
+    trainer = _for_sets.trainer(problem, evaluator, bezier, optimizer, size)
+    number = partial(inputs.as_array, dtype=problem.lower.dtype)
+    count = None if steps is None else inputs.as_array(steps, "int32")
+    given = {  # for a checkpoint
+        "solver or capacity": f"pareto_set {steps}",
+        "degree or rank": f"{degree} {rank}",
+        "batch_size": _options.in_words(batch_size),
+        "optimizer": "given" if optimizer is not None else None,
+        "smoothing": smoothing,
+        "tol": tol,
+    }
+    settings = Settings(number(smoothing), number(tol), count, chosen, rank)
+    method = SetLearning(evaluator, trainer, settings, steps or FIRST_CYCLE * (2**CYCLES - 1))
+    return Solver(method, Request.of(problem, given), _for_sets.footprint(problem, bezier, size))

@@ -22,19 +22,20 @@ import numpy as np
 from jax import Array, lax
 
 from smgjax import archives, schedules
+from smgjax._descent.trajectory import StepInfo
 from smgjax._front import Front
 from smgjax._host.stages import STATIC
 from smgjax._maths import checks, random
 from smgjax._maths.dominance import finite
 from smgjax._maths.random import Draws
 from smgjax._maths.status import Status
+from smgjax._problem import many
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_published
 from smgjax._problem.space import Space
-from smgjax._run import listing
-from smgjax._run.algorithm import Request
-from smgjax._run.front import FrontAlgorithm, Steps
-from smgjax._run.point import StepInfo
+from smgjax._run import rounds
+from smgjax._run.rounds import RoundInfo, Steps
+from smgjax._run.solver import Request, Solver, Traits
 from smgjax._search.sites import largest_hole
 from smgjax._search.state import State
 from smgjax.algorithms import _options, _sizes
@@ -59,23 +60,36 @@ class Settings:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class PFSMG(FrontAlgorithm):
-    """Algorithm 2. `FrontAlgorithm` has the loop of line 2. `state.memory` has a row for each
-    point: what its weighting rule and its estimator remember."""
+class PFSMG:
+    """Algorithm 2. A run is `init`, then `advance` by its `length`, then `result`. `state.memory`
+    has a row for each point: what the parts of Algorithm 1's step remember of it."""
 
+    evaluator: Evaluator  # the objectives
     kernel: Kernel  # Algorithm 1's step
     settings: Settings
     starts: Array | None  # the user's own
-    is_one_program = True
+    traits = Traits(finds="front")
 
-    def first_state(self, key: Array) -> State:
+    def init(self, key: Array) -> State:
         """Line 1."""
         space = self.evaluator.space
         x = _random_starts(self.settings, space, key) if self.starts is None else self.starts
-        return _first_list(self.settings, *self._started(x, key), key)
+        state = _first_list(self.settings, *self._started(x, key), key)
+        each = jnp.max(self.kernel.exact_samples(self.evaluator, state.memory))
+        return state._replace(first_samples=each * state.archive.size.astype(jnp.float32))
 
-    def next_state(self, state: State) -> tuple[State, Steps]:
-        """Lines 3 to 14. Algorithm 2's own k is `state.round`; the k here is Algorithm 1's."""
+    def advance(self, state: State, count: Any) -> State:
+        """The loop of line 2, until the run ends or for so many rounds."""
+        last = state.round + count
+        return lax.while_loop(
+            lambda state: (state.status == Status.RUNNING) & (state.round < last),
+            lambda state: self.next_state(state)[0],
+            state,
+        )
+
+    def next_state(self, state: State) -> tuple[State, Steps, Array]:
+        """Lines 3 to 14; with each chain's last step, and the samples of all the steps.
+        Algorithm 2's own k is `state.round`. The k here is Algorithm 1's."""
         settings, evaluator = self.settings, self.evaluator
         p, q = settings.repeats, settings.steps
         k = q * state.round  # the steps so far
@@ -84,67 +98,53 @@ class PFSMG(FrontAlgorithm):
         def apply_smg(t: Array) -> tuple[Iterate, StepInfo]:  # line 9, for chain t of every point
             def step(points: Iterate, j: Array) -> tuple[Iterate, StepInfo]:
                 shared = self.kernel, k + j, Draws(seed, (t, j))
-                return evaluator.tell_each(_smg_step, (points,), shared, count)  # line 7
+                return many.each(evaluator, _smg_step, (points,), shared, count)  # line 7: a `vmap`
 
             outputs, infos = lax.scan(step, points, jnp.arange(q))
-            return outputs, jax.tree.map(lambda a: a[-1], infos)
+            last = jax.tree.map(lambda a: a[-1], infos)
+            return outputs, last._replace(samples=infos.samples.sum(axis=0))
 
         chains = lax.map(apply_smg, jnp.arange(p))  # line 8
         # Row ip + t is chain t of point i, so the padding stays at the end.
         outputs, last = jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2), chains)
         new, new_count, is_output, diverged = _new_points(settings, points, count, outputs)
-        f = evaluator.values(new.x, new_count)  # F, and infinity in the rows past that count
+        f = many.values(evaluator, new.x, new_count)  # F, and infinity in the rows past that count
         state = _remove_dominated(settings, state, new, f, new_count, count, diverged)  # 13 and 14
-        if outputs.samples is not None:
-            state = state._replace(samples=jnp.sum(outputs.samples, where=is_output))
-        return state, Steps(is_output, last.weights, last.direction, last.batch_size)  # for `info`
+        steps = Steps(is_output, last.weights, last.direction, last.batch_size)
+        return state, steps, jnp.sum(last.samples, where=is_output)
 
-    def outcome(self, state: State) -> Front:
-        space, is_unbiased = self.evaluator.space, self.kernel.estimator.is_unbiased
-        return listing.shaped(
-            _front(self.settings, space, state, is_unbiased), space, self.capacity
-        )
+    def step(self, state: State) -> tuple[State, RoundInfo]:
+        one_round = jax.jit(lambda state: self.next_state(state))  # traced once for both uses
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_round, state)[1:])
+        is_running = state.status == Status.RUNNING
+        after, *did = lax.cond(is_running, one_round, lambda state: (state, *nothing), state)
+        return after, rounds.described(state, after, *did)
 
-    def _started(self, x: Array, key: Array) -> tuple[Iterate, Array]:
-        """Each row of `x`, projected and with a fresh memory; and its objectives."""
-        numbered = x, np.arange(len(x), dtype=np.int32)
-        return self.evaluator.tell_each(_start, numbered, shared=(self.kernel, key))
-
-    # The rest of the class is not in the paper. `smgjax.run` and `smgjax.study` need it.
-
-    def adopt(self, state: State, x: Array) -> State:
-        """Resume from the points that another release stored. They join L₀ as if the stored run's
-        last round had made them, so that the same tests say whether the run goes on."""
-        (new, f), stepped_count, has_diverged = self._started(x, state.seed), 0, False
-        return _remove_dominated(self.settings, state, new, f, len(f), stepped_count, has_diverged)
-
-    @property
-    def draws_batches(self) -> bool:  # type: ignore[override]
-        return self.kernel.estimator.batches.sizes is not None
-
-    def counting_samples(self, first: State) -> State:
-        memory, size = first.memory.estimator, first.archive.size
-        each = self.kernel.estimator.exact_samples(self.evaluator.source, memory, None)
-        return first._replace(samples=jnp.max(each) * size.astype(jnp.float32))
-
-    def samples_of_round(self, before: State, after: State) -> Any:
-        return after.samples
-
-    @property
-    def capacity(self) -> int:
-        return self.settings.capacity
+    def result(self, state: State) -> Front:
+        """The status is `NO_GRADIENT` unless the gᵢ were unbiased, as the paper assumes."""
+        space, is_biased = self.evaluator.space, jnp.logical_not(self.kernel.batches.is_unbiased)
+        front = rounds.shaped(rounds.front_of(state, space, lacks_gradient=is_biased), space)
+        return replace(front, iterations=state.round * self.settings.steps)
 
     @property
     def length(self) -> int:
         return self.settings.rounds
 
-    @property
-    def iterations_per_round(self) -> int:  # type: ignore[override]
-        return self.settings.steps
+    def adopt(self, first: State, x: Array, iterations: Array) -> State:
+        """Resume from the points that another release stored. They join L₀ as if the stored run's
+        last round had made them, so that the same tests say whether the run goes on."""
+        state = first._replace(round=iterations // self.settings.steps - 1)
+        (new, f), stepped_count, has_diverged = self._started(x, state.seed), 0, False
+        return _remove_dominated(self.settings, state, new, f, len(f), stepped_count, has_diverged)
 
     @property
-    def parts(self) -> Kernel:
-        return self.kernel
+    def capacity(self) -> int:
+        return self.settings.capacity
+
+    def _started(self, x: Array, key: Array) -> tuple[Iterate, Array]:
+        """Each row of `x`, projected and with a fresh memory; and its objectives."""
+        numbered = x, np.arange(len(x), dtype=np.int32)
+        return many.each(self.evaluator, _start, numbered, shared=(self.kernel, key))
 
 
 def _smg_step(
@@ -197,8 +197,6 @@ def _with_perturbed_points(
     offsets = (settings.radius * (space.box[1] - space.box[0]) * noise).astype(space.dtype)
     points = archives.join(centres._replace(x=jax.vmap(space.project)(centres.x + offsets)), listed)
     points = points._replace(row=jnp.arange(len(points.x)))  # for each point's own draws
-    if state.samples is not None:
-        points = points._replace(samples=jnp.zeros(len(points.x), jnp.float32))
     return points, len(noise) + size, random.fold(seed, 1)
 
 
@@ -210,7 +208,7 @@ def _new_points(
     nearby = jax.tree.map(lambda a: a[: len(a) - settings.running_rows], points)  # the first 2mr
     is_output = jnp.arange(len(outputs.x)) < settings.repeats * count
     diverged = ~(is_output & jnp.isfinite(outputs.x).all(axis=1)).any()
-    new = archives.join(nearby, outputs)._replace(row=None, samples=None)
+    new = archives.join(nearby, outputs)._replace(row=None)
     return new, len(nearby.x) + settings.repeats * count, is_output, diverged
 
 
@@ -236,12 +234,6 @@ def _remove_dominated(
     return state.with_status(Status.DIVERGED, where=has_diverged & (size > 0))
 
 
-def _front(settings: Settings, space: Space, state: State, is_unbiased: Any) -> Front:
-    """Its status is `NO_GRADIENT` unless the gᵢ were unbiased, as the paper assumes."""
-    front = listing.of_state(state, space, lacks_gradient=jnp.logical_not(is_unbiased))
-    return replace(front, iterations=state.round * settings.steps)
-
-
 def pf_smg(
     problem: Problem,
     *,
@@ -258,7 +250,7 @@ def pf_smg(
     max_iterations: int = 1000,
     capacity: int | None = None,
     dominance: str = "weak",
-) -> PFSMG:
+) -> Solver:
     """Algorithm 2, with the options of `smgjax.pf_smg`. A step is one pass of its outer loop.
 
     >>> import jax, smgjax
@@ -302,7 +294,7 @@ def pf_smg(
     )
     constants = count if points is None else 30, r, p, q
     is_papers = constants == ((30, 10, 1, 2) if name == "pf_mg" else (30, 5, 2, 2))
-    given = {
+    given = {  # for a checkpoint
         "solver or capacity": f"{name} {max_points} {capacity}",
         "step_size or max_iterations": step_sizes,
         "radius": radius,
@@ -315,7 +307,7 @@ def pf_smg(
     }
     footprint = _sizes.of_list(evaluator.space, settings, kernel)
     kernel = replace(kernel, is_branchless=True, shares_batches=problem.source.rows is not None)
-    return PFSMG(evaluator, Request.of(problem, given), footprint, kernel, settings, points)
+    return Solver(PFSMG(evaluator, kernel, settings, points), Request.of(problem, given), footprint)
 
 
 def pf_mg(
@@ -332,7 +324,7 @@ def pf_mg(
     max_iterations: int = 1000,
     capacity: int | None = None,
     dominance: str = "weak",
-) -> PFSMG:
+) -> Solver:
     """`pf_smg` with exact gradients, and the options of `smgjax.pf_mg`.
 
     >>> import jax, smgjax

@@ -5,31 +5,38 @@ of its list. `smg`, at the end, makes the algorithm from a user's options.
 A `seed` is a JAX key as plain integers, and `Draws` a seed with the indices to fold into it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from smgjax import schedules
-from smgjax._descent import one_pass
-from smgjax._descent.batches import Fixed, Varying, count_samples
-from smgjax._descent.estimation import Direction, Estimate, Estimator, Seeds
-from smgjax._maths import aggregate, checks
+from smgjax._descent import estimation, trajectory
+from smgjax._descent.batches import count_samples
+from smgjax._descent.estimation import Estimator, Seeds
+from smgjax._descent.history import Run
+from smgjax._descent.trajectory import Record, State, StepInfo
+from smgjax._host.stages import STATIC
+from smgjax._maths import aggregate, checks, random
+from smgjax._maths.aggregate import MultiGradient
 from smgjax._maths.qp import norm
 from smgjax._maths.random import Draws
 from smgjax._maths.rule import Rule, RuleMemory
-from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.evaluator import Drawn, Evaluator, FixedBatches
 from smgjax._problem.problem import Problem, check_published
-from smgjax._run.algorithm import Request
-from smgjax._run.point import PointAlgorithm, State, StepInfo
+from smgjax._problem.sources import Groups
+from smgjax._run.solver import Request, Solver, Traits
 from smgjax.algorithms import _options
 
 
 class Memory(NamedTuple):
-    """What the estimator and the weighting rule remember of a point's past."""
+    """What the kernel's parts remember of a point's past. With the paper's own, that is unused."""
 
+    batches: Any
     estimator: Any
     weighting: RuleMemory
 
@@ -39,7 +46,24 @@ class Iterate(NamedTuple):
     memory: Memory
     f: Array | None = None  # the objectives there, shape (m,), if they are known
     row: Array | None = None  # its number among many points, which gives it draws of its own
-    samples: Array | None = None  # that its steps have used, if they are being counted
+
+
+class Estimate(NamedTuple):
+    """What line 3 finds."""
+
+    jacobian: Array  # a row gᵢ for each objective, shape (m, n)
+    batch: Drawn  # the mini-batch that it was made from
+    memory: Memory
+
+
+class Direction(NamedTuple):
+    """What lines 3 and 4 find."""
+
+    g: MultiGradient  # `g.weights` are the λᵢ, and `g.direction` is Σ λᵢ gᵢ, which points uphill
+    batch_size: Array | None  # shape (m,); `None` for exact gradients
+    samples: Array  # the rows or draws in its mini-batches
+    memory: Memory
+    value_at: Callable[[Array], Array] | None = None  # the objectives on the same mini-batch
 
 
 @jax.tree_util.register_dataclass
@@ -48,19 +72,20 @@ class Kernel:
     """One step of Algorithm 1, and its parts."""
 
     step_sizes: Array  # αₖ for every k
-    estimator: Estimator
-    weighting: Rule
+    batches: Any  # by default `FixedBatches`, which stands beside the `Evaluator`
+    estimator: Estimator | None  # such as SVRG. The paper has none.
+    weighting: Rule  # by default the min-norm subproblem
     # Line 4's inner products, equal up to rounding, by a formula with no `cond`: faster in `vmap`.
-    is_branchless: bool = field(default=False, metadata={"static": True})
-    shares_batches: bool = field(default=False, metadata={"static": True})  # among many points
+    is_branchless: bool = field(default=False, metadata=STATIC)
+    shares_batches: bool = field(default=False, metadata=STATIC)  # among many points
 
     def step(
         self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate
     ) -> tuple[Iterate, StepInfo]:
         """Lines 3 to 5: from xₖ to xₖ₊₁, with the random numbers wₖ of `draws`."""
-        alpha = self.step_size(k, point.x)
-        found = self.direction(evaluator, k, draws, point)
-        g = found.g  # `g.direction` is the multi-gradient Σ λᵢ gᵢ, which points uphill
+        alpha, seeds = self.step_size(k, point.x), self.seeds(draws, point.row)
+        find = self.direction if self.weighting.one_pass is None else self.direction_in_one_pass
+        g, batch_size, samples, memory, value_at = find(evaluator, k, seeds, point)
 
         # Line 5: xₖ₊₁ = P(xₖ − αₖ Σ λᵢ gᵢ). Not in the paper: under a penalty such as L1, P is its
         # proximal map, with the step αₖ Σ λᵢ.
@@ -68,24 +93,19 @@ class Kernel:
         # Nor is this: NaN marks a step that is not finite. `SMG` then ends at xₖ; a list drops it.
         x = jnp.where(g.is_finite, x, jnp.nan)
 
-        memory = Memory(found.memory, g.memory)
+        memory = memory._replace(weighting=g.memory)
         if self.weighting.learns:  # as FAMO does, from what the step did to its own mini-batch
-            assert found.value_at is not None
-            learnt = aggregate.learn(self.weighting, g.memory, found.value_at(x))
-            memory = memory._replace(weighting=learnt)
-        samples = None if point.samples is None else point.samples + found.samples
-        info = StepInfo(g.weights, g.direction, alpha, found.batch_size)
-        return Iterate(x, memory, row=point.row, samples=samples), info
+            assert value_at is not None
+            memory = memory._replace(
+                weighting=aggregate.learn(self.weighting, g.memory, value_at(x))
+            )
+        samples += self.exact_samples(evaluator, memory, k)
+        info = StepInfo(g.weights, g.direction, alpha, batch_size, samples)
+        return Iterate(x, memory, row=point.row), info
 
-    def direction(self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate) -> Direction:
+    def direction(self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate) -> Direction:
         """Lines 3 and 4: the stochastic multi-gradient at the point."""
-        rule, source = self.weighting, evaluator.source
-        if rule.one_pass is not None:
-            step = k, self.step_size(k, point.x), self.seeds(draws, point.row)
-            return one_pass.direction(evaluator, self.estimator, rule, *step, point.x, point.memory)
-
-        # Line 3: gᵢ(xₖ, wₖ) for every objective i.
-        estimates = self.estimates(evaluator, k, draws, point)
+        rule, estimates = self.weighting, self.estimates(evaluator, k, seeds, point)
         jacobians, (_, batch, memory) = [each.jacobian for each in estimates], estimates[0]
 
         # Line 4: the weights λ, by default those of the min-norm subproblem.
@@ -93,23 +113,32 @@ class Kernel:
         if rule.needs == "value":  # as `preference` does
             f = evaluator.value(point.x) if point.f is None else point.f
         g = aggregate.aggregate(
-            rule, point.memory.weighting, *jacobians, value=f, is_branchless=self.is_branchless
+            rule, memory.weighting, *jacobians, value=f, is_branchless=self.is_branchless
         )
-
-        samples = len(estimates) * count_samples(source, batch.sizes)
-        samples += self.estimator.exact_samples(source, memory, k)
+        samples = len(estimates) * count_samples(evaluator.source, batch.sizes)
         return Direction(g, batch.sizes, samples, memory)
 
     def estimates(
-        self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate
+        self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate
     ) -> list[Estimate]:
-        """One, or as many independent ones as the rule asks for."""
-        seeds = [self.seeds(draws, point.row)]  # which decide wₖ
-        while len(seeds) < self.weighting.batches:
-            seeds.append(seeds[-1].twin())
-        alpha = self.step_size(k, point.x)  # for section 5.3's dynamic batch size
-        given = evaluator, point.x, k, alpha, point.memory.estimator
-        return [self.estimator.estimate(*given, each) for each in seeds]
+        """Line 3 once, or on as many independent batches as the weighting rule asks for."""
+        found = []
+        for _ in range(self.weighting.batches):
+            found.append(self.estimate(evaluator, k, seeds, point))
+            seeds = seeds.twin()
+        return found
+
+    def estimate(self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate) -> Estimate:
+        """Line 3: gᵢ(xₖ, wₖ) for every objective i, on the mini-batch wₖ of `seeds.batch`."""
+        x, memory = point.x, point.memory
+        how = jnp.asarray(k, jnp.int32), self.step_size(k, x), memory.batches, seeds.batch
+        batch = self.batches.draw(evaluator, x, *how)
+        memory = memory._replace(batches=batch.memory)
+        if self.estimator is None:
+            return Estimate(batch.jacobian.astype(x.dtype), batch, memory)
+        oracle = estimation.oracle(evaluator, self.batches, how, x, batch.jacobian, seeds.point)
+        jacobian, of_estimator = self.estimator.estimate(oracle, memory.estimator)
+        return Estimate(jacobian, batch, memory._replace(estimator=of_estimator))
 
     def seeds(self, draws: Draws, row: Array | None) -> Seeds:
         of_batch = draws.seed_for(None if self.shares_batches else row)
@@ -118,50 +147,106 @@ class Kernel:
     def step_size(self, k: Any, x: Array) -> Array:
         return self.step_sizes[k].astype(x.dtype)
 
+    # The rest of the class serves parts that are not in the paper.
+
     def first_memory(self, evaluator: Evaluator, x: Array, draws: Draws, row: Any = None) -> Memory:
+        of_estimator = None
+        if self.estimator is not None and (init := self.estimator.first_memory) is not None:
+            seeds = self.seeds(draws, row)
+            of_estimator = init(estimation.first_oracle(evaluator, self.batches, x, seeds))
         of_weighting = aggregate.init(self.weighting, evaluator.space.m, x)
-        return Memory(self.estimator.init(evaluator, x, self.seeds(draws, row)), of_weighting)
+        return Memory(self.batches.init(evaluator.space), of_estimator, of_weighting)
+
+    def exact_samples(self, evaluator: Evaluator, memory: Memory, k: Any = None) -> Array:
+        """The rows or draws in an estimator's exact passes: in step k, or for its first memory."""
+        if self.estimator is None:
+            return jnp.float32(0)
+        return self.estimator.exact_samples(evaluator.source, memory.estimator, k)
+
+    def direction_in_one_pass(
+        self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate
+    ) -> Direction:
+        """Lines 4 and 3, in that order, for the rules of `weighting.one_pass`. They choose λ from
+        the losses alone, so one backward pass gives Σ λᵢ gᵢ."""
+        source, rule, batches, (x, memory, *_) = (
+            evaluator.source,
+            self.weighting,
+            self.batches,
+            point,
+        )
+        # All the points of a list keep time by k, so that they take their Jacobians together.
+        of_rule = memory.weighting._replace(steps=jnp.asarray(k, jnp.int32))
+        is_one_batch = isinstance(batches, FixedBatches) and batches.is_one_batch(source)
+        if is_one_batch and self.estimator is None:
+            batch, sizes = batches.batch(source, seeds.batch), batches.used(source)
+            value_at = partial(evaluator.value, batch=batch)
+            gradient = partial(evaluator.weighted_gradient, x, batch)
+            g = aggregate.from_passes(
+                rule, of_rule, value_at(x), gradient, lambda: evaluator.differentiate(x, batch)[1]
+            )
+        else:  # these work on whole Jacobians, so no pass is saved
+
+            def value_at(x: Array) -> Array:  # type: ignore[misc]
+                return self.estimate(evaluator, k, seeds, point._replace(x=x)).batch.value
+
+            jacobian, drawn, memory = self.estimate(evaluator, k, seeds, point)
+            g, sizes = aggregate.aggregate(rule, of_rule, jacobian, value=drawn.value), drawn.sizes
+        needed = sizes
+        if sizes is not None and isinstance(source, Groups) and rule.needs != "value":
+            needed = jnp.where((g.weights != 0) | rule.is_due(of_rule.steps), sizes, 0)
+        return Direction(g, sizes, count_samples(source, needed), memory, value_at)
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class SMG(PointAlgorithm):
-    """Algorithm 1. `PointAlgorithm` has line 1's x₀, the loop of line 2, and the history."""
+class SMG:
+    """Algorithm 1. A run is `init`, then `advance` by its `length`, then `result`."""
 
+    evaluator: Evaluator  # the objectives
     kernel: Kernel
-    draws_batches = True  # so the history has their sizes
+    record: Record = field(metadata=STATIC)
+    traits = Traits(finds="point")
 
-    def first_memory(self, x: Array, seed: Array) -> Memory:
-        return self.kernel.first_memory(self.evaluator, x, Draws(seed))
+    def init(self, key: Array) -> State:
+        """Line 1."""
+        space = self.evaluator.space
+        return self.starting_at(space.project(space.x0), random.seed(key))
+
+    def advance(self, state: State, count: Any) -> State:
+        """The loop of line 2, for so many steps."""
+        return lax.fori_loop(0, count, lambda _, state: self.next_state(state)[0], state)
 
     def next_state(self, state: State) -> tuple[State, StepInfo]:
-        k, x = state.step, self.evaluator.space.ravel(state.x)
-        point = Iterate(x, state.memory, state.f, samples=jnp.float32(0))
+        """Lines 3 to 5, and a row of the history."""
+        k, point = state.step, Iterate(self.evaluator.space.ravel(state.x), state.memory, state.f)
         point, info = self.kernel.step(self.evaluator, k, Draws(state.seed, (k,)), point)
-        state = self.move(state, point.x, point.memory)._replace(samples=point.samples)  # to xₖ₊₁
-        return self.log(state, info, norm(info.direction)), info  # a row of the history; k ← k + 1
+        state = trajectory.moved(self.evaluator, state, point.x, point.memory)  # to xₖ₊₁
+        return trajectory.logged(self.record, state, info, norm(info.direction)), info  # k ← k + 1
 
-    def first_samples(self, memory: Memory) -> Array:
-        return self.kernel.estimator.exact_samples(self.evaluator.source, memory.estimator, None)
+    def step(self, state: State) -> tuple[State, StepInfo]:
+        return trajectory.unless_done(state, *self.next_state(state))
+
+    def result(self, state: State) -> Run:
+        return trajectory.result(self.evaluator, state, self.kernel.batches.is_unbiased)
+
+    def starting_at(self, x: Array, seed: Array) -> State:
+        memory = self.kernel.first_memory(self.evaluator, x, Draws(seed))
+        samples = self.kernel.exact_samples(self.evaluator, memory)
+        return trajectory.first(self.evaluator, self.record, x, seed, memory, samples)
 
     @property
-    def parts(self) -> Kernel:
-        """What a checkpoint compares, to know whether it can resume bit for bit."""
-        return self.kernel
-
-    @property
-    def is_unbiased(self) -> Any:
-        """Whether the gᵢ are, as the paper assumes. If not, the status is `NO_GRADIENT`."""
-        return self.kernel.estimator.is_unbiased
+    def length(self) -> int:
+        return self.record.steps
 
 
 def kernel_for(
-    problem: Problem, step_sizes: Any, batches: Fixed | Varying, gradients: Any, weighting: Any
+    problem: Problem, step_sizes: Any, batches: Any, gradients: Any, weighting: Any
 ) -> tuple[Evaluator, Kernel]:
     """The problem's objectives, ready for these batches, and the step with the user's parts.
     `None` stands for plain mini-batch `gradients`, and for min-norm `weighting`."""
     rule, evaluator = _options.rule(problem, weighting), Evaluator.of(problem, *batches.sizes or ())
-    return evaluator, Kernel(step_sizes, _options.estimator(evaluator, batches, gradients), rule)
+    estimator = _options.estimator(evaluator, batches, gradients)
+    return evaluator, Kernel(step_sizes, batches, estimator, rule)
 
 
 def smg(
@@ -175,7 +260,7 @@ def smg(
     weighting: Any = None,
     svrg: int | None = None,
     record: tuple[str, ...] = ("f",),
-) -> SMG:
+) -> Solver:
     """Algorithm 1, with the options of `smgjax.smg`.
 
     >>> import jax, smgjax
@@ -192,11 +277,12 @@ def smg(
     batches = _options.batches(problem, batch_size, steps)
     estimator = _options.svrg_or(problem, svrg, gradients)
     evaluator, kernel = kernel_for(problem, step_sizes, batches, estimator, weighting)
-    given = {
+    given = {  # for a checkpoint
         "solver or capacity": f"smg {steps} {record}",
         "step_size": step_sizes,
         "batch_size": _options.in_words(batch_size),
         **_options.parts_given(gradients=estimator, weighting=weighting),
     }
     tracks_f = "f" in record or kernel.weighting.needs_exact_value
-    return SMG(evaluator, Request.of(problem, given), steps, record, tracks_f, kernel)
+    method = SMG(evaluator, kernel, Record(steps, (*record, "batch_size"), tracks_f))
+    return Solver(method, Request.of(problem, given))

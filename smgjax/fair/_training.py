@@ -12,9 +12,9 @@ from jax.tree_util import Partial
 from scipy import sparse
 
 from smgjax._front import Front
-from smgjax._host import memory, shelf, stages
+from smgjax._host import cache, memory, stages
 from smgjax._maths.status import Status
-from smgjax._problem import inputs
+from smgjax._problem import inputs, many
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._run import identity
@@ -85,7 +85,7 @@ def _models(x: np.ndarray) -> dict[str, np.ndarray]:
 def values(problem: Problem, models: dict[str, np.ndarray]) -> jax.Array:
     x = inputs.as_array(inputs.points(models, problem.x0), problem.lower.dtype)
     with stages.on_host(problem):
-        return Evaluator.of(problem).values(x)
+        return many.values(Evaluator.of(problem), x)
 
 
 def _solve(problem: Problem, starts: np.ndarray, method: str, seed: int, **options: Any) -> Front:
@@ -136,7 +136,7 @@ def _front(
     return replace(front, x=_models(x[order]), f=f, mask=mask), int(np.argmin(order))
 
 
-@shelf.own_objectives()
+@cache.our_objectives()
 def train(
     rows: Examples,
     l2: float,

@@ -6,6 +6,7 @@ draws enough to hold a sampler's tails. The list holds the values of the correct
 is given true ones.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,19 +23,20 @@ from smgjax._host.stages import rare_stage
 from smgjax._maths import checks, dominance, random
 from smgjax._maths.dominance import finite
 from smgjax._maths.status import Status
-from smgjax._problem import expectation, probes
+from smgjax._problem import expectation, many, probes
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.sample import Correction, Sample
 from smgjax._problem.space import Space
-from smgjax._run import audit, messages
-from smgjax._run.front import FrontAlgorithm, Steps
+from smgjax._run import audit, messages, rounds
+from smgjax._run.rounds import RoundInfo
 from smgjax._search import correction, progress
 from smgjax._search.correction import Corrected, Plan
 from smgjax._search.growth import Growth, Phase, Sizes
 from smgjax._search.state import State
 from smgjax._search.trials import Descent
 from smgjax.algorithms import _last_checks
-from smgjax.algorithms import adaptive as search
-from smgjax.algorithms.adaptive import Adaptive, Candidates, Settings
+from smgjax.algorithms import _search_rounds as search
+from smgjax.algorithms._search_rounds import Adaptive, Candidates, Settings
 from smgjax.archives import Archive
 from smgjax.stopping import WINDOW
 
@@ -59,28 +61,45 @@ def _outer(inner: State, memory: Memory) -> State:
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Sampled(FrontAlgorithm):
+class Sampled:
+    """A run is `init`, then `advance` by its `length`, then `result`."""
+
+    evaluator: Evaluator
     search: Adaptive  # with no evaluator of its own
     descent: Descent  # of a correction's local searches
     growth: Growth
     exact_tol: Any  # for the search, if it has to go on to all the rows
-    values_anew = is_differentiable = True
+    traits = Adaptive.traits._replace(values_anew=True)
 
     def _on(self, sample: Sample | None) -> Adaptive:
         """The search on a sample, or on all the rows."""
         return replace(self.search, evaluator=self.evaluator.on(sample))
 
-    def first_state(self, key: Array) -> State:
-        settings, space, starts = (
-            self.search.settings,
-            self.evaluator.search_space,
-            self.search.starts,
-        )
+    def init(self, key: Array) -> State:
+        settings, space, starts = self.search.settings, self.search.space, self.search.starts
         state = search.empty_state(settings, self.search.descent, space, key)
-        state = _outer(
-            state, Memory(None, *_first_sample(settings, self.growth, space, state.seed))
-        )
+        memory = Memory(None, *_first_sample(settings, self.growth, space, state.seed))
+        state = _outer(state, memory)
         return state if starts is None else self._with_points(state, starts)
+
+    def advance(self, state: State, count: Any) -> State:
+        return search.advance(self.some_rounds, state, count)
+
+    def step(self, state: State) -> tuple[State, RoundInfo]:
+        """Its samples are the search's. The passes that correct the sample are left out."""
+        after, descent, (_, sample, sizes) = (
+            self.advance(state, 1),
+            self.search.descent,
+            state.memory,
+        )
+        size = descent.batch_size
+        if not descent.draws:
+            is_exact = stages.read(sizes.phase) == Phase.ALL_ROWS
+            size = stages.read(sample.blocks) * float(sample.block_size)
+            size = checks.array_module(size).where(is_exact, np.inf, size)
+        samples = search.samples_between(self.evaluator, size, state.gradients, after.gradients)
+        steps = search.last_steps(descent, after.memory.search.searches)
+        return after, rounds.described(state, after, steps, samples)
 
     def some_rounds(self, state: State, most: Any) -> State:
         sizes, xp = state.memory.sizes, checks.array_module((state, most))
@@ -104,22 +123,18 @@ class Sampled(FrontAlgorithm):
         state = stages.when(phase == Phase.SEARCH, on_sample, state)
         state = stages.when(phase == Phase.CORRECT, self._correcting_round, state)
         is_on_data = self.growth.rows is not None
-        return stages.in_case(phase == Phase.ALL_ROWS, on_all_rows, state) if is_on_data else state
-
-    def next_state(self, state: State) -> tuple[State, Steps]:
-        state = self.some_rounds(state, 1)
-        return state, search.last_steps(self.search.descent, state.memory.search.searches)
+        return stages.when(phase == Phase.ALL_ROWS, on_all_rows, state) if is_on_data else state
 
     def _correct(self, state: State) -> Corrected:
         settings, evaluator = self.search.settings, self.evaluator
-        plan = _plan(settings, self.growth, evaluator.search_space, state)
+        plan = _plan(settings, self.growth, self.search.space, state)
         now, listed = evaluator.on(state.memory.sample), (state.archive, state.memory.search.scale)
         return correction.correct(
-            self.descent, now, plan, *listed, self.growth.tol, settings.limits
+            self.descent, now, self.search.space, plan, *listed, self.growth.tol, settings.limits
         )
 
     def _surveyed(self, state: State) -> State:
-        sample, x = _plan_survey(self.growth, self.evaluator.search_space, state)
+        sample, x = _plan_survey(self.growth, self.search.space, state)
         found = expectation.moments(self.evaluator, sample, x)
         sizes = self.growth.after_survey(state.memory.sizes, found, state.archive.f)
         return state._replace(memory=state.memory._replace(sizes=sizes))
@@ -137,30 +152,30 @@ class Sampled(FrontAlgorithm):
 
         def value_exactly(state: State) -> State:
             x, none = state.archive.x, _emptied(state.archive)
-            exact = search.merged(settings, none, (x,), (evaluator.values(x),))
+            exact = search.merged(settings, none, (x,), (many.values(evaluator, x),))
             return _with_new_list(state, found, exact)
 
         phase = stages.read(state.memory.sizes.phase)
         state = stages.when(goes_on & (phase != Phase.ALL_ROWS), move_list, state)
         if self.growth.rows is None:
             return state
-        return stages.in_case(goes_on & (phase == Phase.ALL_ROWS), value_exactly, state)
+        return stages.when(goes_on & (phase == Phase.ALL_ROWS), value_exactly, state)
 
     def _with_points(self, state: State, x: Array) -> State:
         """The sample is corrected at the given points, or it would prefer its own to true ones."""
         settings, memory = self.search.settings, state.memory
         first = self._on(memory.sample).with_points(_inner(state), x)
-        plan = _plan(settings, self.growth, self.evaluator.search_space, _outer(first, memory))
+        plan = _plan(settings, self.growth, self.search.space, _outer(first, memory))
         sample = correction.anchored(self.evaluator, plan)
         inner = self._on(sample).with_points(_inner(state), x)
         return _outer(inner, memory._replace(sample=sample))
 
-    def adopt(self, state: State, x: Array) -> State:
-        state = self._with_points(state, x)
+    def adopt(self, first: State, x: Array, iterations: Array) -> State:
+        state = self._with_points(search.before_round(first, iterations), x)
         return _outer(self.search.as_round(_inner(state)), state.memory)
 
     def preview(self, state: State) -> Front:
-        return self._valued(_inner(state), _all_points(state.archive), rounds=0)
+        return self._valued(_inner(state), _all_points(state.archive), budget=0)
 
     def _settled(self, state: State) -> State:
         """On the values that the list holds: the sample's, or those of all the rows."""
@@ -170,9 +185,9 @@ class Sampled(FrontAlgorithm):
         phase = stages.read(state.memory.sizes.phase)
         inner = stages.when(phase != Phase.ALL_ROWS, on_sample, _inner(state))
         on_all_rows = partial(_last_checks.settled, self._on(None))
-        return stages.in_case(phase == Phase.ALL_ROWS, on_all_rows, inner)
+        return stages.when(phase == Phase.ALL_ROWS, on_all_rows, inner)
 
-    def outcome(self, state: State) -> Front:
+    def result(self, state: State) -> Front:
         inner = self._settled(state)
         front = self._valued(inner, _all_points(inner.archive), self.length)
         front = audit.checked(self.evaluator, front, state.seed, state.memory.sizes.tail_blocks)
@@ -181,41 +196,37 @@ class Sampled(FrontAlgorithm):
             front
         )
 
-    def _valued(self, state: State, x: Array, rounds: Any) -> Front:
-        """The front of these points, on all the rows or on fresh draws."""
+    def _valued(self, state: State, x: Array, budget: Any) -> Front:
+        """The front of these points, on all the rows, or on the fresh draws that a `budget` of so
+        many rounds allows."""
         if self.growth.rows is not None:
-            state, error = _with_exact_values(state, x, self.evaluator.values(x)), None
+            state, error = _with_exact_values(state, x, many.values(self.evaluator, x)), None
         else:
             seed = rare_stage(random.successor)(state.seed)  # no round draws from it
-            estimate = expectation.estimate(self.evaluator, x, seed, self.growth.tol, rounds)
+            estimate = expectation.estimate(self.evaluator, x, seed, self.growth.tol, budget)
             state, error = _with_estimates(state, x, estimate)
         return self._on(None).front_of(state, error)
 
-    def _lags(self, state: State) -> bool:
+    def _lags(self, call: Callable[..., Any], state: State) -> bool:
         """Whether a run that converged falls short in its polish."""
         if int(state.status) != Status.CONVERGED:
             return False
-        return int(self.from_host(Sampled._settled, state).status) == Status.BUDGET_SPENT
+        return int(call(Sampled._settled, state).status) == Status.BUDGET_SPENT
 
-    def warnings(self, state: State, front: Front) -> list[str]:
+    def warnings(self, call: Callable[..., Any], state: State, front: Front) -> list[str]:
         settings, inner, sizes = self.search.settings, _inner(state), state.memory.sizes
-        if front.error is None or int(front.status) != Status.BUDGET_SPENT or self._lags(state):
+        if (
+            front.error is None
+            or int(front.status) != Status.BUDGET_SPENT
+            or self._lags(call, state)
+        ):
             found = messages.of_search(self.evaluator, settings, inner, front)
-            return found + audit.warnings(self, front, state.seed, sizes.tail_blocks)
-        gain = self.execute(Sampled._correct, state).gain
+            return found + audit.warnings(
+                call, self.evaluator, front, state.seed, sizes.tail_blocks
+            )
+        gain = call(Sampled._correct, state).gain
         lacks_tails = bool(sizes.tail_blocks > self.growth.most_blocks)
         return messages.of_draws(settings, inner, front, gain, self.growth.tol, lacks_tails)
-
-    @property
-    def draws_batches(self) -> bool:  # type: ignore[override]
-        return self.search.draws_batches
-
-    def samples_of_round(self, before: State, after: State) -> Array:
-        """Those of the search on its sample. The passes that correct the sample are left out."""
-        descent, (_, sample, sizes) = self.search.descent, before.memory
-        size = descent.batch_size if descent.draws else sample.blocks * self.growth.block_size
-        size = jnp.where((sizes.phase == Phase.ALL_ROWS) & (not descent.draws), jnp.inf, size)
-        return search.samples_of_gradients(self.evaluator, size, before, after)
 
     def is_spent(self, state: State) -> Array:
         return self.growth.is_spent(state.memory.sizes, state.round)
@@ -233,10 +244,6 @@ class Sampled(FrontAlgorithm):
         return self.search.capacity
 
     @property
-    def rows(self) -> int:
-        return self.search.rows
-
-    @property
     def length(self) -> Any:
         return self.search.length
 
@@ -245,9 +252,9 @@ class Sampled(FrontAlgorithm):
         return self.search.parts
 
 
-def _sample(settings: Settings, space: Space, seed: Array, blocks: Any) -> Sample:
+def _sample(settings: Settings, growth: Growth, space: Space, seed: Array, blocks: Any) -> Sample:
     none = Correction.none(space, settings.local_searches)
-    return Sample(seed, jnp.asarray(blocks, jnp.int32), none, None)
+    return Sample(seed, jnp.asarray(blocks, jnp.int32), none, growth.block_size)
 
 
 @rare_stage
@@ -255,15 +262,15 @@ def _first_sample(
     settings: Settings, growth: Growth, space: Space, seed: Array
 ) -> tuple[Sample, Sizes]:
     sizes = growth.first()
-    return _sample(settings, space, random.split(seed, 1)[0], sizes.blocks), sizes
+    return _sample(settings, growth, space, random.split(seed, 1)[0], sizes.blocks), sizes
 
 
 @rare_stage
 def _plan(settings: Settings, growth: Growth, space: Space, state: State) -> Plan:
     (inner, _, sizes), seeds = state.memory, random.split(random.fold(state.seed, state.round), 3)
     rows = correction.spread(state.archive, inner.scale, settings.local_searches, seeds[0])
-    fresh = _sample(settings, space, seeds[2], growth.fresh_blocks(sizes))
-    sample = _sample(settings, space, seeds[1], sizes.blocks)
+    fresh = _sample(settings, growth, space, seeds[2], growth.fresh_blocks(sizes))
+    sample = _sample(settings, growth, space, seeds[1], sizes.blocks)
     return Plan(sample, fresh if growth.rows is None else None, rows, state.archive.x[rows])
 
 

@@ -1,5 +1,0 @@
-"""When the package was imported. A source file that changed later may not be what runs."""
-
-import time
-
-AT = time.time()
