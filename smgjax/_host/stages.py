@@ -12,13 +12,14 @@ import math
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import wraps
+from functools import partial, wraps
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.tree_util import tree_flatten
 
 from smgjax._host import backend, cache, devices, programs
 from smgjax._host.backend import Effort
@@ -96,15 +97,33 @@ def _program(
     return settings.jit(devices.on_each(of_leaves, host.mesh), compiler_options=options)
 
 
+def bound(
+    function: Callable[..., T], *fixed: Any, effort: Effort = Effort.SEARCH
+) -> Callable[..., T]:
+    """`partial(function, *fixed)` as a stage, for a loop: its other arguments must keep their
+    types. It finds its program once, which takes as long as to run a small one."""
+    if (host := _host.get()) is None:
+        return partial(function, *fixed)
+    program, first_leaves = None, list[Any]()
+
+    def run(*args: Any) -> T:
+        nonlocal program, first_leaves
+        leaves = tree_flatten(args)[0]
+        if program is None:
+            every, signature = programs.flattened((*fixed, *args))
+            program = programs.kept(_program, function, effort, host, signature)
+            first_leaves = every[: len(every) - len(leaves)]
+        result = program(*first_leaves, *leaves)
+        # Queued stages that exchange rows can deadlock the threads which stand for CPU devices.
+        return result if host.mesh is None else jax.block_until_ready(result)
+
+    return run
+
+
 def call(function: Callable[..., T], *args: Any, effort: Effort = Effort.SEARCH) -> T:
     """`function(*args)` as a stage. It must belong to a module or a class: a closure would compile
     every time."""
-    if (host := _host.get()) is None:
-        return function(*args)
-    leaves, signature = programs.flattened(args)
-    result = programs.kept(_program, function, effort, host, signature)(*leaves)
-    # Queued stages that exchange rows can deadlock the threads which stand for CPU devices.
-    return result if host.mesh is None else jax.block_until_ready(result)
+    return bound(function, *args, effort=effort)()
 
 
 def stage(function: F) -> F:

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
 
-from smgjax._host import devices, pace, stages
+from smgjax._host import devices, pace, programs, stages
 from smgjax._host.stages import STATIC
 from smgjax._maths import random
 from smgjax._problem import costs, nans, pieces
@@ -41,7 +41,7 @@ def each(
     if stages.is_on_host():
         if pieces.are_wanted(evaluator, rows, count):
             return pieces.each(evaluator, query, rows, shared, count)
-        return _as_stage(each, query, evaluator, Partial(query), rows, shared, count)
+        return _timed_stage(each, evaluator, query)(Partial(query), rows, shared, count)
     evaluator = devices.unpadded(evaluator)
     if evaluator.looks_for_nans:
         nans.report(evaluator, Partial(query), shared, rows, count)
@@ -51,7 +51,7 @@ def each(
 
 def values(evaluator: Evaluator, x: Array, count: Array | None = None) -> Array:
     """F at the rows of `x`, shape (rows, m); infinite past the first `count`."""
-    return tell(evaluator, Ask(x, count, values=True)).f
+    return teller(evaluator)(Ask(x, count, values=True)).f
 
 
 @jax.tree_util.register_dataclass
@@ -85,15 +85,25 @@ class Answer(NamedTuple):
     anchor_jacobian: Any = None
 
 
-def tell(evaluator: Evaluator, ask: Ask) -> Answer:
-    """The answer to a search's question, with the correction of any sample added."""
+def teller(evaluator: Evaluator) -> Callable[[Ask], Answer]:
+    """A function that answers one kind of question, with the correction of any sample added."""
     if (sample := evaluator.sample) is not None and sample.correction is not None:
-        told = tell(evaluator.on(replace(sample, correction=None)), ask)
-        return _corrected(sample.correction, evaluator.space.scale, ask, told)
-    is_cut = ask.batch is None and pieces.are_wanted(evaluator, ask.x, ask.count)
-    if stages.is_on_host() and not is_cut:
-        kind = ask.x.shape, ask.values, ask.jacobians, ask.batch is None
-        return _as_stage(tell, kind, evaluator, ask)
+        bare = teller(evaluator.on(replace(sample, correction=None)))
+        corrected = stages.bound(_corrected, sample.correction, evaluator.space.scale)
+        return lambda ask: corrected(ask, bare(ask))
+    if not stages.is_on_host():
+        return partial(tell, evaluator)
+    whole = _timed_stage(tell, evaluator, tell)
+
+    def in_pieces_if_wanted(ask: Ask) -> Answer:
+        is_cut = ask.batch is None and pieces.are_wanted(evaluator, ask.x, ask.count)
+        return tell(evaluator, ask) if is_cut else whole(ask)
+
+    return whole if pace.cutter() is None else in_pieces_if_wanted
+
+
+def tell(evaluator: Evaluator, ask: Ask) -> Answer:
+    """The answer to a search's question, on any sample as it is."""
     chex.assert_shape(ask.x, (None, evaluator.space.n))
     f: Any = None
     jacobian = at_anchor = None
@@ -108,10 +118,16 @@ def tell(evaluator: Evaluator, ask: Ask) -> Answer:
     return Answer(f if ask.values else None, jacobian, at_anchor)
 
 
-def _as_stage(function: Callable[..., Any], kind: Any, evaluator: Evaluator, *args: Any) -> Any:
-    """`kind` tells the run's clock which evaluations cost alike."""
-    work = partial(stages.call, function, evaluator, *args, effort=costs.effort(evaluator.source))
-    return pace.whole((kind, evaluator.sample is None), args, work)
+def _timed_stage(function: Callable[..., Any], evaluator: Evaluator, query: Any) -> Any:
+    """`function` on this evaluator, as a stage after which the run may pause."""
+    stage, kind = stages.bound(function, evaluator, effort=costs.effort(evaluator.source)), None
+
+    def timed(*args: Any) -> Any:
+        nonlocal kind  # of work: all evaluations of one kind cost alike
+        kind = kind or (query, evaluator.sample is None, programs.flattened(args)[1])
+        return pace.whole(kind, args, partial(stage, *args))
+
+    return timed
 
 
 def _jacobian_on_batch(evaluator: Evaluator, batch: Batch, x: Array, row: Array) -> Array:
@@ -129,7 +145,6 @@ def _on_batches(evaluator: Evaluator, ask: Ask) -> tuple[Array, Array | None]:
     return both[: len(rows)], both[len(rows) :]
 
 
-@stages.stage
 def _corrected(correction: Correction, scale: Array, ask: Ask, told: Answer) -> Answer:
     """A stage of its own, so that an edit of the objectives does not compile it again."""
     shift, slope = correction.at(ask.x, scale)

@@ -1,6 +1,7 @@
 """Bring points to the feasible set by Newton's method: each step goes to the nearest point that
 satisfies the linearised constraints. No other code calls the user's constraints."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -134,10 +135,6 @@ def _restore(constraints: Constraints, space: Space, x: Array) -> tuple[Faces, A
     return map_rows(one, x, len(x), _chunk(constraints, space))
 
 
-def _feasible_rows(constraints: Constraints, space: Space, x: Array) -> Array:
-    return stages.call(_restore, constraints, space, x, effort=Effort.OBJECTIVES)[1]
-
-
 def _if_feasible(constraints: Constraints, space: Space, x: Array) -> Array:
     """For designs with no continuous variable. Rounding undoes most of Newton's steps, so those are
     left to the local searches."""
@@ -148,19 +145,18 @@ def _if_feasible(constraints: Constraints, space: Space, x: Array) -> Array:
     return map_rows(one, x, len(x), _chunk(constraints, space))
 
 
-def feasible(evaluator: Evaluator, x: Array, width: int | None = None) -> Array:
+def feasible(evaluator: Evaluator, x: Array, width: int) -> Array:
     """Points that were projected already, brought to meet any constraints too. Where that fails
-    they are NaN, and so never enter a list. `width` is that of a call of `restored`, whose program
-    then serves here too."""
-    if evaluator.constraints is None:
+    they are NaN, and so never enter a list. `width` is that of the `restorer`'s calls, whose
+    program then serves here too."""
+    if (restore := restorer(evaluator)) is None:
         return x
     if is_discrete(evaluator.space.choices):
         given = evaluator.constraints, evaluator.space, x
         return stages.call(_if_feasible, *given, effort=Effort.OBJECTIVES)
-    restore = partial(_feasible_rows, evaluator.constraints, evaluator.space)
     if not stages.is_on_host():
-        return restore(x)
-    return _joined([restore(block) for block in blocks(x, Width(width or len(x)))], Width(len(x)))
+        return restore(x)[1]
+    return _joined([restore(block)[1] for block in blocks(x, Width(width))], Width(len(x)))
 
 
 @stages.stage
@@ -176,10 +172,8 @@ def _joined(blocks: list[Array], length: Width) -> Array:
     return jnp.concatenate(blocks)[:length]
 
 
-def restored(evaluator: Evaluator, x: Array) -> tuple[Array, Faces | None]:
-    """As `feasible`, with the constraints there. Where it fails, they say so and x stays finite."""
+def restorer(evaluator: Evaluator) -> Callable[[Array], tuple[Faces, Array]] | None:
+    """`_restore`, as a stage for one number of points; or `None` if there are no constraints."""
     if evaluator.constraints is None:
-        return x, None
-    given = evaluator.constraints, evaluator.space, x
-    faces = stages.call(_restore, *given, effort=Effort.OBJECTIVES)[0]
-    return faces.x, faces
+        return None
+    return stages.bound(_restore, evaluator.constraints, evaluator.space, effort=Effort.OBJECTIVES)

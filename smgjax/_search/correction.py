@@ -166,8 +166,8 @@ def _anchor_at(
     """The true values at the anchors `x`, and the `_corrections` of the plan's sample. `scale`
     holds the objectives' ranges, if a rare gain may be missing from the sample."""
     ask = Ask(x, values=True, jacobians=True)
-    true = many.tell(evaluator.on(plan.fresh), ask)
-    return true.f, *_corrections(x, true, many.tell(evaluator.on(plan.sample), ask), scale)
+    true = many.teller(evaluator.on(plan.fresh))(ask)
+    return true.f, *_corrections(x, true, many.teller(evaluator.on(plan.sample))(ask), scale)
 
 
 @rare_stage

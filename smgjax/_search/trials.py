@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from smgjax._host import stages
-from smgjax._host.stages import STATIC, stage
+from smgjax._host.stages import STATIC
 from smgjax._maths import random
 from smgjax._maths.faces import Faces
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.many import Answer, Ask, Batch, tell
-from smgjax._problem.restoration import restored
+from smgjax._problem.many import Answer, Ask, Batch, teller
+from smgjax._problem.restoration import restorer
 from smgjax._problem.space import Space
 from smgjax._search.local import (
     Evaluated,
@@ -84,18 +84,23 @@ class Descent:
         seed: Array,
     ) -> LocalSearch:
         """A search comes with the first step of its next trial taken, and leaves so."""
+        to_step, to_judge = teller(evaluator), teller(evaluator)
+        step = stages.bound(Descent._step_all, self, space, targets)
+        judge = stages.bound(Descent._judge_all, self, space, targets)
+        restore = restorer(evaluator)
 
         def one_step(_: Any, carry: tuple[LocalSearch, Array]) -> tuple[LocalSearch, Array]:
-            told = tell(evaluator, self._ask_to_step(*carry))
-            return self._step_all(space, targets, *carry, told)
+            return step(*carry, to_step(self._ask_to_step(*carry)))
 
         def one_trial(_: Any, carry: tuple[LocalSearch, Array]) -> tuple[LocalSearch, Array]:
-            if self.steps > 1:
-                carry = stages.repeat(self.steps - 1, one_step, carry)
-            x, faces = restored(evaluator, carry[0].trial)
-            searches, seed = carry[0]._replace(trial=x), carry[1]
-            told = tell(evaluator, self._ask_to_judge(searches, seed))
-            return self._judge_all(space, targets, searches, seed, told, faces)
+            searches, seed = (
+                stages.repeat(self.steps - 1, one_step, carry) if self.steps > 1 else carry
+            )
+            faces = None
+            if restore is not None:
+                faces = restore(searches.trial)[0]
+                searches = searches._replace(trial=faces.x)
+            return judge(searches, seed, to_judge(self._ask_to_judge(searches, seed)), faces)
 
         return stages.repeat(trials, one_trial, (searches, seed))[0]
 
@@ -117,7 +122,6 @@ class Descent:
         batch = Batch(seed, self.batch_size, shared=False)
         return Ask(searches.trial, values=True, jacobians=True, batch=batch, anchor=searches.best.x)
 
-    @stage
     def _step_all(
         self, space: Space, targets: Scalarisation, searches: LocalSearch, seed: Array, told: Answer
     ) -> tuple[LocalSearch, Array]:
@@ -127,7 +131,6 @@ class Descent:
 
         return jax.vmap(one)(targets, searches, told), random.successor(seed)
 
-    @stage
     def _judge_all(
         self,
         space: Space,
