@@ -1,7 +1,7 @@
 """Solvers as they are lowered for a GPU, which needs none, and their sequential steps."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
@@ -11,7 +11,8 @@ import jax.export
 from jax import lax
 
 import smgjax
-from smgjax._host import backend
+from smgjax._host import backend, stages
+from smgjax._problem import many
 from smgjax._problem.program import inner_jaxprs
 
 # Operations that XLA does not fuse into what follows. Each is at least one kernel.
@@ -76,3 +77,18 @@ def sequential_steps(function: Callable[..., Any], *args: Any) -> tuple[Any, Ste
     jax.effects_barrier()
     jax.clear_caches()
     return result, Steps(passes=len(passes), kernels=sum(passes))
+
+
+@contextmanager
+def evaluations(note: Callable[..., None]) -> Iterator[None]:
+    """Call `note(stage, evaluator, *args)` before each stage that evaluates the objectives."""
+    bound = stages.bound
+
+    def noted(stage: Any, *fixed: Any, **options: Any) -> Callable[..., Any]:
+        run = bound(stage, *fixed, **options)
+        if stage not in (many.tell, many.each) or not stages.is_on_host():
+            return run
+        return lambda *args: note(stage, *fixed, *args) or run(*args)
+
+    with mock.patch.object(stages, "bound", noted):
+        yield

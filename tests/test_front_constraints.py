@@ -60,7 +60,7 @@ def test_points_that_a_search_would_accept_are_all_kept():
     problem = bowls(equalities=lambda x: x @ x - 2 * x[0])  # a circle through the origin
     starts = np.random.default_rng(0).normal(size=(500, 2)) * np.geomspace(1e-9, 1, 500)[:, None]
     with stages.on_host():
-        x = np.asarray(restoration.feasible(Evaluator.of(problem), starts.astype("float32")))
+        x = np.asarray(restoration.feasible(Evaluator.of(problem), starts.astype("float32"), 32))
     front = Front(x, np.zeros_like(x), np.isfinite(x[:, 0]))
     off = np.asarray(front.constraint_values(problem).equalities)[front.mask]
     assert np.count_nonzero(off) > 100

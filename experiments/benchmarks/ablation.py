@@ -113,17 +113,19 @@ def sampling(seed: int, quick: bool) -> Iterator[dict[str, Any]]:
     data = [large.case(loss, rows, 0.1) for loss in ("logistic", "least squares")[: 2 - quick]]
     for case in data if quick else [*data, noisy.regression(), noisy.portfolio()]:
         whole, short = (algorithms.adaptive(case.problem, max_rounds=n) for n in (1000, 60))
-        exact = replace(whole.search.settings, tol=whole.exact_tol)
+        sampled, growth = whole.method, vars(whole.method.growth)
+        exact = replace(sampled.search.settings, tol=sampled.exact_tol)
         methods = {
-            "nothing": whole,
-            "sampling": replace(whole.search, evaluator=whole.evaluator, settings=exact),
-            "corrections": replace(whole, growth=Uncorrected(**vars(whole.growth))),
+            "nothing": sampled,
+            "sampling": replace(sampled.search, evaluator=sampled.evaluator, settings=exact),
+            "corrections": replace(sampled, growth=Uncorrected(**growth)),
         }
         if isinstance(case, noisy.Noisy):
-            methods["growth"] = replace(short, growth=Ungrowing(**vars(short.growth)))
+            methods["growth"] = replace(short.method, growth=Ungrowing(**vars(short.method.growth)))
         for part, method in methods.items():
-            smgjax.run(method, keys[0])
-            timed = [common.timed(partial(smgjax.run, method, key)) for key in keys]
+            algorithm = replace(whole, method=method)
+            smgjax.run(algorithm, keys[0])
+            timed = [common.timed(partial(smgjax.run, algorithm, key)) for key in keys]
             f = [true_values(case, front.trim()) for front, _ in timed]
             yield {
                 "problem": case.name,

@@ -16,7 +16,7 @@ from experiments import common
 
 RUN = """
 import sys, jax, smgjax
-smgjax._run.driver._CHUNK_SECONDS = smgjax._run.driver._SAVE_SECONDS = 0  # write as often as it may
+smgjax._run.loop._CHUNK_SECONDS = smgjax._run.loop._SAVE_SECONDS = 0  # write as often as it may
 problem, key = smgjax.problems.get("MOP2"), jax.random.key(int(sys.argv[2]))
 options = dict(max_rounds=int(sys.argv[3]), tol=0, callback=lambda _: print(end=".", flush=True))
 smgjax.pareto_front(problem, key, checkpoint=sys.argv[1], **options)

@@ -12,7 +12,6 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -21,9 +20,8 @@ import pandas as pd
 from jax import Array
 
 import smgjax
-from experiments import common, figures, noisy
-from smgjax._host import programs, stages
-from smgjax._problem import slopes
+from experiments import common, figures, lowered, noisy
+from smgjax._problem import many, slopes
 from smgjax._problem.evaluator import Evaluator
 
 RATES, WIDTHS = (0.003, 0.03, 0.3), (100, 1500)
@@ -91,17 +89,14 @@ def tails(case: noisy.Noisy, seeds: range) -> dict[str, Any]:
 
 def counted(case: noisy.Noisy, key: Array, rounds: int) -> tuple[int, float]:
     """The draws that a run takes, those for its final values included, and its true IGD."""
-    draws, run_stage = [], stages.call
+    draws = []
 
-    def count(stage: Any, *args: Any, **options: Any) -> Any:
-        if stage in (Evaluator.tell, Evaluator.tell_each):
-            sample, x = args[0].sample, args[1].x if stage is Evaluator.tell else args[2][0]
-            calls = CALLS_PER_PROBE if stage is Evaluator.tell_each and len(args[2]) == 2 else 1
-            draws.append(calls * len(x) * int(sample.blocks) * sample.block_size)
-        return run_stage(stage, *args, **options)
+    def count(stage: Any, evaluator: Any, *args: Any) -> None:
+        sample, x = evaluator.sample, args[0].x if stage is many.tell else args[1][0]
+        calls = CALLS_PER_PROBE if stage is many.each and len(args[1]) == 2 else 1
+        draws.append(calls * len(x) * int(sample.blocks) * sample.block_size)
 
-    unscripted = mock.patch.object(programs.Maker, "for_arrays", lambda _: None)  # to see each call
-    with mock.patch.object(stages, "call", count), unscripted, warnings.catch_warnings():
+    with lowered.evaluations(count), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The budget ended")
         front = smgjax.pareto_front(case.problem, key, max_rounds=rounds)
     return sum(draws), true_igd(case, front.trim().x)

@@ -37,17 +37,17 @@ class Effort(enum.IntEnum):
 # saves a little more for code as fast. Only an outermost jit may carry options.
 _QUICK_COMPILING = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 2}
 CPU_OPTIONS = _QUICK_COMPILING if jax.__version_info__ < (0, 11) else {}
-# Programs compile side by side. To split each as well costs a quarter more, and many mappings.
-_IN_ONE_PIECE = {"xla_cpu_parallel_codegen_split_count": 1}
+# LLVM compiles a program in parts, side by side. XLA's 32 cost time, and many memory mappings.
+MOST_PARTS = 4
 # A tree makes three kernels of each sum. The objectives' long sums need its accuracy.
 _PLAIN_SUMS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
-_SEARCH = CPU_OPTIONS | _IN_ONE_PIECE | _PLAIN_SUMS
+_SEARCH = CPU_OPTIONS | _PLAIN_SUMS
 _OPTIONS: dict[Effort, dict[str, Any]] = {
     Effort.LEAST: _SEARCH | _UNOPTIMISED,
     Effort.SEARCH: _SEARCH,
-    Effort.OBJECTIVES: CPU_OPTIONS | _IN_ONE_PIECE,
-    Effort.MOST: _IN_ONE_PIECE | {"xla_backend_optimization_level": 2},
+    Effort.OBJECTIVES: CPU_OPTIONS,
+    Effort.MOST: {"xla_backend_optimization_level": 2},
 }
 
 
@@ -78,6 +78,8 @@ def compiler_options(effort: Effort = Effort.OBJECTIVES) -> dict[str, Any]:
     """None at all beside an accelerator, since any argument might lie on it."""
     if jax.default_backend() != "cpu":
         return {}
+    options = _OPTIONS[effort]
     if jax.config.values["jax_disable_most_optimizations"]:  # which an option would override
-        return _OPTIONS[effort] | CPU_OPTIONS | _UNOPTIMISED
-    return _OPTIONS[effort]
+        options = options | CPU_OPTIONS | _UNOPTIMISED
+    parts = 1 if effort == Effort.LEAST else min(cores(), MOST_PARTS)
+    return options | {"xla_cpu_parallel_codegen_split_count": parts}

@@ -182,7 +182,9 @@ class Solver:
                 needs[costs.TOO_LARGE] = costs.point_bytes(evaluator)
             memory.require(needs)
         method = replace(self.method, evaluator=evaluator)
-        return replace(self, method=devices.spread(method, evaluator.mesh))
+        if evaluator.mesh is not None and not checks.is_tracing():
+            method = devices.spread(method, evaluator.mesh)
+        return replace(self, method=method)
 
     def first_state(self, key: Array) -> Any:
         return self.from_host(type(self.method).init, devices.spread(key, self.mesh))

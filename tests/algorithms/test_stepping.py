@@ -149,8 +149,8 @@ def halving():
 def test_run_takes_an_algorithm_of_ones_own():
     assert smgjax.run(halving(), KEY) == jax.jit(partial(smgjax.run, halving()))(KEY) == -1
     assert smgjax.run(halving(), KEY, callback=lambda result: result >= -8, progress=True) == -8
-    with pytest.raises(ValueError, match="checkpoint needs one of smgjax's own"):
-        smgjax.run(halving(), KEY, checkpoint="unwritten.npz")
+    with pytest.raises(ValueError, match="mesh needs one of smgjax's own"):
+        smgjax.run(halving(), KEY, mesh=jax.make_mesh((1,), ("devices",)))
     with pytest.raises(TypeError, match="must return a pair"):
         smgjax.run(halving()._replace(step=lambda x: x / 2), KEY)
     with pytest.raises(TypeError, match="This Problem has no init"):

@@ -13,13 +13,17 @@ import smgjax
 from smgjax import Problem
 
 SECRET = np.float32(0.73519284)
-ROWS = np.random.default_rng(0).normal(size=(2, 4000, 6)).astype("f4") + np.float32([[[0]], [[1]]])
+ROWS = np.random.default_rng(0).normal(size=(2, 4000, 5)).astype("f4") + np.float32([[[0]], [[1]]])
 ROWS[:, 0] = SECRET
 
 
 def bowls(x):
     x = x["confidential"]
     return jnp.stack([jnp.sum(x**2), jnp.sum((x - SECRET) ** 2)])
+
+
+def in_two_parts(x):
+    return bowls({"confidential": jnp.concatenate(x)})
 
 
 def noisy(x, key):
@@ -40,10 +44,10 @@ def in_ball(x):
 
 KINDS = {
     "plain": (Problem.from_function(bowls, start(5)), 100),
-    "other sizes": (Problem.from_function(bowls, start(12)), 90),
+    "other names": (Problem.from_function(in_two_parts, (np.zeros(2), np.zeros(3))), 100),
     "constrained": (Problem.from_function(bowls, start(2), constraints=in_ball), 100),
     "sampled": (Problem.from_sampler(noisy, start(5)), 100),
-    "data": (Problem.from_data(loss, list(ROWS), start(6)), 100),
+    "data": (Problem.from_data(loss, list(ROWS), start(5)), 100),
 }
 
 if __name__ == "__main__":

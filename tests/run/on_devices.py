@@ -12,7 +12,8 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 import smgjax
-from smgjax._problem.evaluator import Ask, Evaluator
+from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.many import Ask, tell
 from smgjax._problem.sample import Sample
 
 
@@ -46,7 +47,7 @@ def on_split_rows(mesh, key, folder):
             evaluator,
             evaluator.on(Sample(np.zeros(2, np.uint32), np.int32(1), None, 256)),
         ):
-            programs.append(jax.jit(Evaluator.tell).lower(asked, ask).compile().as_text())
+            programs.append(jax.jit(tell).lower(asked, ask).compile().as_text())
     return {
         "rows": rows,
         "rows_x": [front.x for front in fronts],

@@ -1,5 +1,6 @@
 """Compiled stages on disk. A small stage stands for all, and a new table for a new process."""
 
+import functools
 import os
 import shutil
 import stat
@@ -13,7 +14,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 from toys import compilations
 
-from smgjax._host import cache, imported, naming, programs, stages
+from smgjax._host import cache, programs, stages
 from smgjax._maths import dominance
 
 VALUES = np.random.default_rng(0).normal(size=77).astype(np.float32)
@@ -29,7 +30,7 @@ def folder(tmp_path, monkeypatch):
     usual = jax.config.jax_compilation_cache_dir
     use_jax_cache(None)
     monkeypatch.setenv("SMGJAX_CACHE", str(tmp_path / "programs"))
-    monkeypatch.setattr(programs, "kept", programs.Kept())
+    monkeypatch.setattr(programs, "kept", functools.cache(programs.kept.__wrapped__))
     yield tmp_path / "programs"
     use_jax_cache(usual)
 
@@ -132,19 +133,19 @@ def test_whatever_a_program_depends_on_is_in_its_name(folder, monkeypatch, chang
 def test_edited_source_never_meets_the_programs_of_the_old(folder, tmp_path, monkeypatch):
     def import_anew(text):
         (tmp_path / "module.py").write_text(text)
-        naming._source.cache_clear()
-        monkeypatch.setattr(imported, "AT", time.time() + 1)
+        cache._source.cache_clear()
+        monkeypatch.setattr(cache, "_IMPORTED_AT", time.time() + 1)
 
-    monkeypatch.setattr(naming, "_PACKAGE", tmp_path)
+    monkeypatch.setattr(cache, "_PACKAGE", tmp_path)
     try:
         import_anew("a = 1")
         assert [compiles(), compiles()] == [True, False]
         import_anew("a = 2")
         assert [compiles(), compiles()] == [True, False]
-        monkeypatch.setattr(imported, "AT", time.time() - 60)  # the edit came later
+        monkeypatch.setattr(cache, "_IMPORTED_AT", time.time() - 60)  # the edit came later
         assert compiles() and compiles()
     finally:
-        naming._source.cache_clear()
+        cache._source.cache_clear()
 
 
 def test_many_writers_leave_whole_entries_within_the_cap(folder, monkeypatch):

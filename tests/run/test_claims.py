@@ -10,7 +10,7 @@ import pytest
 from toys import KEY, assert_same, bowls, clouds
 
 import smgjax
-from smgjax._host import claims, storage
+from smgjax._host import storage
 
 solve = partial(smgjax.pareto_front, bowls(), KEY, capacity=40)
 in_use = partial(pytest.raises, ValueError, match="run.npz is in use by another run")
@@ -30,17 +30,18 @@ def path(tmp_path):
 
 @pytest.fixture
 def no_locks(monkeypatch):
-    def refuse(_):
+    def refuse(*_):
         raise OSError(errno.ENOLCK, "No locks available")
 
-    monkeypatch.setattr(claims, "_lock", refuse)
+    monkeypatch.setattr("fcntl.flock", refuse)
 
 
-@pytest.mark.parametrize("has_locks", [True, False])
-def test_another_thread_is_refused_and_the_first_run_goes_on(has_locks, path, request):
-    if not has_locks:
-        request.getfixturevalue("no_locks")
+def test_without_locks_a_run_still_keeps_its_checkpoint(path, no_locks):
+    assert_same(solve(checkpoint=path), smgjax.Front.load(path))
+    assert [*path.parent.iterdir()] == [path]
 
+
+def test_another_thread_is_refused_and_the_first_run_goes_on(path):
     def second_run(_):
         with ThreadPoolExecutor(1) as pool, in_use():
             pool.submit(

@@ -14,7 +14,7 @@ from experiments.benchmarks import endurance
 from smgjax import Front, Status
 from smgjax._cli import main
 from smgjax._host import storage
-from smgjax._run import driver
+from smgjax._run import loop
 
 solve = partial(smgjax.pareto_front, capacity=40)
 
@@ -54,7 +54,7 @@ def test_the_command_line_hears_ctrl_c_in_a_published_method(tmp_path, monkeypat
     def pressing(*_):
         return nullcontext(lambda *_: signal.raise_signal(signal.SIGINT))
 
-    monkeypatch.setattr(driver, "progress_bar", pressing)
+    monkeypatch.setattr(loop, "progress_bar", pressing)
     assert main(["front", "MOP1", "--method", "pf-smg", "--out", str(tmp_path)]) == 130
     assert Front.load(tmp_path / "front.npz").iterations == 2
 

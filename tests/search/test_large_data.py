@@ -9,10 +9,9 @@ import pytest
 from toys import KEY, after, assert_same
 
 import smgjax
-from experiments import cases, large
+from experiments import cases, large, lowered
 from smgjax import Problem, Status
-from smgjax._host import stages
-from smgjax._problem.evaluator import Evaluator
+from smgjax._problem import many
 from smgjax.metrics import igd
 
 solve = partial(smgjax.pareto_front, capacity=100)
@@ -47,17 +46,16 @@ def assert_exact(front, problem):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("loss, minority", [("logistic", 0.3), ("robust", 0.01)])
-def test_the_exact_front_takes_few_passes_over_the_rows(loss, minority, monkeypatch):
+def test_the_exact_front_takes_few_passes_over_the_rows(loss, minority):
     _, problem, truth = large.case(loss, 20_000, minority)
-    passes, run_stage = [], stages.call
+    passes = []
 
-    def count(stage, *args, **options):
-        if stage is Evaluator.tell and args[0].sample is None:
-            passes.append(len(args[1].x))
-        return run_stage(stage, *args, **options)
+    def count(stage, evaluator, *args):
+        if stage is many.tell and evaluator.sample is None:
+            passes.append(len(args[0].x))
 
-    monkeypatch.setattr(stages, "call", count)
-    front = smgjax.pareto_front(problem, KEY)
+    with lowered.evaluations(count):
+        front = smgjax.pareto_front(problem, KEY)
     assert front.status == Status.CONVERGED and igd(front, truth) < 5e-4
     assert 1500 < sum(passes) < 1.25 * 1500
     assert_exact(front, problem)

@@ -8,7 +8,6 @@ from experiments.benchmarks import worst
 from experiments.families import small
 from experiments.programmes import Portfolio
 from smgjax import Status, algorithms, metrics, pareto_front
-from smgjax.algorithms.adaptive import Adaptive
 
 pytestmark = pytest.mark.slow
 PORTFOLIO = Portfolio.random(assets=12, scenarios=200)
@@ -23,9 +22,9 @@ def test_no_portfolio_could_shed_half_a_percent_of_the_range(lenient):
 def test_points_that_still_gain_when_the_budget_ends_are_no_convergence(lenient):
     """The front is taken for settled after two rounds, with two more for each point."""
     algorithm = algorithms.adaptive(PORTFOLIO.problem(), 200, max_rounds=2)
-    state = algorithm.from_host(Adaptive.advance, algorithm.init(KEY), 2)
+    state = algorithm.advance(algorithm.init(KEY), 2)
     state = state.with_status(Status.CONVERGED)
-    front = algorithm.from_host(Adaptive.outcome, state)
+    front = algorithm.result(state)
     assert front.status == Status.BUDGET_SPENT
     assert "before every point was near optimal" in algorithm.warnings(state, front)[0]
 

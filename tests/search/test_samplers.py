@@ -12,7 +12,7 @@ from toys import KEY, after, assert_same, bowls_front, off_segment
 import smgjax
 from experiments import noisy
 from smgjax import Front, Problem, Status
-from smgjax._run import driver
+from smgjax._run import loop
 from smgjax.metrics import igd
 
 pytestmark = pytest.mark.optimised
@@ -110,7 +110,7 @@ def test_under_jit_and_vmap():
 
 @pytest.mark.parametrize("rounds", [1, 12])
 def test_a_run_resumes_bit_for_bit(rounds, tmp_path, monkeypatch):
-    monkeypatch.setattr(driver, "_CHUNK_GROWTH", 1)  # so that it can stop after any round
+    monkeypatch.setattr(loop, "_CHUNK_GROWTH", 1)  # so that it can stop after any round
     path = tmp_path / "run.npz"
     part = solve(bowls(), KEY, checkpoint=path, callback=after(rounds))
     assert part.status == Status.INTERRUPTED
