@@ -13,7 +13,7 @@ from jax import lax
 import smgjax
 from smgjax._host import backend, stages
 from smgjax._problem import many
-from smgjax._problem.program import inner_jaxprs
+from smgjax._problem.program import inner_jaxprs, opened
 
 # Operations that XLA does not fuse into what follows. Each is at least one kernel.
 KERNELS = (
@@ -60,7 +60,7 @@ def sequential_steps(function: Callable[..., Any], *args: Any) -> tuple[Any, Ste
     passes: list[int] = []
 
     def counted(body: Callable[..., Any], *carry: Any) -> Any:
-        kernels = 1 + _kernels(jax.make_jaxpr(body)(*carry).jaxpr)
+        kernels = 1 + _kernels(opened(jax.make_jaxpr(body)(*carry))[0])
         jax.debug.callback(lambda: passes.append(kernels))
         return body(*carry)
 

@@ -79,20 +79,23 @@ def control_variate(sampled: Any, sampled_at_anchor: Array, exact_at_anchor: Arr
     return exact_at_anchor + (sampled - sampled_at_anchor)
 
 
+class _Anchor(NamedTuple):
+    x: Array
+    jacobian: Array
+    passes: Array  # over all the data, that were just made to find it
+
+
 @INIT.ours
-def _anchor(oracle: Oracle) -> tuple[Array, Array]:
-    return oracle.x, oracle.exact(oracle.x)
+def _anchor(oracle: Oracle) -> _Anchor:
+    return _Anchor(oracle.x, oracle.exact(oracle.x), jnp.int32(1))
 
 
-def _is_due(every: Array, step: Array) -> Array:
-    return (step % every == 0) & (step > 0)
-
-
-def _svrg(every: Array, oracle: Oracle) -> tuple[Array, tuple[Array, Array]]:
-    is_due = _is_due(every, oracle.step)
-    anchor, exact = lax.cond(is_due, lambda: _anchor(oracle), lambda: oracle.memory)
-    sampled, sampled_at_anchor = jax.vmap(oracle.on_batch)(jnp.stack([oracle.x, anchor]))
-    return control_variate(sampled, sampled_at_anchor, exact), (anchor, exact)
+def _svrg(every: Array, oracle: Oracle) -> tuple[Array, _Anchor]:
+    is_due = (oracle.step % every == 0) & (oracle.step > 0)
+    kept = oracle.memory._replace(passes=jnp.int32(0))
+    anchor = lax.cond(is_due, lambda: _anchor(oracle), lambda: kept)
+    sampled, sampled_at_anchor = jax.vmap(oracle.on_batch)(jnp.stack([oracle.x, anchor.x]))
+    return control_variate(sampled, sampled_at_anchor, anchor.jacobian), anchor
 
 
 def svrg(every: int) -> tuple[Callable[[Oracle], Any], Callable[[Oracle], Any]]:
@@ -109,9 +112,9 @@ def svrg(every: int) -> tuple[Callable[[Oracle], Any], Callable[[Oracle], Any]]:
     return _anchor, WITH_MEMORY.ours(Partial(_svrg, every))
 
 
-def _stimulus(every: Array, oracle: Oracle) -> tuple[Array, tuple[Array, Array]]:
-    jacobian = _svrg(every, oracle)[0]
-    return jacobian, (oracle.x, jacobian)
+def _stimulus(every: Array, oracle: Oracle) -> tuple[Array, _Anchor]:
+    jacobian, anchor = _svrg(every, oracle)
+    return jacobian, anchor._replace(x=oracle.x, jacobian=jacobian)
 
 
 def stimulus(every: int) -> tuple[Callable[[Oracle], Any], Callable[[Oracle], Any]]:
@@ -128,8 +131,3 @@ def stimulus(every: int) -> tuple[Callable[[Oracle], Any], Callable[[Oracle], An
     """
     every = every if checks.traced(every) else checks.whole("every", every)
     return _anchor, WITH_MEMORY.ours(Partial(_stimulus, every))
-
-
-def passes_of_ours(part: Any, step: Any) -> Any:
-    """How often one of these functions, as a `Partial`, calls `oracle.exact` in this step."""
-    return _is_due(part.args[0], step) if part.func in (_svrg, _stimulus) else part.func is _anchor

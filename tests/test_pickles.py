@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from scipy.special import logit
 from sklearn.naive_bayes import GaussianNB
+from toys import off_segment
 
 import smgjax
 
@@ -117,3 +118,35 @@ def test_the_rules_of_release_0_7_0():
         tx, extra = smgjax.multi_gradient(rule, num_objectives=2), {"value": jnp.ones(2)}
         update = tx.update(jnp.eye(2), tx.init(jnp.zeros(2)), second=jnp.eye(2), **extra)[0]
         np.testing.assert_allclose(update, weight, atol=1e-5)
+
+
+@pytest.fixture(scope="module")
+def stepped():
+    """For some algorithms of release 0.13.0: each one, its state after a step, and that `info`."""
+    return pickle.loads((FORMATS / "algorithms-0.13.0.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", ["smg", "svrg", "famo", "mg", "pf_smg", "set"])
+def test_an_algorithm_of_release_0_13_0_and_its_state_go_on(stepped, name):
+    algorithm, state, info = stepped[name]
+    after, again = algorithm.step(algorithm.init(jax.random.key(0)))
+    field = "preference" if name == "set" else "direction"
+    np.testing.assert_allclose(getattr(again, field), getattr(info, field), rtol=1e-4, atol=1e-5)
+    counter = "round" if name == "pf_smg" else "step"
+    assert getattr(state, counter) == getattr(after, counter) == 1
+    if name != "svrg":  # whose memory has another field now
+        assert getattr(algorithm.step(state)[0], counter) == 2
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["adaptive", "sampled"])
+def test_a_search_of_release_0_13_0_finds_its_front(stepped, name):
+    algorithm, state, info = stepped[name]
+    assert state.archive.x.shape == (38, 2) and state.archive.size == info.added > 0
+    front = smgjax.run(algorithm, jax.random.key(0))
+    assert front.status == smgjax.Status.CONVERGED and front.mask.shape == (38,)
+    problem = algorithm.request.problem
+    ends = np.zeros(2), np.ones(2)
+    if name == "sampled":
+        ends = [np.asarray(rows).mean(axis=0) for rows in problem.source.data]
+    assert off_segment(np.asarray(front.trim().x), *ends).max() < 0.05

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from smgjax._maths import checks, random
 from smgjax._maths.qp import norm
+from smgjax._maths.welford import Welford
 from smgjax._problem.evaluator import Drawn, Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Function, Groups, Rows, Sampler, SharedRows, Source
@@ -77,7 +78,7 @@ def moments(
     if isinstance(source, Function):
         return *evaluator.differentiate(x), jnp.zeros(space.m, space.dtype)
 
-    def add(i: Array, totals: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def add(i: Array, totals: tuple[Array, Welford]) -> tuple[Array, Welford]:
         position = i * chunk + jnp.arange(chunk)
         draws = random.fold(seed, i)
         batch: Any
@@ -90,18 +91,14 @@ def moments(
             batch = source.draw(draws, chunk)
         singles = jax.tree.map(lambda a: a[:, None], batch)
         values, gradients = jax.vmap(partial(evaluator.differentiate, x))(singles)
-        used = (position[:, None] < sizes)[..., None]
-        seen = jnp.minimum((i + 1) * chunk, sizes).astype(space.dtype)[:, None]
-        total, mean, squares = totals  # Welford's update, a chunk at a time
-        shift = jnp.where(used, gradients - mean, 0)
-        mean = mean + shift.sum(axis=0) / seen
-        total += jnp.where(used[..., 0], values, 0).sum(axis=0)
-        return total, mean, squares + jnp.sum(shift * (gradients - mean), axis=(0, 2))
+        is_used = position[:, None] < sizes
+        total = totals[0] + jnp.where(is_used, values, 0).sum(axis=0)
+        return total, totals[1].added(gradients, is_used[..., None])
 
-    zeros, count = jnp.zeros(space.m, space.dtype), sizes.astype(space.dtype)
-    blank = zeros, jnp.zeros((space.m, space.n), space.dtype), zeros
-    total, mean, squares = lax.fori_loop(0, (sizes.max() + chunk - 1) // chunk, add, blank)
-    return total / count, mean, squares / jnp.maximum(count - 1, 1)
+    zeros, count = jnp.zeros((space.m, space.n), space.dtype), sizes.astype(space.dtype)
+    blank = zeros[:, 0], Welford.empty(zeros)
+    total, found = lax.fori_loop(0, (sizes.max() + chunk - 1) // chunk, add, blank)
+    return total / count, found.mean, found.squares / jnp.maximum(count - 1, 1)
 
 
 @jax.tree_util.register_dataclass

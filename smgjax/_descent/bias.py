@@ -13,6 +13,7 @@ from smgjax._descent import batches
 from smgjax._host import devices, programs
 from smgjax._maths import checks, qp, random, settings
 from smgjax._maths.qp import norm
+from smgjax._maths.welford import Welford
 from smgjax._problem import inputs, variables
 from smgjax._problem.costs import CHUNK_BYTES
 from smgjax._problem.evaluator import Evaluator
@@ -140,19 +141,16 @@ def _sweep(plan: _Plan, evaluator: Evaluator, x: Any, key: Array, given: Array) 
 
     def measure(k: Array) -> tuple[Array, Array]:
         def chunk(i: Array, state: Any) -> Any:
-            mean, squares, decks = state
+            so_far, decks = state
             own = random.fold(random.fold(seed, 1 + k), i * count + device)
             errors, decks = _errors(evaluator, x, exact, sizes[k], lanes, decks, own)
             terms = _terms(exact, errors, control_variate)
             used = (i * lanes + jnp.arange(lanes) < share)[:, None, None]
-            shift = jnp.where(used, terms - mean, 0)
-            mean += shift.sum(axis=0) / jnp.minimum((i + 1) * lanes, share).astype(space.dtype)
-            return mean, squares + jnp.sum(shift * (terms - mean), axis=(0, 2)), decks
+            return so_far.added(terms, used), decks
 
         decks = [lax.broadcasted_iota(jnp.int32, (n, lanes), 0) for n in rows or ()]
-        blank = jnp.zeros((3, space.n), space.dtype)
-        start = (blank, blank[:, 0], None if replace else decks)
-        mean, squares, _ = lax.fori_loop(0, -(-share // lanes), chunk, start)
+        start = Welford.empty(jnp.zeros((3, space.n), space.dtype)), None if replace else decks
+        _, mean, squares = lax.fori_loop(0, -(-share // lanes), chunk, start)[0]
         overall = lax.psum(mean * (share / draws), axes)
         squares = lax.psum(squares + share * jnp.sum((mean - overall) ** 2, axis=1), axes)
         return norm(overall), jnp.sqrt(jnp.maximum(squares, 0) / draws / (draws - 1))

@@ -14,7 +14,7 @@ from smgjax._maths import random, settings
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.snapshot import Snapshot
 from smgjax._problem.sources import Source
-from smgjax.gradients import Oracle, passes_of_ours
+from smgjax.gradients import Oracle
 
 _OWN_DRAWS = 2**30 - 2  # folded into a point's seed for the estimator's key: no batch folds it in
 
@@ -61,7 +61,7 @@ def first_oracle(evaluator: Evaluator, batches: Any, x: Array, seeds: Seeds) -> 
     return oracle(evaluator, batches, how, x, jacobian, seeds.point)
 
 
-class Estimator(NamedTuple):
+class GradientEstimator(NamedTuple):
     """The one or two functions of `gradients=`."""
 
     first_memory: Callable[[Oracle], Any] | None  # if it has a memory
@@ -73,16 +73,14 @@ class Estimator(NamedTuple):
         jacobian, memory = (found, None) if self.first_memory is None else found
         return jacobian.astype(oracle.x.dtype), memory
 
-    def exact_samples(self, source: Source, memory: Any, k: Any) -> Array:
-        """The rows or draws that `oracle.exact` took to make this memory: in step k, or with `None`
-        at first."""
-        part, passes = self.first_memory if k is None else self.jacobian, 0
+    def exact_samples(self, source: Source, memory: Any, is_first: bool) -> Array:
+        """The rows or draws that `oracle.exact` took to make this memory. Unless the memory tells
+        its `passes`, a function that calls `oracle.exact` at all is taken to do so once."""
+        part = self.first_memory if is_first else self.jacobian
         if hasattr(memory, "passes"):
             passes = memory.passes
-        elif isinstance(part, Snapshot):
-            passes = _asks_for_exact(part)
-        elif part is not None:
-            passes = passes_of_ours(part, k)
+        else:
+            passes = isinstance(part, Snapshot) and _asks_for_exact(part)
         return jnp.float32(passes) * count_samples(source, None)
 
 

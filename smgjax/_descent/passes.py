@@ -15,6 +15,7 @@ from jax import Array
 from jax.extend.core import Literal, primitives
 
 from smgjax._maths import qp
+from smgjax._problem.program import opened
 
 LEAST_SAVING = 2  # inputs for each row of the batch, below which XXᵀ costs more than it saves
 _REARRANGING = (primitives.transpose_p, primitives.reshape_p)  # which keep inner products
@@ -45,26 +46,26 @@ class Passes:
 
         self.value, pull_back = jax.vjp(losses, params)
         self.leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(params)]
-        self._backward = jax.make_jaxpr(pull_back)(self.value)
+        self._backward, self._consts = opened(jax.make_jaxpr(pull_back)(self.value))
         self._precision = jax.default_matmul_precision.value
 
     def _run(self, results: list[Any], weights: Array) -> list[Array]:
-        jaxpr, consts = self._backward.jaxpr.replace(outvars=results), self._backward.consts
-        return jax.core.eval_jaxpr(jaxpr, consts, weights.astype(self.value.dtype))
+        jaxpr = self._backward.replace(outvars=results)
+        return jax.core.eval_jaxpr(jaxpr, self._consts, weights.astype(self.value.dtype))
 
     def _for_each(self, results: list[Any]) -> list[Array]:
         with jax.default_matmul_precision(self._precision):
             return jax.vmap(lambda weights: self._run(results, weights))(jnp.eye(len(self.value)))
 
     def gradient(self, weights: Array) -> list[Array]:
-        return self._run(self._backward.jaxpr.outvars, weights)
+        return self._run(self._backward.outvars, weights)
 
     def jacobian(self) -> list[Array]:
-        return self._for_each(self._backward.jaxpr.outvars)
+        return self._for_each(self._backward.outvars)
 
     def compressed_jacobian(self) -> list[Array]:
         """Leaves with the same Gramians as the Jacobian's."""
-        jaxpr = self._backward.jaxpr
+        jaxpr = self._backward
         products = _dense_layers(jaxpr)
         if not any(products):
             return self.jacobian()

@@ -10,7 +10,6 @@ from jax import Array, lax
 from smgjax._descent.history import History, Run, final_status
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.signs import flipped
 
 
 class State(NamedTuple):
@@ -25,7 +24,7 @@ class State(NamedTuple):
     memory: Any  # the method's own
     seed: Array
     history: Any  # a `History` with a row for every step, or in a study `None`
-    first_samples: Array  # the rows or draws behind any gradients that `init` took
+    first_samples: Array | None = None  # the rows or draws behind any gradients that `init` took
 
 
 class StepInfo(NamedTuple):
@@ -36,7 +35,7 @@ class StepInfo(NamedTuple):
     direction: Array  # Σ λᵢ gᵢ, shape (n,)
     step_size: Array
     batch_size: Array | None  # for each objective; `None` for exact gradients
-    samples: Array  # the rows or draws behind its gradients
+    samples: Any = None  # the rows or draws behind its gradients
 
 
 class Record(NamedTuple):
@@ -119,11 +118,10 @@ def unless_done(before: State, after: State, info: StepInfo) -> tuple[State, Ste
 def result(evaluator: Evaluator, state: State, is_unbiased: Any = True) -> Run:
     """The last point and the history, whose rows past the last step repeat it. The status is
     `NO_GRADIENT` unless the gᵢ were unbiased, as the paper assumes."""
-    x, maximize = evaluator.space.ravel(state.x), evaluator.source.maximize
+    x = evaluator.space.ravel(state.x)
     f = evaluator.value(x) if state.f is None else state.f
     status = final_status(state.status, state.first_f, f, evaluator.unrepaired(x)[1])
     status = jnp.where(is_unbiased, status, Status.NO_GRADIENT).astype(jnp.int32)
     last = jnp.minimum(state.step - 1, state.moves).clip(0)
     history = jax.tree.map(lambda a: a[jnp.arange(len(a)).clip(max=last)], state.history)
-    history = history._replace(f=flipped(history.f, maximize))
-    return Run(state.x, flipped(f, maximize), history, status, state.moves)
+    return Run(state.x, f, history, status, state.moves)

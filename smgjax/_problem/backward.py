@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.extend.core import jaxpr_as_fun
 
 
 def _is_real(a: Any) -> bool:
@@ -18,8 +18,8 @@ def _is_real(a: Any) -> bool:
 
 
 class ReverseMode(NamedTuple):
-    forward: ClosedJaxpr  # from the inputs to the results, and then the residuals
-    backward: ClosedJaxpr  # from the residuals and the results' cotangents, to the real inputs'
+    forward: Any  # a jaxpr from the inputs to the results, and then the residuals
+    backward: Any  # one from the residuals and the results' cotangents, to the real inputs'
     results: int
 
     @staticmethod

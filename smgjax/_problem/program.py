@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, primitives
+from jax.extend.core import Jaxpr, Literal, Var, primitives
 
 from smgjax._maths import settings
 from smgjax._problem.backward import ReverseMode
@@ -114,12 +114,21 @@ def trace(
     return _KNOWN.setdefault((outline, tuple(code)), program), constants, returned
 
 
+def _is_jaxpr(item: Any) -> bool:
+    return hasattr(item, "eqns")
+
+
+def opened(item: Any) -> tuple[Jaxpr, Sequence[Any]]:
+    """A jaxpr and its constants. Older versions of JAX wrap the two in a class of its own."""
+    return item if isinstance(item, Jaxpr) else item.jaxpr, getattr(item, "consts", ())
+
+
 def inner_jaxprs(equation: Any) -> Iterator[Any]:
     """The bodies of a loop, a branch or a call."""
     for option in equation.params.values():
         for item in option if isinstance(option, tuple) else (option,):
-            if isinstance(item, Jaxpr | ClosedJaxpr):
-                yield getattr(item, "jaxpr", item)
+            if _is_jaxpr(item):
+                yield opened(item)[0]
 
 
 def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
@@ -152,8 +161,8 @@ def _closes_over_arrays(equation: Any) -> bool:
     """Whether this calls a jitted function that keeps arrays of its own."""
     if equation.primitive is not primitives.jit_p:
         return False
-    inner = equation.params["jaxpr"]
-    return bool(inner.consts) or any(map(_closes_over_arrays, inner.jaxpr.eqns))
+    inner, consts = opened(equation.params["jaxpr"])
+    return bool(consts) or any(map(_closes_over_arrays, inner.eqns))
 
 
 def _with_own_arrays(item: Any) -> Any:
@@ -163,20 +172,22 @@ def _with_own_arrays(item: Any) -> Any:
         return {name: _with_own_arrays(option) for name, option in item.items()}
     if type(item) is tuple:
         return tuple(map(_with_own_arrays, item))
-    if not isinstance(item, Jaxpr | ClosedJaxpr):
+    if not _is_jaxpr(item):
         return item
-    closed: Any = item
-    jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    jaxpr, consts = opened(item)
     if not consts and not any(map(_closes_over_arrays, _equations(jaxpr))):
         return item
     jaxpr = jaxpr.replace(eqns=[e.replace(params=_with_own_arrays(e.params)) for e in jaxpr.eqns])
     consts = [np.array(c) if _is_on_host(c) else c for c in consts]
-    return ClosedJaxpr(jaxpr, consts) if isinstance(item, ClosedJaxpr) else jaxpr
+    if not isinstance(item, Jaxpr):
+        return item.replace(jaxpr=jaxpr, consts=consts)
+    return jaxpr.with_consts(consts) if consts else jaxpr  # type: ignore[attr-defined, unused-ignore]
 
 
-def _lift_constants(closed: ClosedJaxpr, lift_numbers: bool) -> tuple[Jaxpr, list[Any]]:
+def _lift_constants(closed: Any, lift_numbers: bool) -> tuple[Jaxpr, list[Any]]:
     """The same computation with its constants as further inputs, and their values."""
-    lift_numbers &= sum(_is_float(a) for e in closed.jaxpr.eqns for a in e.invars) <= MOST_NUMBERS
+    whole = opened(closed)[0]
+    lift_numbers &= sum(_is_float(a) for e in whole.eqns for a in e.invars) <= MOST_NUMBERS
     lifted: dict[Var, Any] = {}
     equations = []
 
@@ -185,10 +196,10 @@ def _lift_constants(closed: ClosedJaxpr, lift_numbers: bool) -> tuple[Jaxpr, lis
         lifted[variable := Var(aval)] = np.array(value, aval.dtype) if _is_on_host(value) else value
         return variable
 
-    def copy(closed: ClosedJaxpr, inputs: Sequence[Any], lift_numbers: bool) -> list[Any]:
-        jaxpr = closed.jaxpr
+    def copy(closed: Any, inputs: Sequence[Any], lift_numbers: bool) -> list[Any]:
+        jaxpr, consts = opened(closed)
         renamed = dict(zip(jaxpr.invars, inputs, strict=True))
-        renamed |= {v: lift(c, v.aval) for v, c in zip(jaxpr.constvars, closed.consts, strict=True)}
+        renamed |= {v: lift(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)}
 
         def read(atom: Any, lift_number: bool = False) -> Any:
             if not isinstance(atom, Literal):
@@ -207,18 +218,17 @@ def _lift_constants(closed: ClosedJaxpr, lift_numbers: bool) -> tuple[Jaxpr, lis
             renamed.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
-    outputs = copy(closed, closed.jaxpr.invars, lift_numbers)
-    inputs = [*closed.jaxpr.invars, *lifted]
-    jaxpr = closed.jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations)
+    outputs = copy(closed, whole.invars, lift_numbers)
+    inputs = [*whole.invars, *lifted]
+    jaxpr = whole.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations)
     return jaxpr, list(lifted.values())
 
 
 def _fingerprint(item: Any, code: list[Hashable]) -> Hashable:
     """A value that two jaxprs share only if they compute the same, and likewise for their parts.
     Python code that they hold is added to `code` instead."""
-    if isinstance(item, Jaxpr | ClosedJaxpr):
-        closed: Any = item
-        jaxpr, consts = getattr(closed, "jaxpr", closed), getattr(closed, "consts", ())
+    if _is_jaxpr(item):
+        jaxpr, consts = opened(item)
         return _operations(jaxpr, code), _fingerprint(consts, code)
     if isinstance(item, tuple | list):
         return tuple(_fingerprint(each, code) for each in item)

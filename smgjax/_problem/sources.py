@@ -281,5 +281,4 @@ class SharedRows(Rows):
         return SharedRows(losses=(loss,), data=(rows,), names=loss.on_all.names)
 
 
-Dataset = SharedRows  # the name in pickles of releases up to 0.6
 Source = Function | Sampler | Rows

@@ -35,7 +35,7 @@ class RoundInfo(NamedTuple):
     batch_size: Array | None
     added: Array  # points, to the list
     removed: Array
-    samples: Array  # the rows or draws behind its gradients
+    samples: Array | None = None  # the rows or draws behind its gradients
 
 
 @stage

@@ -23,6 +23,7 @@ from smgjax._maths.status import Status
 from smgjax._problem import costs, nans, variables
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
+from smgjax._problem.signs import flipped
 
 
 class Traits(NamedTuple):
@@ -117,14 +118,14 @@ class Solver:
         if not checks.is_tracing(self.method, args):
             return self.from_host(function, *args)
         if self.traits.finds == "point":  # JAX itself can differentiate its steps
-            return _on_one_point(function, self.method, *args)
+            return self._named(_on_one_point(function, self.method, *args))
         return self._named(derivatives.refused(partial(_inline, function), self.method, *args))
 
     def from_host(self, function: Callable[..., Any], *args: Any) -> Any:
         """`call`, for a caller who knows that nothing is being traced: to ask takes time."""
         method, traits = self.method, self.traits
         if traits.finds == "point":
-            return _on_one_point(function, method, *args)
+            return self._named(_on_one_point(function, method, *args))
         looks = jax.debug_nans.value and traits.finds == "front" and self.mesh is None
         if looks:
             method = replace(method, evaluator=replace(method.evaluator, looks_for_nans=True))
@@ -139,7 +140,12 @@ class Solver:
             return self._named(stages.call(function, method, *args, effort=effort))
 
     def _named(self, found: Any) -> Any:
-        return in_terms_of(self.method.evaluator, found) if type(found) is Front else found
+        """A result with the user's names, signs and choices. The methods only minimise."""
+        evaluator = self.method.evaluator
+        if type(found) is Run:
+            f, past = (flipped(a, evaluator.source.maximize) for a in (found.f, found.history.f))
+            return found._replace(f=f, history=found.history._replace(f=past))
+        return in_terms_of(evaluator, found) if type(found) is Front else found
 
     def for_user(self, result: Any) -> Any:
         """A front that knows its problem, or a last point in the form of the user's model."""

@@ -17,6 +17,7 @@ from smgjax._descent import trajectory
 from smgjax._maths import qp, random
 from smgjax._maths.random import Draws
 from smgjax._maths.status import Status
+from smgjax._maths.welford import Welford, inner_products
 from smgjax._study.stepping import Subject, field_of, kernel_of
 from smgjax.algorithms.smg import Iterate
 
@@ -82,19 +83,14 @@ def _moments(plan: Plan, draw: Any) -> tuple[Array, Array]:
     """The mean of the rows over all draws, and the inner products of their deviations from it."""
     draws = jax.jit(jax.vmap(draw))  # so that the shapes and the loop share one trace
 
-    def add(block: Array, totals: tuple[Array, Array]) -> tuple[Array, Array]:
-        (mean, products), rows = totals, draws(block * plan.width + jnp.arange(plan.width))
-        after = mean + jnp.mean(rows - mean, axis=0) / (block + 1).astype(mean.dtype)  # Welford's
-        deviations = rows - rows.mean(axis=0)
-        between = plan.width * (rows.mean(axis=0) - mean) @ (rows.mean(axis=0) - after).T
-        within = jnp.einsum("din,djn->ij", deviations, deviations)
-        return after, products + within + jnp.where(block > 0, between, 0)
+    def add(block: Any, so_far: Welford) -> Welford:
+        rows = draws(block * plan.width + jnp.arange(plan.width))
+        return so_far.added(rows, squares=inner_products)
 
-    row = jax.eval_shape(draws, jnp.arange(plan.width))
-    blank = jnp.zeros(row.shape[1:], row.dtype), jnp.zeros(row.shape[1:2] * 2, row.dtype)
-    return (
-        add(jnp.int32(0), blank) if plan.blocks == 1 else lax.fori_loop(0, plan.blocks, add, blank)
-    )
+    rows = jax.eval_shape(draws, jnp.arange(plan.width))
+    blank = Welford.empty(jnp.zeros(rows.shape[1:], rows.dtype), inner_products)
+    found = add(0, blank) if plan.blocks == 1 else lax.fori_loop(0, plan.blocks, add, blank)
+    return found.mean, found.squares
 
 
 def measure(plan: Plan, subject: Subject, given: tuple[Any, Array, Array]) -> dict[str, Array]:

@@ -16,7 +16,7 @@ from jax.tree_util import Partial
 from smgjax import archives, gradients, proposals, schedules, weighting
 from smgjax import stopping as stopping_rules
 from smgjax._descent.batches import Varying, check_single_rows
-from smgjax._descent.estimation import Estimator, Seeds, first_oracle
+from smgjax._descent.estimation import GradientEstimator, Seeds, first_oracle
 from smgjax._front import Front
 from smgjax._host import memory
 from smgjax._maths import checks, random, settings
@@ -123,7 +123,7 @@ def svrg_or(problem: Problem, every: Any, estimator: Any) -> Any:
 
 def estimator(
     evaluator: Evaluator, batches: FixedBatches | Varying, given: Any
-) -> Estimator | None:
+) -> GradientEstimator | None:
     if given is None or given is gradients.mini_batch:
         return None
     is_pair = isinstance(given, tuple) and len(given) == 2 and not callable(given)
@@ -138,7 +138,7 @@ def estimator(
         return [jax.eval_shape(oracle, evaluator)._replace(memory=memory)]
 
     if init is None:
-        return Estimator(None, gradients.PART.take(estimate, args, (space.m, space.n)))
+        return GradientEstimator(None, gradients.PART.take(estimate, args, (space.m, space.n)))
     init = gradients.INIT.take(init, args)
     if not gradients.WITH_MEMORY.is_ours(estimate):
         own = jax.eval_shape(lambda init, oracle: init(oracle), init, *args())
@@ -151,7 +151,7 @@ def estimator(
             raise TypeError(
                 f"gradients: the memory starts as {first}, and must not become {later}."
             )
-    return Estimator(init, estimate)
+    return GradientEstimator(init, estimate)
 
 
 def rule(problem: Problem, given: Any) -> Rule:

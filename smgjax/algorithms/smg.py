@@ -17,7 +17,7 @@ from jax import Array, lax
 from smgjax import schedules
 from smgjax._descent import estimation, trajectory
 from smgjax._descent.batches import count_samples
-from smgjax._descent.estimation import Estimator, Seeds
+from smgjax._descent.estimation import GradientEstimator, Seeds
 from smgjax._descent.history import Run
 from smgjax._descent.trajectory import Record, State, StepInfo
 from smgjax._host.stages import STATIC
@@ -33,7 +33,7 @@ from smgjax._run.solver import Request, Solver, Traits
 from smgjax.algorithms import _options
 
 
-class Memory(NamedTuple):
+class KernelMemory(NamedTuple):
     """What the kernel's parts remember of a point's past. With the paper's own, that is unused."""
 
     batches: Any
@@ -43,7 +43,7 @@ class Memory(NamedTuple):
 
 class Iterate(NamedTuple):
     x: Array  # the variables in one vector, shape (n,)
-    memory: Memory
+    memory: KernelMemory
     f: Array | None = None  # the objectives there, shape (m,), if they are known
     row: Array | None = None  # its number among many points, which gives it draws of its own
 
@@ -53,7 +53,7 @@ class Estimate(NamedTuple):
 
     jacobian: Array  # a row gᵢ for each objective, shape (m, n)
     batch: Drawn  # the mini-batch that it was made from
-    memory: Memory
+    memory: KernelMemory
 
 
 class Direction(NamedTuple):
@@ -62,7 +62,7 @@ class Direction(NamedTuple):
     g: MultiGradient  # `g.weights` are the λᵢ, and `g.direction` is Σ λᵢ gᵢ, which points uphill
     batch_size: Array | None  # shape (m,); `None` for exact gradients
     samples: Array  # the rows or draws in its mini-batches
-    memory: Memory
+    memory: KernelMemory
     value_at: Callable[[Array], Array] | None = None  # the objectives on the same mini-batch
 
 
@@ -73,7 +73,7 @@ class Kernel:
 
     step_sizes: Array  # αₖ for every k
     batches: Any  # by default `FixedBatches`, which stands beside the `Evaluator`
-    estimator: Estimator | None  # such as SVRG. The paper has none.
+    estimator: GradientEstimator | None  # such as SVRG. The paper has none.
     weighting: Rule  # by default the min-norm subproblem
     # Line 4's inner products, equal up to rounding, by a formula with no `cond`: faster in `vmap`.
     is_branchless: bool = field(default=False, metadata=STATIC)
@@ -99,7 +99,7 @@ class Kernel:
             memory = memory._replace(
                 weighting=aggregate.learn(self.weighting, g.memory, value_at(x))
             )
-        samples += self.exact_samples(evaluator, memory, k)
+        samples += self.exact_samples(evaluator, memory, is_first=False)
         info = StepInfo(g.weights, g.direction, alpha, batch_size, samples)
         return Iterate(x, memory, row=point.row), info
 
@@ -149,19 +149,23 @@ class Kernel:
 
     # The rest of the class serves parts that are not in the paper.
 
-    def first_memory(self, evaluator: Evaluator, x: Array, draws: Draws, row: Any = None) -> Memory:
+    def first_memory(
+        self, evaluator: Evaluator, x: Array, draws: Draws, row: Any = None
+    ) -> KernelMemory:
         of_estimator = None
         if self.estimator is not None and (init := self.estimator.first_memory) is not None:
             seeds = self.seeds(draws, row)
             of_estimator = init(estimation.first_oracle(evaluator, self.batches, x, seeds))
         of_weighting = aggregate.init(self.weighting, evaluator.space.m, x)
-        return Memory(self.batches.init(evaluator.space), of_estimator, of_weighting)
+        return KernelMemory(self.batches.init(evaluator.space), of_estimator, of_weighting)
 
-    def exact_samples(self, evaluator: Evaluator, memory: Memory, k: Any = None) -> Array:
-        """The rows or draws in an estimator's exact passes: in step k, or for its first memory."""
+    def exact_samples(
+        self, evaluator: Evaluator, memory: KernelMemory, is_first: bool = True
+    ) -> Array:
+        """The rows or draws in an estimator's exact passes: for its first memory, or in a step."""
         if self.estimator is None:
             return jnp.float32(0)
-        return self.estimator.exact_samples(evaluator.source, memory.estimator, k)
+        return self.estimator.exact_samples(evaluator.source, memory.estimator, is_first)
 
     def direction_in_one_pass(
         self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate
