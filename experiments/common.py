@@ -24,6 +24,8 @@ enable_x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x6
 DATA_SETS = ("heart", "australian", "svmguide3", "german.numer")
 _RECORDED = ("jax", "optax", "numpy", "scikit-learn", "pygmo", "pymoo", "torchjd", "fairlearn")
 
+ROOT = Path(__file__).parents[1]
+
 
 def parser(description: str | None) -> argparse.ArgumentParser:
     options = argparse.ArgumentParser(description=description)
@@ -66,7 +68,7 @@ def in_new_process(
     module: str,
     arguments: list[str],
     cache: str,
-    checkout: Path = Path(__file__).parents[1],
+    checkout: Path = ROOT,
     **variables: str,
 ) -> dict[str, float]:
     """The figures that a module prints as JSON. JAX's own cache is off, smgjax's is `cache`, and
@@ -78,11 +80,13 @@ def in_new_process(
     return json.loads(subprocess.check_output(command, cwd=checkout, env=environment))
 
 
-def with_empty_and_filled_cache(module: str, arguments: list[str]) -> dict[str, float]:
+def with_empty_and_filled_cache(
+    module: str, arguments: list[str], checkout: Path = ROOT
+) -> dict[str, float]:
     """The figures of one process, and the first call of the next. Objectives are never stored, so
     they are new to both."""
     with tempfile.TemporaryDirectory() as cache:
-        empty, filled = (in_new_process(module, arguments, cache) for _ in range(2))
+        empty, filled = (in_new_process(module, arguments, cache, checkout) for _ in range(2))
     return empty | {
         "cached s": filled["first s"],
         "cached / first": filled["first s"] / empty["first s"],

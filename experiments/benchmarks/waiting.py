@@ -1,6 +1,6 @@
 """What a user waits for on each kind of problem: the first call in a new process, with an empty
-cache and with a filled one; the call after an edit of the objectives; one with another number of
-variables; and the same call again. With --beside, also another checkout's own figures, by turns."""
+cache and with a filled one; the call after an edit of the objectives; and the same call again. With
+--beside, also another checkout's own figures, by turns."""
 
 import json
 from collections.abc import Callable
@@ -20,24 +20,11 @@ from smgjax._problem.sources import Function, Groups, Sampler
 PROCESSES = 3
 
 
-def zdt1(n: int) -> smgjax.Problem:
-    def f(x: jax.Array) -> jax.Array:
-        g = 1 + 9 * x[1:].mean()
-        return jnp.stack([x[0], g * (1 - jnp.sqrt(x[0] / g))])
-
-    return smgjax.Problem.from_function(f, jnp.full(n, 0.5), bounds=(0, 1))
-
-
 KINDS: dict[str, Callable[[], smgjax.Problem]] = {
     "ZDT1": lambda: smgjax.problems.get("ZDT1", noise=False),
     "Welded beam": lambda: constrained.CASES["welded-beam"].problem(),
     "Newsvendor": lambda: noisy.newsvendor().problem,
     "Logistic, 100,000 rows": lambda: large.problem("logistic", 100_000, 0.3),
-}
-RESIZED: dict[str, Callable[[], smgjax.Problem]] = {
-    "ZDT1": lambda: zdt1(24),
-    "Newsvendor": lambda: noisy.newsvendor(8).problem,
-    "Logistic, 100,000 rows": lambda: large.problem("logistic", 100_000, 0.3, n=35),
 }
 
 
@@ -62,8 +49,6 @@ def measure(name: str, seed: int) -> dict[str, float]:
         "edit s": common.timed(lambda: solve(edited(problem))),
         "warm s": common.timed(lambda: solve(problem), repeats=5),
     }
-    if name in RESIZED:
-        calls["resized s"] = common.timed(partial(solve, RESIZED[name]()))
     converged = all(int(front.status) == smgjax.Status.CONVERGED for front, _ in calls.values())
     return {call: seconds for call, (_, seconds) in calls.items()} | {"converged": int(converged)}
 
@@ -72,8 +57,9 @@ def one_turn(arguments: list[str], beside: Path | None) -> dict[str, float]:
     figures = common.with_empty_and_filled_cache(__spec__.name, arguments)
     if beside is None:
         return figures
-    theirs = common.in_new_process(__spec__.name, arguments, "0", beside)
-    ratios = {f"{k} ratio": figures[f"{k} s"] / theirs[f"{k} s"] for k in ("first", "edit", "warm")}
+    theirs = common.with_empty_and_filled_cache(__spec__.name, arguments, beside)
+    calls = "first", "cached", "edit", "warm"
+    ratios = {f"{call} ratio": figures[f"{call} s"] / theirs[f"{call} s"] for call in calls}
     return figures | {f"their {name}": figure for name, figure in theirs.items()} | ratios
 
 

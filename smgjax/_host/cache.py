@@ -23,7 +23,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import FunctionType
 from typing import Any
@@ -51,35 +51,42 @@ _objectives_are_ours: ContextVar[bool] = ContextVar("objectives are ours", defau
 _thread = threading.local()
 
 
-def compiled(
+def prepared(
     of_leaves: Callable[..., Any], options: dict[str, Any], stage: Any, signature: Signature
-) -> Callable[..., Any]:
-    """The `stage`, as a function `of_leaves`, compiled for a signature or read from disk."""
+) -> Callable[[], Any]:
+    """Read the `stage` for a signature from disk, or else trace it as the function `of_leaves`.
+    What is returned gives its program, compiling and writing that if need be, in any thread."""
 
     @cache
     def lowered() -> Any:
         types = (jax.ShapeDtypeStruct(*each[:2], weak_type=each[2]) for each in signature.types)
         return settings.jit(of_leaves).lower(*types)
 
-    code = _in_words((stage, signature.structure))
-    if code is None and _objectives_are_ours.get():
+    code, are_ours = _in_words((stage, signature.structure)), _objectives_are_ours.get()
+    if code is None and are_ours:
         code = lowered().as_text()
     if code is None or (folder := opened()) is None or (surroundings := _surroundings()) is None:
-        return lowered().compile(options)
+        return partial(lowered().compile, options)
     text = repr((code, signature.types, options, surroundings))
     name = f"{stage.__name__.strip('_')}-{hashlib.sha256(text.encode()).hexdigest()}"
     if (content := read(folder, name)) is not None:
         with suppress(Exception):  # whatever JAX cannot load is compiled again
             device = backend.device()
             where: Any = {"backend": device.client, "execution_devices": [device]}
-            return serialize_executable.deserialize_and_load(*pickle.loads(content), **where)
+            program = serialize_executable.deserialize_and_load(*pickle.loads(content), **where)
+            return lambda: program
+    if "{" in str(lowered().out_tree) and not are_ours:  # the keys of a dict are the user's names
+        return partial(lowered().compile, options)
+    return partial(_compile_and_write, lowered(), options, folder, name)
+
+
+def _compile_and_write(lowered: Any, options: dict[str, Any], folder: Path, name: str) -> Any:
+    """It is written before it runs, since a program that has sorted cannot be. One that came from
+    JAX's own cache would be written without its machine code."""
     _listen_to_jax()
     _thread.came_from_jax = False
-    program = lowered().compile(options)
-    # A program from JAX's own cache would be written without its machine code, and the keys of a
-    # dict are the user's names.
-    has_names = "{" in str(program.out_tree) and not _objectives_are_ours.get()
-    if not _thread.came_from_jax and not has_names:
+    program = lowered.compile(options)
+    if not _thread.came_from_jax:
         with suppress(Exception):  # not every backend can write its programs
             write(folder, name, pickle.dumps(serialize_executable.serialize(program)))
     return program

@@ -9,7 +9,9 @@ Code between stages should only pass arrays on: on the host, each operation woul
 """
 
 import math
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import partial, wraps
@@ -77,10 +79,24 @@ def is_on_host() -> bool:
     return _host.get() is not None
 
 
+class _Program:
+    """It is compiled by the first thread that asks for it."""
+
+    def __init__(self, compile: Callable[[], Any]) -> None:
+        self.compile: Callable[[], Any] | None = compile
+        self._lock = threading.Lock()
+
+    def compiled(self) -> Callable[..., Any]:
+        with self._lock:
+            if self.compile is not None:
+                self._compiled, self.compile = self.compile(), None
+        return self._compiled
+
+
 def _program(
     function: Callable[..., Any], effort: Effort, host: Host, signature: programs.Signature
-) -> Callable[..., Any]:
-    """`function`, to be called with the leaves of its arguments."""
+) -> _Program:
+    """Of `function`, to be called with the leaves of its arguments."""
 
     @_on(None)
     def of_leaves(*leaves: Any) -> Any:
@@ -90,11 +106,13 @@ def _program(
     is_large = any(math.prod(shape) > LARGE for shape, *_ in signature.types)
     options = backend.compiler_options(max(effort, Effort.OBJECTIVES) if is_large else effort)
     if host.settings is not None:
-        return cache.compiled(of_leaves, options, function, signature)
+        return _Program(cache.prepared(of_leaves, options, function, signature))
     if host.mesh is not None and host.splits_rows:
         on_all = NamedSharding(host.mesh, PartitionSpec())
-        return settings.jit(of_leaves, compiler_options=options, out_shardings=on_all)
-    return settings.jit(devices.on_each(of_leaves, host.mesh), compiler_options=options)
+        jitted = settings.jit(of_leaves, compiler_options=options, out_shardings=on_all)
+    else:
+        jitted = settings.jit(devices.on_each(of_leaves, host.mesh), compiler_options=options)
+    return _Program(lambda: jitted)
 
 
 def bound(
@@ -111,7 +129,7 @@ def bound(
         leaves = tree_flatten(args)[0]
         if program is None:
             every, signature = programs.flattened((*fixed, *args))
-            program = programs.kept(_program, function, effort, host, signature)
+            program = programs.kept(_program, function, effort, host, signature).compiled()
             first_leaves = every[: len(every) - len(leaves)]
         result = program(*first_leaves, *leaves)
         # Queued stages that exchange rows can deadlock the threads which stand for CPU devices.
@@ -124,6 +142,13 @@ def call(function: Callable[..., T], *args: Any, effort: Effort = Effort.SEARCH)
     """`function(*args)` as a stage. It must belong to a module or a class: a closure would compile
     every time."""
     return bound(function, *args, effort=effort)()
+
+
+def ahead(pool: Executor, function: Any, *args: Any, effort: Effort = Effort.SEARCH) -> None:
+    """Begin to compile a stage that the run will come to. An argument may be a mere shape."""
+    program = programs.kept(_program, function, effort, _host.get(), programs.flattened(args)[1])
+    if program.compile is not None:
+        pool.submit(program.compiled)
 
 
 def stage(function: F) -> F:

@@ -65,7 +65,7 @@ def survey(seed: Array, rounds: Any) -> Sample:
     return fresh(seed, jnp.minimum(SURVEY_BLOCKS, most_blocks(rounds)))
 
 
-def _moments_at(evaluator: Evaluator, x: Array) -> Moments:
+def moments_at(evaluator: Evaluator, x: Array) -> Moments:
     source, sample, point = evaluator.source, evaluator.sample, evaluator.space.unravel(x)
     assert isinstance(source, Sampler)
     if sample is None:
@@ -77,7 +77,7 @@ def _moments_at(evaluator: Evaluator, x: Array) -> Moments:
 
 def moments(evaluator: Evaluator, sample: Sample | None, x: Array) -> Moments:
     """Of the objectives at the rows of `x`: on a sample, or else on the sampler's fixed keys."""
-    return many.each(evaluator.on(sample), _moments_at, (x,))
+    return many.each(evaluator.on(sample), moments_at, (x,))
 
 
 def _relative(error: Array, is_point: Array, span: Array) -> Array:

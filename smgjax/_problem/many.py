@@ -5,6 +5,7 @@ and nothing else.
 """
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -116,6 +117,14 @@ def tell(evaluator: Evaluator, ask: Ask) -> Answer:
     if ask.values and ask.count is not None:
         f = jnp.where(jnp.arange(len(ask.x))[:, None] < ask.count, f, jnp.inf)
     return Answer(f if ask.values else None, jacobian, at_anchor)
+
+
+def ahead(pool: Executor, evaluator: Evaluator, question: Any, *rows: Any) -> None:
+    """Begin to compile the stage for an `Ask`, or for a query of `each` on these `rows`."""
+    if evaluator.sample is not None:
+        evaluator = evaluator.on(replace(evaluator.sample, correction=None))
+    stage, args = (each, (Partial(question), rows, (), None)) if rows else (tell, (question,))
+    stages.ahead(pool, stage, evaluator, *args, effort=costs.effort(evaluator.source))
 
 
 def _timed_stage(function: Callable[..., Any], evaluator: Evaluator, query: Any) -> Any:

@@ -55,7 +55,7 @@ def segments(space: Space, x: Array, f: Array, seed: Array) -> Segments:
     return Segments(x, space.holding(probes.moves(space, x, REACHES / 2, seed)))
 
 
-def _residuals(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Array]:
+def residuals_at(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Array]:
     """For each segment and objective: the residual, and how large one may be for no fault."""
     source, sample = evaluator.source, evaluator.sample
     assert isinstance(source, Sampler) and sample is not None
@@ -80,7 +80,7 @@ def _residuals(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Ar
 
 
 def residuals(evaluator: Evaluator, sample: Sample, along: Segments) -> Any:
-    return many.each(evaluator.on(sample), _residuals, tuple(along))
+    return many.each(evaluator.on(sample), residuals_at, tuple(along))
 
 
 def are_missing(found: tuple[Moments, Array], f: Array) -> Array:

@@ -2,6 +2,9 @@
 clock and Ctrl-C between them."""
 
 import math
+from collections.abc import Iterator
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -74,8 +77,20 @@ def run(algorithm: Solver | Own, key: Array, options: Options) -> tuple[Any, lis
         if file is not None:
             state = devices.spread(file.resume(state), mesh)
             processes.require_agreement(mesh, algorithm.position(state))
-        with watch.keeping(options.are_given, algorithm.traits.values_anew):
+        with watch.keeping(options.are_given, algorithm.traits.values_anew), _threads() as pool:
+            if algorithm.traits.has_stages and not options.are_given:  # or it evaluates in pieces
+                algorithm.call(type(algorithm.method).compile_ahead, state, pool)  # type: ignore[union-attr]
             return _Run(algorithm, watch, file).finish(state, options.progress)
+
+
+@contextmanager
+def _threads() -> Iterator[Executor]:
+    """For compiling. None outlasts the run, and what none has begun by then is dropped."""
+    pool = ThreadPoolExecutor(2)
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @dataclass

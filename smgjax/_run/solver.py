@@ -41,8 +41,8 @@ class Method(Protocol):
     """A pytree whose sizes are static. Its state holds all that a run carries, with a `status`, and
     with a count of the steps in `step`, or for a front in `round`.
 
-    It may also have `preview(state)`, a cheaper result so far; `warnings(state, result)`; and what
-    `checkpoint.py` asks of it.
+    It may also have `preview(state)`, a cheaper result so far; `warnings`; and what `checkpoint.py`
+    asks of it. One that `has_stages` also has `compile_ahead(state, pool)`.
     """
 
     @property

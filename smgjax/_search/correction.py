@@ -180,7 +180,7 @@ def anchored(evaluator: Evaluator, plan: Plan) -> Sample:
     return replace(plan.sample, correction=_where_finite(_anchor_at(evaluator, plan, plan.x)[1]))
 
 
-def _is_mean(evaluator: Evaluator, x: Array) -> Array:
+def is_mean(evaluator: Evaluator, x: Array) -> Array:
     """Whether on a block of the sample the losses are plain means over their rows."""
     source, sample = evaluator.source, evaluator.sample
     assert sample is not None and isinstance(source, Rows)
@@ -189,12 +189,12 @@ def _is_mean(evaluator: Evaluator, x: Array) -> Array:
 
 @rare_stage
 def _conclude(
-    space: Space, archive: Archive, before: Descending, after: Descending, is_mean: Any
+    space: Space, archive: Archive, before: Descending, after: Descending, are_means: Any
 ) -> tuple[Array, ...]:
     anchors, best = before.searches.best.x, after.searches.best
     moved = archive.x + (best.x - anchors)[nearest(anchors, archive.x, space.scale)]
     moved = jnp.where(archive.mask[:, None], jax.vmap(space.project)(moved), jnp.nan)
-    is_sound = (finite(after.start) & is_mean).all()
+    is_sound = (finite(after.start) & are_means).all()
     return moved, best.x, best.f, after.gain, is_sound, before.rounds + after.rounds
 
 
@@ -221,6 +221,6 @@ def correct(
         _from_anchors(descent, space, before, f),
     )
     after = _descend(descent, corrected, space, start, least_gain, sample.seed)
-    is_mean = many.each(now, _is_mean, (anchors,)) if plan.fresh is None else True
-    found = _conclude(space, archive, before, after, is_mean)
+    are_means = many.each(now, is_mean, (anchors,)) if plan.fresh is None else True
+    found = _conclude(space, archive, before, after, are_means)
     return Corrected(replace(sample, correction=correction), *found)

@@ -86,7 +86,7 @@ class Descent:
         """A search comes with the first step of its next trial taken, and leaves so."""
         to_step, to_judge = teller(evaluator), teller(evaluator)
         step = stages.bound(Descent._step_all, self, space, targets)
-        judge = stages.bound(Descent._judge_all, self, space, targets)
+        judge = stages.bound(Descent.judge_all, self, space, targets)
         restore = restorer(evaluator)
 
         def one_step(_: Any, carry: tuple[LocalSearch, Array]) -> tuple[LocalSearch, Array]:
@@ -100,7 +100,7 @@ class Descent:
             if restore is not None:
                 faces = restore(searches.trial)[0]
                 searches = searches._replace(trial=faces.x)
-            return judge(searches, seed, to_judge(self._ask_to_judge(searches, seed)), faces)
+            return judge(searches, seed, to_judge(self.ask_to_judge(searches, seed)), faces)
 
         return stages.repeat(trials, one_trial, (searches, seed))[0]
 
@@ -115,7 +115,7 @@ class Descent:
         batch = Batch(seed, self.batch_size, shared=True)
         return Ask(searches.trial, jacobians=True, batch=batch, anchor=searches.best.x)
 
-    def _ask_to_judge(self, searches: LocalSearch, seed: Array) -> Ask:
+    def ask_to_judge(self, searches: LocalSearch, seed: Array) -> Ask:
         if self.gradients is not Gradients.SAMPLED:
             return Ask(searches.trial, values=True, jacobians=True)
         # One draw at both ends, so that the change in gradient is curvature and not noise.
@@ -131,7 +131,7 @@ class Descent:
 
         return jax.vmap(one)(targets, searches, told), random.successor(seed)
 
-    def _judge_all(
+    def judge_all(
         self,
         space: Space,
         targets: Scalarisation,

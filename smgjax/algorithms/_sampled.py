@@ -7,6 +7,7 @@ is given true ones.
 """
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,7 +24,7 @@ from smgjax._host.stages import rare_stage
 from smgjax._maths import checks, dominance, random
 from smgjax._maths.dominance import finite
 from smgjax._maths.status import Status
-from smgjax._problem import expectation, many, probes
+from smgjax._problem import expectation, many, probes, slopes
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.sample import Correction, Sample
 from smgjax._problem.space import Space
@@ -206,6 +207,22 @@ class Sampled:
             estimate = expectation.estimate(self.evaluator, x, seed, self.growth.tol, budget)
             state, error = _with_estimates(state, x, estimate)
         return self._on(None).front_of(state, error)
+
+    def compile_ahead(self, state: State, pool: Executor) -> None:
+        """Begin on the evaluations of the corrections and the result, while the search goes on."""
+        evaluator, sample, listed = self.evaluator, state.memory.sample, state.archive.x
+        self._on(sample).compile_ahead(_inner(state), pool)
+        if self.growth.rows is not None:
+            anchors = state.memory.search.searches.trial
+            many.ahead(pool, evaluator, many.Ask(anchors, values=True, jacobians=True))
+            many.ahead(pool, evaluator.on(sample), correction.is_mean, anchors)
+            many.ahead(pool, evaluator, many.Ask(listed, values=True))
+            return
+        few = jax.ShapeDtypeStruct((probes.PROBES, listed.shape[1]), listed.dtype)
+        for x in (few, listed):
+            many.ahead(pool, evaluator.on(sample), expectation.moments_at, x)
+        small = replace(sample, block_size=slopes.BLOCK_SIZE)
+        many.ahead(pool, evaluator.on(small), slopes.residuals_at, few, few)
 
     def _lags(self, call: Callable[..., Any], state: State) -> bool:
         """Whether a run that converged falls short in its polish."""

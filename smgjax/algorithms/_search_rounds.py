@@ -16,6 +16,7 @@ It has the list and the rounds of Algorithm 2, but not its step: it solves no mi
 """
 
 from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -43,7 +44,7 @@ from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled, wi
 from smgjax._search.mix import Mix
 from smgjax._search.state import State
 from smgjax._search.tour import Tour
-from smgjax._search.trials import Descent
+from smgjax._search.trials import Descent, Gradients
 from smgjax.algorithms import _last_checks
 from smgjax.archives import Archive
 from smgjax.stopping import WINDOW
@@ -177,6 +178,17 @@ class Adaptive:
             return front
         rows = _flat(self.evaluator.space, front.x), front.mask
         return replace(front, residual=many.each(self.evaluator, stationarity, rows))
+
+    def compile_ahead(self, state: State, pool: Executor) -> None:
+        """Begin on the stages of the local searches, while the first round goes on without them."""
+        searches, targets = state.memory.searches, state.memory.targets
+        best = searches.best
+        if self.descent.trials:
+            many.ahead(pool, self.evaluator, self.descent.ask_to_judge(searches, state.seed))
+            sampled = best.jacobian if self.descent.gradients is Gradients.SAMPLED else None
+            told = many.Answer(best.f, best.jacobian, sampled)
+            given = self.descent, self.space, targets, searches, state.seed, told, best.faces
+            stages.ahead(pool, Descent.judge_all, *given)
 
     def warnings(self, call: Callable[..., Any], state: State, front: Front) -> list[str]:
         """`call` runs a function of this method from the host."""
