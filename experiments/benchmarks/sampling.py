@@ -121,7 +121,7 @@ def sweep(
 
     def weighted(x: Array, batch: Array) -> Array:
         keys = jax.random.key_data(jax.random.split(jax.random.fold_in(key, batch), SGD_BATCH))
-        return jnp.sum(weights * jax.vmap(evaluator.source.mean, (0, None))(x, keys))
+        return jnp.sum(weights * jax.vmap(evaluator.source.value, (0, None))(x, keys))
 
     def step(k: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         x, mean = carry

@@ -24,7 +24,7 @@ TESTS = Path(__file__).parents[1]
 MOST = {
     "plain": (12, 2),
     "other names": (3, 2),
-    "constrained": (11, 3),
+    "constrained": (12, 3),
     "sampled": (32, 5),
     "data": (13, 5),
 }

@@ -75,7 +75,7 @@ def test_memory_grows_in_proportion_and_too_much_is_refused():
         )
 
     def needed(columns):
-        return sum(smgjax.algorithms.adaptive(problem(100, columns)).bytes_needed().values())
+        return sum(dict(smgjax.algorithms.adaptive(problem(100, columns)).footprint).values())
 
     assert needed(100) < 10 * needed(10) < 1e10
     with pytest.raises(MemoryError, match="fewer constraints"):

@@ -234,6 +234,6 @@ def test_pareto_front_names_pareto_set_before_it_begins(build, lenient):
 def test_the_first_sample_of_pareto_front_stops_growing_with_the_variables():
     def blocks(n):
         problem = Problem.from_sampler(lambda x, key: x[:2], np.zeros(n, np.float32))
-        return int(smgjax.algorithms.adaptive(problem).growth.first_blocks)
+        return int(smgjax.algorithms.adaptive(problem).method.growth.first_blocks)
 
     assert blocks(1000) == blocks(200) < 1.2 * blocks(100)
