@@ -45,8 +45,8 @@ def _forwards(function: Callable[[Array], Array], flat: Array) -> tuple[Array, A
 
 def _in_reverse(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:
     values, pull_back = jax.vjp(function, flat)
-    if not values.shape:
-        return values, pull_back(jnp.ones_like(values))[0]
+    if values.size == 1:  # for which a `vmap` can take twice as long
+        return values, pull_back(jnp.ones_like(values))[0].reshape(*values.shape, -1)
     return values, jax.vmap(pull_back)(jnp.eye(len(values), dtype=values.dtype))[0]
 
 

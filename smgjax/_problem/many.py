@@ -89,7 +89,7 @@ class Answer(NamedTuple):
 def teller(evaluator: Evaluator) -> Callable[[Ask], Answer]:
     """A function that answers one kind of question, with the correction of any sample added."""
     if (sample := evaluator.sample) is not None and sample.correction is not None:
-        bare = teller(evaluator.on(replace(sample, correction=None)))
+        bare = teller(uncorrected(evaluator))
         corrected = stages.bound(_corrected, sample.correction, evaluator.space.scale)
         return lambda ask: corrected(ask, bare(ask))
     if not stages.is_on_host():
@@ -101,6 +101,11 @@ def teller(evaluator: Evaluator) -> Callable[[Ask], Answer]:
         return tell(evaluator, ask) if is_cut else whole(ask)
 
     return whole if pace.cutter() is None else in_pieces_if_wanted
+
+
+def uncorrected(evaluator: Evaluator) -> Evaluator:
+    """On any sample as it is."""
+    return evaluator.on(evaluator.sample and replace(evaluator.sample, correction=None))
 
 
 def tell(evaluator: Evaluator, ask: Ask) -> Answer:
@@ -121,10 +126,8 @@ def tell(evaluator: Evaluator, ask: Ask) -> Answer:
 
 def ahead(pool: Executor, evaluator: Evaluator, question: Any, *rows: Any) -> None:
     """Begin to compile the stage for an `Ask`, or for a query of `each` on these `rows`."""
-    if evaluator.sample is not None:
-        evaluator = evaluator.on(replace(evaluator.sample, correction=None))
     stage, args = (each, (Partial(question), rows, (), None)) if rows else (tell, (question,))
-    stages.ahead(pool, stage, evaluator, *args, effort=costs.effort(evaluator.source))
+    stages.ahead(pool, stage, uncorrected(evaluator), *args, effort=costs.effort(evaluator.source))
 
 
 def _timed_stage(function: Callable[..., Any], evaluator: Evaluator, query: Any) -> Any:
