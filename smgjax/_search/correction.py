@@ -221,6 +221,8 @@ def correct(
         _from_anchors(descent, space, before, f),
     )
     after = _descend(descent, corrected, space, start, least_gain, sample.seed)
-    are_means = many.each(many.uncorrected(now), is_mean, (anchors,)) if plan.fresh is None else True
+    are_means = (
+        many.each(many.uncorrected(now), is_mean, (anchors,)) if plan.fresh is None else True
+    )
     found = _conclude(space, archive, before, after, are_means)
     return Corrected(replace(sample, correction=correction), *found)

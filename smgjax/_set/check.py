@@ -11,6 +11,7 @@ from smgjax._problem.space import Space
 from smgjax._set import simplex
 from smgjax._set.bezier import Bezier
 from smgjax._set.chebyshev import Chebyshev
+from smgjax._set.convolutions import compiled
 from smgjax._set.ends import descend
 from smgjax._set.training import Lesson, Schedule, Trainer
 
@@ -20,6 +21,7 @@ LONGEST_TAIL = 0.1  # that counts, in units of the scales: a policy's or a netwo
 LEAST_GAIN = 1e-5  # that is no rounding, in units of the scales
 
 
+@compiled
 def _across_front(
     space: Space, bezier: Bezier, k: Any, f: Array, scale: Array, step_size: Array, seed: Array
 ) -> tuple[Lesson, Array]:
@@ -31,6 +33,7 @@ def _across_front(
     return lesson, space.ravel(bezier.strictly_at(u))
 
 
+@compiled
 def _with_distance(total: Array, lesson: Lesson, k: Any, f: Array, after: Array) -> Array:
     """A curve's end may gain little, yet go far along a flat tail. That adds ℓ² / 2 to IGD."""
     assert lesson.only is not None

@@ -10,7 +10,8 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._set.bezier import Bezier
 from smgjax._set.chebyshev import Chebyshev
-from smgjax._set.training import Lesson, Schedule, Trainer, leaves_of
+from smgjax._set.convolutions import compiled
+from smgjax._set.training import Lesson, Schedule, Trainer, Training, leaves_of
 
 FIRST_STEP_SIZE = 2e-3  # of each variable's size
 TRIAL_STEPS, MOST_TRIALS = 30, 40
@@ -27,6 +28,12 @@ class Descended(NamedTuple):
     f: Array
 
 
+@compiled
+def _begin(trainer: Trainer, space: Space, x: Array) -> Training:
+    return trainer.begin(space, Bezier.constant(leaves_of(space, x), space.m))
+
+
+@compiled
 def valued(evaluator: Evaluator, trainer: Trainer, point: Bezier) -> Descended:
     x = evaluator.space.ravel(point.controls)
     return Descended(x, trainer.probe(evaluator, x).f)
@@ -36,12 +43,12 @@ def descend(
     evaluator: Evaluator, trainer: Trainer, lesson: Lesson, x: Array, steps: Any
 ) -> Descended:
     """So many steps from `x`, shape (n,), and the objectives where they end."""
-    space = evaluator.space
-    start = trainer.begin(space, Bezier.constant(leaves_of(space, x), space.m))
+    start = _begin(trainer, evaluator.space, x)
     end = trainer.train(evaluator, lesson, start, 0, steps)
-    return trainer.compiled(valued, evaluator, end.bezier)
+    return valued(evaluator, trainer, end.bezier)
 
 
+@compiled
 def _alone(space: Space, i: Any, schedule: Schedule, seed: Array) -> Lesson:
     """For objective i alone, which needs no scale."""
     one = jnp.ones(space.m, space.dtype)
@@ -80,6 +87,7 @@ def _advantage(falls: Array, others: Array) -> Array:
     return jnp.sum(own - other) / jnp.maximum(abs(own), abs(other)).sum()
 
 
+@compiled
 def _after_trial(search: Search, falls: Array) -> Search:
     """Double while that pays. If it does not pay even once, halve while that costs nothing."""
     is_up, is_first = search.trying > search.best, search.trials == 0
@@ -98,6 +106,7 @@ def _after_trial(search: Search, falls: Array) -> Search:
     )
 
 
+@compiled
 def _with_margin(search: Search, falls: Array) -> Search:
     """A trial may reach all that it can with a step size that a long run finds slow. Twice that is
     safe, if four times as much does about as well."""
@@ -135,11 +144,13 @@ def _no_start(space: Space) -> Start:
     return Start(point, jnp.ones((), space.dtype), zero, zero, jnp.array(True))
 
 
+@compiled
 def _origin(space: Space, attempts: Array) -> Bezier:
     x = space.project(jnp.where(attempts == 0, space.x0, space.box[0] / 2 + space.box[1] / 2))
     return Bezier.constant(leaves_of(space, x), space.m)
 
 
+@compiled
 def _after_attempt(last: Start, point: Descended, search: Search | None) -> Start:
     start = last._replace(point=point, attempts=last.attempts + 1, goes_on=jnp.array(False))
     if search is None:
@@ -153,7 +164,7 @@ def start(evaluator: Evaluator, trainer: Trainer, seed: Array) -> Start:
     """x0, or else the middle of the box, if no trial from x0 lowers any objective."""
 
     def attempt(last: Start) -> Start:
-        point = trainer.compiled(valued, evaluator, _origin(evaluator.space, last.attempts))
+        point = valued(evaluator, trainer, _origin(evaluator.space, last.attempts))
         search = step_size(evaluator, trainer, point, seed) if trainer.is_ours else None
         return _after_attempt(last, point, search)
 

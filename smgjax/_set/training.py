@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from smgjax._host import devices, stages
+from smgjax._host import devices
 from smgjax._host.stages import STATIC
 from smgjax._maths import random
-from smgjax._problem import costs, variables
+from smgjax._problem import variables
 from smgjax._problem.evaluator import Evaluator, repair
 from smgjax._problem.sources import Sampler
 from smgjax._problem.space import Space
@@ -20,6 +20,7 @@ from smgjax._search.step_rules import Optimizer
 from smgjax._set import simplex
 from smgjax._set.bezier import Bezier, LowRank
 from smgjax._set.chebyshev import Chebyshev
+from smgjax._set.convolutions import compiled
 
 # Each vertex takes one step in so many, and all together at most half. They hold the ends in place.
 VERTEX_EVERY = 20
@@ -89,8 +90,6 @@ def leaves_of(space: Space, x: Array) -> list[Array]:
 class Trainer:
     given: Given | None
     batch_size: int | None = field(metadata=STATIC)  # `None` takes all that there is
-    # XLA's CPU code for the gradient of a convolution is several times slower inside a loop.
-    avoids_loops: bool = field(metadata=STATIC)
 
     @property
     def is_ours(self) -> bool:
@@ -134,18 +133,9 @@ class Trainer:
         """The steps from `first` up to `last`."""
 
         def step(k: Array, training: Training) -> Training:
-            return self.compiled(_step, evaluator, lesson, training, k)
+            return _step(evaluator, self, lesson, training, k)
 
         return lax.fori_loop(jnp.int32(first), jnp.int32(last), step, training)
-
-    def compiled(self, function: Callable[..., Any], evaluator: Evaluator, *args: Any) -> Any:
-        """`function(evaluator, self, *args)`, which calls the objectives. Where the loops around it
-        run in Python, it is a program of its own."""
-        if not stages.is_on_host():
-            return function(evaluator, self, *args)
-        with jax.disable_jit(False):
-            effort = costs.effort(evaluator.source)
-            return stages.call(function, evaluator, self, *args, effort=effort)
 
 
 def _coordinates(k: Array, seed: Array, m: int, dtype: Any) -> Array:
@@ -188,6 +178,7 @@ def _scalarised_gradient(
     return weights, repair(gradient)
 
 
+@compiled
 def _step(
     evaluator: Evaluator, trainer: Trainer, lesson: Lesson, training: Training, k: Array
 ) -> Training:

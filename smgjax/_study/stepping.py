@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from smgjax._descent.history import Run
 from smgjax._front import Front
+from smgjax._host import programs
 from smgjax._maths import checks
 from smgjax._maths.status import Status
 from smgjax._problem import parts
@@ -93,13 +94,18 @@ def _counted(total: Any, more: Any) -> Any:
     return total[0] + units, rest
 
 
+@programs.jit
+def _blank_report(subject: Subject, state: Any) -> Report:
+    shapes = jax.eval_shape(lambda: _stepped(subject, state, jnp.int32(0))[1])
+    return jax.tree.map(jnp.zeros_like, shapes)
+
+
 def start(subject: Subject, key: Array) -> Progress:
     algorithm, zero = subject.algorithm, jnp.float32(0)
     state = algorithm.init(key)
     if subject.is_ours and subject.finds == "point":
         state = state._replace(history=None)
-    shapes = jax.eval_shape(lambda *given: _stepped(*given)[1], subject, state, jnp.int32(0))
-    report, used = jax.tree.map(jnp.zeros_like, shapes), field_of(state, "first_samples")
+    report, used = _blank_report(subject, state), field_of(state, "first_samples")
     if (kernel := kernel_of(algorithm)) and not kernel.batches.varies:
         report = report._replace(batch_size=kernel.batches.used(algorithm.method.evaluator.source))
     samples = None

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from smgjax._host import backend
 from smgjax._maths import checks
 from smgjax._problem import costs, variables
 from smgjax._problem.evaluator import Evaluator
@@ -118,5 +117,4 @@ def trainer(
     problem: Problem, evaluator: Evaluator, bezier: Bezier, optimizer: Any, size: Any
 ) -> Trainer:
     given = None if optimizer is None else _given(problem, evaluator.space, bezier, optimizer)
-    convolves = any(program.convolves for program in problem.source.programs)
-    return Trainer(given, size, avoids_loops=convolves and backend.platform() == "cpu")
+    return Trainer(given, size)

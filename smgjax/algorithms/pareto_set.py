@@ -32,6 +32,7 @@ from smgjax._run.solver import Request, Solver, Traits
 from smgjax._set import check, ends, simplex
 from smgjax._set.bezier import Bezier
 from smgjax._set.chebyshev import Chebyshev
+from smgjax._set.convolutions import are_slow_in_loops, compiled
 from smgjax._set.ends import Descended, Start
 from smgjax._set.result import ParetoSet, frame_of
 from smgjax._set.training import Lesson, Probed, Schedule, Trainer, Training, leaves_of, projected
@@ -122,7 +123,8 @@ class SetLearning:
 
     @property
     def traits(self) -> Traits:
-        return Traits(finds="set", is_one_program=False, avoids_loops=self.trainer.avoids_loops)
+        avoids_loops = are_slow_in_loops(self.evaluator.source)
+        return Traits(finds="set", is_one_program=False, avoids_loops=avoids_loops)
 
     def init(self, key: Array) -> State:
         """Step 1."""
@@ -135,8 +137,8 @@ class SetLearning:
             return _with_end(space, so_far, i, start.point, end)
 
         bezier, payoffs = lax.fori_loop(0, space.m, add_end, tuple(blank))
-        training = trainer.begin(space, projected(space, bezier))
-        probed = trainer.compiled(_at_landmarks, evaluator, training.bezier)
+        training = _begin(trainer, space, bezier)
+        probed = _at_landmarks(evaluator, trainer, training.bezier)
         state = _first_state(self.settings, start, schedule, payoffs, training, probed, seed)
         return state._replace(first_samples=state.gradients * self._samples_of_step)
 
@@ -157,7 +159,7 @@ class SetLearning:
 
     def _reviewed(self, state: State) -> State:
         evaluator, trainer = self.evaluator, self.trainer
-        probed = trainer.compiled(_at_landmarks, evaluator, state.training.bezier)
+        probed = _at_landmarks(evaluator, trainer, state.training.bezier)
         state, is_settled = _review(self.settings, trainer, evaluator.space, state, probed)
         can_confirm = trainer.is_ours and self.settings.steps is None
         return _when(is_settled, self._checked, state) if can_confirm else state
@@ -223,12 +225,12 @@ class SetLearning:
                 "or name a new file. ParetoSet.load opens it."
             )
         space, bezier = self.evaluator.space, learned.bezier
-        f, noise = self.trainer.compiled(_at_landmarks, self.evaluator, bezier)
+        f, noise = _at_landmarks(self.evaluator, self.trainer, bezier)
         scale = _ranges(f, f, noise, first.least_scale)
         return first._replace(
             step=learned.steps,
             status=learned.status,
-            training=self.trainer.begin(space, projected(space, bezier)),
+            training=_begin(self.trainer, space, bezier),
             goal=first.goal._replace(ideal=f.min(axis=0), scale=scale),
             kept=bezier,
             f=f,
@@ -242,6 +244,7 @@ def _when(holds: Array, body: Callable[[State], State], state: State) -> State:
     return lax.fori_loop(0, 1 * holds, lambda _, state: body(state), state)
 
 
+@compiled
 def _plan_ends(settings: Settings, space: Space, start: Start, seed: Array) -> tuple[Any, ...]:
     """The schedule of their descents; and the set and the table of their values, before any."""
     steps, (x, f) = settings.at_most_a_fifth(END_STEPS), start.point
@@ -249,6 +252,7 @@ def _plan_ends(settings: Settings, space: Space, start: Start, seed: Array) -> t
     return Schedule(start.step_size, 0, steps, steps // 2), bezier, jnp.tile(f, (space.m, 1))
 
 
+@compiled
 def _with_end(space: Space, so_far: Any, i: Any, start: Descended, end: Descended) -> Any:
     """An end at which some objective is not finite stays at the start."""
     (bezier, payoffs), is_finite = so_far, jnp.isfinite(end.f).all()
@@ -256,6 +260,12 @@ def _with_end(space: Space, so_far: Any, i: Any, start: Descended, end: Descende
     return bezier.with_end_moved(i, moves), payoffs.at[i].set(jnp.where(is_finite, end.f, start.f))
 
 
+@compiled
+def _begin(trainer: Trainer, space: Space, bezier: Bezier) -> Training:
+    return trainer.begin(space, projected(space, bezier))
+
+
+@compiled
 def _at_landmarks(evaluator: Evaluator, trainer: Trainer, bezier: Bezier) -> Probed:
     def probe(u: Array) -> Probed:
         return trainer.probe(evaluator, evaluator.space.ravel(bezier.strictly_at(u)))
@@ -273,6 +283,7 @@ def _ranges(f: Array, earlier: Array, noise: Array, least: Any) -> Array:
     return jnp.maximum(candidates.max(axis=0), least)
 
 
+@compiled
 def _first_state(
     settings: Settings,
     start: Start,
@@ -306,6 +317,7 @@ def _first_state(
     )
 
 
+@compiled
 def _plan(settings: Settings, state: State, until: Any) -> tuple[Lesson, Array, Array]:
     """The next stretch of steps: its lesson, its end, and whether a review is due there."""
     cycle, review = settings.cycle(state.step), settings.next_review(state.step)
@@ -367,6 +379,7 @@ def _after_cycle(
     )
 
 
+@compiled
 def _review(
     settings: Settings, trainer: Trainer, space: Space, state: State, probed: Probed
 ) -> tuple[State, Array]:
@@ -379,6 +392,7 @@ def _review(
     return state, (state.status == Status.PLATEAU) & (abs(state.gain) < settings.tol)
 
 
+@compiled
 def _verdict(settings: Settings, state: State, shortfall: Array) -> State:
     """A set that has shrunk to nothing in some objective may be caught where a gradient is zero."""
     is_wide = (jnp.ptp(state.f, axis=0) > NARROW * state.goal.scale).all()
