@@ -21,7 +21,7 @@ reproduce: $(VENV)/.demo
 	done
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 test-fast: $(VENV)/.test
 	$(BIN)/pytest -n 2 --dist loadfile -m 'not slow' $(FAST)

@@ -13,7 +13,7 @@ from jax import lax
 import smgjax
 from smgjax._host import backend, stages
 from smgjax._problem import many
-from smgjax._problem.program import inner_jaxprs, opened
+from smgjax._problem.jaxprs import inner_jaxprs, opened
 
 # Operations that XLA does not fuse into what follows. Each is at least one kernel.
 KERNELS = (

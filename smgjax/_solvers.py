@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 from smgjax import algorithms
 from smgjax._descent.history import Run
 from smgjax._front import Front
-from smgjax._host import devices
+from smgjax._host import devices, pace
 from smgjax._maths import checks, derivatives
 from smgjax._problem.problem import Problem
 from smgjax._run import envelope, loop
@@ -26,14 +26,21 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def whole_run(method: Any, key: Array) -> Any:
-    """What every solver does. Each method has these in its own file, in `algorithms/`."""
+    """What every solver does. The factory in `algorithms/smg.py` makes the method `SMG`, which has
+    these functions; that in `algorithms/pf_smg.py` makes `PFSMG`; and so on."""
     return method.result(method.advance(method.init(key), method.length))
 
 
 def _solve(algorithm: Any, key: Any, mesh: Mesh | None = None, *on_host: Any) -> Any:
-    """`whole_run` as one compiled program; or if the host has a part in it, the same in chunks.
-    Warnings name the line that called this function's caller."""
-    options, is_traced = loop.Options(*on_host), checks.is_tracing(algorithm, key)
+    """By default `jax.jit(whole_run)(algorithm.method, key)`. If the host has a part in the run,
+    such as progress or a checkpoint, the same in chunks.
+
+    One of our algorithms is a `Solver`: a wrapper that only compiles its method. `on_host` are the
+    fields of `loop.Options`. Warnings name the line that called this function's caller.
+    """
+    started = pace.now()
+    options = loop.Options(*on_host)
+    is_traced = checks.is_tracing(algorithm, key)
     devices.check_mesh(mesh)
     options.check(is_traced)
     if isinstance(algorithm, Solver):
@@ -45,10 +52,10 @@ def _solve(algorithm: Any, key: Any, mesh: Mesh | None = None, *on_host: Any) ->
     if is_traced and algorithm.traits.has_envelope:  # so that `jax.grad` can pass through the front
         front = derivatives.held(algorithm).call(whole_run, key)
         result = envelope.differentiable(front, algorithm.request.problem, algorithm.method.limits)
-    elif is_traced or is_plain:
+    elif is_traced or is_plain:  # as `smg`, `mg`, `pf_smg` and `pf_mg` are by default
         result = algorithm.call(whole_run, key)
     else:
-        result, messages = loop.run(algorithm, key, options)
+        result, messages = loop.run(algorithm, key, options, started)
     for message in messages + algorithm.failure(result):
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return algorithm.for_user(result)

@@ -2,6 +2,7 @@ import functools
 import gc
 import os
 import signal
+from collections import Counter
 from pathlib import Path
 
 import jax
@@ -55,6 +56,12 @@ def pytest_configure(config):
         os.chmod(os.environ["SMGJAX_CACHE"], 0o700)
         for_all_processes("jax_compilation_cache_dir", str(config.cache.mkdir("jax")))
         for_all_processes("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_collection_modifyitems(items):
+    """The files with the most slow tests go first, or one worker would end long after the other."""
+    slow = Counter(item.path for item in items if item.get_closest_marker("slow"))
+    items.sort(key=lambda item: -slow[item.path])
 
 
 @pytest.fixture(autouse=True)

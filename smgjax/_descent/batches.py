@@ -115,7 +115,7 @@ class Varying:
     def init(self, space: Space) -> tuple[Array, Array]:
         return jnp.zeros((space.m, space.n), space.dtype), jnp.full(space.m, -1, space.dtype)
 
-    def draw(
+    def differentiate(
         self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: Any, seed: Array
     ) -> Drawn:
         (jacobian, variance), rule = memory, self.rule

@@ -15,9 +15,8 @@ from jax import Array, lax
 
 from smgjax._descent.batches import Drawn
 from smgjax._maths import random
-from smgjax._maths.jacobian import of_parts
 from smgjax._problem.evaluator import Evaluator, repair
-from smgjax._problem.sources import Rows, Source
+from smgjax._problem.sources import Rows, Source, differentiate
 from smgjax._problem.space import Space
 
 BASE = 16  # blocks are as long as its powers: a larger one compiles sooner, and loops more often
@@ -49,7 +48,7 @@ class Blocks:
     def init(self, space: Space) -> None:
         return None
 
-    def draw(
+    def differentiate(
         self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: None, seed: Array
     ) -> Drawn:
         return _draw(self, evaluator, x, seed)
@@ -60,7 +59,7 @@ def _draw(blocks: Blocks, evaluator: Evaluator, x: Array, seed: Array) -> Drawn:
     source, space = evaluator.source, evaluator.space
 
     def on_draws(first: Array, length: int) -> Pair:
-        return evaluator.unrepaired(x, random.split(seed, length, first))
+        return evaluator.differentiate_raw(x, random.split(seed, length, first))
 
     if isinstance(source, Rows):
         parts = [_of_group(blocks, source, i, space, x, seed) for i in range(len(source.rows))]
@@ -76,10 +75,10 @@ def _of_group(blocks: Blocks, source: Rows, i: int, space: Space, x: Array, seed
 
     def on_block(first: Array, length: int) -> Pair:
         chosen = random.integers(random.fold(seed, i), (length,), rows, first)
-        return of_parts(group.parts(group.take([chosen])), space.unravel, x)
+        return differentiate(group, space.unravel, x, group.take([chosen]))
 
     def on_all() -> Pair:
-        value, jacobian = of_parts(group.parts(None), space.unravel, x)
+        value, jacobian = differentiate(group, space.unravel, x, None)
         return value.astype(x.dtype), jacobian.astype(x.dtype)
 
     lengths = tuple(length for length in blocks.lengths if length < rows)

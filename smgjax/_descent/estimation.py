@@ -30,7 +30,7 @@ class Seeds(NamedTuple):
 
 @settings.own()  # a user's estimator calls these, under the user's settings
 def _on_batch(batches: Any, evaluator: Evaluator, how: Any, x: Array) -> Array:
-    return batches.draw(evaluator, x, *how).jacobian
+    return batches.differentiate(evaluator, x, *how).jacobian
 
 
 @settings.own()
@@ -41,7 +41,7 @@ def _exact(evaluator: Evaluator, x: Array) -> Array:
 def oracle(
     evaluator: Evaluator, batches: Any, how: Any, x: Array, jacobian: Array, seed: Array
 ) -> Oracle:
-    """What an estimator may ask at `x`, where `batches.draw(evaluator, x, *how)` gave `jacobian`.
+    """What an estimator may ask at `x`, where `batches.differentiate(evaluator, x, *how)` gave `jacobian`.
     `how` begins with the step's number, and `seed` is the point's."""
     return Oracle(
         x=x,
@@ -57,7 +57,7 @@ def oracle(
 def first_oracle(evaluator: Evaluator, batches: Any, x: Array, seeds: Seeds) -> Oracle:
     """Before the first step."""
     how = jnp.int32(0), jnp.ones((), x.dtype), batches.init(evaluator.space), seeds.batch
-    jacobian = batches.draw(evaluator, x, *how).jacobian
+    jacobian = batches.differentiate(evaluator, x, *how).jacobian
     return oracle(evaluator, batches, how, x, jacobian, seeds.point)
 
 

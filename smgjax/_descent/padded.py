@@ -35,7 +35,7 @@ class PaddedBatch:
     def init(self, space: Space) -> None:
         return None
 
-    def draw(
+    def differentiate(
         self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: None, seed: Array
     ) -> Drawn:
         source, space, sizes = evaluator.source, evaluator.space, self.used(evaluator.source)

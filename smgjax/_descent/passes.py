@@ -15,7 +15,7 @@ from jax import Array
 from jax.extend.core import Literal, primitives
 
 from smgjax._maths import qp
-from smgjax._problem.program import opened
+from smgjax._problem.jaxprs import opened
 
 LEAST_SAVING = 2  # inputs for each row of the batch, below which XXᵀ costs more than it saves
 _REARRANGING = (primitives.transpose_p, primitives.reshape_p)  # which keep inner products

@@ -46,7 +46,7 @@ def feasible_weights(
 
 def stationarity(evaluator: Evaluator, x: Array, is_point: Array) -> Array:
     """The length of the shortest feasible multi-gradient at x; zero in a list's padding."""
-    space, raw = evaluator.space, evaluator.unrepaired(x)[1]
+    space, raw = evaluator.space, evaluator.differentiate_raw(x)[1]
     jacobian = repair(raw)
     # A step so short that only the constraints which the point touches take part.
     lengths, here = norm(jacobian), space

@@ -120,7 +120,7 @@ def result(evaluator: Evaluator, state: State, is_unbiased: Any = True) -> Run:
     `NO_GRADIENT` unless the gᵢ were unbiased, as the paper assumes."""
     x = evaluator.space.ravel(state.x)
     f = evaluator.value(x) if state.f is None else state.f
-    status = final_status(state.status, state.first_f, f, evaluator.unrepaired(x)[1])
+    status = final_status(state.status, state.first_f, f, evaluator.differentiate_raw(x)[1])
     status = jnp.where(is_unbiased, status, Status.NO_GRADIENT).astype(jnp.int32)
     last = jnp.minimum(state.step - 1, state.moves).clip(0)
     history = jax.tree.map(lambda a: a[jnp.arange(len(a)).clip(max=last)], state.history)

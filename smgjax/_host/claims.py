@@ -40,12 +40,14 @@ def claimed(path: str | os.PathLike[str] | None, mesh: Mesh | None) -> Iterator[
                 held.enter_context(filelock.FileLock(beside, timeout=0))
             except filelock.Timeout:
                 is_taken = True
-            except (OSError, NotImplementedError):
+            except PermissionError:  # another user's
+                is_taken = beside.exists()
+            except OSError:
                 pass  # no locks are offered here, which is no reason not to run
             if not is_taken:
                 held.callback(_delete, beside)
         if processes.on_any(mesh, is_taken)[0]:
-            raise ValueError(_in_use(path))
+            raise ValueError(f"{_in_use(path)} If no run is left, delete {beside}.")
         yield
 
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,14 +23,6 @@ def with_jacobian(
         with suppress(Exception):  # with neither mode, the first error is the one to show
             return second(function, flat)
         raise
-
-
-def of_parts(
-    parts: list[Callable[[Any], Array]], unravel: Callable[[Array], Any], flat: Array
-) -> tuple[Array, Array]:
-    """`with_jacobian` of each part at `unravel(flat)`, stacked: shapes (m,) and (m, n)."""
-    pairs = [with_jacobian(lambda v, part=part: part(unravel(v)), flat) for part in parts]  # type: ignore[misc]
-    return jnp.hstack([value for value, _ in pairs]), jnp.vstack([rows for _, rows in pairs])
 
 
 def _forwards(function: Callable[[Array], Array], flat: Array) -> tuple[Array, Array]:

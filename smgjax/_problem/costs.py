@@ -56,5 +56,5 @@ def in_chunks(
 
 def effort(source: Source) -> Effort:
     """With which to compile a program that holds these objectives."""
-    is_slow = any(program.transcendental_bytes for program in source.programs)
+    is_slow = any(program.work.transcendental_bytes for program in source.programs)
     return Effort.MOST if is_slow and source.point_bytes > COSTLY_POINT else Effort.OBJECTIVES

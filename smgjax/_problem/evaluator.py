@@ -4,7 +4,6 @@ A point `x` is the variables in one vector, shape (n,). Values have shape (m,), 
 a row for each objective, shape (m, n). `many.py` maps these methods over many points.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -17,11 +16,11 @@ from jax.sharding import Mesh
 
 from smgjax._host import devices
 from smgjax._host.stages import STATIC
-from smgjax._maths.jacobian import of_parts, with_jacobian
+from smgjax._maths.jacobian import with_jacobian
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.problem import Problem
 from smgjax._problem.sample import Sample
-from smgjax._problem.sources import Groups, Rows, Source
+from smgjax._problem.sources import Groups, Rows, Source, differentiate
 from smgjax._problem.space import Space
 
 
@@ -57,23 +56,26 @@ class Evaluator:
 
     def value(self, x: Array, batch: Any = None) -> Array:
         """F(x), with any penalty: on a mini-batch, or by default exact."""
-        on = partial(self.source.value, self.space.unravel(x))
-        return self.penalised(self._averaged(on, batch), x)
+        point = self.space.unravel(x)
+        if batch is None and self.sample is not None:
+            return self.penalised(
+                self.sample.mean(self.source, partial(self.source.value, point)), x
+            )
+        return self.penalised(self.source.value(point, batch), x)
 
     def differentiate(self, x: Array, batch: Any = None) -> tuple[Array, Array]:
         """F(x) and its Jacobian: on a mini-batch, or by default exact. The Jacobian is always
         finite, and leaves out any penalty."""
+        if batch is None and self.sample is not None:
+            return self.sample.mean(self.source, partial(self.differentiate, x))
+        values, jacobian = self.differentiate_raw(x, batch)
+        return self.penalised(values, x), repair(jacobian, keeps_nan=self.looks_for_nans)
 
-        def on(batch: Any) -> tuple[Array, Array]:
-            values, jacobian = self.unrepaired(x, batch)
-            return self.penalised(values, x), repair(jacobian, keeps_nan=self.looks_for_nans)
-
-        return self._averaged(on, batch)
-
-    def unrepaired(self, x: Array, batch: Any = None) -> tuple[Array, Array]:
-        """The user's functions and their Jacobian, as JAX's reverse mode gives them."""
-        source, unravel = devices.unpadded(self.source), self.space.unravel
-        return self._averaged(lambda batch: of_parts(source.parts(batch), unravel, x), batch)
+    def differentiate_raw(self, x: Array, batch: Any = None) -> tuple[Array, Array]:
+        """The user's functions, and their Jacobian just as JAX gives it."""
+        if batch is None and self.sample is not None:
+            return self.sample.mean(self.source, partial(self.differentiate_raw, x))
+        return differentiate(devices.unpadded(self.source), self.space.unravel, x, batch)
 
     def weighted_gradient(self, x: Array, batch: Any, weights: Array) -> Array:
         """Σ weights[i] ∇fᵢ(x) on a mini-batch, in one backward pass: shape (n,)."""
@@ -85,12 +87,6 @@ class Evaluator:
 
     def penalised(self, values: Array, x: Array) -> Array:
         return (values + self.space.penalty(x)).astype(self.space.dtype)
-
-    def _averaged(self, on: Callable[[Any], Any], batch: Any) -> Any:
-        """`on(batch)`; or without a batch, its mean over the blocks of any sample."""
-        if batch is None and self.sample is not None:
-            return self.sample.mean(self.source, on)
-        return on(batch)
 
 
 def repair(jacobian: Array, keeps_nan: bool = False) -> Array:
@@ -121,7 +117,7 @@ class Drawn(NamedTuple):
 @dataclass(frozen=True)
 class FixedBatches:
     """Mini-batches of a fixed size for each objective, as by default. The other kinds, such as the
-    growing ones of section 5.3, are in `_descent/` and have the same `init` and `draw`."""
+    growing ones of section 5.3, are in `_descent/` and have the same methods."""
 
     sizes: tuple[int, ...] | None = field(metadata=STATIC)  # `None` for exact gradients
     is_unbiased, varies = True, False
@@ -129,7 +125,7 @@ class FixedBatches:
     def init(self, space: Space) -> None:
         """What it remembers at first."""
 
-    def draw(
+    def differentiate(
         self, evaluator: Evaluator, x: Array, k: Array, alpha: Array, memory: None, seed: Array
     ) -> Drawn:
         """Draw the mini-batch of a `seed`, and differentiate the objectives on it at `x`. The

@@ -9,14 +9,21 @@ import jax
 from jax import Array
 
 from smgjax._maths import checks, random, settings
-from smgjax._maths.jacobian import of_parts
 from smgjax._problem import declared, inputs, signs, variables
 from smgjax._problem import penalty as penalties
 from smgjax._problem.choices import Choices
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.loss import Loss
 from smgjax._problem.snapshot import Snapshot
-from smgjax._problem.sources import Function, Groups, Rows, Sampler, SharedRows, Source
+from smgjax._problem.sources import (
+    Function,
+    Groups,
+    Rows,
+    Sampler,
+    SharedRows,
+    Source,
+    differentiate,
+)
 
 Box = tuple[Any, Any]
 Map = Callable[..., Any]
@@ -257,7 +264,7 @@ class Problem:
             size = checks.whole("batch_size", batch_size)
             source = source.for_batches(self.x0, size)
             batch = source.draw(random.seed(key), size)
-        rows = of_parts(source.parts(batch), lambda v: self._typed(unravel(v)), flat)[1]
+        rows = differentiate(source, lambda v: self._typed(unravel(v)), flat, batch)[1]
         rows = signs.flipped(rows, source.maximize, axis=0)
         return jax.vmap(lambda row: variables.alone(unravel(row)))(rows)
 

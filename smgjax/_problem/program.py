@@ -5,10 +5,9 @@ lambda again. A `Program` is known by its operations instead. The arrays that th
 over are taken out of it and become inputs.
 """
 
-import math
 import re
 import weakref
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -22,10 +21,10 @@ from jax.extend.core import Jaxpr, Literal, Var, primitives
 
 from smgjax._maths import settings
 from smgjax._problem.backward import ReverseMode
+from smgjax._problem.jaxprs import Work, equations, is_jaxpr, opened, uses
 
 MOST_NUMBERS = 128  # more than this come from an unrolled loop, which is better off with constants
 _CUSTOM_DERIVATIVES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
-_TRANSCENDENTAL = {"exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf", "erfc", "pow"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,24 +50,8 @@ class Program:
         return jax.jit(partial(_run, self.jaxpr, self.reverse_mode))
 
     @cached_property
-    def point_bytes(self) -> int:
-        """An upper estimate of the memory that each further point takes under `vmap`."""
-        return _bytes_from(self.jaxpr, self.jaxpr.invars[self.variables])
-
-    @cached_property
-    def passes(self) -> int:
-        """Of its longest `lax.scan`, whose body `point_bytes` counts once."""
-        scans = (e for e in _equations(self.jaxpr) if e.primitive is primitives.scan_p)
-        return max((scan.params["length"] for scan in scans), default=1)
-
-    @cached_property
-    def transcendental_bytes(self) -> int:
-        """The part of `point_bytes` that comes from exponentials, logarithms and their like."""
-        return _bytes_from(self.jaxpr, self.jaxpr.invars[self.variables], _TRANSCENDENTAL)
-
-    @cached_property
-    def convolves(self) -> bool:
-        return _uses(self.jaxpr, primitives.conv_general_dilated_p)
+    def work(self) -> Work:
+        return Work.of(self.jaxpr, self.jaxpr.invars[self.variables])
 
     def reads(self, index: int) -> bool:
         """Whether any operation takes this input, or it is returned."""
@@ -108,39 +91,10 @@ def trace(
         derivative, code = _custom_derivative(jaxpr, variables), list[Hashable]()
         outline = _fingerprint((jaxpr, variables.stop, derivative), code)
     reverse_mode = derivative if isinstance(derivative, ReverseMode) else None
-    if reverse_mode is None and _uses(jaxpr, primitives.custom_vjp_call_p):
+    if reverse_mode is None and uses(jaxpr, primitives.custom_vjp_call_p):
         code.append(object())  # JAX will read its rules later, so no other function may share it
     program = Program(jaxpr, variables, outline, reverse_mode)
     return _KNOWN.setdefault((outline, tuple(code)), program), constants, returned
-
-
-def _is_jaxpr(item: Any) -> bool:
-    return hasattr(item, "eqns")
-
-
-def opened(item: Any) -> tuple[Jaxpr, Sequence[Any]]:
-    """A jaxpr and its constants. Older versions of JAX wrap the two in a class of its own."""
-    return item if isinstance(item, Jaxpr) else item.jaxpr, getattr(item, "consts", ())
-
-
-def inner_jaxprs(equation: Any) -> Iterator[Any]:
-    """The bodies of a loop, a branch or a call."""
-    for option in equation.params.values():
-        for item in option if isinstance(option, tuple) else (option,):
-            if _is_jaxpr(item):
-                yield opened(item)[0]
-
-
-def _equations(jaxpr: Jaxpr) -> Iterator[Any]:
-    """All equations, those inside loops and calls included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in inner_jaxprs(equation):
-            yield from _equations(inner)
-
-
-def _uses(jaxpr: Jaxpr, *wanted: Any) -> bool:
-    return any(equation.primitive in wanted for equation in _equations(jaxpr))
 
 
 def _type(atom: Any) -> Any:
@@ -172,10 +126,10 @@ def _with_own_arrays(item: Any) -> Any:
         return {name: _with_own_arrays(option) for name, option in item.items()}
     if type(item) is tuple:
         return tuple(map(_with_own_arrays, item))
-    if not _is_jaxpr(item):
+    if not is_jaxpr(item):
         return item
     jaxpr, consts = opened(item)
-    if not consts and not any(map(_closes_over_arrays, _equations(jaxpr))):
+    if not consts and not any(map(_closes_over_arrays, equations(jaxpr))):
         return item
     jaxpr = jaxpr.replace(eqns=[e.replace(params=_with_own_arrays(e.params)) for e in jaxpr.eqns])
     consts = [np.array(c) if _is_on_host(c) else c for c in consts]
@@ -189,7 +143,7 @@ def _lift_constants(closed: Any, lift_numbers: bool) -> tuple[Jaxpr, list[Any]]:
     whole = opened(closed)[0]
     lift_numbers &= sum(_is_float(a) for e in whole.eqns for a in e.invars) <= MOST_NUMBERS
     lifted: dict[Var, Any] = {}
-    equations = []
+    copied = []
 
     def lift(value: Any, aval: Any) -> Var:
         # NumPy's arrays are copied, since the user may write to them later.
@@ -214,20 +168,20 @@ def _lift_constants(closed: Any, lift_numbers: bool) -> tuple[Jaxpr, list[Any]]:
             else:
                 results = [Var(variable.aval) for variable in equation.outvars]
                 options = _with_own_arrays(equation.params)
-                equations.append(equation.replace(invars=operands, outvars=results, params=options))
+                copied.append(equation.replace(invars=operands, outvars=results, params=options))
             renamed.update(zip(equation.outvars, results, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 
     outputs = copy(closed, whole.invars, lift_numbers)
     inputs = [*whole.invars, *lifted]
-    jaxpr = whole.replace(constvars=[], invars=inputs, outvars=outputs, eqns=equations)
+    jaxpr = whole.replace(constvars=[], invars=inputs, outvars=outputs, eqns=copied)
     return jaxpr, list(lifted.values())
 
 
 def _fingerprint(item: Any, code: list[Hashable]) -> Hashable:
     """A value that two jaxprs share only if they compute the same, and likewise for their parts.
     Python code that they hold is added to `code` instead."""
-    if _is_jaxpr(item):
+    if is_jaxpr(item):
         jaxpr, consts = opened(item)
         return _operations(jaxpr, code), _fingerprint(consts, code)
     if isinstance(item, tuple | list):
@@ -277,7 +231,7 @@ def _operations(jaxpr: Jaxpr, code: list[Hashable]) -> Hashable:
 def _custom_derivative(jaxpr: Jaxpr, variables: slice) -> Any:
     """The derivative as it is now, where the operations alone do not settle it. Tracing it also
     makes JAX remember the rule of each `custom_jvp`."""
-    if not _uses(jaxpr, *_CUSTOM_DERIVATIVES):
+    if not uses(jaxpr, *_CUSTOM_DERIVATIVES):
         return None
 
     def pull_back(x: list[Array], others: list[Array]) -> Any:
@@ -288,7 +242,7 @@ def _custom_derivative(jaxpr: Jaxpr, variables: slice) -> Any:
         return jax.jvp(lambda x: _evaluate(jaxpr, *x, *others), (x,), (x,))
 
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in map(_type, jaxpr.invars)]
-    if _uses(jaxpr, primitives.custom_vjp_call_p):
+    if uses(jaxpr, primitives.custom_vjp_call_p):
         with suppress(Exception):  # some input other than x has no derivative
             traced = ReverseMode.of(partial(_evaluate, jaxpr), shapes)
             return ReverseMode(*map(_with_own_arrays, traced))
@@ -296,22 +250,3 @@ def _custom_derivative(jaxpr: Jaxpr, variables: slice) -> Any:
         with suppress(Exception):  # it may never be differentiated; if it is, the error comes again
             return jax.make_jaxpr(mode)(shapes[variables], shapes[variables.stop :])
     return object()
-
-
-def _bytes_from(jaxpr: Jaxpr, sources: Sequence[Any], only: set[str] | None = None) -> int:
-    """The size of every array that depends on the variables `sources`, or `only` of those that
-    some operations make."""
-    dependent, total = set(map(id, sources)), 0
-    for equation in jaxpr.eqns:
-        if any(id(atom) in dependent for atom in equation.invars):
-            dependent.update(map(id, equation.outvars))
-            counts = only is None or equation.primitive.name in only
-            shapes = map(_type, equation.outvars if counts else ())
-            total += sum(math.prod(a.shape) * a.dtype.itemsize for a in shapes)
-            for inner in inner_jaxprs(equation):
-                reached = inner.invars
-                if only is not None and equation.primitive is primitives.jit_p:
-                    pairs = zip(inner.invars, equation.invars, strict=True)
-                    reached = [own for own, given in pairs if id(given) in dependent]
-                total += _bytes_from(inner, reached, only)
-    return total

@@ -109,7 +109,7 @@ def _restore_one(constraints: Constraints, space: Space, x: Array) -> Faces:
 def _point_bytes(constraints: Constraints, space: Space) -> int:
     """About what the restoration of one point takes."""
     functions = *constraints.inequalities, *constraints.equalities
-    evaluation = sum(function.program.point_bytes for function in functions)
+    evaluation = sum(function.program.work.point_bytes for function in functions)
     jacobian = len(constraints.is_equality) * space.n
     numbers = COPIES * (jacobian + working_size(constraints, space.n) ** 2)
     return numbers * space.dtype.itemsize + evaluation * min(space.n, FORWARD_COLUMNS)

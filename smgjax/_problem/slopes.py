@@ -66,7 +66,7 @@ def residuals_at(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, 
         points = x + jnp.array([0, 1, 2, along, 1 + along], x.dtype)[:, None] * step
 
         def on(batch: Array) -> tuple[Array, Array]:
-            values, jacobians = jax.vmap(lambda y: evaluator.unrepaired(y, batch))(points)
+            values, jacobians = jax.vmap(lambda y: evaluator.differentiate_raw(y, batch))(points)
             return values[:3], jnp.sum(repair(jacobians[3:]) * step, axis=2)
 
         return Sample(random.fold(sample.seed, k), sample.blocks, None, BLOCK_SIZE).mean(source, on)

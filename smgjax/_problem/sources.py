@@ -1,7 +1,6 @@
 """The kinds of objectives. Each draws mini-batches, and gives its values on one.
 
-`x` is the user's pytree, and a batch of `None` means all the data. A source's `parts` are functions
-of `x` whose values together are the objectives, and which are cheapest to differentiate apart.
+`x` is the user's pytree, and a batch of `None` means all the data.
 A source is `exact` if the gradient of its `value` may be taken, and not only estimated.
 Its `names` are those of the objectives, if the user gave them in a dict. Those in `maximize` it
 gives negated.
@@ -17,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from smgjax._maths import random
+from smgjax._maths.jacobian import with_jacobian
 from smgjax._problem import inputs
 from smgjax._problem.loss import Loss, length, snapshots
 from smgjax._problem.program import Program
@@ -25,6 +25,22 @@ from smgjax._problem.snapshot import Snapshot, names_of
 
 Parts = list[Callable[[Any], Array]]
 Names = tuple[str, ...] | None
+
+
+def differentiate(
+    source: "Source", unravel: Callable[[Array], Any], flat: Array, batch: Any
+) -> tuple[Array, Array]:
+    """The objectives at `unravel(flat)` on a batch, shape (m,), and their Jacobian, shape (m, n).
+
+    Each of the source's `parts` has its own backward pass. Of `from_data` they are the groups'
+    losses, each on its own rows; any other source is one part.
+    """
+
+    def of(part: Callable[[Any], Array]) -> tuple[Array, Array]:
+        return with_jacobian(lambda v: part(unravel(v)), flat)  # the values, and `jax.jacrev`
+
+    values, gradients = zip(*map(of, source.parts(batch)), strict=True)
+    return jnp.hstack(values), jnp.vstack(gradients)
 
 
 def _vector(values: Any) -> Array:
@@ -60,7 +76,7 @@ class Function:
 
     @property
     def point_bytes(self) -> int:
-        return self.f.program.point_bytes
+        return self.f.program.work.point_bytes
 
     def for_batches(self, x0: Any, *sizes: int) -> Self:
         return self
@@ -126,11 +142,11 @@ class Sampler:
     @property
     def point_bytes(self) -> int:
         if self.ranking is None:
-            return self.f.program.point_bytes * len(self.sample)
-        return self.ranking.program.point_bytes
+            return self.f.program.work.point_bytes * len(self.sample)
+        return self.ranking.program.work.point_bytes
 
     def batch_bytes(self, size: int) -> int:
-        return self.f.program.point_bytes * size
+        return self.f.program.work.point_bytes * size
 
     def for_batches(self, x0: Any, *sizes: int) -> Self:
         return self
@@ -181,18 +197,19 @@ class Rows:
 
     @property
     def point_bytes(self) -> int:
-        return sum(program.point_bytes for program in self.programs)
+        return sum(program.work.point_bytes for program in self.programs)
 
     def batch_bytes(self, size: int) -> int:
         """As `point_bytes`, on a batch."""
         pairs = zip(self.losses, self.rows, strict=True)
-        return sum(loss.on_all.program.point_bytes * min(size, n) // n for loss, n in pairs)
+        return sum(loss.on_all.program.work.point_bytes * min(size, n) // n for loss, n in pairs)
 
     def for_batches(self, x0: Any, *sizes: int) -> Self:
         pairs = zip(self.losses, self.data, strict=True)
         return replace(self, losses=tuple(f.for_batches(x0, rows, sizes) for f, rows in pairs))
 
     def value(self, x: Any, batch: Any = None) -> Array:
+        """Call the user's losses."""
         pairs = zip(self.losses, self.data if batch is None else batch, strict=True)
         return flipped(jnp.hstack([_vector(loss(x, rows)) for loss, rows in pairs]), self.maximize)
 
@@ -231,7 +248,7 @@ class Rows:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Groups(Rows):
-    """One mean loss per group of rows."""
+    """One mean loss per group of rows, as `Problem.from_data` makes."""
 
     @staticmethod
     def of(losses: Any, data: Sequence[Any], x0: Any) -> "Groups":
@@ -268,7 +285,7 @@ def _each_of(losses: Sequence[Any], x: Any, batch: Any) -> Array:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class SharedRows(Rows):
-    """One function that gives every objective, on one set of rows."""
+    """One function that gives every objective, on one set of rows: `Problem.from_dataset`."""
 
     @staticmethod
     def of(losses: Any, data: Any, x0: Any) -> "SharedRows":

@@ -68,7 +68,8 @@ def of_code(problem: Problem | None, parts: Any) -> str:
     functions = filter(_is_snapshot, jax.tree.leaves(tree, _is_snapshot))
     text = "".join(function.program.text for function in functions)
     text += re.sub(r"0x[0-9a-f]+", "", str(jax.tree.structure(parts, _is_snapshot)))  # names ours
-    return f"{zlib.crc32(text.encode()):08x} {zlib.crc32(checksums(tree).encode()):08x}"
+    numbers = " ".join(map(checksums, jax.tree.leaves(tree)))  # in order: they may change places
+    return f"{zlib.crc32(text.encode()):08x} {zlib.crc32(numbers.encode()):08x}"
 
 
 @programs.jit

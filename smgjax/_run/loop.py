@@ -64,10 +64,14 @@ class Options(NamedTuple):
         checks.positive("max_seconds", seconds)
 
 
-def run(algorithm: Solver | Own, key: Array, options: Options) -> tuple[Any, list[str]]:
-    """The result, and any warnings."""
+def run(
+    algorithm: Solver | Own, key: Array, options: Options, started: float
+) -> tuple[Any, list[str]]:
+    """The result, and any warnings. The call began at the time `started`."""
     mesh, target = algorithm.mesh, options.checkpoint
-    watch = Watch(mesh, options.callback, options.max_seconds and float(options.max_seconds))
+    watch = Watch(
+        mesh, options.callback, options.max_seconds and float(options.max_seconds), started
+    )
     with claims.claimed(checkpoint.path_of(target), mesh):
         file = None if target is None else checkpoint.opened(target, algorithm, key)
         if mesh is not None:

@@ -70,11 +70,13 @@ def progress_bar(total: Any, unit: str, shown: bool) -> Iterator[Callable[[int, 
 class Watch:
     """`is_stopped` and `is_late` are the same in all processes, and change only in `confer`."""
 
-    def __init__(self, mesh: Mesh | None, callback: Any, max_seconds: float | None) -> None:
+    def __init__(
+        self, mesh: Mesh | None, callback: Any, max_seconds: float | None, started: float
+    ) -> None:
         self.mesh, self.is_leader = mesh, processes.is_leader(mesh)
         self._callback, self._call_at = callback if self.is_leader else None, 0.0
         self.has_callback = processes.on_any(mesh, self._callback is not None)[0]
-        self.max_seconds, self._started = max_seconds or math.inf, pace.now()
+        self.max_seconds, self._started = max_seconds or math.inf, started
         self.shown: Any = None  # the latest result so far
         self.pressed = threading.Event()
         self.is_stopped = self.is_late = self._was_asked = self._may_abandon = False

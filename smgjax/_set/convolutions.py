@@ -21,7 +21,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def are_slow_in_loops(source: Source) -> bool:
-    return backend.platform() == "cpu" and any(program.convolves for program in source.programs)
+    return backend.platform() == "cpu" and any(
+        program.work.convolves for program in source.programs
+    )
 
 
 def compiled(function: F) -> F:

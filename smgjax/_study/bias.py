@@ -68,7 +68,7 @@ def _one_draw(plan: Plan, subject: Subject, state: Any, exact: Array, i: Array) 
         estimates = kernel.estimates(
             evaluator, k, kernel.seeds(Draws(state.seed, (k,)), None), here
         )
-        errors = [each.batch.jacobian - exact for each in estimates]
+        errors = [each.drawn.jacobian - exact for each in estimates]
         rows += [*errors, _response(exact, errors[0])[None]]
     return jnp.concatenate(rows)
 

@@ -100,7 +100,7 @@ def assess(measures: tuple[str, ...], evaluator: Evaluator, given: Any) -> Asses
     x = evaluator.space.ravel(x)
     f, residual, jacobian = evaluator.value(x), None, None
     if first_f is not None:
-        status = final_status(status, first_f, f, evaluator.unrepaired(x)[1])
+        status = final_status(status, first_f, f, evaluator.differentiate_raw(x)[1])
     if getattr(source, "expectations", False):  # whose fixed sample is too small to be the truth
         evaluator = evaluator.on(expectation.for_residuals(jnp.zeros(2, jnp.uint32)))
     if "stationarity" in measures:

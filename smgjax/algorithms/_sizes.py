@@ -143,7 +143,7 @@ def is_too_large(method: Any) -> bool:
     if search is not method:
         draws = min(PER_VARIABLE * space.n, MOST_FIRST_DRAWS)
         each = source.batch_bytes(max(method.growth.block_size, draws))
-    each *= max(program.passes for program in source.programs)
+    each *= max(program.work.passes for program in source.programs)
     each += SEARCH_VECTORS * space.n * space.dtype.itemsize
     gradients = search.settings.local_searches * search.descent.trials
     evaluations = sum(search.mix.counts) + EVALUATIONS_PER_GRADIENT * gradients

@@ -53,8 +53,8 @@ class Settings:
     steps: int = field(metadata=STATIC)  # q
     rounds: int = field(metadata=STATIC)  # the run ends after so many passes of line 2,
     max_points: int = field(metadata=STATIC)  # or once the list has so many points
-    running_rows: int = field(metadata=STATIC)  # until then it has at most so many,
-    capacity: int = field(metadata=STATIC)  # and after the last round, which overshoots, so many
+    running_rows: int = field(metadata=STATIC)  # the most points before the last round
+    capacity: int = field(metadata=STATIC)  # the most after it, since it overshoots `max_points`
     merge: Callable[..., Archive] = field(metadata=STATIC)  # under strict or weak dominance
 
 
@@ -95,10 +95,13 @@ class PFSMG:
         k = q * state.round  # the steps so far
         points, count, seed = _with_perturbed_points(settings, evaluator.space, state)  # 3 to 6
 
-        def apply_smg(t: Array) -> tuple[Iterate, StepInfo]:  # line 9, for chain t of every point
+        # Lines 7 to 9, turned inside out: p chains, of q steps, each taken by all points at once.
+        def apply_smg(t: Array) -> tuple[Iterate, StepInfo]:  # line 9, for chain t
             def step(points: Iterate, j: Array) -> tuple[Iterate, StepInfo]:
+                # Line 7: a `vmap` of kernel.step(evaluator, k + j, draws, point) over the first
+                # `count` points, in chunks that fit in memory.
                 shared = self.kernel, k + j, Draws(seed, (t, j))
-                return many.each(evaluator, _smg_step, (points,), shared, count)  # line 7: a `vmap`
+                return many.each(evaluator, _smg_step, (points,), shared, count)
 
             outputs, infos = lax.scan(step, points, jnp.arange(q))
             last = jax.tree.map(lambda a: a[-1], infos)
@@ -107,6 +110,7 @@ class PFSMG:
         chains = lax.map(apply_smg, jnp.arange(p))  # line 8
         # Row ip + t is chain t of point i, so the padding stays at the end.
         outputs, last = jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2), chains)
+        # Lines 5 and 10 add these to the list.
         new, new_count, is_output, diverged = _new_points(settings, points, count, outputs)
         f = many.values(evaluator, new.x, new_count)  # F, and infinity in the rows past that count
         state = _remove_dominated(settings, state, new, f, new_count, count, diverged)  # 13 and 14
@@ -114,6 +118,7 @@ class PFSMG:
         return state, steps, jnp.sum(last.samples, where=is_output)
 
     def step(self, state: State) -> tuple[State, RoundInfo]:
+        """For stepping by hand: `next_state`, unless the run has ended."""
         one_round = jax.jit(lambda state: self.next_state(state))  # traced once for both uses
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(one_round, state)[1:])
         is_running = state.status == Status.RUNNING
@@ -174,7 +179,7 @@ def _first_list(settings: Settings, points: Iterate, f: Array, key: Array) -> St
     return state.counting(evaluations=len(f))
 
 
-def _running_list(settings: Settings, state: State) -> Archive:
+def _list_of_iterates(settings: Settings, state: State) -> Archive:
     """The rows that can be points in a run that has not ended. Its `x` is a stack of `Iterate`s,
     so that each point's memory goes wherever the point does."""
     rows = Iterate(state.archive.x, state.memory), state.archive.f
@@ -190,7 +195,10 @@ def _with_perturbed_points(
 
     Returns those 2mr points followed by the list, how many rows are points, and the steps' seed.
     """
-    (listed, f, size), seed = _running_list(settings, state), random.fold(state.seed, state.round)
+    (listed, f, size), seed = (
+        _list_of_iterates(settings, state),
+        random.fold(state.seed, state.round),
+    )
     hole_ends = jax.vmap(largest_hole, (1, None))(f, size).ravel()  # 2m rows, which may repeat
     centres = jax.tree.map(lambda a: jnp.repeat(a[hole_ends], settings.perturbed, axis=0), listed)
     noise = 2 * random.uniform(random.fold(seed, 0), centres.x.shape, space.dtype) - 1
@@ -205,11 +213,12 @@ def _new_points(
 ) -> tuple[Iterate, Array, Array, Array]:
     """What lines 5 and 10 add: the perturbed points, then each point's p outputs. With them come
     the number of those rows, which rows of `outputs` are no padding, and whether none is finite."""
-    nearby = jax.tree.map(lambda a: a[: len(a) - settings.running_rows], points)  # the first 2mr
+    perturbed = len(points.x) - settings.running_rows  # 2mr: they come before the list
+    nearby = jax.tree.map(lambda a: a[:perturbed], points)
     is_output = jnp.arange(len(outputs.x)) < settings.repeats * count
     diverged = ~(is_output & jnp.isfinite(outputs.x).all(axis=1)).any()
     new = archives.join(nearby, outputs)._replace(row=None)
-    return new, len(nearby.x) + settings.repeats * count, is_output, diverged
+    return new, perturbed + settings.repeats * count, is_output, diverged
 
 
 def _remove_dominated(
@@ -224,7 +233,7 @@ def _remove_dominated(
     """Lines 13 and 14, and section 7.1's two ends of a run. Line 14 removes a point if another is
     better in every objective; by default we do if another is at least as good in every one. Copies
     always go, as do rows that are not finite, such as padding."""
-    points, f, size = settings.merge(_running_list(settings, state), new, f, settings.capacity)
+    points, f, size = settings.merge(_list_of_iterates(settings, state), new, f, settings.capacity)
     state = state._replace(archive=Archive(points.x, f, size), memory=points.memory)
     smg_steps = settings.repeats * settings.steps * stepped_count  # each counts as one gradient
     state = state.counting(evaluations=new_count, gradients=smg_steps)

@@ -52,7 +52,7 @@ class Estimate(NamedTuple):
     """What line 3 finds."""
 
     jacobian: Array  # a row gᵢ for each objective, shape (m, n)
-    batch: Drawn  # the mini-batch that it was made from
+    drawn: Drawn  # what the mini-batch itself gave
     memory: KernelMemory
 
 
@@ -72,7 +72,7 @@ class Kernel:
     """One step of Algorithm 1, and its parts."""
 
     step_sizes: Array  # αₖ for every k
-    batches: Any  # by default `FixedBatches`, which stands beside the `Evaluator`
+    batches: Any  # by default `FixedBatches`, in `_problem/evaluator.py`
     estimator: GradientEstimator | None  # such as SVRG. The paper has none.
     weighting: Rule  # by default the min-norm subproblem
     # Line 4's inner products, equal up to rounding, by a formula with no `cond`: faster in `vmap`.
@@ -84,6 +84,7 @@ class Kernel:
     ) -> tuple[Iterate, StepInfo]:
         """Lines 3 to 5: from xₖ to xₖ₊₁, with the random numbers wₖ of `draws`."""
         alpha, seeds = self.step_size(k, point.x), self.seeds(draws, point.row)
+        # Lines 3 and 4. The paper's way is `direction`.
         find = self.direction if self.weighting.one_pass is None else self.direction_in_one_pass
         g, batch_size, samples, memory, value_at = find(evaluator, k, seeds, point)
 
@@ -105,8 +106,10 @@ class Kernel:
 
     def direction(self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate) -> Direction:
         """Lines 3 and 4: the stochastic multi-gradient at the point."""
-        rule, estimates = self.weighting, self.estimates(evaluator, k, seeds, point)
-        jacobians, (_, batch, memory) = [each.jacobian for each in estimates], estimates[0]
+        # Line 3. By default there is one estimate.
+        estimates = self.estimates(evaluator, k, seeds, point)
+        jacobians = [each.jacobian for each in estimates]
+        rule, sizes, memory = self.weighting, estimates[0].drawn.sizes, estimates[0].memory
 
         # Line 4: the weights λ, by default those of the min-norm subproblem.
         f = None
@@ -115,8 +118,8 @@ class Kernel:
         g = aggregate.aggregate(
             rule, memory.weighting, *jacobians, value=f, is_branchless=self.is_branchless
         )
-        samples = len(estimates) * count_samples(evaluator.source, batch.sizes)
-        return Direction(g, batch.sizes, samples, memory)
+        samples = len(estimates) * count_samples(evaluator.source, sizes)
+        return Direction(g, sizes, samples, memory)
 
     def estimates(
         self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate
@@ -131,14 +134,15 @@ class Kernel:
     def estimate(self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate) -> Estimate:
         """Line 3: gᵢ(xₖ, wₖ) for every objective i, on the mini-batch wₖ of `seeds.batch`."""
         x, memory = point.x, point.memory
-        how = jnp.asarray(k, jnp.int32), self.step_size(k, x), memory.batches, seeds.batch
-        batch = self.batches.draw(evaluator, x, *how)
-        memory = memory._replace(batches=batch.memory)
+        k, alpha = jnp.asarray(k, jnp.int32), self.step_size(k, x)
+        drawn = self.batches.differentiate(evaluator, x, k, alpha, memory.batches, seeds.batch)
+        after = memory._replace(batches=drawn.memory)
         if self.estimator is None:
-            return Estimate(batch.jacobian.astype(x.dtype), batch, memory)
-        oracle = estimation.oracle(evaluator, self.batches, how, x, batch.jacobian, seeds.point)
+            return Estimate(drawn.jacobian.astype(x.dtype), drawn, after)
+        how = k, alpha, memory.batches, seeds.batch
+        oracle = estimation.oracle(evaluator, self.batches, how, x, drawn.jacobian, seeds.point)
         jacobian, of_estimator = self.estimator.estimate(oracle, memory.estimator)
-        return Estimate(jacobian, batch, memory._replace(estimator=of_estimator))
+        return Estimate(jacobian, drawn, after._replace(estimator=of_estimator))
 
     def seeds(self, draws: Draws, row: Array | None) -> Seeds:
         of_batch = draws.seed_for(None if self.shares_batches else row)
@@ -191,7 +195,7 @@ class Kernel:
         else:  # these work on whole Jacobians, so no pass is saved
 
             def value_at(x: Array) -> Array:  # type: ignore[misc]
-                return self.estimate(evaluator, k, seeds, point._replace(x=x)).batch.value
+                return self.estimate(evaluator, k, seeds, point._replace(x=x)).drawn.value
 
             jacobian, drawn, memory = self.estimate(evaluator, k, seeds, point)
             g, sizes = aggregate.aggregate(rule, of_rule, jacobian, value=drawn.value), drawn.sizes
@@ -212,7 +216,7 @@ class SMG:
     traits = Traits(finds="point")
 
     def init(self, key: Array) -> State:
-        """Line 1."""
+        """Line 1's x₀. Its step sizes are the kernel's."""
         space = self.evaluator.space
         return self.starting_at(space.project(space.x0), random.seed(key))
 
@@ -228,6 +232,7 @@ class SMG:
         return trajectory.logged(self.record, state, info, norm(info.direction)), info  # k ← k + 1
 
     def step(self, state: State) -> tuple[State, StepInfo]:
+        """For stepping by hand: `next_state`, unless the run has ended."""
         return trajectory.unless_done(state, *self.next_state(state))
 
     def result(self, state: State) -> Run:

@@ -62,6 +62,15 @@ def test_another_runs_file_is_refused_and_left_alone(path, algorithm, key, diffe
     assert path.read_bytes() == before
 
 
+def test_numbers_that_have_changed_places_make_another_algorithm(tmp_path):
+    def mixing(w):
+        return Algorithm(lambda _: 1.0, lambda x: (w * x + (1 - w), None), lambda x: x < 0, float)
+
+    smgjax.run(mixing(0.25), KEY, checkpoint=tmp_path / "run.npz", callback=bool)
+    with pytest.raises(ValueError, match="another init or step"):
+        smgjax.run(mixing(0.75), KEY, checkpoint=tmp_path / "run.npz")
+
+
 def test_its_file_is_not_taken_for_one_of_ours(path):
     with pytest.raises(ValueError, match="is an smgjax state file"):
         smgjax.run(smgjax.algorithms.smg(clouds(), 30), KEY, checkpoint=path)

@@ -77,3 +77,14 @@ def test_without_locks_writes_that_collide_are_explained(path, no_locks, monkeyp
     monkeypatch.setattr("os.fsync", lambda _: storage.remove_drafts(path))  # as the other run does
     with in_use():
         solve(checkpoint=path)
+
+
+def test_another_users_lock_is_respected(path, monkeypatch):
+    def refuse(*_, **__):
+        raise PermissionError
+
+    (theirs := path.with_name(".run.npz.lock")).touch()
+    monkeypatch.setattr("filelock.FileLock.acquire", refuse)
+    with in_use():
+        solve(checkpoint=path)
+    assert [*path.parent.iterdir()] == [theirs]
