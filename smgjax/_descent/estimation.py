@@ -41,8 +41,8 @@ def _exact(evaluator: Evaluator, x: Array) -> Array:
 def oracle(
     evaluator: Evaluator, batches: Any, how: Any, x: Array, jacobian: Array, seed: Array
 ) -> Oracle:
-    """What an estimator may ask at `x`, where `batches.differentiate(evaluator, x, *how)` gave `jacobian`.
-    `how` begins with the step's number, and `seed` is the point's."""
+    """What an estimator may ask at `x`, where `batches.differentiate(evaluator, x, *how)` gave
+    `jacobian`. `how` begins with the step's number, and `seed` is the point's."""
     return Oracle(
         x=x,
         jacobian=jacobian,
