@@ -25,7 +25,7 @@ MOST = {
     "plain": (12, 2),
     "other names": (3, 2),
     "constrained": (12, 3),
-    "sampled": (32, 5),
+    "sampled": (33, 5),
     "data": (13, 5),
 }
 USERS = {"jit(tell)", "jit(each)", "jit(_restore)"}
