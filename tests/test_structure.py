@@ -30,6 +30,7 @@ LAYERS = [  # from the top; a module may import its own room, and those of later
     {"_problem"},
     {"_host"},
     {"_maths", "_version"},
+    {"_types"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 COMPILED = {name for name in DEPTH if DEPTH[name] >= DEPTH["algorithms"]} - {
