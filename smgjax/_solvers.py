@@ -18,14 +18,14 @@ from smgjax._maths import checks, derivatives
 from smgjax._problem.problem import Problem
 from smgjax._run import envelope, loop
 from smgjax._run.own import Own
-from smgjax._run.solver import Solver, as_words
+from smgjax._run.solver import Method, Result, Runs, Solver, as_words
 from smgjax._set.result import ParetoSet
 from smgjax.algorithms import _for_sets, _sizes
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 
-def whole_run(method: Any, key: Array) -> Any:
+def whole_run(method: Method, key: Array) -> Result:
     """What every solver does. The factory in `algorithms/smg.py` makes the method `SMG`, which has
     these functions; that in `algorithms/pf_smg.py` makes `PFSMG`; and so on."""
     return method.result(method.advance(method.init(key), method.length))
@@ -47,7 +47,8 @@ def _solve(algorithm: Any, key: Any, mesh: Mesh | None = None, *on_host: Any) ->
         algorithm, key = algorithm.ready(mesh), as_words(key)
     else:
         algorithm = Own(algorithm).ready(mesh)
-    is_plain = algorithm.traits.is_one_program and not options.are_given and algorithm.mesh is None
+    needs_host = options.are_given or algorithm.mesh is not None
+    is_plain = algorithm.traits.runs is Runs.WHOLE and not needs_host
     messages: list[str] = []
     if is_traced and algorithm.traits.has_envelope:  # so that `jax.grad` can pass through the front
         front = derivatives.held(algorithm).call(whole_run, key)

@@ -1,5 +1,6 @@
 """Names for what the library's functions take, where `Array` alone does not say it."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 from jax import Array
@@ -11,3 +12,5 @@ Seed: TypeAlias = Array  # a JAX key as plain integers, shape (2,): see `_maths/
 Bool: TypeAlias = Array | bool
 Int: TypeAlias = Array | int
 Float: TypeAlias = Array | float
+
+StepSize: TypeAlias = float | Callable[..., Any]  # a constant, or an optax schedule

@@ -10,19 +10,20 @@ from jax import Array, lax
 from smgjax._descent.history import History, Run, final_status
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
+from smgjax._types import Bool, Float, Int, PyTree, Seed
 
 
 class State(NamedTuple):
     """`x`, `step` and `status` are public. The other fields may change."""
 
-    x: Any  # shaped like x0
+    x: PyTree  # shaped like x0
     step: Array  # k
     status: Array
     f: Array | None  # at x, if every step evaluates it
     first_f: Array
     moves: Array  # the steps that moved x
-    memory: Any  # the method's own
-    seed: Array
+    memory: PyTree  # the method's own
+    seed: Seed
     history: Any  # a `History` with a row for every step, or in a study `None`
     first_samples: Array | None = None  # the rows or draws behind any gradients that `init` took
 
@@ -35,7 +36,7 @@ class StepInfo(NamedTuple):
     direction: Array  # Σ λᵢ gᵢ, shape (n,)
     step_size: Array
     batch_size: Array | None  # for each objective; `None` for exact gradients
-    samples: Any = None  # the rows or draws behind its gradients
+    samples: Any = None  # the rows or draws behind its gradients; pickles of 0.13 lack it
 
 
 class Record(NamedTuple):
@@ -47,7 +48,7 @@ class Record(NamedTuple):
 
 
 def first(
-    evaluator: Evaluator, record: Record, x: Array, seed: Array, memory: Any, samples: Any = 0
+    evaluator: Evaluator, record: Record, x: Array, seed: Seed, memory: PyTree, samples: Float = 0
 ) -> State:
     """The state at `x`, shape (n,), with an empty history."""
     space, f, zero = evaluator.space, evaluator.value(x), jnp.int32(0)
@@ -66,14 +67,21 @@ def first(
     )
 
 
-def _row(record: Record, x: Any, f: Any, weights: Array, norm: Array, batch_size: Any) -> History:
+def _row(
+    record: Record,
+    x: PyTree,
+    f: Array | None,
+    weights: Array,
+    norm: Array,
+    batch_size: Array | None,
+) -> History:
     optional = {"x": x, "f": f, "batch_size": batch_size}
     kept = {name: each if name in record.columns else None for name, each in optional.items()}
     return History(weights=weights, direction_norm=norm, **kept)
 
 
 def moved(
-    evaluator: Evaluator, state: State, x: Array, memory: Any, end: Any = Status.RUNNING
+    evaluator: Evaluator, state: State, x: Array, memory: PyTree, end: Int = Status.RUNNING
 ) -> State:
     """Go to `x`, unless the run has ended, ends here with the status `end`, or diverges."""
     f = None if state.f is None else evaluator.value(x)
@@ -89,10 +97,8 @@ def moved(
 def logged(record: Record, state: State, info: StepInfo, direction_norm: Array) -> State:
     """Write the step into the history, and count it. The count goes on after an early end, so
     that under `vmap` all runs write the same row."""
-    k, row = (
-        state.step,
-        _row(record, state.x, state.f, info.weights, direction_norm, info.batch_size),
-    )
+    k = state.step
+    row = _row(record, state.x, state.f, info.weights, direction_norm, info.batch_size)
     is_due = k <= jnp.minimum(state.moves, record.steps - 1)
 
     def write(column: Array, new: Array) -> Array:
@@ -115,7 +121,7 @@ def unless_done(before: State, after: State, info: StepInfo) -> tuple[State, Ste
     return after._replace(step=jnp.where(is_done, before.step, after.step)), info
 
 
-def result(evaluator: Evaluator, state: State, is_unbiased: Any = True) -> Run:
+def result(evaluator: Evaluator, state: State, is_unbiased: Bool = True) -> Run:
     """The last point and the history, whose rows past the last step repeat it. The status is
     `NO_GRADIENT` unless the gᵢ were unbiased, as the paper assumes."""
     x = evaluator.space.ravel(state.x)

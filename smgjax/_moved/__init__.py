@@ -56,6 +56,5 @@ NAMES: dict[str, dict[str, Any]] = {
 }
 
 for _module, _names in NAMES.items():
-    vars(sys.modules.setdefault(f"smgjax.{_module}", ModuleType(f"smgjax.{_module}"))).update(
-        _names
-    )
+    _path = f"smgjax.{_module}"
+    vars(sys.modules.setdefault(_path, ModuleType(_path))).update(_names)

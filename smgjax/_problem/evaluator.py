@@ -6,7 +6,7 @@ a row for each objective, shape (m, n). `many.py` maps these methods over many p
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from smgjax._problem.problem import Problem
 from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Groups, Rows, Source, differentiate
 from smgjax._problem.space import Space
+from smgjax._types import PyTree, Seed
 
 
 @jax.tree_util.register_dataclass
@@ -43,6 +44,7 @@ class Evaluator:
         return Evaluator(source, Space.of(problem), problem.constraints)
 
     def on(self, sample: Sample | None) -> "Evaluator":
+        """The same objectives as their means over a sample, or with `None` exact."""
         return replace(self, sample=sample)
 
     def on_mesh(self, mesh: Mesh | None) -> "Evaluator":
@@ -54,16 +56,15 @@ class Evaluator:
         source = replace(self.source, data=devices.split_rows(self.source.data, mesh))
         return replace(self, source=source, mesh=mesh)
 
-    def value(self, x: Array, batch: Any = None) -> Array:
+    def value(self, x: Array, batch: PyTree = None) -> Array:
         """F(x), with any penalty: on a mini-batch, or by default exact."""
         point = self.space.unravel(x)
         if batch is None and self.sample is not None:
-            return self.penalised(
-                self.sample.mean(self.source, partial(self.source.value, point)), x
-            )
+            mean = self.sample.mean(self.source, partial(self.source.value, point))
+            return self.penalised(mean, x)
         return self.penalised(self.source.value(point, batch), x)
 
-    def differentiate(self, x: Array, batch: Any = None) -> tuple[Array, Array]:
+    def differentiate(self, x: Array, batch: PyTree = None) -> tuple[Array, Array]:
         """F(x) and its Jacobian: on a mini-batch, or by default exact. The Jacobian is always
         finite, and leaves out any penalty."""
         if batch is None and self.sample is not None:
@@ -71,13 +72,13 @@ class Evaluator:
         values, jacobian = self.differentiate_raw(x, batch)
         return self.penalised(values, x), repair(jacobian, keeps_nan=self.looks_for_nans)
 
-    def differentiate_raw(self, x: Array, batch: Any = None) -> tuple[Array, Array]:
+    def differentiate_raw(self, x: Array, batch: PyTree = None) -> tuple[Array, Array]:
         """The user's functions, and their Jacobian just as JAX gives it."""
         if batch is None and self.sample is not None:
             return self.sample.mean(self.source, partial(self.differentiate_raw, x))
         return differentiate(devices.unpadded(self.source), self.space.unravel, x, batch)
 
-    def weighted_gradient(self, x: Array, batch: Any, weights: Array) -> Array:
+    def weighted_gradient(self, x: Array, batch: PyTree, weights: Array) -> Array:
         """Σ weights[i] ∇fᵢ(x) on a mini-batch, in one backward pass: shape (n,)."""
 
         def weighted_sum(x: Array) -> Array:
@@ -110,7 +111,7 @@ class Drawn(NamedTuple):
     value: Array  # the objectives on it,
     jacobian: Array  # and their gradients gᵢ
     sizes: Array | None  # that each objective's batch really had; `None` for exact gradients
-    memory: Any  # of the rule for the sizes
+    memory: PyTree  # of the rule for the sizes
 
 
 @jax.tree_util.register_dataclass
@@ -126,7 +127,7 @@ class FixedBatches:
         """What it remembers at first."""
 
     def differentiate(
-        self, evaluator: Evaluator, x: Array, k: Array, alpha: Array, memory: None, seed: Array
+        self, evaluator: Evaluator, x: Array, k: Array, alpha: Array, memory: None, seed: Seed
     ) -> Drawn:
         """Draw the mini-batch of a `seed`, and differentiate the objectives on it at `x`. The
         step's number `k` and its size `alpha` matter only to the other kinds."""
@@ -147,7 +148,7 @@ class FixedBatches:
         """If not, one function gives all the objectives, and is called for each size."""
         return self.sizes is None or len(set(self.sizes)) == 1 or isinstance(source, Groups)
 
-    def batch(self, source: Source, seed: Array) -> Any:
+    def batch(self, source: Source, seed: Seed) -> PyTree:
         """Rows drawn with replacement, or a sampler's keys."""
         if self.sizes is None:
             return None

@@ -21,22 +21,23 @@ from smgjax._maths.chunks import equal_chunk
 from smgjax._problem import costs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.sample import Sample
+from smgjax._types import PyTree
 
 
 class Span(NamedTuple):
     """The passes of a piece. Each loop stops short of its `end`."""
 
-    chunk: Any
-    end_chunk: Any
-    block: Any
-    end_block: Any
+    chunk: int
+    end_chunk: int
+    block: int
+    end_block: int
 
 
 class Progress(NamedTuple):
-    """For each point."""
+    """How far the evaluation has come, with a row for each point."""
 
-    answer: Any  # junk until its last block is in
-    carried: Any  # by the loop over the blocks, or `None` if that is not cut
+    answer: PyTree  # junk until its last block is in
+    carried: PyTree  # by the loop over the blocks, or `None` if that is not cut
 
 
 class Chunks(NamedTuple):
@@ -47,14 +48,13 @@ class Chunks(NamedTuple):
     length: int  # in points
 
     @staticmethod
-    def of(evaluator: Evaluator, rows: Any, count: Any) -> "Chunks":
+    def of(evaluator: Evaluator, rows: PyTree, count: Array | None) -> "Chunks":
         mesh, length = costs.mesh_of_points(evaluator), len(jax.tree.leaves(rows)[0])
         shares = 1 if mesh is None else mesh.size
-        return Chunks(
-            equal_chunk(-(-length // shares), costs.chunk(evaluator, count)), shares, length
-        )
+        width = equal_chunk(-(-length // shares), costs.chunk(evaluator, count))
+        return Chunks(width, shares, length)
 
-    def needed(self, count: Any = None) -> int:
+    def needed(self, count: Array | None = None) -> int:
         live = self.length if count is None else int(count)
         return max(1, -(-live // (self.width * self.devices)))
 
@@ -65,23 +65,28 @@ class _Steered(Sample):
 
     loop: Any = None
 
-    def over_blocks(self, add: Callable[[Array, Any], Any], blank: Any) -> Any:
+    def over_blocks(self, add: Callable[[Array, Any], Any], blank: PyTree) -> Any:
         return self.loop(add, blank)
 
 
-def _answer(evaluator: Evaluator, query: Any, args: Any, loop: Any = None) -> Any:
+def _answer(
+    evaluator: Evaluator, query: Callable[..., PyTree], args: PyTree, loop: Any = None
+) -> Any:
     if loop is not None and evaluator.sample is not None:
         evaluator = evaluator.on(_Steered(**vars(evaluator.sample), loop=loop))
     return query(devices.unpadded(evaluator), *args)
 
 
-def _blank(evaluator: Evaluator, query: Any, rows: Any, shared: Any) -> Progress:
-    """Blocks are cut only if there is one loop over them, since a second may build on the first."""
+def _blank(
+    evaluator: Evaluator, query: Callable[..., PyTree], rows: PyTree, shared: PyTree
+) -> Progress:
+    """The progress before the first piece: zeros. Blocks are cut only if there is one loop over
+    them, since a second may build on the first."""
 
-    def one(row: Any) -> Progress:
+    def one(row: PyTree) -> Progress:
         loops: list[Any] = []
 
-        def noted(add: Any, blank: Any) -> Any:
+        def noted(add: Any, blank: PyTree) -> Any:
             loops.append(blank)
             return blank
 
@@ -94,17 +99,19 @@ def _blank(evaluator: Evaluator, query: Any, rows: Any, shared: Any) -> Progress
 
 def _piece(
     evaluator: Evaluator,
-    query: Any,
-    rows: Any,
-    shared: Any,
-    count: Any,
+    query: Callable[..., PyTree],
+    rows: PyTree,
+    shared: PyTree,
+    count: Array | None,
     span: Span,
     before: Progress,
 ) -> Progress:
+    """The progress after the passes of `span`."""
+
     def one(given: tuple[Any, Any]) -> tuple[Progress, Array]:
         row, carried = given
 
-        def resumed(add: Any, blank: Any) -> Any:
+        def resumed(add: Any, blank: PyTree) -> Any:
             nonlocal carried
             carried = jax.tree.map(partial(jnp.where, span.block == 0), blank, carried)
             carried = lax.fori_loop(jnp.int32(span.block), jnp.int32(span.end_block), add, carried)
@@ -131,17 +138,22 @@ def _span(done: int, units: int, chunks: int, blocks: int) -> Span:
     return Span(chunk, chunk + 1, block, min(block + units, blocks))
 
 
-def are_wanted(evaluator: Evaluator, rows: Any, count: Any) -> bool:
-    """No timing enters this, so the same call always runs the same programs."""
+def are_wanted(evaluator: Evaluator, rows: PyTree, count: Array | None) -> bool:
+    """Whether to evaluate these rows in pieces. No timing enters this, so the same call always
+    runs the same programs."""
     if pace.cutter() is None or evaluator.looks_for_nans or not stages.is_on_host():
         return False
     return evaluator.sample is not None or Chunks.of(evaluator, rows, count).needed() > 1
 
 
 def each(
-    evaluator: Evaluator, query: Callable[..., Any], rows: Any, shared: Any, count: Array | None
+    evaluator: Evaluator,
+    query: Callable[..., Any],
+    rows: PyTree,
+    shared: PyTree,
+    count: Array | None,
 ) -> Any:
-    """As `many.each`."""
+    """`many.each`, in pieces of about `pace.PIECE_SECONDS`."""
     pacer, chunks = pace.cutter(), Chunks.of(evaluator, rows, count)
     assert pacer is not None
     kind, asked = (query, chunks, evaluator.sample is None), (Partial(query), rows, shared)

@@ -6,6 +6,7 @@ for bit. Any other, such as one from another release, goes on from the front tha
 
 import warnings
 from dataclasses import dataclass
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,9 @@ from smgjax._problem.snapshot import snapshot
 from smgjax._problem.space import Space
 from smgjax._run import identity
 from smgjax._run.own import Own
-from smgjax._run.solver import Solver
+from smgjax._run.solver import Method, Result, Solver
 from smgjax._set.result import ParetoSet, as_stored, from_stored
+from smgjax._types import PyTree
 from smgjax._version import __version__
 
 RELEASE = f"smgjax {__version__} on jax {jax.__version__}"
@@ -39,11 +41,11 @@ class Derived:
     """The checkpoint of a problem that the library made from a user's `inputs`. Those identify the
     run, and the file keeps the `derivation`, since a second one may round otherwise."""
 
-    path: Any
+    path: str | PathLike[str]
     inputs: str
-    derivation: Any = None
+    derivation: PyTree = None
 
-    def recall(self) -> Any:
+    def recall(self) -> PyTree:
         """The derivation that an earlier run made from the same inputs, or `None`."""
         stored = _load(Path(self.path)) if Path(self.path).is_file() else {}
         is_ours = stored.get("identity", {}).get("problem") == self.inputs
@@ -61,7 +63,7 @@ def _load(path: Path) -> dict[str, Any]:
     return stored
 
 
-def _by_name(state: Any) -> dict[str, Array]:
+def _by_name(state: PyTree) -> dict[str, Array]:
     leaves = jax.tree.leaves_with_path(state)
     return {jax.tree_util.keystr(path, simple=True, separator="."): a for path, a in leaves}
 
@@ -78,11 +80,13 @@ def _probes(rows: np.ndarray) -> np.ndarray:
     return rows[np.linspace(0, len(rows) - 1, identity.PROBES).astype(int)]
 
 
-def _values_at(method: Any, x: Array) -> Array:
+def _values_at(method: Method, x: Array) -> Array:
     return many.values(method.evaluator, x)
 
 
-def _front_of_one(x: Any, f: Any, status: Array, steps: Array, maximize: Any) -> Front:
+def _front_of_one(
+    x: PyTree, f: Array, status: Array, steps: Array, maximize: tuple[int, ...]
+) -> Front:
     *rows, values = jax.tree.map(lambda a: np.asarray(a)[None], [*variables.leaves(x), f])
     x, mask = variables.stacked(x, rows), jax.device_put(np.ones(1, bool))
     return Front(x, values, mask, status, iterations=steps, maximize=maximize)
@@ -96,6 +100,7 @@ def _refusal(path: Path, difference: str) -> str:
 
 
 def opened(target: Any, algorithm: Solver | Own, key: Array) -> "Checkpoint | OwnCheckpoint":
+    """The checkpoint of this run at `target`, a path or a `Derived`. No file is read yet."""
     kind: Any = OwnCheckpoint if algorithm.request is None else Checkpoint
     return kind(target, algorithm, key)
 
@@ -115,11 +120,11 @@ class OwnCheckpoint:
             f"init or step (under {RELEASE})": identity.of_code(None, code),  # no other can compare
         }
 
-    def save(self, state: Any, result: Any, writes: bool) -> None:
+    def save(self, state: PyTree, result: Any, writes: bool) -> None:
         tree = {"release": RELEASE, "identity": self.identity, "state": jax.tree.leaves(state)}
         claims.save(self.path, *OWN_STATE, tree)
 
-    def resume(self, first: Any) -> Any:
+    def resume(self, first: PyTree) -> PyTree:
         """The state to go on from, which is `first` if there is no file yet."""
         if not self.path.exists():
             return first
@@ -171,12 +176,12 @@ class Checkpoint:
         self.projected = identity.projected_probes(space) if space.projections else None
 
     def _values(self, x: np.ndarray) -> Array:
-        """By which it knows the objectives."""
+        """The objectives at the rows of `x`, by which a later run knows that they are the same."""
         values_at = getattr(type(self.algorithm.method), "values_at", _values_at)
         return self.algorithm.call(values_at, jax.device_put(x))
 
-    def _as_front(self, result: Front | Run | ParetoSet) -> Front:
-        """What the file holds for later releases. Of a set, that is its middle."""
+    def _as_front(self, result: Result) -> Front:
+        """The result as a `Front`, which every later release can read. A set gives its middle."""
         maximize = self.algorithm.method.evaluator.source.maximize
         if isinstance(result, Front):
             return result
@@ -187,8 +192,8 @@ class Checkpoint:
         f = flipped(np.asarray(self._values(row[None]))[0], maximize)
         return _front_of_one(x, f, result.status, result.steps, maximize)
 
-    def save(self, state: Any, result: Any, writes: bool) -> None:
-        """Every process takes part in valuing the probes, and one writes."""
+    def save(self, state: PyTree, result: Any, writes: bool) -> None:
+        """Store the state and its result. Every process takes part, and one `writes`."""
         front = self._as_front(result)
         x = _points(front)[0]
         tree = {
@@ -206,7 +211,7 @@ class Checkpoint:
         if writes:
             claims.save(self.path, *CHECKPOINT, tree)
 
-    def resume(self, first: Any) -> Any:
+    def resume(self, first: PyTree) -> PyTree:
         """The state to go on from, which is `first` if there is no file yet."""
         if not self.path.exists():
             return first
@@ -248,7 +253,7 @@ class Checkpoint:
             return "problem"
         return None
 
-    def _other_code(self, stored: dict[str, Any], first: Any) -> str | None:
+    def _other_code(self, stored: dict[str, Any], first: PyTree) -> str | None:
         """Why the stored state cannot be used as it is, if it cannot."""
 
         def shapes(state: dict[str, Array]) -> dict[str, Any]:
@@ -261,7 +266,7 @@ class Checkpoint:
         is_alike = shapes(stored["state"]) == shapes(_by_name(first))
         return None if is_alike else "a run on another kind of device, with other widths"
 
-    def _from_front(self, front: Front, first: Any, stored: dict[str, Any]) -> Any:
+    def _from_front(self, front: Front, first: PyTree, stored: dict[str, Any]) -> Any:
         """A state that holds the stored points, or the stored set, and remembers nothing else."""
         algorithm, x = self.algorithm, jax.device_put(_points(front)[0])
         kind, finds = type(algorithm.method), algorithm.traits.finds

@@ -2,11 +2,11 @@
 clock and Ctrl-C between them."""
 
 import math
-from collections.abc import Iterator
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
+from os import PathLike
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,10 +15,11 @@ from jax import Array
 from smgjax._host import claims, devices, pace, processes
 from smgjax._maths import checks, random
 from smgjax._run import checkpoint, ending, so_far
-from smgjax._run.checkpoint import Checkpoint, OwnCheckpoint
+from smgjax._run.checkpoint import Checkpoint, Derived, OwnCheckpoint
 from smgjax._run.own import Own
 from smgjax._run.solver import Solver
 from smgjax._run.watch import Watch, progress_bar
+from smgjax._types import PyTree
 
 _CHUNK_SECONDS = 0.25  # between two results so far, unless one step is longer
 _CHUNK_GROWTH = 4  # from one step, so that even a short run reports a few times
@@ -36,18 +37,19 @@ def next_save(started: float, most_cost: float = math.inf) -> float:
 
 
 class Options(NamedTuple):
-    """Those of `smgjax.run` that need the host."""
+    """The options of `smgjax.run` that need the host."""
 
     progress: bool = False
-    checkpoint: Any = None
-    callback: Any = None
-    max_seconds: Any = None
+    checkpoint: str | PathLike[str] | Derived | None = None
+    callback: Callable[[Any], object] | None = None
+    max_seconds: float | None = None
 
     @property
     def are_given(self) -> bool:
         return self.progress or any(each is not None for each in self[1:])
 
     def check(self, is_traced: bool) -> None:
+        """Raise if an option is invalid, or is given under the caller's `jit` or `vmap`."""
         if self.callback is not None and not callable(self.callback):
             raise TypeError("callback must be a function of the result so far.")
         if is_traced and (self.checkpoint is not None or self.callback is not None):
@@ -67,11 +69,11 @@ class Options(NamedTuple):
 def run(
     algorithm: Solver | Own, key: Array, options: Options, started: float
 ) -> tuple[Any, list[str]]:
-    """The result, and any warnings. The call began at the time `started`."""
+    """Run from the first state, or from a checkpoint, and return the result and any warnings.
+    `max_seconds` counts from the time `started`."""
     mesh, target = algorithm.mesh, options.checkpoint
-    watch = Watch(
-        mesh, options.callback, options.max_seconds and float(options.max_seconds), started
-    )
+    max_seconds = options.max_seconds and float(options.max_seconds)
+    watch = Watch(mesh, options.callback, max_seconds, started)
     with claims.claimed(checkpoint.path_of(target), mesh):
         file = None if target is None else checkpoint.opened(target, algorithm, key)
         if mesh is not None:
@@ -81,20 +83,10 @@ def run(
         if file is not None:
             state = devices.spread(file.resume(state), mesh)
             processes.require_agreement(mesh, algorithm.position(state))
-        with watch.keeping(options.are_given, algorithm.traits.values_anew), _threads() as pool:
-            if algorithm.traits.has_stages and not options.are_given:  # or it evaluates in pieces
-                algorithm.call(type(algorithm.method).compile_ahead, state, pool)  # type: ignore[union-attr]
+        # With an option, long evaluations go in pieces, which are other programs.
+        ahead = nullcontext() if options.are_given else algorithm.compiling_ahead(state)
+        with watch.keeping(options.are_given, algorithm.traits.values_anew), ahead:
             return _Run(algorithm, watch, file).finish(state, options.progress)
-
-
-@contextmanager
-def _threads() -> Iterator[Executor]:
-    """For compiling. None outlasts the run, and what none has begun by then is dropped."""
-    pool = ThreadPoolExecutor(2)
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 @dataclass
@@ -113,8 +105,8 @@ class _Run:
     save_at: float = 0
     save_seconds: float = 0
 
-    def finish(self, state: Any, progress: bool) -> tuple[Any, list[str]]:
-        """The result and any warnings."""
+    def finish(self, state: PyTree, progress: bool) -> tuple[Any, list[str]]:
+        """Run to the end, save the last state, and return the result and any warnings."""
         algorithm, watch, file = self.algorithm, self.watch, self.file
         was_running, first = algorithm.is_running(state), algorithm.position(state)
         state = self._search(state, progress and watch.is_leader)
@@ -132,8 +124,9 @@ class _Run:
         late = ["Interrupted as the run ended; the result is complete."] * watch.pressed.is_set()
         return end.result, late + ([end.result.message] if messages is None else messages)
 
-    def _search(self, state: Any, progress: bool) -> Any:
-        """The last state that was reached. The first round is never abandoned."""
+    def _search(self, state: PyTree, progress: bool) -> PyTree:
+        """Advance in chunks of about `_CHUNK_SECONDS`, until the run ends or is stopped, and
+        return the last whole state. The first round is never abandoned."""
         algorithm, watch, steps = self.algorithm, self.watch, 1
         first = algorithm.position(state)
         with progress_bar(algorithm.length, algorithm.unit, progress) as show_progress:
@@ -152,7 +145,7 @@ class _Run:
                     break
         return state
 
-    def _report(self, state: Any) -> bool:
+    def _report(self, state: PyTree) -> bool:
         """Serve the callback and the checkpoint. Return whether the search goes on."""
         watch, now = self.watch, pace.now()
         saves = self.file is not None and now >= self.save_at
@@ -171,7 +164,8 @@ class _Run:
             self.save_seconds = pace.now() - started
         return True
 
-    def _preview(self, state: Any) -> None:
+    def _preview(self, state: PyTree) -> None:
+        """Put the result so far in `watch.shown`, and set the time of the next."""
         watch, started = self.watch, pace.now()
 
         def goes_on(points: int) -> bool:

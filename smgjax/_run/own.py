@@ -1,6 +1,7 @@
 """A user's algorithm, of which only the four functions are known, as `run` sees one of ours."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -10,10 +11,12 @@ from jax.sharding import Mesh
 
 from smgjax._maths.status import Status
 from smgjax._run.solver import Traits
+from smgjax._types import PyTree
 
 
 class Own:
-    """For one run. Its result is the user's, so it gets no status and no warning of failure."""
+    """Answers what `loop.py` asks of a `Solver`, for one run. The result is the user's own, so it
+    gets no status and no warning of failure."""
 
     traits, unit, length, mesh, request = Traits("point"), "step", None, None, None
 
@@ -29,13 +32,13 @@ class Own:
         self._algorithm, self._steps_taken = algorithm, 0
         self._next_state = jax.jit(lambda state: self.step(state)[0])
 
-    def step(self, state: Any) -> tuple[Any, Any]:
+    def step(self, state: PyTree) -> tuple[PyTree, PyTree]:
         pair = self._algorithm.step(state)
         if type(pair) is not tuple or len(pair) != 2:
             raise TypeError("An algorithm's step must return a pair: (state, info).")
         return pair
 
-    def advance(self, state: Any, count: int | None) -> Any:
+    def advance(self, state: PyTree, count: int | None) -> PyTree:
         """All the steps, with no `count`. Otherwise just one, since a callback sees every step."""
         if count is None:
             return lax.while_loop(lambda s: jnp.logical_not(self.done(s)), self._next_state, state)
@@ -53,16 +56,19 @@ class Own:
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         return function(self, *args)
 
-    def first_state(self, key: Array) -> Any:
+    def compiling_ahead(self, state: PyTree) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def first_state(self, key: Array) -> PyTree:
         return self.init(key)
 
-    def position(self, state: Any) -> int:
+    def position(self, state: PyTree) -> int:
         return self._steps_taken
 
-    def is_running(self, state: Any) -> bool:
+    def is_running(self, state: PyTree) -> bool:
         return not self.done(state)
 
-    def shown(self, state: Any, is_preview: bool = False) -> Any:
+    def shown(self, state: PyTree, is_preview: bool = False) -> Any:
         return self.result(state)
 
     def for_user(self, result: Any) -> Any:
@@ -71,7 +77,7 @@ class Own:
     def with_status(self, result: Any, status: Status) -> Any:
         return result
 
-    def warnings(self, state: Any, result: Any) -> list[str]:
+    def warnings(self, state: PyTree, result: Any) -> list[str]:
         return []
 
     def failure(self, result: Any) -> list[str]:

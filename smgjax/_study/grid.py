@@ -143,11 +143,8 @@ def _with_sizes_as_data(settings: list[Setting]) -> list[Setting]:
             batches = PaddedBatch(used.astype(jnp.float32), largest)
         else:
             batches = Blocks(used, lengths)
-        kernel, evaluator = (
-            replace(smg.kernel, batches=batches),
-            replace(smg.evaluator, source=source),
-        )
-        smg = replace(smg, kernel=kernel, evaluator=evaluator)
+        kernel = replace(smg.kernel, batches=batches)
+        smg = replace(smg, kernel=kernel, evaluator=replace(smg.evaluator, source=source))
         return setting._replace(algorithm=replace(setting.algorithm, method=smg))
 
     pairs = zip(settings, fixed, strict=True)

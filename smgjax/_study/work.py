@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from smgjax._descent.batches import losses_are_means
 from smgjax._host import backend, devices, memory
 from smgjax._maths import settings
+from smgjax._problem import costs
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Function, Rows
 from smgjax._study import bias, chunks, measures, stepping
@@ -117,9 +118,7 @@ class Work:
 
     def _most_side_by_side(self) -> int:
         algorithm, evaluator = self.subject
-        needs = {
-            "Use fewer rows, or a smaller model.": evaluator.space.m * evaluator.source.point_bytes
-        }
+        needs = {costs.TOO_LARGE: evaluator.space.m * evaluator.source.point_bytes}
         if self.subject.is_ours and self.subject.finds == "front":
             memory.require(needs := needs | dict(algorithm.footprint))
         each = sum(needs.values()) + self.step_bytes + STATE_COPIES * _bytes(self.first)

@@ -35,14 +35,15 @@ from smgjax._search.correction import Corrected, Plan
 from smgjax._search.growth import Growth, Phase, Sizes
 from smgjax._search.state import State
 from smgjax._search.trials import Descent
+from smgjax._types import Float, Int, PyTree, Seed
 from smgjax.algorithms import _last_checks
 from smgjax.algorithms import _search_rounds as search
 from smgjax.algorithms._search_rounds import Adaptive, Candidates, Settings
 from smgjax.archives import Archive
 from smgjax.stopping import WINDOW
 
-# A rare gain is nothing at a point that stakes nothing on it. So a quarter of a survey's points
-# step this share of the way across the box.
+# A survey looks for rare outcomes at some points of the list. One that multiplies a variable cannot
+# be seen where that variable is zero, so a quarter of them move by this share of the box.
 ASIDE = np.where(np.arange(probes.PROBES) < 3 * probes.PROBES // 4, 0, 0.05)
 
 
@@ -53,23 +54,25 @@ class Memory(NamedTuple):
 
 
 def _inner(state: State) -> State:
+    """The state as `Adaptive` knows it."""
     return state._replace(memory=state.memory.search)
 
 
 def _outer(inner: State, memory: Memory) -> State:
+    """A state of `Adaptive`, with the sample and the sizes of `memory`."""
     return inner._replace(memory=memory._replace(search=inner.memory))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class Sampled:
-    """A run is `init`, then `advance` by its `length`, then `result`."""
+    """The search on a sample. A run is `init`, then `advance` by its `length`, then `result`."""
 
     evaluator: Evaluator
     search: Adaptive  # with no evaluator of its own
     descent: Descent  # of a correction's local searches
     growth: Growth
-    exact_tol: Any  # for the search, if it has to go on to all the rows
+    exact_tol: Float  # for the search, if it has to go on to all the rows
     traits = Adaptive.traits._replace(values_anew=True)
 
     def _on(self, sample: Sample | None) -> Adaptive:
@@ -83,16 +86,13 @@ class Sampled:
         state = _outer(state, memory)
         return state if starts is None else self._with_points(state, starts)
 
-    def advance(self, state: State, count: Any) -> State:
+    def advance(self, state: State, count: Int) -> State:
         return search.advance(self.some_rounds, state, count)
 
     def step(self, state: State) -> tuple[State, RoundInfo]:
         """Its samples are the search's. The passes that correct the sample are left out."""
-        after, descent, (_, sample, sizes) = (
-            self.advance(state, 1),
-            self.search.descent,
-            state.memory,
-        )
+        after, descent = self.advance(state, 1), self.search.descent
+        sample, sizes = state.memory.sample, state.memory.sizes
         size = descent.batch_size
         if not descent.draws:
             is_exact = stages.read(sizes.phase) == Phase.ALL_ROWS
@@ -102,14 +102,14 @@ class Sampled:
         steps = search.last_steps(descent, after.memory.search.searches)
         return after, rounds.described(state, after, steps, samples)
 
-    def some_rounds(self, state: State, most: Any) -> State:
+    def some_rounds(self, state: State, most: Int) -> State:
+        """From one to `most` rounds of the present phase: the search on the sample, a correction,
+        or the search on all the rows."""
         sizes, xp = state.memory.sizes, checks.array_module((state, most))
-        phase, until_due = (
-            stages.read(sizes.phase),
-            stages.read(sizes.due) - stages.read(state.round),
-        )
+        phase = stages.read(sizes.phase)
+        until_due = stages.read(sizes.due) - stages.read(state.round)
 
-        def go_on(method: Adaptive, state: State, most: Any) -> State:
+        def go_on(method: Adaptive, state: State, most: Int) -> State:
             after = method.some_rounds(_inner(state), most)
             status, sizes = self.growth.after_search(state.memory.sizes, after)
             return _outer(after._replace(status=status), state.memory._replace(sizes=sizes))
@@ -127,6 +127,7 @@ class Sampled:
         return stages.when(phase == Phase.ALL_ROWS, on_all_rows, state) if is_on_data else state
 
     def _correct(self, state: State) -> Corrected:
+        """A new sample, corrected at some points of the list, and what those gain on it."""
         settings, evaluator = self.search.settings, self.evaluator
         plan = _plan(settings, self.growth, self.search.space, state)
         now, listed = evaluator.on(state.memory.sample), (state.archive, state.memory.search.scale)
@@ -135,12 +136,14 @@ class Sampled:
         )
 
     def _surveyed(self, state: State) -> State:
+        """Learn from many fresh draws at a few points how many it takes to hold the tails."""
         sample, x = _plan_survey(self.growth, self.search.space, state)
         found = expectation.moments(self.evaluator, sample, x)
         sizes = self.growth.after_survey(state.memory.sizes, found, state.archive.f)
         return state._replace(memory=state.memory._replace(sizes=sizes))
 
     def _correcting_round(self, state: State) -> State:
+        """Correct the sample. Unless that ends the run, value the list anew."""
         if self.growth.rows is None:  # only a correction of a settled list can end the run
             state = stages.when(stages.read(state.memory.sizes.is_settled), self._surveyed, state)
         settings, evaluator, found = self.search.settings, self.evaluator, self._correct(state)
@@ -179,7 +182,7 @@ class Sampled:
         return self._valued(_inner(state), _all_points(state.archive), budget=0)
 
     def _settled(self, state: State) -> State:
-        """On the values that the list holds: the sample's, or those of all the rows."""
+        """Polish a surface, on the values that the list holds: the sample's, or the exact ones."""
         on_sample = partial(_last_checks.settled, self._on(state.memory.sample))
         if self.growth.rows is None:
             return on_sample(_inner(state))
@@ -193,11 +196,10 @@ class Sampled:
         front = self._valued(inner, _all_points(inner.archive), self.length)
         front = audit.checked(self.evaluator, front, state.seed, state.memory.sizes.tail_blocks)
         is_exact = front.error is None or not self.residual
-        return self._on(None if is_exact else expectation.for_residuals(state.seed)).with_residual(
-            front
-        )
+        sample = None if is_exact else expectation.for_residuals(state.seed)
+        return self._on(sample).with_residual(front)
 
-    def _valued(self, state: State, x: Array, budget: Any) -> Front:
+    def _valued(self, state: State, x: Array, budget: Int) -> Front:
         """The front of these points, on all the rows, or on the fresh draws that a `budget` of so
         many rounds allows."""
         if self.growth.rows is not None:
@@ -232,15 +234,10 @@ class Sampled:
 
     def warnings(self, call: Callable[..., Any], state: State, front: Front) -> list[str]:
         settings, inner, sizes = self.search.settings, _inner(state), state.memory.sizes
-        if (
-            front.error is None
-            or int(front.status) != Status.BUDGET_SPENT
-            or self._lags(call, state)
-        ):
-            found = messages.of_search(self.evaluator, settings, inner, front)
-            return found + audit.warnings(
-                call, self.evaluator, front, state.seed, sizes.tail_blocks
-            )
+        may_lack_draws = front.error is not None and int(front.status) == Status.BUDGET_SPENT
+        if not may_lack_draws or self._lags(call, state):
+            of_audit = audit.warnings(call, self.evaluator, front, state.seed, sizes.tail_blocks)
+            return messages.of_search(self.evaluator, settings, inner, front) + of_audit
         gain = call(Sampled._correct, state).gain
         lacks_tails = bool(sizes.tail_blocks > self.growth.most_blocks)
         return messages.of_draws(settings, inner, front, gain, self.growth.tol, lacks_tails)
@@ -261,22 +258,22 @@ class Sampled:
         return self.search.capacity
 
     @property
-    def length(self) -> Any:
+    def length(self) -> Int:
         return self.search.length
 
     @property
-    def parts(self) -> Any:
+    def parts(self) -> PyTree:
         return self.search.parts
 
 
-def _sample(settings: Settings, growth: Growth, space: Space, seed: Array, blocks: Any) -> Sample:
+def _sample(settings: Settings, growth: Growth, space: Space, seed: Seed, blocks: Int) -> Sample:
     none = Correction.none(space, settings.local_searches)
     return Sample(seed, jnp.asarray(blocks, jnp.int32), none, growth.block_size)
 
 
 @rare_stage
 def _first_sample(
-    settings: Settings, growth: Growth, space: Space, seed: Array
+    settings: Settings, growth: Growth, space: Space, seed: Seed
 ) -> tuple[Sample, Sizes]:
     sizes = growth.first()
     return _sample(settings, growth, space, random.split(seed, 1)[0], sizes.blocks), sizes
@@ -317,7 +314,8 @@ def _emptied(archive: Archive) -> Archive:
 
 @rare_stage
 def _with_new_list(state: State, corrected: Corrected, archive: Archive) -> State:
-    """The local searches start afresh, and the next check of progress is a whole window away."""
+    """Go on with this list and the corrected sample. The local searches start afresh, and the next
+    check of progress is a whole window away."""
     found, old = Candidates((corrected.x,), (corrected.f,), 0), state.memory.search
     inner = _inner(state).counting(state.archive.size)._replace(archive=archive)
     memory = old._replace(
@@ -332,10 +330,8 @@ def _with_new_list(state: State, corrected: Corrected, archive: Archive) -> Stat
 def _evenly(archive: Archive, count: int) -> Array:
     """`count` points spread evenly over the list. They repeat if it has fewer."""
     share = jnp.arange(count, dtype=archive.f.dtype) / (count - 1)
-    spread, repeated = (
-        jnp.rint(share * (archive.size - 1)),
-        jnp.arange(count) % archive.size.clip(1),
-    )
+    spread = jnp.rint(share * (archive.size - 1))
+    repeated = jnp.arange(count) % archive.size.clip(1)
     return archive.x[jnp.where(archive.size > count, spread.astype(jnp.int32), repeated)]
 
 
@@ -353,11 +349,11 @@ def _with_exact_values(state: State, x: Array, f: Array) -> State:
 
 @rare_stage
 def _with_estimates(state: State, x: Array, estimate: expectation.Estimate) -> tuple[State, Array]:
-    """Dropping the points that these draws find dominated would keep the lucky ones."""
+    """The list with values from fresh draws, and their standard errors. Points that these draws
+    find dominated stay, since to drop them would keep only the lucky ones."""
     stays = state.archive.mask[: len(x)] & finite(estimate.f)
-    (x, error), f, size = archives.keep(
-        (x, estimate.error), estimate.f, stays, len(state.archive.x)
-    )
+    capacity = len(state.archive.x)
+    (x, error), f, size = archives.keep((x, estimate.error), estimate.f, stays, capacity)
     falls_short = (state.status == Status.CONVERGED) & ~estimate.is_precise
     state = state._replace(archive=Archive(x, f, size))
     return state.with_status(Status.BUDGET_SPENT, where=falls_short).unless_empty(), error

@@ -38,19 +38,24 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
 from smgjax._run import audit, messages, rounds
 from smgjax._run.rounds import RoundInfo, Steps
-from smgjax._run.solver import Traits
+from smgjax._run.solver import Runs, Traits
 from smgjax._search import limits, progress
 from smgjax._search.local import LocalSearch, Scalarisation, restart_stalled, with_roamers
 from smgjax._search.mix import Mix
 from smgjax._search.state import State
 from smgjax._search.tour import Tour
 from smgjax._search.trials import Descent, Gradients
+from smgjax._types import Float, Int, PyTree, Seed
 from smgjax.algorithms import _last_checks
 from smgjax.archives import Archive
 from smgjax.stopping import WINDOW
 
+Blocks = tuple[Array, ...]  # of rows, which a stage joins
+
 
 class Memory(NamedTuple):
+    """What the search carries beside its list."""
+
     searches: LocalSearch
     targets: Scalarisation  # one for each
     scale: Array  # each objective's range over the front
@@ -62,19 +67,19 @@ class Memory(NamedTuple):
 class Candidates(NamedTuple):
     """Points for the list, in one or more blocks of rows, and what they cost."""
 
-    x: tuple[Array, ...]
-    f: tuple[Array, ...]
-    evaluations: Any
-    gradients: Any = 0
+    x: Blocks
+    f: Blocks
+    evaluations: Int
+    gradients: Int = 0
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Settings:
-    merge: Any  # a rule like those of `smgjax.archives`
+    merge: Callable[..., Archive]  # a rule like those of `smgjax.archives`
     stopping: Any  # and one like that of `smgjax.stopping`
-    tol: Any
-    rounds: Any  # the most
+    tol: Float
+    rounds: Int  # the most
     limits: Array | None
     capacity: int = field(metadata=STATIC)
     local_searches: int = field(metadata=STATIC)
@@ -94,25 +99,23 @@ class Adaptive:
     descent: Descent
     starts: Array | None
     residual: bool = field(metadata=STATIC)
-    traits = Traits(finds="front", is_one_program=False, has_stages=True, has_envelope=True)
+    traits = Traits(finds="front", runs=Runs.IN_STAGES, has_envelope=True)
 
     def init(self, key: Array) -> State:
         state = empty_state(self.settings, self.descent, self.space, key)
         return state if self.starts is None else self.with_points(state, self.starts)
 
-    def advance(self, state: State, count: Any) -> State:
+    def advance(self, state: State, count: Int) -> State:
         return advance(self.some_rounds, state, count)
 
     def step(self, state: State) -> tuple[State, RoundInfo]:
-        after, size = (
-            self.advance(state, 1),
-            self.descent.batch_size if self.descent.draws else None,
-        )
+        after = self.advance(state, 1)
+        size = self.descent.batch_size if self.descent.draws else None
         steps = last_steps(self.descent, after.memory.searches)
         samples = samples_between(self.evaluator, size, state.gradients, after.gradients)
         return after, rounds.described(state, after, steps, samples)
 
-    def some_rounds(self, state: State, most: Any) -> State:
+    def some_rounds(self, state: State, most: Int) -> State:
         """From one to `most` rounds: as many as cannot end the run before the last."""
         age = stages.read(state.memory.age)
         trials = _trials(self.descent, age, stages.read(state.archive.size))
@@ -121,7 +124,8 @@ class Adaptive:
         count = xp.where(trials > 0, xp.clip(most, 1, WINDOW - age % WINDOW), 1)
         return stages.repeat(count, lambda _, state: self.one_round(state, trials), state)
 
-    def one_round(self, state: State, trials: Any) -> State:
+    def one_round(self, state: State, trials: Int) -> State:
+        """Steps 1 to 5, with so many `trials` of each local search."""
         parts = self.mix, self.settings.tour, self.descent, self.space
         x, searches, targets, seed, cost = _plan(*parts, state)
         x = restoration.feasible(self.evaluator, x, self.settings.local_searches)
@@ -132,7 +136,7 @@ class Adaptive:
         return self.end_round(_with_searches(state, searches, targets), found)
 
     def end_round(self, state: State, found: Candidates) -> State:
-        """It is not given the local searches, so that one program serves every kind of them."""
+        """Step 5. Its stage is not given the local searches, so one program serves every kind."""
         after = _judge_round(self.settings, _with_searches(state, None, None), found)
         return _with_searches(after, state.memory.searches, state.memory.targets)
 
@@ -147,7 +151,7 @@ class Adaptive:
         return archive
 
     def with_points(self, state: State, x: Array) -> State:
-        """Points from outside the search, before any round."""
+        """Add points from outside the search, shape (rows, n), before any round."""
         x = _project(self.space, x)
         archive = self.listed(state.archive, x, leaders=state.memory.searches.best)
         return _counting(state._replace(archive=archive), len(x))
@@ -191,12 +195,12 @@ class Adaptive:
             stages.ahead(pool, Descent.judge_all, *given)
 
     def warnings(self, call: Callable[..., Any], state: State, front: Front) -> list[str]:
-        """`call` runs a function of this method from the host."""
+        """What the user should know of the finished run. `call` is the `Solver`'s."""
         found = messages.of_search(self.evaluator, self.settings, state, front)
         return found + audit.warnings(call, self.evaluator, front, state.seed)
 
-    def is_spent(self, state: State) -> Any:
-        """If not, a checkpoint that ended under a lower `max_rounds` goes on."""
+    def is_spent(self, state: State) -> Array:
+        """Whether no round is left. A checkpoint that ended under a lower `max_rounds` goes on."""
         return state.round >= self.length
 
     @property
@@ -208,15 +212,16 @@ class Adaptive:
         return self.settings.capacity
 
     @property
-    def length(self) -> Any:
+    def length(self) -> Int:
         return self.settings.rounds
 
     @property
-    def parts(self) -> Any:
+    def parts(self) -> PyTree:
+        """The replaceable parts, whose code a checkpoint compares."""
         return self.descent.rule, self.mix.kinds, self.settings.merge, self.settings.stopping
 
 
-def advance(some_rounds: Callable[[State, Any], State], state: State, count: Any) -> State:
+def advance(some_rounds: Callable[[State, Int], State], state: State, count: Int) -> State:
     """Until the run ends, or for `count` rounds. Where it pauses changes no result."""
     last = stages.read(state.round) + count
     return stages.repeat_while(
@@ -227,7 +232,7 @@ def advance(some_rounds: Callable[[State, Any], State], state: State, count: Any
 
 
 @rare_stage
-def samples_between(evaluator: Evaluator, size: Any, before: Array, after: Array) -> Array:
+def samples_between(evaluator: Evaluator, size: Float | None, before: Array, after: Array) -> Array:
     """The rows or draws between two counts of gradients, each on a batch of this size or exact."""
     evaluator = devices.unpadded(evaluator)
     sizes = None if size is None else batches.clip_sizes(evaluator, size)
@@ -240,13 +245,15 @@ def before_round(state: State, round: Array) -> State:
     return state._replace(round=round - 1)
 
 
-def _with_searches(state: State, searches: Any, targets: Any) -> State:
+def _with_searches(
+    state: State, searches: LocalSearch | None, targets: Scalarisation | None
+) -> State:
     return state._replace(memory=state.memory._replace(searches=searches, targets=targets))
 
 
-def _trials(descent: Descent, age: Any, size: Any) -> Any:
-    """Local searches wait for a first list, which gives the objectives' scales, unless it is for
-    them to find a feasible point."""
+def _trials(descent: Descent, age: Int, size: Int) -> Int:
+    """The trials of each local search in this round. There are none until a first list gives the
+    objectives' scales, unless it is for the searches to find a feasible point."""
     return descent.trials * ((age > 0) & ((size > 0) | (descent.constraints > 0)))
 
 
@@ -256,7 +263,7 @@ def _project(space: Space, x: Array) -> Array:
 
 
 @rare_stage
-def _flat(space: Space, x: Any) -> Array:
+def _flat(space: Space, x: PyTree) -> Array:
     return jax.vmap(space.ravel)(x)
 
 
@@ -280,7 +287,7 @@ def empty_state(settings: Settings, descent: Descent, space: Space, key: Array) 
 @stage
 def _plan(
     mix: Mix, tour: Tour | None, descent: Descent, space: Space, state: State
-) -> tuple[Any, ...]:
+) -> tuple[Array, LocalSearch, Scalarisation, Seed, tuple[Int, Int]]:
     """Steps 1 and 2: the proposals, the local searches, their targets and seed, and the cost."""
     archive, (searches, targets, scale, check, age, _) = state.archive, state.memory
     seeds = random.split(random.fold(state.seed, state.round), 3)
@@ -300,12 +307,12 @@ def _plan(
 
 
 @rare_stage
-def _counting(state: State, evaluations: Any) -> State:
+def _counting(state: State, evaluations: Int) -> State:
     return state.counting(evaluations)
 
 
 @stage
-def merged(settings: Settings, archive: Archive, blocks: Any, values: Any) -> Archive:
+def merged(settings: Settings, archive: Archive, blocks: Blocks, values: Blocks) -> Archive:
     """Step 4."""
     x, f = jnp.concatenate(blocks), jnp.concatenate(values)
     if settings.limits is not None:

@@ -2,7 +2,7 @@
 Unless it is given step sizes, it backtracks (Fliege and Svaiter, 2000)."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,11 +22,22 @@ from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_published
 from smgjax._run.solver import Request, Solver, Traits
+from smgjax._types import Float, Int, PyTree, Seed, StepSize
 from smgjax.algorithms import _options
 from smgjax.algorithms.smg import Iterate, Kernel, kernel_for
 
 ARMIJO = 1e-4  # the share of the predicted decrease that every objective must show
 HALVINGS = 60  # at most: more than a float64's 53 bits of precision
+
+
+class Trial(NamedTuple):
+    """One step size that backtracking has tried."""
+
+    x: Array
+    weights: Array
+    size: Array
+    falls: Array  # whether every objective fell enough
+    halvings: Array
 
 
 def backtrack(
@@ -36,19 +47,19 @@ def backtrack(
     point, the step, and whether any step did."""
     space, jacobian = evaluator.space, evaluator.differentiate(x)[1]
 
-    def attempt(last: Any) -> Any:
-        size = last[2] / 2
+    def attempt(last: Trial) -> Trial:
+        size = last.size / 2
         if space.bounded or space.euclidean:
             weights = feasible_weights(space, x, jacobian, size)[0]
         else:
             weights = qp.solve(jacobian).weights
         trial = space.project(x - size * qp.combine(weights, jacobian), size)
         enough = evaluator.value(trial) <= f - ARMIJO * jnp.sum((trial - x) ** 2) / size
-        return trial, weights, size, enough.all(), last[4] + 1
+        return Trial(trial, weights, size, enough.all(), last.halvings + 1)
 
-    start = (x, jnp.zeros_like(f), 4 * last_size, jnp.array(False), jnp.array(0))
+    start = Trial(x, jnp.zeros_like(f), 4 * last_size, jnp.array(False), jnp.array(0))
     trial, weights, size, falls, _ = lax.while_loop(
-        lambda last: ~last[3] & (last[4] < HALVINGS), attempt, start
+        lambda last: ~last.falls & (last.halvings < HALVINGS), attempt, start
     )
     samples = count_samples(evaluator.source, None)
     return trial, StepInfo(weights, qp.combine(weights, jacobian), size, None, samples), falls
@@ -57,11 +68,12 @@ def backtrack(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
 class MG:
-    """Its memory is the kernel's or, if it has none and backtracks, the last step size."""
+    """The method, with the functions of `SMG`. Without a `kernel` it backtracks, and the state's
+    `memory` is then the last step size."""
 
     evaluator: Evaluator
     kernel: Kernel | None
-    tol: Any
+    tol: Float
     record: Record = field(metadata=STATIC)
     traits = Traits(finds="point")
 
@@ -69,28 +81,27 @@ class MG:
         space = self.evaluator.space
         return self.starting_at(space.project(space.x0), random.seed(key))
 
-    def advance(self, state: State, count: Any) -> State:
+    def advance(self, state: State, count: Int) -> State:
         return lax.fori_loop(0, count, lambda _, state: self.next_state(state)[0], state)
 
     def next_state(self, state: State) -> tuple[State, StepInfo]:
         space, zero = self.evaluator.space, jnp.zeros((), self.evaluator.space.dtype)
-        no_step = StepInfo(
-            jnp.zeros(space.m, space.dtype), 0 * space.x0, zero, None, jnp.float32(0)
-        )
+        no_weights = jnp.zeros(space.m, space.dtype)
+        no_step = StepInfo(no_weights, 0 * space.x0, zero, None, jnp.float32(0))
         rest = state._replace(history=None)  # under `vmap`, a branch copies all that it returns
         rest, info, length = lax.cond(
             state.status == Status.RUNNING, self._try, lambda s: (s, no_step, zero), rest
         )
-        return trajectory.logged(
-            self.record, rest._replace(history=state.history), info, length
-        ), info
+        state = rest._replace(history=state.history)
+        return trajectory.logged(self.record, state, info, length), info
 
     def _try(self, state: State) -> tuple[State, StepInfo, Array]:
+        """Take a step, unless the projected direction is within `tol`. Also returns its norm."""
         space, x = self.evaluator.space, self.evaluator.space.ravel(state.x)
         if self.kernel is None:
             assert state.f is not None
             trial, info, falls = backtrack(self.evaluator, x, state.f, state.memory)
-            memory: Any = info.step_size
+            memory: PyTree = info.step_size
         else:
             point = Iterate(x, state.memory)
             point, info = self.kernel.step(self.evaluator, state.step, Draws(state.seed), point)
@@ -108,8 +119,8 @@ class MG:
     def result(self, state: State) -> Run:
         return trajectory.result(self.evaluator, state)
 
-    def starting_at(self, x: Array, seed: Array) -> State:
-        memory: Any = jnp.asarray(1 / 2, x.dtype)  # so that the first step size to be tried is 1
+    def starting_at(self, x: Array, seed: Seed) -> State:
+        memory: PyTree = jnp.asarray(1 / 2, x.dtype)  # so that the first step size to be tried is 1
         if self.kernel is not None:
             memory = self.kernel.first_memory(self.evaluator, x, Draws(seed))
         return trajectory.first(self.evaluator, self.record, x, seed, memory)
@@ -123,8 +134,8 @@ def mg(
     problem: Problem,
     steps: int = 1000,
     *,
-    x0: Any = None,
-    step_size: Any = None,
+    x0: PyTree = None,
+    step_size: StepSize | None = None,
     tol: float = 1e-5,
     record: tuple[str, ...] = ("f",),
 ) -> Solver:

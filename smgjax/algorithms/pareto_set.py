@@ -21,14 +21,14 @@ from jax import Array, lax
 
 from smgjax._descent.batches import clip_sizes, count_samples
 from smgjax._host import devices
-from smgjax._host.stages import STATIC
+from smgjax._host.stages import STATIC, when
 from smgjax._maths import checks, random
 from smgjax._maths.status import Status
 from smgjax._problem import inputs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.space import Space
-from smgjax._run.solver import Request, Solver, Traits
+from smgjax._run.solver import Request, Runs, Solver, Traits
 from smgjax._set import check, ends, simplex
 from smgjax._set.bezier import Bezier
 from smgjax._set.chebyshev import Chebyshev
@@ -36,6 +36,7 @@ from smgjax._set.convolutions import are_slow_in_loops, compiled
 from smgjax._set.ends import Descended, Start
 from smgjax._set.result import ParetoSet, frame_of
 from smgjax._set.training import Lesson, Probed, Schedule, Trainer, Training, leaves_of, projected
+from smgjax._types import Float, Int, Seed
 from smgjax.algorithms import _for_sets, _options
 
 FIRST_CYCLE, CYCLES = 200, 8  # steps; and at most so many, which is 51,000 steps in all
@@ -53,6 +54,8 @@ LEAST_RATE = 5e-6
 CONVERGED_IN_TOLS, STIFF_IN_TOLS = 2, 10  # the shortfall that confirms a set, or earns a warning
 NARROW = 0.1  # of its scale: a range below this is not that of a front
 NOISE = 2  # standard deviations of a batch's values: the least that it can tell apart
+
+Ends = tuple[Bezier, Array]  # the flat set between them, and their values, shape (m, m)
 
 
 class State(NamedTuple):
@@ -72,7 +75,7 @@ class State(NamedTuple):
     shortfall: Array  # that the last check found
     setbacks: Array
     gradients: Array  # of single points
-    seed: Array
+    seed: Seed
     first_samples: Array | None = None  # the rows or draws behind the gradients that `init` took
 
 
@@ -95,14 +98,14 @@ class Settings:
     degree: int = field(metadata=STATIC)
     rank: int | None = field(metadata=STATIC)
 
-    def cycle(self, k: Any) -> tuple[Any, Any]:
+    def cycle(self, k: Int) -> tuple[Array, Array]:
         """The start and the end of the cycle that holds step k."""
         if self.steps is not None:
             return 0 * self.steps, self.steps
         length = FIRST_CYCLE << (31 - lax.clz(k // FIRST_CYCLE + 1))
         return length - FIRST_CYCLE, 2 * length - FIRST_CYCLE
 
-    def next_review(self, k: Any) -> Array:
+    def next_review(self, k: Int) -> Array:
         start, end = self.cycle(k)
         apart = jnp.maximum((end - start) // REVIEWS, LEAST_APART)
         return jnp.minimum(k + apart - (k - start) % apart, end)
@@ -124,32 +127,32 @@ class SetLearning:
     @property
     def traits(self) -> Traits:
         avoids_loops = are_slow_in_loops(self.evaluator.source)
-        return Traits(finds="set", is_one_program=False, avoids_loops=avoids_loops)
+        return Traits(finds="set", runs=Runs.IN_PYTHON if avoids_loops else Runs.IN_CHUNKS)
 
     def init(self, key: Array) -> State:
         """Step 1."""
         evaluator, trainer, space = self.evaluator, self.trainer, self.evaluator.space
         start = ends.start(evaluator, trainer, seed := random.seed(key))
-        schedule, *blank = _plan_ends(self.settings, space, start, seed)
+        schedule, blank = _plan_ends(self.settings, space, start, seed)
 
-        def add_end(i: Any, so_far: Any) -> Any:
+        def add_end(i: Array, so_far: Ends) -> Ends:
             end = ends.end_of(evaluator, trainer, i, start.point.x, schedule, seed)
             return _with_end(space, so_far, i, start.point, end)
 
-        bezier, payoffs = lax.fori_loop(0, space.m, add_end, tuple(blank))
+        bezier, payoffs = lax.fori_loop(0, space.m, add_end, blank)
         training = _begin(trainer, space, bezier)
         probed = _at_landmarks(evaluator, trainer, training.bezier)
         state = _first_state(self.settings, start, schedule, payoffs, training, probed, seed)
         return state._replace(first_samples=state.gradients * self._samples_of_step)
 
-    def advance(self, state: State, count: Any) -> State:
+    def advance(self, state: State, count: Int) -> State:
         """Steps 2 to 4, until the training ends or for `count` steps."""
         until = state.step + count
 
         def to_next_review(state: State) -> State:
             lesson, last, is_due = _plan(self.settings, state, until)
             training = self.trainer.train(self.evaluator, lesson, state.training, state.step, last)
-            return _when(is_due, self._reviewed, state._replace(training=training, step=last))
+            return when(is_due, self._reviewed, state._replace(training=training, step=last))
 
         return lax.while_loop(
             lambda state: (state.status == Status.RUNNING) & (state.step < until),
@@ -158,14 +161,16 @@ class SetLearning:
         )
 
     def _reviewed(self, state: State) -> State:
+        """Steps 3 and 4."""
         evaluator, trainer = self.evaluator, self.trainer
         probed = _at_landmarks(evaluator, trainer, state.training.bezier)
         state, is_settled = _review(self.settings, trainer, evaluator.space, state, probed)
         can_confirm = trainer.is_ours and self.settings.steps is None
-        return _when(is_settled, self._checked, state) if can_confirm else state
+        return when(is_settled, self._checked, state) if can_confirm else state
 
     def _checked(self, state: State) -> State:
-        """To have stopped gaining is not enough: the simplex may be too stiff for the true set."""
+        """Let single points of a set that has stopped gaining descend on their own. If they gain,
+        the simplex is too stiff for the true set."""
         given = state.kept, state.f, state.goal.scale, state.step_size, state.seed
         return _verdict(self.settings, state, check.shortfall(self.evaluator, self.trainer, *given))
 
@@ -191,7 +196,7 @@ class SetLearning:
     def _samples_of_step(self) -> Array:
         return count_samples(devices.unpadded(self.evaluator.source), self._batch_sizes)
 
-    def warnings(self, call: Any, state: State, learned: ParetoSet) -> list[str]:
+    def warnings(self, call: Callable[..., Any], state: State, learned: ParetoSet) -> list[str]:
         if self.settings.steps is None and int(state.status) == Status.BUDGET_SPENT:
             return [
                 f"The set was still gaining after {int(state.step):,} steps: the last half of them "
@@ -238,23 +243,17 @@ class SetLearning:
         )
 
 
-def _when(holds: Array, body: Callable[[State], State], state: State) -> State:
-    """A loop that runs once or never. Under `vmap`, `lax.cond` would run `body` even if no member
-    of the batch were due."""
-    return lax.fori_loop(0, 1 * holds, lambda _, state: body(state), state)
-
-
 @compiled
-def _plan_ends(settings: Settings, space: Space, start: Start, seed: Array) -> tuple[Any, ...]:
-    """The schedule of their descents; and the set and the table of their values, before any."""
+def _plan_ends(settings: Settings, space: Space, start: Start, seed: Seed) -> tuple[Schedule, Ends]:
+    """The step sizes of the descents to the ends, and the ends while all are still at the start."""
     steps, (x, f) = settings.at_most_a_fifth(END_STEPS), start.point
     bezier = Bezier.constant(leaves_of(space, x), space.m, settings.degree, settings.rank, seed)
-    return Schedule(start.step_size, 0, steps, steps // 2), bezier, jnp.tile(f, (space.m, 1))
+    return Schedule(start.step_size, 0, steps, steps // 2), (bezier, jnp.tile(f, (space.m, 1)))
 
 
 @compiled
-def _with_end(space: Space, so_far: Any, i: Any, start: Descended, end: Descended) -> Any:
-    """An end at which some objective is not finite stays at the start."""
+def _with_end(space: Space, so_far: Ends, i: Array, start: Descended, end: Descended) -> Ends:
+    """Move end i to where its descent came, unless some objective is not finite there."""
     (bezier, payoffs), is_finite = so_far, jnp.isfinite(end.f).all()
     moves = leaves_of(space, jnp.where(is_finite, end.x - start.x, 0))
     return bezier.with_end_moved(i, moves), payoffs.at[i].set(jnp.where(is_finite, end.f, start.f))
@@ -267,6 +266,8 @@ def _begin(trainer: Trainer, space: Space, bezier: Bezier) -> Training:
 
 @compiled
 def _at_landmarks(evaluator: Evaluator, trainer: Trainer, bezier: Bezier) -> Probed:
+    """The objectives at a few fixed preferences, and the mean noise of a batch there."""
+
     def probe(u: Array) -> Probed:
         return trainer.probe(evaluator, evaluator.space.ravel(bezier.strictly_at(u)))
 
@@ -274,7 +275,7 @@ def _at_landmarks(evaluator: Evaluator, trainer: Trainer, bezier: Bezier) -> Pro
     return Probed(f, noise.mean(axis=0))
 
 
-def _ranges(f: Array, earlier: Array, noise: Array, least: Any) -> Array:
+def _ranges(f: Array, earlier: Array, noise: Array, least: Float) -> Array:
     """The objectives' ranges over the set. While they still move further than that, or a batch errs
     more, a scalarisation in such units would give all the weight to one objective or another."""
     moves = abs(f - earlier).mean(axis=0)
@@ -291,7 +292,7 @@ def _first_state(
     payoffs: Array,
     training: Training,
     probed: Probed,
-    seed: Array,
+    seed: Seed,
 ) -> State:
     f, zero = start.point.f, jnp.int32(0)
     scale = _ranges(payoffs, f, probed.noise, 0)
@@ -318,7 +319,7 @@ def _first_state(
 
 
 @compiled
-def _plan(settings: Settings, state: State, until: Any) -> tuple[Lesson, Array, Array]:
+def _plan(settings: Settings, state: State, until: Int) -> tuple[Lesson, Array, Array]:
     """The next stretch of steps: its lesson, its end, and whether a review is due there."""
     cycle, review = settings.cycle(state.step), settings.next_review(state.step)
     schedule = Schedule(state.step_size, *cycle, settings.at_most_a_fifth(WARM_UP))
@@ -335,11 +336,13 @@ def _set_back(trainer: Trainer, space: Space, state: State) -> State:
 
 
 def _gain(goal: Chebyshev, before: Array, after: Array) -> Array:
+    """The fall of the scalarisation between two sets of values at the landmarks."""
     u = jnp.asarray(simplex.landmarks(after.shape[1]), after.dtype)
     return goal.gain(before, after, simplex.preference_at(u))
 
 
 def _rescaled(state: State, probed: Probed) -> State:
+    """Step 3: renew the ideal point and the scales from the values at the landmarks."""
     ranges = _ranges(probed.f, state.f, probed.noise, state.least_scale)
     has_lost = _gain(state.goal, state.f, probed.f) < -MOST_LOSS
     return state._replace(
@@ -359,6 +362,7 @@ def _width(space: Space, bezier: Bezier) -> Array:
 def _after_cycle(
     settings: Settings, trainer: Trainer, space: Space, state: State, noise: Array
 ) -> State:
+    """Step 4: end the training if the cycle gained little, and cut a step size that is too long."""
     start, end = settings.cycle(state.step - 1)
     gain = _gain(state.goal, state.f_of_last_cycle, state.f)
     falls = jnp.maximum(state.f_of_start - state.goal.ideal, state.goal.scale)
@@ -394,7 +398,8 @@ def _review(
 
 @compiled
 def _verdict(settings: Settings, state: State, shortfall: Array) -> State:
-    """A set that has shrunk to nothing in some objective may be caught where a gradient is zero."""
+    """`CONVERGED`, if single points gain less than the tolerance allows. That is not said of a set
+    that has shrunk to nothing in some objective: it may be caught where a gradient is zero."""
     is_wide = (jnp.ptp(state.f, axis=0) > NARROW * state.goal.scale).all()
     is_confirmed = is_wide & (shortfall < CONVERGED_IN_TOLS * settings.tol)
     return state._replace(

@@ -38,6 +38,7 @@ from smgjax._run.rounds import RoundInfo, Steps
 from smgjax._run.solver import Request, Solver, Traits
 from smgjax._search.sites import largest_hole
 from smgjax._search.state import State
+from smgjax._types import Bool, Float, Int, PyTree, StepSize
 from smgjax.algorithms import _options, _sizes
 from smgjax.algorithms.smg import Iterate, Kernel, kernel_for
 from smgjax.archives import Archive
@@ -46,7 +47,7 @@ from smgjax.archives import Archive
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Settings:
-    radius: Any  # of the neighbourhood of line 5
+    radius: Float  # of the neighbourhood of line 5
     starts: int = field(metadata=STATIC)  # the length of L₀
     perturbed: int = field(metadata=STATIC)  # r
     repeats: int = field(metadata=STATIC)  # p
@@ -78,7 +79,7 @@ class PFSMG:
         each = jnp.max(self.kernel.exact_samples(self.evaluator, state.memory))
         return state._replace(first_samples=each * state.archive.size.astype(jnp.float32))
 
-    def advance(self, state: State, count: Any) -> State:
+    def advance(self, state: State, count: Int) -> State:
         """The loop of line 2, until the run ends or for so many rounds."""
         last = state.round + count
         return lax.while_loop(
@@ -195,10 +196,8 @@ def _with_perturbed_points(
 
     Returns those 2mr points followed by the list, how many rows are points, and the steps' seed.
     """
-    (listed, f, size), seed = (
-        _list_of_iterates(settings, state),
-        random.fold(state.seed, state.round),
-    )
+    listed, f, size = _list_of_iterates(settings, state)
+    seed = random.fold(state.seed, state.round)
     hole_ends = jax.vmap(largest_hole, (1, None))(f, size).ravel()  # 2m rows, which may repeat
     centres = jax.tree.map(lambda a: jnp.repeat(a[hole_ends], settings.perturbed, axis=0), listed)
     noise = 2 * random.uniform(random.fold(seed, 0), centres.x.shape, space.dtype) - 1
@@ -226,9 +225,9 @@ def _remove_dominated(
     state: State,
     new: Iterate,
     f: Array,
-    new_count: Any,
-    stepped_count: Any,
-    has_diverged: Any,
+    new_count: Int,
+    stepped_count: Int,
+    has_diverged: Bool,
 ) -> State:
     """Lines 13 and 14, and section 7.1's two ends of a run. Line 14 removes a point if another is
     better in every objective; by default we do if another is at least as good in every one. Copies
@@ -246,11 +245,11 @@ def _remove_dominated(
 def pf_smg(
     problem: Problem,
     *,
-    step_size: Any = 0.3,
+    step_size: StepSize = 0.3,
     batch_size: Any = None,
     gradients: Any = None,
     weighting: Any = None,
-    starts: Any = 30,
+    starts: int | Front | PyTree = 30,
     perturbed: int = 5,
     repeats: int = 2,
     steps: int = 2,
@@ -322,9 +321,9 @@ def pf_smg(
 def pf_mg(
     problem: Problem,
     *,
-    step_size: Any = 0.3,
+    step_size: StepSize = 0.3,
     weighting: Any = None,
-    starts: Any = 30,
+    starts: int | Front | PyTree = 30,
     perturbed: int = 10,
     repeats: int = 1,
     steps: int = 2,

@@ -30,14 +30,15 @@ from smgjax._problem.evaluator import Drawn, Evaluator, FixedBatches
 from smgjax._problem.problem import Problem, check_published
 from smgjax._problem.sources import Groups
 from smgjax._run.solver import Request, Solver, Traits
+from smgjax._types import Int, PyTree, Seed, StepSize
 from smgjax.algorithms import _options
 
 
 class KernelMemory(NamedTuple):
     """What the kernel's parts remember of a point's past. With the paper's own, that is unused."""
 
-    batches: Any
-    estimator: Any
+    batches: PyTree
+    estimator: PyTree
     weighting: RuleMemory
 
 
@@ -80,7 +81,7 @@ class Kernel:
     shares_batches: bool = field(default=False, metadata=STATIC)  # among many points
 
     def step(
-        self, evaluator: Evaluator, k: Any, draws: Draws, point: Iterate
+        self, evaluator: Evaluator, k: Int, draws: Draws, point: Iterate
     ) -> tuple[Iterate, StepInfo]:
         """Lines 3 to 5: from xₖ to xₖ₊₁, with the random numbers wₖ of `draws`."""
         alpha, seeds = self.step_size(k, point.x), self.seeds(draws, point.row)
@@ -97,14 +98,13 @@ class Kernel:
         memory = memory._replace(weighting=g.memory)
         if self.weighting.learns:  # as FAMO does, from what the step did to its own mini-batch
             assert value_at is not None
-            memory = memory._replace(
-                weighting=aggregate.learn(self.weighting, g.memory, value_at(x))
-            )
+            learnt = aggregate.learn(self.weighting, g.memory, value_at(x))
+            memory = memory._replace(weighting=learnt)
         samples += self.exact_samples(evaluator, memory, is_first=False)
         info = StepInfo(g.weights, g.direction, alpha, batch_size, samples)
         return Iterate(x, memory, row=point.row), info
 
-    def direction(self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate) -> Direction:
+    def direction(self, evaluator: Evaluator, k: Int, seeds: Seeds, point: Iterate) -> Direction:
         """Lines 3 and 4: the stochastic multi-gradient at the point."""
         # Line 3. By default there is one estimate.
         estimates = self.estimates(evaluator, k, seeds, point)
@@ -122,7 +122,7 @@ class Kernel:
         return Direction(g, sizes, samples, memory)
 
     def estimates(
-        self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate
+        self, evaluator: Evaluator, k: Int, seeds: Seeds, point: Iterate
     ) -> list[Estimate]:
         """Line 3 once, or on as many independent batches as the weighting rule asks for."""
         found = []
@@ -131,7 +131,7 @@ class Kernel:
             seeds = seeds.twin()
         return found
 
-    def estimate(self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate) -> Estimate:
+    def estimate(self, evaluator: Evaluator, k: Int, seeds: Seeds, point: Iterate) -> Estimate:
         """Line 3: gᵢ(xₖ, wₖ) for every objective i, on the mini-batch wₖ of `seeds.batch`."""
         x, memory = point.x, point.memory
         k, alpha = jnp.asarray(k, jnp.int32), self.step_size(k, x)
@@ -145,17 +145,19 @@ class Kernel:
         return Estimate(jacobian, drawn, after._replace(estimator=of_estimator))
 
     def seeds(self, draws: Draws, row: Array | None) -> Seeds:
+        """The seed of a point's mini-batch, which on data all points share, and its own."""
         of_batch = draws.seed_for(None if self.shares_batches else row)
         return Seeds(batch=of_batch, point=draws.seed_for(row))
 
-    def step_size(self, k: Any, x: Array) -> Array:
+    def step_size(self, k: Int, x: Array) -> Array:
         return self.step_sizes[k].astype(x.dtype)
 
     # The rest of the class serves parts that are not in the paper.
 
     def first_memory(
-        self, evaluator: Evaluator, x: Array, draws: Draws, row: Any = None
+        self, evaluator: Evaluator, x: Array, draws: Draws, row: Array | None = None
     ) -> KernelMemory:
+        """What the parts remember of a point that starts at `x`."""
         of_estimator = None
         if self.estimator is not None and (init := self.estimator.first_memory) is not None:
             seeds = self.seeds(draws, row)
@@ -172,16 +174,12 @@ class Kernel:
         return self.estimator.exact_samples(evaluator.source, memory.estimator, is_first)
 
     def direction_in_one_pass(
-        self, evaluator: Evaluator, k: Any, seeds: Seeds, point: Iterate
+        self, evaluator: Evaluator, k: Int, seeds: Seeds, point: Iterate
     ) -> Direction:
         """Lines 4 and 3, in that order, for the rules of `weighting.one_pass`. They choose λ from
         the losses alone, so one backward pass gives Σ λᵢ gᵢ."""
-        source, rule, batches, (x, memory, *_) = (
-            evaluator.source,
-            self.weighting,
-            self.batches,
-            point,
-        )
+        source, rule, batches = evaluator.source, self.weighting, self.batches
+        x, memory = point.x, point.memory
         # All the points of a list keep time by k, so that they take their Jacobians together.
         of_rule = memory.weighting._replace(steps=jnp.asarray(k, jnp.int32))
         is_one_batch = isinstance(batches, FixedBatches) and batches.is_one_batch(source)
@@ -220,7 +218,7 @@ class SMG:
         space = self.evaluator.space
         return self.starting_at(space.project(space.x0), random.seed(key))
 
-    def advance(self, state: State, count: Any) -> State:
+    def advance(self, state: State, count: Int) -> State:
         """The loop of line 2, for so many steps."""
         return lax.fori_loop(0, count, lambda _, state: self.next_state(state)[0], state)
 
@@ -238,7 +236,7 @@ class SMG:
     def result(self, state: State) -> Run:
         return trajectory.result(self.evaluator, state, self.kernel.batches.is_unbiased)
 
-    def starting_at(self, x: Array, seed: Array) -> State:
+    def starting_at(self, x: Array, seed: Seed) -> State:
         memory = self.kernel.first_memory(self.evaluator, x, Draws(seed))
         samples = self.kernel.exact_samples(self.evaluator, memory)
         return trajectory.first(self.evaluator, self.record, x, seed, memory, samples)
@@ -262,8 +260,8 @@ def smg(
     problem: Problem,
     steps: int = 1000,
     *,
-    x0: Any = None,
-    step_size: Any = None,
+    x0: PyTree = None,
+    step_size: StepSize | None = None,
     batch_size: Any = None,
     gradients: Any = None,
     weighting: Any = None,

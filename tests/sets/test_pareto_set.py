@@ -179,7 +179,7 @@ def test_convolutions_take_the_same_steps_from_the_host():
         return jnp.stack([jnp.mean((blurred - 1) ** 2), jnp.mean((blurred - 2) ** 2)])
 
     algorithm = smgjax.algorithms.pareto_set(Problem.from_function(objectives, jnp.zeros(3)), 60)
-    assert algorithm.traits.avoids_loops
+    assert algorithm.traits.runs.name == "IN_PYTHON"
     found, wanted = smgjax.run(algorithm, KEY), pareto_set(bowls(), KEY, 60)
     np.testing.assert_allclose(found([1, 3]), wanted([1, 3]), atol=1e-3)
 
