@@ -4,12 +4,12 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jax.extend.core import Jaxpr, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Primitive, Var, primitives
 
 _TRANSCENDENTAL = {"exp", "exp2", "expm1", "log", "log1p", "logistic", "tanh", "erf", "erfc", "pow"}
 
 
-def is_jaxpr(item: Any) -> bool:
+def is_jaxpr(item: object) -> bool:
     return hasattr(item, "eqns")
 
 
@@ -18,7 +18,7 @@ def opened(item: Any) -> tuple[Jaxpr, Sequence[Any]]:
     return item if isinstance(item, Jaxpr) else item.jaxpr, getattr(item, "consts", ())
 
 
-def inner_jaxprs(equation: Any) -> Iterator[Any]:
+def inner_jaxprs(equation: JaxprEqn) -> Iterator[Jaxpr]:
     """The bodies of a loop, a branch or a call."""
     for option in equation.params.values():
         for item in option if isinstance(option, tuple) else (option,):
@@ -26,7 +26,7 @@ def inner_jaxprs(equation: Any) -> Iterator[Any]:
                 yield opened(item)[0]
 
 
-def equations(jaxpr: Jaxpr) -> Iterator[Any]:
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
     """All equations, those inside loops and calls included."""
     for equation in jaxpr.eqns:
         yield equation
@@ -34,7 +34,8 @@ def equations(jaxpr: Jaxpr) -> Iterator[Any]:
             yield from equations(inner)
 
 
-def uses(jaxpr: Jaxpr, *wanted: Any) -> bool:
+def uses(jaxpr: Jaxpr, *wanted: Primitive) -> bool:
+    """Whether any equation, at any depth, applies one of these primitives."""
     return any(equation.primitive in wanted for equation in equations(jaxpr))
 
 
@@ -47,8 +48,8 @@ class Work(NamedTuple):
     convolves: bool
 
     @staticmethod
-    def of(jaxpr: Jaxpr, point: Sequence[Any]) -> "Work":
-        """`point` are the inputs that hold the point."""
+    def of(jaxpr: Jaxpr, point: Sequence[Var]) -> "Work":
+        """Estimate the work of a jaxpr, whose inputs `point` hold the point."""
         scans = (each for each in equations(jaxpr) if each.primitive is primitives.scan_p)
         return Work(
             point_bytes=_bytes_from(jaxpr, point),
@@ -58,9 +59,9 @@ class Work(NamedTuple):
         )
 
 
-def _bytes_from(jaxpr: Jaxpr, sources: Sequence[Any], only: set[str] | None = None) -> int:
-    """The size of every array that depends on the variables `sources`, or `only` of those that
-    some operations make."""
+def _bytes_from(jaxpr: Jaxpr, sources: Sequence[Var], only: set[str] | None = None) -> int:
+    """The total bytes of the arrays that depend on the variables `sources`. With `only`, it counts
+    just the results of the primitives of those names."""
     dependent, total = set(map(id, sources)), 0
     for equation in jaxpr.eqns:
         if any(id(atom) in dependent for atom in equation.invars):

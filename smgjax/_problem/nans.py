@@ -16,22 +16,27 @@ from jax import Array
 from smgjax._maths import settings
 from smgjax._problem import costs
 from smgjax._problem.evaluator import Evaluator
+from smgjax._types import PyTree
 
-_reported: list[Any] = []  # the first evaluation that gave NaN, as a query and its arguments
+_reported: list[tuple[Any, ...]] = []  # the first evaluation that gave NaN: a query, its arguments
 
 
 def report(
-    evaluator: Evaluator, query: Callable[..., Any], shared: Any, rows: Any, count: Array | None
+    evaluator: Evaluator,
+    query: Callable[..., PyTree],
+    shared: PyTree,
+    rows: PyTree,
+    count: Array | None,
 ) -> None:
-    """Within a program, which cannot raise: if a row gives NaN, tell `raising_reported`. The
-    arguments are those of `many.each`."""
+    """Record the first row at which `query` gives NaN, for `raising_reported` to raise: a compiled
+    program cannot. The arguments are those of `many.each`."""
 
-    def has_nan(row: Any) -> Array:
-        told = jax.tree.leaves(query(evaluator, *shared, *row))
+    def has_nan(row: PyTree) -> Array:
+        results = jax.tree.leaves(query(evaluator, *shared, *row))
         is_point = jnp.isfinite(jax.tree.leaves(row)[0]).all()
-        return jnp.array([jnp.isnan(part).any() for part in told], bool).any() & is_point
+        return jnp.array([jnp.isnan(part).any() for part in results], bool).any() & is_point
 
-    def keep_first(*given: Any) -> None:
+    def keep_first(*given: object) -> None:
         _reported[:] = _reported or [given]
 
     found = costs.in_chunks(evaluator, has_nan, rows, count)
@@ -42,8 +47,8 @@ def report(
 
 @contextmanager
 def raising_reported() -> Iterator[None]:
-    """Around programs that may `report`. That evaluation is run again, one operation at a time, so
-    that JAX names the line."""
+    """Raise `FloatingPointError` after the block if a program in it called `report` on a NaN. That
+    evaluation is run again, one operation at a time, so that JAX names the line."""
     _reported.clear()
     yield
     jax.effects_barrier()

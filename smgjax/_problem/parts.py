@@ -1,7 +1,7 @@
-"""A user's function in the place of one of the library's parts."""
+"""Check and trace a *part*: a function given for an option such as `stopping=` or `archive=`."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import FunctionType
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
@@ -10,28 +10,30 @@ import jax
 from jax.tree_util import Partial
 
 from smgjax._problem.snapshot import snapshot
+from smgjax._types import PyTree
 
 _MODULES = [f"smgjax.{m}" for m in ("archives", "gradients", "proposals", "stopping", "weighting")]
 # The place of each of the library's own parts. A mark on the function would pass to its wrappers.
-_PLACES: WeakKeyDictionary[Any, "Part"] = WeakKeyDictionary()
+_PLACES: WeakKeyDictionary[Callable[..., Any], "Part"] = WeakKeyDictionary()
 
 
-def place_of(function: Any) -> "Part | None":
+def place_of(function: object) -> "Part | None":
+    """The `Part` for which one of the library's own functions is meant; `None` for any other."""
     return _PLACES.get(function) if isinstance(function, FunctionType | Partial) else None
 
 
-def shapes(tree: Any) -> Any:
+def shapes(tree: PyTree) -> Any:
     return jax.tree.map(lambda a: getattr(a, "shape", ()), tree)
 
 
 class Part(NamedTuple):
-    """A place for a part, in the words that an error needs."""
+    """A place for a part: its option, and the words in which an error describes it."""
 
     option: str  # the keyword that takes it
     call: str  # how it is called, such as "rule(seen)"
     returns: str
 
-    def take(self, function: Any, args: Callable[[], Any], *wanted: Any) -> Any:
+    def take(self, function: Any, args: Callable[[], Sequence[PyTree]], *wanted: object) -> Any:
         """`function` as a pytree that can be called with arguments shaped like `args()`.
 
         A user's function is traced now, as an objective is: it keeps the globals that it reads, and
@@ -46,16 +48,19 @@ class Part(NamedTuple):
             self.check_shapes(function, taken.shapes, *wanted)
         return taken
 
-    def is_ours(self, function: Any) -> bool:
-        """Ours for this very place need no trace, which would slow every call of a solver."""
+    def is_ours(self, function: object) -> bool:
+        """Whether this is one of the library's own parts for this very place. Those need no trace,
+        which would slow every call of a solver."""
         return place_of(function) == self
 
-    def ours(self, function: Any) -> Any:
+    def ours(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Register `function` as one of the library's own parts for this place, and return it."""
         _PLACES[function] = self
         return function
 
     def check_arity(self, function: Any, count: int) -> None:
-        """A function of the library that comes here makes a part, or is one for another place."""
+        """Raise unless `function` takes `count` arguments. The library's own parts are refused too:
+        one that comes here is for another place, or is a factory that has not been called."""
         module = inspect.getmodule(function) if inspect.isfunction(function) else None
         is_in_parts = _name(module).partition("._")[0] in _MODULES
         is_public = is_in_parts and getattr(module, _name(function), None) is function
@@ -65,7 +70,8 @@ class Part(NamedTuple):
                 f"{_name(function)} cannot be called so. If it makes one, call it first."
             )
 
-    def check_shapes(self, function: Any, returned: Any, *wanted: Any) -> None:
+    def check_shapes(self, function: object, returned: PyTree, *wanted: object) -> None:
+        """Raise unless what `function` returned has one of the `wanted` shapes."""
         if shapes(returned) not in wanted:
             raise ValueError(
                 f"{self.option}: {_name(function)} must return {self.returns}, of shape "
@@ -73,7 +79,7 @@ class Part(NamedTuple):
             )
 
 
-def _takes(function: Any, count: int) -> bool:
+def _takes(function: Callable[..., object], count: int) -> bool:
     try:
         inspect.signature(function).bind(*range(count))
     except (TypeError, ValueError) as error:
@@ -81,5 +87,5 @@ def _takes(function: Any, count: int) -> bool:
     return True
 
 
-def _name(function: Any) -> str:
+def _name(function: object) -> str:
     return getattr(function, "__name__", None) or repr(function)

@@ -17,11 +17,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, Literal, Var, primitives
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, primitives
 
 from smgjax._maths import settings
 from smgjax._problem.backward import ReverseMode
 from smgjax._problem.jaxprs import Work, equations, is_jaxpr, opened, uses
+from smgjax._types import PyTree
 
 MOST_NUMBERS = 128  # more than this come from an unrolled loop, which is better off with constants
 _CUSTOM_DERIVATIVES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_p)
@@ -29,24 +30,27 @@ _CUSTOM_DERIVATIVES = (primitives.custom_jvp_call_p, primitives.custom_vjp_call_
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """Programs that compute the same are one object, so `jit` compares them at no cost.
+    """A jaxpr with no constants of its own. Programs that compute the same are one object, so `jit`
+    compares them at no cost.
 
-    `variables` are the inputs of the jaxpr that hold the function's first argument. `outline`
-    leaves out any Python code in it, such as a callback, which is a new object in each trace. So
-    two traces of a function that has not changed may be two programs, but have one outline.
+    `variables` are the inputs of the jaxpr that hold the function's first argument. `outline` is a
+    fingerprint of the jaxpr without any Python code in it, such as a callback, which is a new
+    object in each trace. So two traces of an unchanged function may be two programs, but have one
+    outline.
     """
 
     jaxpr: Jaxpr
     variables: slice
     outline: Hashable = field(repr=False)
-    reverse_mode: ReverseMode | None = field(repr=False)  # if it has backward rules of its own
+    reverse_mode: ReverseMode | None = field(repr=False)  # if it uses `jax.custom_vjp`
 
-    def run(self, *inputs: Any) -> list[Array]:
+    def run(self, *inputs: Array) -> list[Array]:
+        """Evaluate the jaxpr on the leaves of the arguments, followed by the constants."""
         return self._jitted(*inputs)
 
     @cached_property
     def _jitted(self) -> Callable[..., list[Array]]:
-        """Its own, so that what JAX keeps for it goes when it does."""
+        """The jitted jaxpr. Each program has its own, so that JAX's caches are freed with it."""
         return jax.jit(partial(_run, self.jaxpr, self.reverse_mode))
 
     @cached_property
@@ -60,27 +64,27 @@ class Program:
 
     @cached_property
     def text(self) -> str:
-        """The operations in writing, alike in every process with one version of JAX."""
+        """The jaxpr as text, which is the same in every process with one version of JAX."""
         return re.sub(r"0x[0-9a-f]+", "", str(self.jaxpr))
 
 
 _KNOWN: weakref.WeakValueDictionary[Hashable, Program] = weakref.WeakValueDictionary()
 
 
-def _run(jaxpr: Jaxpr, reverse_mode: ReverseMode | None, *inputs: Any) -> list[Array]:
+def _run(jaxpr: Jaxpr, reverse_mode: ReverseMode | None, *inputs: Array) -> list[Array]:
     function = partial(_evaluate, jaxpr)
     return function(*inputs) if reverse_mode is None else reverse_mode.around(function, *inputs)
 
 
-def _evaluate(jaxpr: Jaxpr, *inputs: Any) -> list[Array]:
+def _evaluate(jaxpr: Jaxpr, *inputs: Array) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, (), *inputs)
 
 
 def trace(
-    function: Callable[..., Any], x: Any, *others: Any, lift_numbers: bool
-) -> tuple[Program, list[Any], Any]:
-    """The program of `function(x, *others)`, the constants that are its last inputs, and the
-    shapes that it returns. With `lift_numbers`, Python's floats count among the constants too."""
+    function: Callable[..., PyTree], x: PyTree, *others: PyTree, lift_numbers: bool
+) -> tuple[Program, list[Any], PyTree]:
+    """Trace `function(x, *others)`. Returns its program, the constants that are the program's last
+    inputs, and the shapes of its result. With `lift_numbers`, Python's floats are constants too."""
     # The lambda is new, so JAX cannot answer with a trace that it made earlier.
     traced = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
     with settings.full_precision():
@@ -97,21 +101,21 @@ def trace(
     return _KNOWN.setdefault((outline, tuple(code)), program), constants, returned
 
 
-def _type(atom: Any) -> Any:
+def _type(atom: Var | Literal) -> Any:
     return atom.aval
 
 
-def _is_on_host(value: Any) -> bool:
+def _is_on_host(value: object) -> bool:
     """Whether this is a float or NumPy's array, which some versions of JAX wrap in a class."""
     is_array = hasattr(value, "__array__") and not isinstance(value, Array | type)
     return is_array or isinstance(value, float)
 
 
-def _is_float(atom: Any) -> bool:
+def _is_float(atom: Var | Literal) -> bool:
     return isinstance(atom, Literal) and jnp.issubdtype(_type(atom).dtype, jnp.floating)
 
 
-def _closes_over_arrays(equation: Any) -> bool:
+def _closes_over_arrays(equation: JaxprEqn) -> bool:
     """Whether this calls a jitted function that keeps arrays of its own."""
     if equation.primitive is not primitives.jit_p:
         return False
@@ -150,12 +154,12 @@ def _lift_constants(closed: Any, lift_numbers: bool) -> tuple[Jaxpr, list[Any]]:
         lifted[variable := Var(aval)] = np.array(value, aval.dtype) if _is_on_host(value) else value
         return variable
 
-    def copy(closed: Any, inputs: Sequence[Any], lift_numbers: bool) -> list[Any]:
+    def copy(closed: Any, inputs: Sequence[Var | Literal], lift_numbers: bool) -> list[Any]:
         jaxpr, consts = opened(closed)
         renamed = dict(zip(jaxpr.invars, inputs, strict=True))
         renamed |= {v: lift(c, v.aval) for v, c in zip(jaxpr.constvars, consts, strict=True)}
 
-        def read(atom: Any, lift_number: bool = False) -> Any:
+        def read(atom: Var | Literal, lift_number: bool = False) -> Var | Literal:
             if not isinstance(atom, Literal):
                 return renamed[atom]
             return lift(atom.val, atom.aval) if lift_number and _is_float(atom) else atom
@@ -195,7 +199,7 @@ def _fingerprint(item: Any, code: list[Hashable]) -> Hashable:
     return _comparable(item)
 
 
-def _comparable(item: Any) -> Hashable:
+def _comparable(item: object) -> Hashable:
     with suppress(TypeError):
         return type(item).__name__, hash(item), item
     return object()  # what cannot be compared is like nothing else
@@ -209,6 +213,7 @@ def _as_bytes(array: Any) -> tuple[str, bytes]:
 
 
 def _operations(jaxpr: Jaxpr, code: list[Hashable]) -> Hashable:
+    """The fingerprint of a jaxpr's input types, equations and outputs, with variables numbered."""
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     results = [variable for equation in jaxpr.eqns for variable in equation.outvars]
     numbers = {variable: i for i, variable in enumerate(inputs + results)}
@@ -228,17 +233,21 @@ def _operations(jaxpr: Jaxpr, code: list[Hashable]) -> Hashable:
     return shapes, tuple(map(describe, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))
 
 
-def _custom_derivative(jaxpr: Jaxpr, variables: slice) -> Any:
-    """The derivative as it is now, where the operations alone do not settle it. Tracing it also
-    makes JAX remember the rule of each `custom_jvp`."""
+def _custom_derivative(jaxpr: Jaxpr, variables: slice) -> object:
+    """Trace the derivative of a jaxpr with custom rules, which its operations alone do not settle.
+    Tracing also makes JAX remember the rule of each `custom_jvp`.
+
+    Returns a `ReverseMode` or a jaxpr; `None` if there are no such rules; or a unique object if no
+    derivative can be traced.
+    """
     if not uses(jaxpr, *_CUSTOM_DERIVATIVES):
         return None
 
-    def pull_back(x: list[Array], others: list[Array]) -> Any:
+    def pull_back(x: list[Array], others: list[Array]) -> tuple[list[Array]]:
         values, derivative = jax.vjp(lambda x: _evaluate(jaxpr, *x, *others), x)
         return derivative(values)
 
-    def push_forward(x: list[Array], others: list[Array]) -> Any:
+    def push_forward(x: list[Array], others: list[Array]) -> tuple[list[Array], list[Array]]:
         return jax.jvp(lambda x: _evaluate(jaxpr, *x, *others), (x,), (x,))
 
     shapes = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in map(_type, jaxpr.invars)]

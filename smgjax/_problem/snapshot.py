@@ -2,7 +2,7 @@
 
 import inspect
 import pickle
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -13,22 +13,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial, PyTreeDef
+from jax.typing import ArrayLike
 
 from smgjax._maths import settings
 from smgjax._problem import variables
 from smgjax._problem.program import Program, trace
+from smgjax._types import PyTree
+
+Signature = tuple[PyTreeDef, tuple[jax.ShapeDtypeStruct, ...]]  # a pytree's structure and leaves
 
 
-def _signature(tree: Any) -> tuple[PyTreeDef, tuple[jax.ShapeDtypeStruct, ...]]:
+def _signature(tree: PyTree) -> Signature:
     leaves, structure = jax.tree.flatten(tree)
     types = (a if isinstance(a, jax.ShapeDtypeStruct) else jax.typeof(a) for a in leaves)
     return structure, tuple(jax.ShapeDtypeStruct(a.shape, a.dtype) for a in types)
 
 
-def _equal(first: list[Any], second: list[Any]) -> bool:
+def _equal(first: list[Array], second: list[Array]) -> bool:
     """Whether these are known to be the same arrays. A tracer is known to equal only itself."""
 
-    def equal(a: Any, b: Any) -> bool:
+    def equal(a: Array, b: Array) -> bool:
         try:
             return a is b or (a.dtype == b.dtype and np.array_equal(np.asarray(a), np.asarray(b)))
         except TypeError:
@@ -39,14 +43,17 @@ def _equal(first: list[Any], second: list[Any]) -> bool:
 
 @dataclass(frozen=True)
 class _Origin:
-    """The way back to the living function. It takes no part in comparisons, and so in none of
-    `jit`'s lookups."""
+    """What is needed to trace the user's function again. It takes no part in comparisons, and so in
+    none of `jit`'s lookups."""
 
     function: PyTreeDef = field(compare=False)  # of a `Partial`, without its bound arguments
     lift_numbers: bool = field(compare=False)
     named: bool = field(compare=False)
     precision: str = field(compare=False)  # of matrix products, which the operations record
-    retraced: dict[Any, Any] = field(compare=False, default_factory=dict)
+    # By signature: a snapshot, and the constants from which its own derive, if they differ.
+    retraced: dict[Signature, tuple["Snapshot", list[Array] | None]] = field(
+        compare=False, default_factory=dict
+    )
 
 
 @jax.tree_util.register_dataclass
@@ -57,23 +64,24 @@ class Snapshot:
     Two snapshots of functions that differ only in their numbers share all compiled code.
     """
 
-    bound: list[Any]  # the arguments that a `jax.tree_util.Partial` had bound
-    constants: list[Any]  # what the function closed over
+    bound: list[Array]  # the arguments that a `jax.tree_util.Partial` had bound
+    constants: list[Array]  # what the function closed over
     program: Program = field(metadata={"static": True})
-    takes: Any = field(metadata={"static": True})
-    returns: Any = field(metadata={"static": True})
+    takes: Signature = field(metadata={"static": True})
+    returns: Signature = field(metadata={"static": True})
     origin: _Origin = field(metadata={"static": True})
     names: tuple[str, ...] | None = field(default=None, metadata={"static": True})  # of its results
 
     @property
-    def shapes(self) -> Any:
+    def shapes(self) -> PyTree:
         """What it returns, with a shape and a type in place of each array."""
         return jax.tree.unflatten(*self.returns)
 
-    def accepts(self, *args: Any) -> bool:
+    def accepts(self, *args: PyTree) -> bool:
+        """Whether `args` have the structure, shapes and dtypes for which it was traced."""
         return _signature(args) == self.takes
 
-    def __call__(self, *args: Any) -> Any:
+    def __call__(self, *args: PyTree) -> PyTree:
         if self.accepts(*args):
             leaves = self.program.run(*jax.tree.leaves(args), *self.bound, *self.constants)
             return jax.tree.unflatten(self.returns[0], leaves)
@@ -88,7 +96,8 @@ class Snapshot:
         return self(*jax.tree.map(lambda a, like: jnp.asarray(a, like.dtype), args, wanted))
 
     @settings.own()
-    def _retake(self, signature: Any) -> "Snapshot":
+    def _retake(self, signature: Signature) -> "Snapshot":
+        """Trace the user's function, as it is now, for arguments of this signature."""
         function = jax.tree.unflatten(self.origin.function, self.bound)
         args, origin = jax.tree.unflatten(*signature), self.origin
         with jax.default_matmul_precision(origin.precision):
@@ -103,7 +112,7 @@ class Snapshot:
         is_same = now.program.outline == self.program.outline and now.names == self.names
         return now if is_same else None
 
-    def for_shapes(self, *args: Any) -> "Snapshot | None":
+    def for_shapes(self, *args: PyTree) -> "Snapshot | None":
         """The same function for arguments of other shapes, or `None` if it can no longer be had.
 
         It has to be traced again, so it must not have changed in any way that this snapshot's
@@ -122,11 +131,11 @@ class Snapshot:
             return replace(other, bound=self.bound, constants=self.constants)
         return replace(other, bound=self.bound) if _equal(derived_from, self.constants) else None
 
-    def __deepcopy__(self, memo: Any) -> "Snapshot":
+    def __deepcopy__(self, memo: dict[int, object]) -> "Snapshot":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A trace cannot be pickled: the function is, with this snapshot's numbers."""
+        """Pickle the user's function with this snapshot's numbers, since a trace cannot be."""
         if self._unchanged() is None:
             raise pickle.PicklingError(
                 "The function has changed since the Problem was built: build it again to pickle it."
@@ -140,21 +149,22 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class _Type:
-    """For pickles: JAX's own `ShapeDtypeStruct` does not open in every other version of JAX."""
+    """A shape and dtype for pickles: `jax.ShapeDtypeStruct` does not load in every JAX version."""
 
     shape: tuple[int, ...]
-    dtype: Any
+    dtype: np.dtype
 
 
 @settings.own()
 def _restore(
-    function: Any,
-    args: Any,
+    function: Callable[..., PyTree],
+    args: PyTree,
     lift_numbers: bool,
     constants: list[Array],
     named: bool = False,
     precision: str | None = None,
 ) -> Snapshot:
+    """Unpickle a snapshot: trace the function again, and use the saved constants if they fit."""
     args = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape, a.dtype), args)
     with jax.default_matmul_precision(precision or settings.precision()):
         fresh = snapshot(function, *args, lift_numbers=lift_numbers, named=named)
@@ -162,13 +172,14 @@ def _restore(
     return replace(fresh, constants=constants) if fits else fresh
 
 
-def names_of(named: Mapping[Any, Any]) -> tuple[str, ...]:
+def names_of(named: Mapping[Any, object]) -> tuple[str, ...]:
+    """The keys of a dict as names of objectives. Raises unless all are strings."""
     if not all(isinstance(key, str) for key in named):
         raise ValueError(f"The keys of a dict are taken as names: give strings, not {list(named)}.")
     return tuple(map(str.__str__, named))
 
 
-def _undecorated(function: Any) -> Any:
+def _undecorated(function: Callable[..., Any]) -> Callable[..., Any]:
     if isinstance(function, partial):
         inner = getattr(function.func, "fun", function.func)  # `Partial` boxes a `partial` so
         return partial(_undecorated(inner), *function.args, **function.keywords)
@@ -176,16 +187,21 @@ def _undecorated(function: Any) -> Any:
     return _undecorated(inner) if isinstance(inner, partial) else inner
 
 
-def _as_written(names: tuple[str, ...], function: Any, args: Any) -> tuple[str, ...]:
-    """A decorator such as `jax.jit` sorts a dict's keys, so ask the function that it wraps."""
-    written: list[Any] = []
+def _as_written(
+    names: tuple[str, ...], function: Callable[..., PyTree], args: Sequence[PyTree]
+) -> tuple[str, ...]:
+    """The names in the order that the user wrote them. A decorator such as `jax.jit` sorts a dict's
+    keys, so this asks the function that it wraps."""
+    written: list[str] = []
     if list(names) == sorted(names):
         with suppress(Exception):  # the decorator may have changed the arguments or the result
             jax.eval_shape(lambda: written.extend(_undecorated(function)(*args).keys()))
     return tuple(written) if set(written) == set(names) else names
 
 
-def snapshot(function: Any, *args: Any, lift_numbers: bool = True, named: bool = False) -> Snapshot:
+def snapshot(
+    function: Callable[..., PyTree], *args: PyTree, lift_numbers: bool = True, named: bool = False
+) -> Snapshot:
     """`function` as it is now, for arguments shaped like `args`. This traces, and compiles nothing.
 
     With `lift_numbers`, another Python float in the function is no reason to compile again.
@@ -197,7 +213,7 @@ def snapshot(function: Any, *args: Any, lift_numbers: bool = True, named: bool =
     )
     takes, names = _signature(args), None
 
-    def call(*given: Any) -> Any:
+    def call(*given: PyTree) -> PyTree:
         nonlocal names
         living = jax.tree.unflatten(structure, given[-1])
         arguments = variables.as_given(given[:-1]) if named else given[:-1]
@@ -216,7 +232,7 @@ def snapshot(function: Any, *args: Any, lift_numbers: bool = True, named: bool =
     return Snapshot(bound, constants, program, takes, _signature(returned), origin, names)
 
 
-def _on_device(leaf: Any) -> Any:
+def _on_device(leaf: ArrayLike) -> Array:
     if isinstance(leaf, Array):
         return leaf
     return jax.device_put(leaf.copy() if isinstance(leaf, np.ndarray) else leaf)
