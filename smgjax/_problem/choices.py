@@ -11,18 +11,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from smgjax._maths import settings
 from smgjax._maths.checks import array_module
+from smgjax._types import PyTree
 
 SHORT_TABLE = 64  # values: up to here, comparing with all of them is quicker than bisection
+
+AnyArray = Array | np.ndarray  # NumPy does the work unless something is traced
 
 
 class Catalogue(NamedTuple):
     """The values that some variables allow."""
 
     columns: tuple[int, ...]  # of those variables, in the vector of all
-    values: Any  # a rising `range`, or a tuple
+    values: Any  # a `range` or a tuple of numbers, in rising order
     labels: tuple[str, ...] | None = None  # of categories
     is_flag: bool = False  # whether the values are False and True
 
@@ -30,8 +34,8 @@ class Catalogue(NamedTuple):
     def is_whole(self) -> bool:
         return isinstance(self.values, range) or all(float(a).is_integer() for a in self.values)
 
-    def nearest(self, x: Any) -> Any:
-        """The position of the nearest value to each finite number."""
+    def nearest(self, x: AnyArray) -> AnyArray:
+        """The position of the allowed value nearest to each entry of `x`, which must be finite."""
         xp, values = array_module(x), self.values
         if isinstance(values, range):
             position = xp.rint((x - values.start) / values.step)
@@ -41,14 +45,15 @@ class Catalogue(NamedTuple):
             return xp.sum(x[..., None] > middles, axis=-1, dtype=np.int32)
         return xp.searchsorted(middles, x).astype(np.int32)
 
-    def at(self, position: Any, dtype: Any) -> Any:
+    def at(self, position: AnyArray, dtype: DTypeLike) -> Any:
+        """The allowed values at these positions."""
         if isinstance(self.values, range):
             return (self.values.start + self.values.step * position).astype(dtype)
         return array_module(position).asarray(np.array(self.values, dtype))[position]
 
 
 class Choices(NamedTuple):
-    """All of a problem's. It holds no arrays, so it is a static part of what holds it.
+    """All the catalogues of a problem. It holds no arrays, so it is a static field of a pytree.
 
     Its methods take one vector of variables, which may have padding at its end.
     """
@@ -58,6 +63,7 @@ class Choices(NamedTuple):
 
     @property
     def columns(self) -> np.ndarray:
+        """The indices of the variables that have choices, catalogue by catalogue."""
         return np.array([column for each in self.catalogues for column in each.columns])
 
     @property
@@ -80,7 +86,7 @@ class Choices(NamedTuple):
 
     @property
     def designs(self) -> int:
-        """The number of their combinations."""
+        """The number of combinations of allowed values."""
         return math.prod(self.counts.tolist())
 
     def mask(self, n: int) -> np.ndarray:
@@ -90,13 +96,14 @@ class Choices(NamedTuple):
     def catalogue_of(self, column: int) -> Catalogue | None:
         return next((each for each in self.catalogues if column in each.columns), None)
 
-    def positions(self, x: Any) -> Any:
-        """Of the nearest allowed values, for each of the `columns`."""
+    def positions(self, x: AnyArray) -> Any:
+        """For each of the `columns`, the position of the allowed value nearest to `x`."""
         xp = array_module(x)
         x = xp.nan_to_num(x)
         return xp.concatenate([each.nearest(x[np.array(each.columns)]) for each in self.catalogues])
 
-    def with_positions(self, x: Any, positions: Any) -> Any:
+    def with_positions(self, x: AnyArray, positions: AnyArray) -> Any:
+        """`x` with its `columns` set to the allowed values at these positions."""
         xp = array_module((x, positions))
         ends = np.cumsum([len(each.columns) for each in self.catalogues])
         parts = zip(self.catalogues, xp.split(positions, ends[:-1]), strict=True)
@@ -105,13 +112,13 @@ class Choices(NamedTuple):
         place[self.columns] = np.arange(len(values))
         return xp.where(self.mask(len(x)), values[place], x)
 
-    def snapped(self, x: Any) -> Any:
-        """With the nearest allowed values, even in place of NaN."""
+    def snapped(self, x: AnyArray) -> Any:
+        """`x` with each of its `columns` set to the nearest allowed value. NaN counts as zero."""
         return self.with_positions(x, self.positions(x))
 
     def rounded(self, x: Array, draws: Array) -> Array:
-        """Each up or down at random, the likelier to the nearer, by a uniform draw for each of the
-        `columns`. A point between two designs then takes some of its choices from each."""
+        """Round each of the `columns` up or down at random, more likely to the nearer value, by its
+        uniform draw in `draws`. A point between two designs then takes some choices from each."""
         near, columns = self.positions(x), self.columns
         nearest = self.with_positions(x, near)
         off = (x - nearest)[columns]
@@ -120,7 +127,8 @@ class Choices(NamedTuple):
         return self.with_positions(x, jnp.where(draws * abs(gap) < abs(off), far, near))
 
     def for_objectives(self, x: Array, lower: Array, upper: Array) -> Array:
-        """`snapped` within the bounds, but with the objectives' derivatives at those values."""
+        """Clip the `columns` of `x` to the bounds and snap them, with the identity as derivative.
+        So the objectives' gradients are those at the allowed values."""
         x = jnp.asarray(x)
         x = jnp.where(self.mask(len(x)) & ~jnp.isfinite(x), 0, x)
         fixed = jax.lax.stop_gradient(x)
@@ -128,9 +136,9 @@ class Choices(NamedTuple):
         return jnp.where(self.mask(len(x)), snapped + (x - fixed), x)
 
     @settings.own()
-    def narrowed(self, lower: Any, upper: Any) -> tuple[Any, Any]:
-        """Bounds that are the least and the most allowed value within these. Where there is none,
-        the lower is NaN. No number bounds a name or a flag."""
+    def narrowed(self, lower: AnyArray, upper: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """Move the bounds inwards to the least and the greatest allowed value within them. Where
+        there is none, the lower bound is NaN. The bounds of categories and flags are ignored."""
         xp, columns = array_module((lower, upper)), self.columns
         is_free = np.isin(np.arange(len(lower)), columns[self.are_categories | self.are_flags])
         lower, upper = xp.where(is_free, -xp.inf, lower), xp.where(is_free, xp.inf, upper)
@@ -142,7 +150,7 @@ class Choices(NamedTuple):
         high = self.with_positions(upper, xp.maximum(last, 0))
         return xp.where((low < lower) | (low > upper), xp.nan, low), high
 
-    def numbered(self, x: Any) -> Any:
+    def numbered(self, x: PyTree) -> PyTree:
         """A user's point, with positions in place of the names of categories."""
         leaves, structure = jax.tree.flatten(x)
         if not self.are_categories.any():
@@ -167,7 +175,7 @@ class Choices(NamedTuple):
         return catalogue.at(position.astype(np.int64), kind)
 
     def as_stored(self) -> dict[str, Any]:
-        """docs/formats.md describes it."""
+        """The choices as a dict for saving, in the format of docs/formats.md."""
 
         def stored(each: Catalogue) -> dict[str, Any]:
             values, is_range = each.values, isinstance(each.values, range)
@@ -193,12 +201,13 @@ class Choices(NamedTuple):
 
 
 def is_discrete(choices: Choices | None) -> bool:
-    """Whether a problem with these has no continuous variable."""
+    """Whether a problem with these choices has no continuous variable."""
     return choices is not None and choices.are_all
 
 
 def check_same_names(front: Choices | None, problem: Choices | None) -> None:
-    """A front holds the positions of its categories, which must mean the same in a problem."""
+    """Raise unless a front and a problem list their categories in the same order. A front holds
+    only the positions, which must mean the same in both."""
     if front is None or problem is None:
         return
     for column in front.columns[front.are_categories]:

@@ -1,7 +1,7 @@
 """The user's constraints, g(x) ≤ 0 and h(x) = 0, as one vector of values."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,11 @@ from jax import Array
 
 from smgjax._problem import inputs
 from smgjax._problem.snapshot import Snapshot
+from smgjax._types import PyTree
 
 
-def _snapshots(name: str, given: Any, x0: Any) -> tuple[Snapshot, ...]:
+def _snapshots(name: str, given: object, x0: PyTree) -> tuple[Snapshot, ...]:
+    """Trace the function, or the list or dict of functions, given as the option `name`."""
     given = inputs.joined_by_name(given)
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
     functions = tuple(inputs.function(name, each, x0) for each in listed)
@@ -27,7 +29,7 @@ def _snapshots(name: str, given: Any, x0: Any) -> tuple[Snapshot, ...]:
     return functions
 
 
-def _as_given(results: list[Any]) -> Any:
+def _as_given(results: list[PyTree]) -> PyTree:
     """One function's result as it is, and those of several in a list."""
     return results[0] if len(results) == 1 else results or None
 
@@ -44,18 +46,21 @@ def _labels(name: str, functions: tuple[Snapshot, ...]) -> list[str]:
 class ConstraintValues(NamedTuple):
     """What the functions given under each of these names return; `None` if there are none."""
 
-    constraints: Any = None
-    equalities: Any = None
+    constraints: PyTree = None
+    equalities: PyTree = None
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Constraints:
+    """The traced functions g and h. Their values come in that order: inequalities first."""
+
     inequalities: tuple[Snapshot, ...]
     equalities: tuple[Snapshot, ...]
 
     @staticmethod
-    def of(inequalities: Any, equalities: Any, x0: Any) -> "Constraints | None":
+    def of(inequalities: object, equalities: object, x0: PyTree) -> "Constraints | None":
+        """Trace the user's `constraints` and `equalities`; `None` if they return no values."""
         constraints = Constraints(
             inequalities=_snapshots("constraints", inequalities, x0),
             equalities=_snapshots("equalities", equalities, x0),
@@ -69,16 +74,19 @@ class Constraints:
 
     @property
     def is_equality(self) -> np.ndarray:
+        """For each entry of `value`, whether it belongs to an equality."""
         counts = [
             sum(leaf.size for function in kind for leaf in jax.tree.leaves(function.shapes))
             for kind in (self.inequalities, self.equalities)
         ]
         return np.repeat([False, True], counts)
 
-    def as_given(self, x: Any) -> ConstraintValues:
+    def as_given(self, x: PyTree) -> ConstraintValues:
+        """The values at `x`, in the containers that the user's functions return."""
         kinds = self.inequalities, self.equalities
         return ConstraintValues(*(_as_given([function(x) for function in kind]) for kind in kinds))
 
-    def value(self, x: Any) -> Array:
+    def value(self, x: PyTree) -> Array:
+        """All the values of g and then of h at the pytree `x`, in one vector."""
         values = [function(x) for function in (*self.inequalities, *self.equalities)]
         return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(values)])

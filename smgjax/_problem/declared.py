@@ -1,7 +1,7 @@
 """Read a user's `choices=`, and fit `x0` and the bounds to them."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from typing import Any, TypeVar
 
@@ -13,11 +13,12 @@ from jax import Array
 from smgjax._maths import checks, settings
 from smgjax._problem import inputs, variables
 from smgjax._problem.choices import Catalogue, Choices
+from smgjax._types import PyTree
 
 T = TypeVar("T")
 
 
-def _placed(x0: Any) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
+def _placed(x0: PyTree) -> Iterator[tuple[tuple[Hashable, ...], np.ndarray]]:
     """For each array of variables, the keys that lead to it, and its columns in its own shape."""
     first = 0
     for path, leaf in jax.tree.leaves_with_path(variables.alone(x0)):
@@ -26,8 +27,9 @@ def _placed(x0: Any) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
         first += leaf.size
 
 
-def _columns(key: Any, x0: Any) -> list[int]:
-    """A key leads to a part of x0, and may go on with indices into an array."""
+def _columns(key: Hashable, x0: PyTree) -> list[int]:
+    """The columns that a key of `choices` names. It leads to a part of x0, and may go on with
+    indices into an array."""
     steps, found = key if isinstance(key, tuple) else (key,), []
     for path, columns in _placed(x0):
         if path[: len(steps)] == steps[: len(path)]:
@@ -42,8 +44,8 @@ def _columns(key: Any, x0: Any) -> list[int]:
     return found
 
 
-def _allowed(key: Any, given: Any, dtype: Any) -> tuple[Any, ...]:
-    """The fields of a `Catalogue` that follow its columns."""
+def _allowed(key: Hashable, given: Any, dtype: np.dtype) -> tuple[Any, ...]:
+    """Check the values given for one key, and return the `Catalogue` fields after `columns`."""
     if checks.traced(given):
         raise TypeError(f"choices[{key!r}] is traced: give a range, a list or a NumPy array.")
     is_many = isinstance(given, Iterable) and not isinstance(given, str)
@@ -76,9 +78,10 @@ def _allowed(key: Any, given: Any, dtype: Any) -> tuple[Any, ...]:
     return values, None
 
 
-def _choices(given: Mapping[Any, Any], x0: Any) -> Choices:
+def _choices(given: Mapping[Any, Any], x0: PyTree) -> Choices:
     leaves = variables.leaves(x0)
-    by_values: dict[Any, list[int]] = {}  # variables that allow the same are snapped together
+    # Variables that allow the same values share a catalogue, and are snapped together.
+    by_values: dict[tuple[Any, ...], list[int]] = {}
     for key, values in given.items():
         by_values.setdefault(_allowed(key, values, leaves[0].dtype), []).extend(_columns(key, x0))
     catalogues = tuple(Catalogue(tuple(columns), *each) for each, columns in by_values.items())
@@ -88,7 +91,7 @@ def _choices(given: Mapping[Any, Any], x0: Any) -> Choices:
     return choices
 
 
-def _warn_of_integers(given: Any, choices: Choices | None) -> None:
+def _warn_of_integers(given: PyTree, choices: Choices | None) -> None:
     chosen: Any = [] if choices is None else choices.columns
     arrays = variables.leaves(given)
     integers = [
@@ -106,8 +109,9 @@ def _warn_of_integers(given: Any, choices: Choices | None) -> None:
 
 
 @settings.own()
-def start(x0: Any, given: Any) -> tuple[Any, Choices | None]:
-    """`inputs.start`, at the nearest allowed values; and the choices, if there are any."""
+def start(x0: PyTree, given: object) -> tuple[PyTree, Choices | None]:
+    """Read the user's `x0` and `choices`. Returns x0 as `inputs.start` does, moved to the nearest
+    allowed values, and the `Choices`, or `None` if there are none."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError("choices must be a dict, such as {'teeth': range(12, 61)} or {0: [4, 6]}.")
     choices, with_names = None, x0
@@ -128,16 +132,17 @@ def start(x0: Any, given: Any) -> tuple[Any, Choices | None]:
     return variables.with_leaves(floats, list(map(inputs.as_array, parts))), choices
 
 
-def _is_floating(leaf: Any) -> bool:
+def _is_floating(leaf: object) -> bool:
     return isinstance(leaf, float) or jnp.issubdtype(getattr(leaf, "dtype", int), jnp.inexact)
 
 
-def completed(pair: Any, x0: Any, given: Any) -> Any:
-    """A box, whose dicts may leave out the variables that have choices."""
+def completed(pair: Any, x0: PyTree, given: Mapping[Any, Any] | None) -> Any:
+    """Fill in a box `(lower, upper)` whose dicts leave out variables that have choices: those get
+    infinite bounds. `given` is the user's `choices`."""
     if not (given and isinstance(x0, dict) and isinstance(pair, tuple | list) and len(pair) == 2):
         return pair
 
-    def side(entries: Any, missing: float) -> Any:
+    def side(entries: PyTree, missing: float) -> PyTree:
         if not isinstance(entries, dict):
             return entries
         return entries | {key: missing for key in x0 if key in given and entries.get(key) is None}
@@ -146,7 +151,7 @@ def completed(pair: Any, x0: Any, given: Any) -> Any:
 
 
 def narrowed(choices: Choices | None, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """The bounds, moved inwards to allowed values."""
+    """The bounds, moved inwards to allowed values. Raises if they leave a variable none."""
     if choices is None:
         return lower, upper
     low, high = choices.narrowed(lower, upper)
@@ -159,7 +164,7 @@ def narrowed(choices: Choices | None, lower: Array, upper: Array) -> tuple[Array
     return inputs.as_array(low, lower.dtype), inputs.as_array(high, lower.dtype)
 
 
-def with_indices(build: Callable[[Any], T], x0: Any, choices: Choices | None) -> T:
+def with_indices(build: Callable[[PyTree], T], x0: PyTree, choices: Choices | None) -> T:
     """`build(x0)`, which traces the user's functions, with integers for the variables that need
     them: categories, and whole numbers that the functions cannot take as floats, such as indices.
     Other whole numbers stay floats. They then have gradients, and their powers cannot overflow.
@@ -167,7 +172,7 @@ def with_indices(build: Callable[[Any], T], x0: Any, choices: Choices | None) ->
     if choices is None:
         return build(x0)
 
-    def arrays_within(columns: Any) -> set[int]:
+    def arrays_within(columns: Sequence[int] | np.ndarray) -> set[int]:
         return {i for i, (_, own) in enumerate(_placed(x0)) if np.isin(own, columns).all()}
 
     def built(integers: set[int]) -> T:

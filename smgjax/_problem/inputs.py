@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from smgjax._host import devices
 from smgjax._maths import settings
@@ -17,20 +18,24 @@ from smgjax._maths.checks import array_module, traced
 from smgjax._problem import variables
 from smgjax._problem.choices import Choices
 from smgjax._problem.snapshot import Snapshot, snapshot
+from smgjax._types import PyTree
 
 _FROM_SCIPY = "For SciPy's pairs, one for each variable, give tuple(np.transpose(pairs))."
 
 
 def function(
-    name: str, f: Any, *args: Any, lift_numbers: bool = True, named: bool = False
+    name: str, f: object, *args: PyTree, lift_numbers: bool = True, named: bool = False
 ) -> Snapshot:
-    """`f` as it is now, for arguments shaped like `args`. The options are those of `snapshot`."""
+    """Check that `f` is callable, and take its `snapshot` for arguments shaped like `args`. `name`
+    is what an error calls it."""
     if not callable(f):
         raise TypeError(f"{name} must be a function, not {type(f).__name__}.")
     return snapshot(f, *args, lift_numbers=lift_numbers, named=named)
 
 
-def _each_by_name(functions: Mapping[str, Any], *args: Any) -> dict[str, Any]:
+def _each_by_name(
+    functions: Mapping[str, Callable[..., PyTree]], *args: PyTree
+) -> dict[str, PyTree]:
     return {name: each(*args) for name, each in functions.items()}
 
 
@@ -41,7 +46,7 @@ def joined_by_name(given: Any) -> Any:
     return given
 
 
-def as_array(value: Any, dtype: Any = None) -> Array:
+def as_array(value: Any, dtype: DTypeLike | None = None) -> Array:
     """`jnp.asarray`, converted by NumPy where it can be: JAX compiles each eager conversion."""
     if traced(value) or (isinstance(value, Array) and dtype is None):
         return jnp.asarray(value, dtype)
@@ -53,30 +58,30 @@ def as_array(value: Any, dtype: Any = None) -> Array:
 
 
 def fixed_keys(count: int, seed: int) -> Array:
-    """Raw keys for a sampler, which are the same in every run."""
+    """Raw keys for a sampler, shape (count, 2), which are the same in every run."""
     return as_array(np.random.RandomState(seed).randint(2**32, size=(count, 2), dtype="u4"))
 
 
-def arrays(tree: Any) -> Any:
+def arrays(tree: PyTree) -> PyTree:
     """The pytree with array leaves; a plain list of numbers counts as one array."""
 
-    def is_number(item: Any) -> bool:
+    def is_number(item: object) -> bool:
         return np.isscalar(item) and not isinstance(item, variables.Held)
 
-    def is_numbers(node: Any) -> bool:
+    def is_numbers(node: object) -> bool:
         return isinstance(node, list) and all(map(is_number, node))
 
     return jax.tree.map(as_array, tree, is_leaf=is_numbers)
 
 
-def point(x: Any) -> Any:
-    """`arrays`, for what may be a model."""
+def point(x: PyTree) -> PyTree:
+    """A user's point as a pytree of arrays. A model's other leaves are `variables.held`."""
     return arrays(variables.held(x))
 
 
 @settings.own()
-def start(x0: Any, stacklevel: int = 4) -> Any:
-    """`x0` with every variable in one floating type, float32 at the least."""
+def start(x0: PyTree, stacklevel: int = 4) -> PyTree:
+    """Check `x0`, and return it with every variable in one floating type, float32 at the least."""
     if tied := variables.count_tied(x0):
         warnings.warn(
             f"x0 uses {tied} of its parameters in more than one place, and each place becomes a "
@@ -97,8 +102,8 @@ def start(x0: Any, stacklevel: int = 4) -> Any:
     return variables.mapped(lambda leaf: as_array(leaf, dtype), x0)
 
 
-def points(stacked: Any, x0: Any) -> Any:
-    """One or more points as flat rows, or `None` if they are not shaped like `x0`."""
+def points(stacked: PyTree, x0: PyTree) -> Any:
+    """One point, or k stacked ones, as rows of shape (k, n); `None` if not shaped like `x0`."""
     given = variables.alone(point(stacked))
     if variables.are_alike(given, x0):
         given = jax.tree.map(lambda a: a[None], given)
@@ -112,7 +117,7 @@ def points(stacked: Any, x0: Any) -> Any:
     return xp.concatenate([xp.asarray(a).reshape(len(a), -1) for a in leaves], axis=1)
 
 
-def _warn_if_scipy_reads_otherwise(pair: Any) -> None:
+def _warn_if_scipy_reads_otherwise(pair: Sequence[Any]) -> None:
     """Two pairs of plain numbers may be (lower, upper), or SciPy's (low, high) of each variable."""
     if not all(isinstance(side, tuple | list) and len(side) == 2 for side in pair):
         return
@@ -129,8 +134,9 @@ def _warn_if_scipy_reads_otherwise(pair: Any) -> None:
         )
 
 
-def box(name: str, pair: Any, x0: Any, choices: Choices | None = None) -> tuple[Array, Array]:
-    """`(lower, upper)` as two flat vectors; `None` is no limit. Any `choices` limit a region."""
+def box(name: str, pair: object, x0: PyTree, choices: Choices | None = None) -> tuple[Array, Array]:
+    """Check `(lower, upper)`, and return it as two vectors of shape (n,). `None` is no limit. A
+    region must be finite, except in the variables that have `choices`."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise ValueError(
             f"{name} must be a pair (lower, upper), each a scalar or shaped like x0. {_FROM_SCIPY}"
@@ -138,7 +144,7 @@ def box(name: str, pair: Any, x0: Any, choices: Choices | None = None) -> tuple[
 
     leaves = variables.leaves(x0)
 
-    def flat(side: Any, missing: float) -> Array:
+    def flat(side: PyTree, missing: float) -> Array:
         if isinstance(side, np.ndarray) and side.dtype == object:  # SciPy's pairs, transposed
             entries = [missing if entry is None else entry for entry in side.flat]
             side = np.reshape(entries, side.shape)
@@ -171,8 +177,9 @@ def box(name: str, pair: Any, x0: Any, choices: Choices | None = None) -> tuple[
     return lower, upper
 
 
-def rows(name: str, data: Any) -> Any:
-    """A pytree of arrays that have the same rows. A sharded array stays where it is."""
+def rows(name: str, data: PyTree) -> PyTree:
+    """`data` as a pytree of arrays, checked to have the same number of rows, and at least one. A
+    sharded array stays where it is."""
     converted = jax.tree.map(devices.on_auto_axes, arrays(data))
     shapes = [leaf.shape for leaf in jax.tree.leaves(converted)]
     if () in shapes or len({shape[0] for shape in shapes}) > 1:
@@ -184,7 +191,8 @@ def rows(name: str, data: Any) -> Any:
     return converted
 
 
-def groups(data: Sequence[Any]) -> tuple[Any, ...]:
+def groups(data: Sequence[PyTree]) -> tuple[PyTree, ...]:
+    """Check the `data` of `Problem.from_data`, and convert each group by `rows`."""
     if not isinstance(data, list | tuple) or not data:
         raise ValueError(
             "data must be a list with one pytree of rows per objective. For several losses on the "
@@ -193,8 +201,9 @@ def groups(data: Sequence[Any]) -> tuple[Any, ...]:
     return tuple(rows(f"data[{i}]", group) for i, group in enumerate(data))
 
 
-def warn_if_one_dataset(losses: Any, data: Any) -> None:
-    """Groups are alike in their columns, while the X and y of one data set have the same rows."""
+def warn_if_one_dataset(losses: object, data: object) -> None:
+    """Warn if the groups given to `from_data` look like the X and y of one data set. Groups are
+    alike in their columns, while X and y have the same rows."""
     if not isinstance(data, list | tuple) or len(data) < 2:
         return
     shapes: list[tuple[int, ...]] = [getattr(group, "shape", ()) for group in data]
@@ -222,6 +231,7 @@ def output_shape(f: Snapshot) -> tuple[int, ...] | str:
 
 
 def count_objectives(name: str, f: Snapshot) -> int:
+    """The number m of objectives that `f` returns. Raises unless they are m scalars."""
     for key, value in zip(f.names, f.shapes, strict=True) if f.names else ():
         if getattr(value, "shape", None) != ():
             raise ValueError(
@@ -238,7 +248,7 @@ def count_objectives(name: str, f: Snapshot) -> int:
 
 
 def per_objective(
-    name: str, given: Any, count: int, names: Sequence[str] | None, missing: Any
+    name: str, given: Any, count: int, names: Sequence[str] | None, missing: object
 ) -> list[Any]:
     """One entry for each objective, from a sequence or from a dict by name. An entry that is
     `None`, or that the dict leaves out, becomes `missing`."""
@@ -264,7 +274,8 @@ def _by_name(name: str, given: Mapping[Any, Any], names: Sequence[str] | None) -
     return [given.get(key) for key in names]
 
 
-def _map_of_x(name: str, f: Any, x0: Any, *args: Any) -> Snapshot:
+def _map_of_x(name: str, f: object, x0: PyTree, *args: PyTree) -> Snapshot:
+    """Trace a projection or a proximal map, and check that it returns the shapes of `x0`."""
     f = function(name, f, x0 := variables.alone(x0), *args)
     if not variables.are_alike(f.shapes, x0):
         given, returned = variables.shapes(x0), variables.shapes(f.shapes)
@@ -273,12 +284,14 @@ def _map_of_x(name: str, f: Any, x0: Any, *args: Any) -> Snapshot:
 
 
 @settings.own()  # those of optax are not written for strict promotion
-def projections(project: Any, x0: Any) -> tuple[Snapshot, ...]:
+def projections(project: object, x0: PyTree) -> tuple[Snapshot, ...]:
+    """Trace the user's `project`: one function, a list of them, or `None`."""
     given = project if isinstance(project, list | tuple) else [project]
     return tuple(_map_of_x("project", each, x0) for each in given if each is not None)
 
 
-def penalty(pair: Any, x0: Any) -> tuple[Snapshot, Snapshot] | None:
+def penalty(pair: object, x0: PyTree) -> tuple[Snapshot, Snapshot] | None:
+    """Check and trace one penalty term, a pair `(h, prox)` or `None`."""
     if pair is None:
         return None
     if not isinstance(pair, tuple | list) or len(pair) != 2:

@@ -1,9 +1,8 @@
 """A user's loss on rows of data, for batches of any size."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +12,24 @@ from smgjax._host import programs
 from smgjax._maths import checks, random
 from smgjax._problem import inputs, variables
 from smgjax._problem.snapshot import Snapshot
+from smgjax._types import PyTree
 
 # The default batches: for the published methods' many short steps, and for an optimiser's.
 SMALL_BATCH, LARGE_BATCH = 32, 128
-# Two ways to take a mean may differ by so many units in the last place, and, where products are
+# Two ways to take a mean may differ by this many units in the last place, and, where products are
 # rounded as on a GPU, by this share of the rows' standard deviation.
 MEAN_ROUNDING, MEAN_NOISE = 100, 1e-3
-# A loss is tried at so many points, within this share of max(1, |x0|) from x0. At x0 itself, which
-# is often zero, a variance or a covariance tends to vanish.
+# A loss is tried at this many points, within this share of max(1, |x0|) from x0. At x0 itself,
+# which is often zero, a variance or a covariance tends to vanish.
 PROBES, PROBE_REACH = 4, 0.5
 
 
-def length(rows: Any) -> int:
+def length(rows: PyTree) -> int:
+    """The number of rows in a pytree of rows."""
     return len(jax.tree.leaves(rows)[0])
 
 
-def _shaped(rows: Any, size: int) -> Any:
+def _shaped(rows: PyTree, size: int) -> PyTree:
     return jax.tree.map(lambda a: jax.ShapeDtypeStruct((size, *a.shape[1:]), a.dtype), rows)
 
 
@@ -39,24 +40,26 @@ class Loss:
 
     on_all: Snapshot
     on_batches: dict[int, Snapshot]
-    # The sizes for which it changed too soon to be traced, but is known to be a mean over its rows.
+    # Batch sizes that are evaluated row by row: the user's function changed before it was traced
+    # for them, but is known to be a mean over its rows.
     by_rows: tuple[int, ...] = field(default=(), metadata={"static": True})
 
-    def __call__(self, x: Any, batch: Any) -> Array:
+    def __call__(self, x: PyTree, batch: PyTree) -> Array:
         if length(batch) in self.by_rows:
             return self._row_by_row(x, batch).mean(axis=0)
         return self.on_batches.get(length(batch), self.on_all)(x, batch)
 
-    def _row_by_row(self, x: Any, batch: Any) -> Array:
+    def _row_by_row(self, x: PyTree, batch: PyTree) -> Array:
         singles = jax.tree.map(lambda a: a[:, None], batch)
         return jax.vmap(lambda one: jnp.asarray(self.on_batches[1](x, one)))(singles)
 
     @property
     def takes_batches(self) -> bool:
-        """Some losses can be called on all their rows alone."""
+        """Whether it was traced for single rows and for `LARGE_BATCH`. Some losses can be called
+        only on all their rows."""
         return {1, LARGE_BATCH} <= self.on_batches.keys()
 
-    def is_mean(self, x: Any, batch: Any) -> Array:
+    def is_mean(self, x: PyTree, batch: PyTree) -> Array:
         """Whether at `x` it is the mean of its rows' losses, as a sum or a ratio is not."""
         whole, each = jnp.asarray(self(x, batch)), self._row_by_row(x, batch)
         rounding = (
@@ -65,9 +68,9 @@ class Loss:
         return (abs(whole - each.mean(axis=0)) <= rounding + MEAN_NOISE * each.std(axis=0)).all()
 
     @programs.jit
-    def splits_by_row(self, x0: Any, rows: Any) -> Array:
-        """Whether single rows can stand for a batch, at each of some points around `x0` where the
-        loss is finite."""
+    def splits_by_row(self, x0: PyTree, rows: PyTree) -> Array:
+        """Whether the loss on a batch is the mean of its rows' losses, at each of some points
+        around `x0` where it is finite."""
         if 1 not in self.on_batches:
             return jnp.array(length(rows) == 1)
         size = min({*self.on_batches, length(rows)} - {1})
@@ -78,13 +81,13 @@ class Loss:
         reach = PROBE_REACH * jnp.maximum(1, abs(centre)) / 10 ** jnp.arange(PROBES)[:, None]
         points = jax.vmap(unravel)(centre + reach * (2 * offsets - 1))
 
-        def agrees(x: Any) -> Array:
+        def agrees(x: PyTree) -> Array:
             return self.is_mean(x, batch) | ~jnp.isfinite(jnp.asarray(self(x, batch))).all()
 
         return jax.vmap(agrees)(points).all()
 
-    def for_batches(self, x0: Any, rows: Any, sizes: Sequence[int]) -> "Loss":
-        """Ready for batches of these sizes and of one, and for no other."""
+    def for_batches(self, x0: PyTree, rows: PyTree, sizes: Sequence[int]) -> "Loss":
+        """The loss with snapshots for batches of these sizes and of one row, and for no others."""
         kept = {each: loss for each, loss in self.on_batches.items() if each in (1, *sizes)}
         by_rows = []
         for size in sorted({size for size in sizes if 1 < size < length(rows)} - set(kept)):
@@ -100,16 +103,18 @@ class Loss:
                 )
         return replace(self, on_batches=kept, by_rows=tuple(by_rows))
 
-    def _is_known_to_split(self, x0: Any, rows: Any) -> bool:
+    def _is_known_to_split(self, x0: PyTree, rows: PyTree) -> bool:
         with jax.ensure_compile_time_eval():
             return not checks.traced((self, x0, rows)) and bool(self.splits_by_row(x0, rows))
 
 
-def snapshots(losses: Sequence[Any], data: Sequence[Any], x0: Any) -> tuple[Loss, ...]:
-    """Each loss on its whole group, and on batches of the sizes that the solvers default to."""
-    taken: dict[Any, Snapshot] = {}  # groups with one function share its batches' snapshots
+def snapshots(
+    losses: Sequence[Callable[..., PyTree]], data: Sequence[PyTree], x0: PyTree
+) -> tuple[Loss, ...]:
+    """Trace each loss on its whole group, on one row, and on batches of the default sizes."""
+    taken: dict[Hashable, Snapshot] = {}  # groups with one function share its batches' snapshots
 
-    def take(loss: Any, rows: Any, size: int) -> Snapshot:
+    def take(loss: Callable[..., PyTree], rows: PyTree, size: int) -> Snapshot:
         batch = _shaped(rows, size)
         name = id(loss), jax.tree.structure(batch), *jax.tree.leaves(batch)
         if name not in taken:
@@ -117,7 +122,7 @@ def snapshots(losses: Sequence[Any], data: Sequence[Any], x0: Any) -> tuple[Loss
             taken[name] = inputs.function("loss", loss, x0, batch, lift_numbers=False, named=True)
         return taken[name]
 
-    def of(loss: Any, rows: Any) -> Loss:
+    def of(loss: Callable[..., PyTree], rows: PyTree) -> Loss:
         on_all, on_batches = take(loss, rows, length(rows)), {}
         for size in (1, SMALL_BATCH, LARGE_BATCH):
             if size < length(rows):

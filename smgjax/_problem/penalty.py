@@ -12,23 +12,25 @@ from jax.tree_util import Partial
 from smgjax._maths import checks, settings
 from smgjax._problem import inputs, variables
 from smgjax._problem.snapshot import Snapshot
+from smgjax._types import Float, PyTree
 
 Term = tuple[Snapshot, Snapshot] | None
 
 
 @settings.own()
-def _norm(weight: Any, x: Any) -> Any:
+def _norm(weight: PyTree, x: PyTree) -> Float:
     pairs = zip(variables.broadcast(weight, x), variables.leaves(x), strict=True)
     return sum(jnp.sum(w * jnp.abs(a)) for w, a in pairs)
 
 
 @settings.own()
-def _shrink(weight: Any, x: Any, step: Array) -> Any:
+def _shrink(weight: PyTree, x: PyTree, step: Array) -> PyTree:
+    """Soft thresholding: the proximal map of `_norm`."""
     pairs = zip(variables.broadcast(weight, x), variables.leaves(x), strict=True)
     return variables.with_leaves(x, [a - jnp.clip(a, -step * w, step * w) for w, a in pairs])
 
 
-def l1(weight: Any) -> tuple[Partial, Partial]:
+def l1(weight: PyTree) -> tuple[Partial, Partial]:
     """The term Σ weight · |x|, for a problem's `penalty`. `weight` is a number, or a pytree like
     `x` in which 0 leaves a variable free.
 
@@ -44,20 +46,21 @@ def l1(weight: Any) -> tuple[Partial, Partial]:
 
 
 @settings.own()
-def _each_value(terms: Sequence[Term], x: Any) -> Array:
+def _each_value(terms: Sequence[Term], x: PyTree) -> Array:
     return jnp.stack([0 if term is None else term[0](x) for term in terms])
 
 
-def _each_prox(terms: Sequence[Term], x: Any, steps: Array) -> Any:
-    """One map after another, which is the map of the sum for one term, or for several `l1`."""
+def _each_prox(terms: Sequence[Term], x: PyTree, steps: Array) -> PyTree:
+    """Apply each term's proximal map in turn. That is the proximal map of their sum if there is one
+    term, or if all are `l1`."""
     for term, step in zip(terms, steps, strict=True):
         x = x if term is None else term[1](x, step)
     return x
 
 
-def of(given: Any, x0: Any, count: int, names: Sequence[str] | None) -> Term:
-    """A term for all the objectives. Or from one for each, a term that has a value for each and a
-    `prox` that takes a step for each."""
+def of(given: Any, x0: PyTree, count: int, names: Sequence[str] | None) -> Term:
+    """Trace the user's `penalty` as one pair `(h, prox)`, or `None`. If each objective has a term
+    of its own, `h` returns shape (m,), and `prox` takes a step for each."""
     is_listed = isinstance(given, list | tuple) and not any(map(callable, given))
     if not (is_listed or isinstance(given, Mapping)):
         return inputs.penalty(given, x0)

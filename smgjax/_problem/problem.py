@@ -24,9 +24,10 @@ from smgjax._problem.sources import (
     Source,
     differentiate,
 )
+from smgjax._types import PyTree
 
-Box = tuple[Any, Any]
-Map = Callable[..., Any]
+Box = tuple[PyTree, PyTree]
+Map = Callable[..., PyTree]
 Sets = Map | Sequence[Map] | None
 Functions = Sets | Mapping[str, Map]
 Term = tuple[Map, Map] | None
@@ -72,7 +73,7 @@ class Problem:
     """
 
     source: Source
-    x0: Any
+    x0: PyTree
     lower: Array
     upper: Array
     region: tuple[Array, Array] | None
@@ -86,7 +87,7 @@ class Problem:
     @staticmethod
     def from_function(
         f: Map,
-        x0: Any,
+        x0: PyTree,
         *,
         bounds: Box | None = None,
         project: Sets = None,
@@ -112,7 +113,7 @@ class Problem:
     @staticmethod
     def from_sampler(
         f: Map,
-        x0: Any,
+        x0: PyTree,
         *,
         value: Map | None = None,
         bounds: Box | None = None,
@@ -146,7 +147,7 @@ class Problem:
             count = FIXED_SAMPLE if samples is None else checks.whole("samples", samples)
             sample = inputs.fixed_keys(count, seed=0)
 
-        def source(x0: Any) -> Sampler:
+        def source(x0: PyTree) -> Sampler:
             expectations = value is None and samples is None
             return replace(Sampler.of(f, value, sample, x0), expectations=expectations)
 
@@ -156,8 +157,8 @@ class Problem:
     @staticmethod
     def from_data(
         loss: Map | Sequence[Map] | Mapping[str, Map],
-        data: Sequence[Any],
-        x0: Any,
+        data: Sequence[PyTree],
+        x0: PyTree,
         *,
         bounds: Box | None = None,
         project: Sets = None,
@@ -187,8 +188,8 @@ class Problem:
     @staticmethod
     def from_dataset(
         losses: Map | Sequence[Map] | Mapping[str, Map],
-        data: Any,
-        x0: Any,
+        data: PyTree,
+        x0: PyTree,
         *,
         bounds: Box | None = None,
         project: Sets = None,
@@ -223,15 +224,16 @@ class Problem:
         return self.lower.shape[-1]
 
     @settings.own()
-    def value(self, x: Any) -> Array:
+    def value(self, x: PyTree) -> Array:
         """The objectives by which points are ranked, shape (m,), with any penalty."""
         x = self._typed(inputs.point(self._numbered(x)))
         values = self.source.value(x)
         values = values if self.penalty is None else values + self.penalty[0](x)
         return signs.flipped(values, self.source.maximize)
 
-    def _numbered(self, x: Any) -> Any:
-        """A user's point, which must have allowed values."""
+    def _numbered(self, x: PyTree) -> PyTree:
+        """A user's point, with positions for the names of categories. Raises if a value is not
+        among its variable's choices."""
         if self.choices is None:
             return x
         x = self.choices.numbered(x)
@@ -243,15 +245,15 @@ class Problem:
                 raise ValueError(f"Variable {i} is {flat[i]:g}, which is not among its choices.")
         return x
 
-    def _typed(self, x: Any) -> Any:
-        """With choices, the functions rely on which variables are integers."""
+    def _typed(self, x: PyTree) -> PyTree:
+        """`x` in the dtypes of `x0` if there are choices: the functions may rely on integers."""
         if self.choices is None:
             return x
         pairs = zip(variables.leaves(x), variables.leaves(self.x0), strict=True)
         return variables.with_leaves(x, [leaf.astype(like.dtype) for leaf, like in pairs])
 
     @settings.own()
-    def jacobian(self, x: Any, key: Array | None = None, batch_size: int = 1) -> Any:
+    def jacobian(self, x: PyTree, key: Array | None = None, batch_size: int = 1) -> PyTree:
         """The gradients at `x`, as a pytree like `x` with a leading objective axis.
 
         Without a key this differentiates `value`. With one it is a mini-batch estimate. A penalty
@@ -270,7 +272,7 @@ class Problem:
 
     @settings.own()
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of release 0.1.0 holds plain functions, of which this takes snapshots."""
+        """Unpickle. A pickle of release 0.1.0 holds plain functions, so take their snapshots."""
         source, x0 = state["source"], state["x0"]
         function = source.losses[0] if isinstance(source, Rows) else source.f
         if not isinstance(function, Snapshot | Loss):
@@ -283,8 +285,8 @@ class Problem:
 
 
 def _build(
-    source_of: Callable[[Any], Source],
-    x0: Any,
+    source_of: Callable[[PyTree], Source],
+    x0: PyTree,
     bounds: Box | None,
     project: Sets,
     constraints: Functions,
@@ -301,7 +303,7 @@ def _build(
             "equalities, and add the term to the objectives."
         )
 
-    def traced(x0: Any) -> tuple[Any, Source, Constraints | None]:
+    def traced(x0: PyTree) -> tuple[PyTree, Source, Constraints | None]:
         return x0, source_of(x0), Constraints.of(constraints, equalities, x0)
 
     x0, source, restrictions = declared.with_indices(traced, floats, choices)
@@ -321,7 +323,7 @@ def _build(
     )
 
 
-def check_problem(problem: Any) -> None:
+def check_problem(problem: object) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(
             f"Expected a Problem, not {type(problem).__name__}: "
@@ -334,8 +336,9 @@ def check_continuous(problem: Problem, solver: str) -> None:
         raise ValueError(f"{solver} cannot honour choices. Use pareto_front.")
 
 
-def check_published(problem: Any, solver: str) -> None:
-    """The paper's methods know one convex set, and take their weights from smooth gradients."""
+def check_published(problem: Problem, solver: str) -> None:
+    """Raise unless the paper's methods can solve `problem`. They know one convex feasible set, and
+    take their weights from smooth gradients."""
     check_problem(problem)
     check_continuous(problem, solver)
     if problem.constraints is not None:

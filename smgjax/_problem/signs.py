@@ -10,16 +10,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from smgjax._types import Float
+
 
 def indices(given: Any, names: Sequence[str] | None, count: int | None = None) -> tuple[int, ...]:
-    """From one name or index, or from several."""
+    """The sorted indices of the objectives in `given`: a name or an index, several, or `None`."""
     is_many = isinstance(given, Iterable) and not isinstance(given, str | Mapping)
     listed = [] if given is None else list(given) if is_many else [given]
     return tuple(sorted({index_of("maximize", each, names, count) for each in listed}))
 
 
-def index_of(what: str, given: Any, names: Sequence[str] | None, count: int | None) -> int:
-    """Of an objective that is given by name or by index."""
+def index_of(what: str, given: object, names: Sequence[str] | None, count: int | None) -> int:
+    """The index of an objective given by name or by index. `what` names the option in an error."""
     if isinstance(given, str) and names is not None and given in names:
         return names.index(given)
     if isinstance(given, numbers.Integral) and not isinstance(given, bool):
@@ -33,7 +35,7 @@ def index_of(what: str, given: Any, names: Sequence[str] | None, count: int | No
 
 
 def flipped(f: Any, maximize: tuple[int, ...], axis: int = -1) -> Any:
-    """From the user's signs to those that are minimised, or back."""
+    """Negate the maximised objectives in `f`: from the user's signs to those minimised, or back."""
     if not maximize or f is None:
         return f
     shape = [1] * f.ndim
@@ -42,7 +44,8 @@ def flipped(f: Any, maximize: tuple[int, ...], axis: int = -1) -> Any:
     return (np if isinstance(f, np.ndarray) else jnp).where(is_maximised, -f, f)
 
 
-def upper_limits(limits: Sequence[Any], maximize: tuple[int, ...]) -> list[Any]:
-    """On the objectives that are minimised, from the worst that the user accepts, or `None`."""
+def upper_limits(limits: Sequence[Float | None], maximize: tuple[int, ...]) -> list[Float]:
+    """Upper limits on the minimised objectives, from the worst value that the user accepts for
+    each. `None` becomes infinity."""
     each = enumerate(limits)
     return [np.inf if a is None else -1.0 * a if i in maximize else a for i, a in each]

@@ -1,9 +1,9 @@
-"""The kinds of objectives. Each draws mini-batches, and gives its values on one.
+"""The kinds of objectives, or *sources*. Each draws mini-batches, and gives its values on one.
 
-`x` is the user's pytree, and a batch of `None` means all the data.
-A source is `exact` if the gradient of its `value` may be taken, and not only estimated.
-Its `names` are those of the objectives, if the user gave them in a dict. Those in `maximize` it
-gives negated.
+`x` is the user's pytree, and a batch of `None` means all the data. A source is `exact` if the
+gradient of its `value` may be taken, and not only estimated. `count` is the number of objectives,
+and `names` are theirs if the user gave a dict. The values of those in `maximize` come negated.
+`point_bytes` estimates the memory that `value` takes for each point.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -14,6 +14,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from smgjax._maths import random
 from smgjax._maths.jacobian import with_jacobian
@@ -22,13 +23,14 @@ from smgjax._problem.loss import Loss, length, snapshots
 from smgjax._problem.program import Program
 from smgjax._problem.signs import flipped
 from smgjax._problem.snapshot import Snapshot, names_of
+from smgjax._types import PyTree, Seed
 
-Parts = list[Callable[[Any], Array]]
+Parts = list[Callable[[PyTree], Array]]
 Names = tuple[str, ...] | None
 
 
 def differentiate(
-    source: "Source", unravel: Callable[[Array], Any], flat: Array, batch: Any
+    source: "Source", unravel: Callable[[Array], PyTree], flat: Array, batch: PyTree
 ) -> tuple[Array, Array]:
     """The objectives at `unravel(flat)` on a batch, shape (m,), and their Jacobian, shape (m, n).
 
@@ -36,14 +38,14 @@ def differentiate(
     losses, each on its own rows; any other source is one part.
     """
 
-    def of(part: Callable[[Any], Array]) -> tuple[Array, Array]:
+    def of(part: Callable[[PyTree], Array]) -> tuple[Array, Array]:
         return with_jacobian(lambda v: part(unravel(v)), flat)  # the values, and `jax.jacrev`
 
     values, gradients = zip(*map(of, source.parts(batch)), strict=True)
     return jnp.hstack(values), jnp.vstack(gradients)
 
 
-def _vector(values: Any) -> Array:
+def _vector(values: ArrayLike | Sequence[ArrayLike]) -> Array:
     values = jnp.asarray(values)
     return values if jnp.issubdtype(values.dtype, jnp.floating) else values.astype(float)
 
@@ -59,7 +61,7 @@ class Function:
     exact = True
 
     @staticmethod
-    def of(f: Any, x0: Any) -> "Function":
+    def of(f: Callable[..., PyTree], x0: PyTree) -> "Function":
         return Function(inputs.function("f", f, x0, named=True))
 
     @property
@@ -78,16 +80,16 @@ class Function:
     def point_bytes(self) -> int:
         return self.f.program.work.point_bytes
 
-    def for_batches(self, x0: Any, *sizes: int) -> Self:
+    def for_batches(self, x0: PyTree, *sizes: int) -> Self:
         return self
 
-    def value(self, x: Any, batch: None = None) -> Array:
+    def value(self, x: PyTree, batch: None = None) -> Array:
         return flipped(_vector(self.f(x)), self.maximize)
 
-    def draw(self, seed: Array, size: int) -> None:
+    def draw(self, seed: Seed, size: int) -> None:
         return None
 
-    def parts(self, batch: Any) -> Parts:
+    def parts(self, batch: PyTree) -> Parts:
         return [self.value]
 
 
@@ -101,14 +103,14 @@ class Sampler:
     """
 
     f: Snapshot
-    ranking: Snapshot | None
-    sample: Any
+    ranking: Snapshot | None  # the `value` given to `from_sampler`
+    sample: Any  # raw keys, shape (draws, 2); `None` if there is a `ranking`
     expectations: bool = field(default=False, metadata={"static": True})
     maximize: tuple[int, ...] = field(default=(), metadata={"static": True})
     rows = None
 
     @staticmethod
-    def of(f: Any, ranking: Any, sample: Array | None, x0: Any) -> "Sampler":
+    def of(f: Any, ranking: Any, sample: Array | None, x0: PyTree) -> "Sampler":
         key = random.key_type()
         f = inputs.function("f", f, x0, key, named=True)
         count = inputs.count_objectives("f(x, key)", f)
@@ -148,16 +150,18 @@ class Sampler:
     def batch_bytes(self, size: int) -> int:
         return self.f.program.work.point_bytes * size
 
-    def for_batches(self, x0: Any, *sizes: int) -> Self:
+    def for_batches(self, x0: PyTree, *sizes: int) -> Self:
         return self
 
-    def each(self, x: Any, batch: Any) -> Array:
+    def each(self, x: PyTree, batch: PyTree) -> Array:
         """The objectives on each draw, shape (m, draws)."""
         keys = random.as_key(jnp.asarray(self.sample if batch is None else batch))
         draws = jax.vmap(lambda key: _vector(self.f(x, key)), out_axes=1)(keys)
         return flipped(draws, self.maximize, axis=0)
 
-    def value(self, x: Any, batch: Any = None) -> Array:
+    def value(self, x: PyTree, batch: PyTree = None) -> Array:
+        """The mean over a batch's draws, shape (m,). With no batch it is the `ranking`, or else the
+        mean over the fixed sample."""
         if self.ranking is None or batch is not None:
             return self.each(x, batch).mean(axis=1)
         values = self.ranking(x)
@@ -165,10 +169,10 @@ class Sampler:
             values = [values[self.ranking.names.index(name)] for name in self.f.names]
         return flipped(_vector(values), self.maximize)
 
-    def draw(self, seed: Array, size: int) -> Array:
+    def draw(self, seed: Seed, size: int) -> Array:
         return random.split(seed, size)
 
-    def parts(self, batch: Any) -> Parts:
+    def parts(self, batch: PyTree) -> Parts:
         return [partial(self.value, batch=batch)]
 
 
@@ -178,13 +182,14 @@ class Rows:
     for each."""
 
     losses: tuple[Loss, ...]
-    data: tuple[Any, ...]
+    data: tuple[PyTree, ...]
     names: Names = field(default=None, metadata={"static": True})
     maximize: tuple[int, ...] = field(default=(), metadata={"static": True})
     exact = True
 
     @property
     def rows(self) -> tuple[int, ...]:
+        """The number of rows in each group."""
         return tuple(map(length, self.data))
 
     @property
@@ -204,25 +209,27 @@ class Rows:
         pairs = zip(self.losses, self.rows, strict=True)
         return sum(loss.on_all.program.work.point_bytes * min(size, n) // n for loss, n in pairs)
 
-    def for_batches(self, x0: Any, *sizes: int) -> Self:
+    def for_batches(self, x0: PyTree, *sizes: int) -> Self:
+        """The source with its losses traced for batches of these sizes."""
         pairs = zip(self.losses, self.data, strict=True)
         return replace(self, losses=tuple(f.for_batches(x0, rows, sizes) for f, rows in pairs))
 
-    def value(self, x: Any, batch: Any = None) -> Array:
-        """Call the user's losses."""
+    def value(self, x: PyTree, batch: PyTree = None) -> Array:
+        """The objectives on a batch, or by default on all the rows: shape (m,)."""
         pairs = zip(self.losses, self.data if batch is None else batch, strict=True)
         return flipped(jnp.hstack([_vector(loss(x, rows)) for loss, rows in pairs]), self.maximize)
 
-    def is_mean(self, x: Any, batch: Any) -> Array:
+    def is_mean(self, x: PyTree, batch: PyTree) -> Array:
         """Whether each loss is a plain mean over its batch, or has all its rows there."""
         parts = zip(self.losses, batch, self.rows, strict=True)
         return jnp.array([f.is_mean(x, rows) for f, rows, n in parts if length(rows) < n]).all()
 
-    def take(self, indices: list[Array]) -> tuple[Any, ...]:
+    def take(self, indices: list[Array]) -> tuple[PyTree, ...]:
+        """The batch that has, of each group, the rows at its `indices`."""
         pairs = zip(self.data, indices, strict=True)
         return tuple(jax.tree.map(lambda a, i=index: a[i], group) for group, index in pairs)
 
-    def draw(self, seed: Array, size: int | tuple[int, ...]) -> tuple[Any, ...]:
+    def draw(self, seed: Seed, size: int | tuple[int, ...]) -> tuple[PyTree, ...]:
         """Rows drawn with replacement; a group no larger than its batch is taken whole."""
         sizes = size if isinstance(size, tuple) else (size,) * len(self.rows)
         return self.take(
@@ -232,13 +239,14 @@ class Rows:
             ]
         )
 
-    def parts(self, batch: Any) -> Parts:
-        """Each loss on its own rows: to differentiate all at once would pass m times over each."""
+    def parts(self, batch: PyTree) -> Parts:
+        """One function of x for each loss, on its own rows. To differentiate all the losses at once
+        would pass m times over each group."""
         groups = enumerate(self.data if batch is None else batch)
         return [partial(self.group(i).value, batch=(rows,)) for i, rows in groups]
 
     def group(self, i: int) -> Self:
-        """The objectives that read `data[i]`, alone."""
+        """A source with only the objectives that read `data[i]`."""
         if len(self.data) == 1:
             return self
         maximize = (0,) if i in self.maximize else ()
@@ -251,7 +259,7 @@ class Groups(Rows):
     """One mean loss per group of rows, as `Problem.from_data` makes."""
 
     @staticmethod
-    def of(losses: Any, data: Sequence[Any], x0: Any) -> "Groups":
+    def of(losses: Any, data: Sequence[PyTree], x0: PyTree) -> "Groups":
         data, names = inputs.groups(data), None
         if isinstance(losses, Mapping):
             losses, names = list(losses.values()), names_of(losses)
@@ -278,7 +286,7 @@ class Groups(Rows):
         return Groups(losses=losses, data=data, names=names)
 
 
-def _each_of(losses: Sequence[Any], x: Any, batch: Any) -> Array:
+def _each_of(losses: Sequence[Callable[..., PyTree]], x: PyTree, batch: PyTree) -> Array:
     return jnp.stack([loss(x, batch) for loss in losses])
 
 
@@ -288,7 +296,7 @@ class SharedRows(Rows):
     """One function that gives every objective, on one set of rows: `Problem.from_dataset`."""
 
     @staticmethod
-    def of(losses: Any, data: Any, x0: Any) -> "SharedRows":
+    def of(losses: Any, data: PyTree, x0: PyTree) -> "SharedRows":
         if isinstance(losses, list | tuple) and losses and all(map(callable, losses)):
             losses = partial(_each_of, losses)
         losses = inputs.joined_by_name(losses)

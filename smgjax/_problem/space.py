@@ -17,6 +17,7 @@ from smgjax._problem import variables
 from smgjax._problem.choices import Choices
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
+from smgjax._types import Bool, Float, PyTree
 
 
 def _box(problem: Problem) -> tuple[Array, Array]:
@@ -37,7 +38,7 @@ def _box(problem: Problem) -> tuple[Array, Array]:
 class Space:
     """All that a search knows of a problem. Most fields are those of `Problem`."""
 
-    start: Any  # `x0` as the user's pytree
+    start: PyTree  # `x0` as the user's pytree
     lower: Array
     upper: Array
     box: tuple[Array, Array]  # where random starts are drawn
@@ -74,8 +75,9 @@ class Space:
         )
 
     def flat(self) -> "Space":
-        """With x0 as one vector, so that stages serve all problems with as many variables, however
-        those are named. It must have no maps of the user's, which take their own pytree."""
+        """The space with x0 as one vector, so that compiled stages serve all problems with as many
+        variables, however those are named. It must have no projection or penalty: those take the
+        user's own pytree."""
         leaves = variables.leaves(self.start)
         xp = checks.array_module(leaves)
         start = xp.concatenate([xp.asarray(leaf).ravel() for leaf in leaves]).astype(self.dtype)
@@ -86,7 +88,7 @@ class Space:
         return len(self.lower)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return self.lower.dtype
 
     @property
@@ -103,10 +105,11 @@ class Space:
         """Whether each objective has a penalty of its own, which may be all that there is to it."""
         return self.term is not None and self.term.shapes.shape != ()
 
-    def ravel(self, tree: Any) -> Array:
+    def ravel(self, tree: PyTree) -> Array:
+        """The variables of a pytree like `x0` in one vector, shape (n,)."""
         return variables.ravel(tree)[0].astype(self.dtype)
 
-    def unravel(self, x: Array) -> Any:
+    def unravel(self, x: Array) -> PyTree:
         """The pytree of a vector. Every call of a user's function passes through here, so none sees
         a value that its choices do not allow."""
         if self.choices is not None:
@@ -116,38 +119,45 @@ class Space:
             )
         return variables.ravel(self.start)[1](x)
 
-    def as_tree(self, x: Array) -> Any:
-        """`unravel`, but with `None` for what in a model is no variable."""
+    def as_tree(self, x: Array) -> PyTree:
+        """`unravel`, but with `None` for a model's leaves that are not variables."""
         return variables.alone(self.unravel(x))
 
     def clip(self, x: Array) -> Array:
         return jnp.clip(x, self.lower, self.upper) if self.bounded else x
 
     def snap(self, x: Array) -> Array:
-        """To the nearest values that any choices allow. NaN stays."""
+        """Round the variables that have choices to their nearest allowed values. NaN stays."""
         return x if self.choices is None else jnp.where(jnp.isnan(x), x, self.choices.snapped(x))
 
-    def holding(self, slopes: Array, holds: Any = True) -> Array:
-        """With zeros for the variables that have choices, so that a step leaves those alone."""
+    def holding(self, slopes: Array, holds: Bool = True) -> Array:
+        """Zero the `slopes` of the variables that have choices, where `holds` is true, so that a
+        step leaves those variables alone."""
         if self.choices is None:
             return slopes
         return jnp.where(holds & self.choices.mask(slopes.shape[-1]), 0, slopes)
 
     def penalty(self, x: Array) -> Any:
+        """h(x): a scalar, or shape (m,) if each objective has its own; 0 if there is no penalty."""
         return 0 if self.term is None else self.term(self.unravel(x))
 
     def penalty_weight(self, weights: Array) -> Array:
-        """In a weighted sum of the objectives: one number, unless each has a term of its own."""
+        """The weight of the penalty in a weighted sum of the objectives: the sum of `weights`, or
+        `weights` itself if each objective has a penalty of its own."""
         return weights if self.has_own_penalties else weights.sum()
 
     def _onto_faces(self, move: Array) -> Array:
+        """The move nearest to `move` that satisfies the linearised constraints and the bounds."""
         assert self.faces is not None
         return self.faces.nearest_move(move, self.scale, self.lower, self.upper).change
 
-    def _onto(self, function: Callable[..., Any], *args: Any) -> Callable[[Array], Array]:
+    def _onto(self, function: Callable[..., PyTree], *args: Array) -> Callable[[Array], Array]:
+        """A user's map of pytrees, as a map of vectors."""
         return lambda x: self.ravel(function(self.as_tree(x), *args))
 
-    def _proximal(self, x: Array, step: Any) -> Array:
+    def _proximal(self, x: Array, step: Float | None) -> Array:
+        """Combine the projections, the bounds, any faces and, given a step, the penalty's proximal
+        map, by Dykstra's method."""
         maps = [self._onto(each) for each in self.projections]
         maps += [self.clip] * (self.bounded and self.faces is None)
         alone = len(maps) <= 1  # then the last map makes the point feasible, agreed or not
@@ -160,14 +170,14 @@ class Space:
         x, met = dykstra(maps or [self.clip], x)
         return x if alone else jnp.where(met, x, jnp.nan)
 
-    def project(self, x: Array, step: Any = None) -> Array:
+    def project(self, x: Array, step: Float | None = None) -> Array:
         """The nearest feasible point, or given a step its proximal point under the penalty. It is
         NaN where the sets seem not to meet."""
         x = self.snap(self._proximal(x, step))
         # From far away, rounding leaves a projection outside its set: once more from close by.
         return self._proximal(x, None) if len(self.projections) == 1 and not self.bounded else x
 
-    def residual(self, x: Array, gradient: Array, step: Any, total: Any = 1) -> Array:
+    def residual(self, x: Array, gradient: Array, step: Float, total: Float = 1) -> Array:
         """(x − project(x − step · gradient)) / step: the part of the gradient that x can follow.
 
         `total` is the `penalty_weight` of the gradient's weights. Any faces must be those at x.
