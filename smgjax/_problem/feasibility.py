@@ -1,7 +1,7 @@
 """Whether given points lie in a problem's feasible set, to the rounding that a search allows."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +14,9 @@ from smgjax._problem import restoration
 from smgjax._problem.constraints import Constraints, ConstraintValues
 from smgjax._problem.costs import FULL_PRODUCT
 from smgjax._problem.space import Space
+from smgjax._types import PyTree
 
-# A point is in a set if the projection moves it by no more than so many units in the last place:
+# A point is in a set if the projection moves it by no more than this many units in the last place:
 # twice what Dykstra's method accepts. As there, a point counts as no smaller than a share of the
 # box, from anywhere in which it may have been projected.
 PROJECTION_ULPS, LEAST_SIZE = 128, 1 / 16
@@ -32,20 +33,22 @@ class Faults(NamedTuple):
 
 
 class _Halved(Constraints):
-    """Half the values with the same slopes, which doubles the tolerance. A search may leave a point
-    at the very edge of its own, and another program rounds otherwise."""
+    """Constraints with half the values and the same gradients, which doubles the tolerance. A
+    search may leave a point at the very edge of its tolerance, and another program rounds
+    otherwise."""
 
-    def value(self, x: Any) -> Array:
+    def value(self, x: PyTree) -> Array:
         value = super().value(x)
         return value - lax.stop_gradient(jnp.where(jnp.isfinite(value), value / 2, 0))
 
 
-def _each(function: Callable[[Array], Any], x: Array) -> Any:
+def _each(function: Callable[[Array], PyTree], x: Array) -> PyTree:
     return map_rows(function, x, len(x), FULL_PRODUCT)
 
 
 def _usual_sizes(constraints: Constraints, space: Space) -> Array:
-    """These stand for the excess from which a restoration began, which a front does not keep."""
+    """Each constraint's largest finite magnitude at random points of the box. It stands in for the
+    violation from which a restoration began, which a front does not keep."""
     (low, high), seed = space.box, jnp.zeros(2, jnp.uint32)
     probes = low + (high - low) * random.uniform(seed, (PROBES, space.n), space.dtype)
     sizes = jnp.abs(_each(lambda x: constraints.value(space.unravel(x)), probes))
@@ -68,14 +71,15 @@ def _is_off_a_set(space: Space, x: Array) -> Array:
 
 
 def _is_out_of_bounds(space: Space, x: Array) -> Array:
-    """A variable of a narrower type than the others was rounded to it, so its bounds are too."""
+    """Whether each row of `x` breaks a bound. A variable of a narrower type than the others was
+    rounded to that type, so its bounds are too."""
     lower, upper = (space.ravel(space.unravel(side)) for side in (space.lower, space.upper))
     return ((x < lower) | (x > upper)).any(axis=1)
 
 
 @programs.jit
 def faults(constraints: Constraints | None, space: Space, x: Array, mask: Array) -> Faults:
-    """Of the live rows of `x`."""
+    """Which parts of the problem each row of `x` breaks. Rows outside `mask` break none."""
     x = jnp.where(mask[:, None], x, x[mask.argmax()])  # the padding may lie outside any domain
     return Faults(
         bounds=mask & _is_out_of_bounds(space, x),
@@ -87,7 +91,7 @@ def faults(constraints: Constraints | None, space: Space, x: Array, mask: Array)
 
 @programs.jit
 def values(constraints: Constraints, space: Space, x: Array, mask: Array) -> ConstraintValues:
-    """At the live rows of `x`, and infinite in the others."""
+    """The constraints' values at the rows of `x` that `mask` marks, and infinity in the others."""
 
     def padded(a: Array) -> Array:
         return jnp.where(mask.reshape(-1, *[1] * (a.ndim - 1)), a, jnp.inf)

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 # By the Edgeworth expansion of Student's statistic, the far end of an interval of z standard errors
-# lies (2 z² + 1) / 6 further out for each unit of the mean's skewness. This is that over z, at 2.
+# lies (2 z² + 1) / 6 further out per unit of the mean's skewness. This is that over z, for z = 2.
 WIDENING = 0.75
 
 
@@ -15,7 +15,8 @@ def _or_one(size: Array) -> Array:
 
 
 class Moments(NamedTuple):
-    """Arrays of one shape. None holds a power of the values, which could overflow or underflow."""
+    """The count, mean, standard deviation and skewness of some draws, as arrays of one shape. None
+    holds a power of the values, which could overflow or underflow."""
 
     draws: Array
     mean: Array
@@ -24,8 +25,8 @@ class Moments(NamedTuple):
 
     @staticmethod
     def of(values: Array) -> "Moments":
-        """Along the last axis. Sums are taken about one draw, or rounding would lose a small
-        variance and find one in a constant."""
+        """The moments along the last axis. Sums are taken about the first draw, or rounding would
+        lose a small variance and find one in a constant."""
         values = values.astype(jnp.promote_types(values.dtype, jnp.float32))
         offsets = values - values[..., :1]
         unit = _or_one(jnp.abs(offsets).max(axis=-1))
@@ -37,7 +38,7 @@ class Moments(NamedTuple):
         return _in_units(unit, draws, values[..., 0] + unit * mean, variance, third)
 
     def pooled(self, other: "Moments") -> "Moments":
-        """Those of both sets of draws together. `self` may be all zeros, for no draws."""
+        """The moments of both sets of draws together. `self` may be all zeros, for no draws."""
         draws = self.draws + other.draws
         own, share = self.draws / draws, other.draws / draws
         shift = other.mean - self.mean

@@ -1,10 +1,10 @@
 """Bring points to the feasible set by Newton's method: each step goes to the nearest point that
-satisfies the linearised constraints. No other code calls the user's constraints."""
+satisfies the linearised constraints."""
 
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,16 +22,17 @@ from smgjax._problem.choices import is_discrete
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.evaluator import Evaluator, repair
 from smgjax._problem.space import Space
+from smgjax._types import Float
 
-# A constraint holds if it is off by no more than a change of each variable by so many units in its
-# last place would explain. A variable near zero counts as this share of its range.
+# A constraint holds if it is off by no more than a change of each variable by this many units in
+# its last place would explain. A variable near zero counts as this share of its range.
 TOLERANCE, LEAST_SIZE = 8, 1e-4
 # That last allowance is at most this share of the value before the restoration. Beside a pole or a
 # root's zero, a steep gradient would otherwise excuse any value.
 LEAST_FALL = 1e-5
-STEPS = 6  # of Newton's, which take a point from a tenth of the box away to rounding error
-# Of the box in any variable, for no linearisation holds further; or of the way from x0, so that
-# steps grow towards a feasible set that lies far outside the box.
+STEPS = 6  # Newton steps, which take a point from a tenth of the box away to rounding error
+# The longest step in any variable, as a share of the box, since no linearisation holds further; or
+# of the distance from x0 if that is more, so steps grow towards a feasible set far outside the box.
 LONGEST_STEP = 0.5
 BACKTRACK = 0.3  # the share of a failed step that is tried next
 SPARE_FACES = 8  # in a working set, so that a few constraints are never left out of it
@@ -39,13 +40,15 @@ COPIES = 8  # of the constraints' Jacobian and of Newton's system, roughly, in o
 
 
 def working_size(constraints: Constraints, n: int) -> int:
-    """The faces that a point keeps: n can hold it, and as many more can stop its next step."""
+    """The size of a point's working set of linearised constraints (`Faces`). Beside the equalities,
+    n can be active at the point, and as many more can block its next step."""
     equalities = int(constraints.is_equality.sum())
     return min(len(constraints.is_equality), equalities + 2 * n + SPARE_FACES)
 
 
-def linearise(constraints: Constraints, space: Space, x: Array, before: Any = 0) -> Faces:
-    """The constraints that matter at x. `before` is their excess where the restoration began."""
+def linearise(constraints: Constraints, space: Space, x: Array, before: Float = 0) -> Faces:
+    """The working set of the constraints, linearised at x. `before` is their violation where the
+    restoration began, which caps part of the tolerance."""
     return _working(constraints, space, _all_faces(constraints, space, x, before))
 
 
@@ -53,7 +56,8 @@ def _working(constraints: Constraints, space: Space, faces: Faces) -> Faces:
     return faces.working_set(working_size(constraints, space.n), space.scale)
 
 
-def _all_faces(constraints: Constraints, space: Space, x: Array, before: Any) -> Faces:
+def _all_faces(constraints: Constraints, space: Space, x: Array, before: Float) -> Faces:
+    """Linearise all the constraints at x. A value within rounding error of zero becomes zero."""
     is_tall = len(constraints.is_equality) > working_size(constraints, space.n)
     value, jacobian = with_jacobian(lambda x: constraints.value(space.unravel(x)), x, is_tall)
     value, jacobian = value.astype(space.dtype), repair(jacobian)
@@ -69,14 +73,16 @@ def _all_faces(constraints: Constraints, space: Space, x: Array, before: Any) ->
 
 
 class _Walk(NamedTuple):
-    best: Faces
-    steepness: Array  # of all the constraints there
-    distance: Array  # from meeting them all
-    share: Array  # of the next step that is taken
+    best: Faces  # the working set at the best point so far
+    steepness: Array  # the length of every constraint's scaled gradient there
+    distance: Array  # from the feasible set, to first order
+    share: Array  # the fraction of the next Newton step to take
     steps: Array
 
 
 def _restore_one(constraints: Constraints, space: Space, x: Array) -> Faces:
+    """Take up to `STEPS` damped Newton steps from x. Returns the best point's working set."""
+
     def standing_at(faces: Faces, steps: Array) -> _Walk:
         steepness, whole = faces.steepness(space.scale), jnp.ones((), space.dtype)
         best = _working(constraints, space, faces)
@@ -88,7 +94,7 @@ def _restore_one(constraints: Constraints, space: Space, x: Array) -> Faces:
         if space.prox is not None:  # a penalty's exact zeros stay, unless that has just failed
             is_held = (best.x == 0) & (walk.share == 1)
             faces = best._replace(jacobian=jnp.where(is_held, 0, best.jacobian))
-        if space.choices is not None and not space.choices.are_all:  # and so do choices
+        if space.choices is not None and not space.choices.are_all:  # choices stay likewise
             faces = best._replace(jacobian=space.holding(best.jacobian, walk.share == 1))
         move = replace(space, faces=faces).project(best.x) - best.x
         reach = LONGEST_STEP * jnp.maximum(space.scale, jnp.abs(best.x - space.x0))
@@ -107,7 +113,7 @@ def _restore_one(constraints: Constraints, space: Space, x: Array) -> Faces:
 
 
 def _point_bytes(constraints: Constraints, space: Space) -> int:
-    """About what the restoration of one point takes."""
+    """An estimate of the memory that restoring one point takes."""
     functions = *constraints.inequalities, *constraints.equalities
     evaluation = sum(function.program.work.point_bytes for function in functions)
     jacobian = len(constraints.is_equality) * space.n
@@ -116,17 +122,19 @@ def _point_bytes(constraints: Constraints, space: Space) -> int:
 
 
 def _chunk(constraints: Constraints, space: Space) -> int:
-    """The points that are restored together: all take as many steps as the slowest."""
+    """How many points are restored together. All take as many steps as the slowest."""
     fitting = space.widths.quick_bytes // _point_bytes(constraints, space)
     return max(1, min(space.widths.live_chunk, fitting))
 
 
 def bytes_needed(constraints: Constraints, space: Space) -> int:
+    """An estimate of the memory that restoring one chunk of points takes."""
     return _chunk(constraints, space) * _point_bytes(constraints, space)
 
 
 def _restore(constraints: Constraints, space: Space, x: Array) -> tuple[Faces, Array]:
-    """Where each point ends; and the same points, but NaN where that is not feasible."""
+    """Restore each row of `x`. Returns the working sets where they end, and those end points with
+    NaN in place of any that is not feasible."""
 
     def one(x: Array) -> tuple[Faces, Array]:
         faces = _restore_one(constraints, space, x)
@@ -136,8 +144,8 @@ def _restore(constraints: Constraints, space: Space, x: Array) -> tuple[Faces, A
 
 
 def _if_feasible(constraints: Constraints, space: Space, x: Array) -> Array:
-    """For designs with no continuous variable. Rounding undoes most of Newton's steps, so those are
-    left to the local searches."""
+    """`x` with NaN in its infeasible rows, for problems with no continuous variable. There rounding
+    undoes most Newton steps, so restoration is left to the local searches."""
 
     def one(x: Array) -> Array:
         return jnp.where(_all_faces(constraints, space, x, 0).is_feasible, x, jnp.nan)
@@ -146,9 +154,9 @@ def _if_feasible(constraints: Constraints, space: Space, x: Array) -> Array:
 
 
 def feasible(evaluator: Evaluator, x: Array, width: int) -> Array:
-    """Points that were projected already, brought to meet any constraints too. Where that fails
-    they are NaN, and so never enter a list. `width` is that of the `restorer`'s calls, whose
-    program then serves here too."""
+    """Restore the rows of `x`, already projected, to any constraints. Rows where that fails become
+    NaN, and so never enter a list. `width` is the number of points in the other calls of
+    `restorer`, whose compiled program then serves here too."""
     if (restore := restorer(evaluator)) is None:
         return x
     if is_discrete(evaluator.space.choices):
@@ -161,8 +169,7 @@ def feasible(evaluator: Evaluator, x: Array, width: int) -> Array:
 
 @stages.stage
 def blocks(x: Array, width: Width) -> list[Array]:
-    """The rows of `x`, so many at a time, for a program that takes so many. The last row fills up
-    the last block."""
+    """Split `x` into blocks of `width` rows. Copies of the last row fill up the last block."""
     x = jnp.pad(x, ((0, -len(x) % width), (0, 0)), mode="edge")
     return jnp.split(x, len(x) // width)
 

@@ -11,7 +11,7 @@ of SVRG (Johnson and Zhang, 2013), with an anchor for each part of the front.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,7 @@ from smgjax._maths import random
 from smgjax._problem.moments import Moments
 from smgjax._problem.sources import Sampler, Source
 from smgjax._problem.space import Space
+from smgjax._types import PyTree, Seed
 
 # Far from its anchor a linear term would take a bounded loss to −∞. On the way from the
 # sample's optimum to the true one it falls by about as much as e, so it is cut off at twice that.
@@ -37,14 +38,15 @@ def nearest(anchors: Array, x: Array, scale: Array) -> Array:
 class Correction(NamedTuple):
     """A sample's error e and its Jacobian, at each of the anchors `x`."""
 
-    x: Array
-    error: Array
-    jacobian: Array
-    least: Array  # that each objective's e counts as, for the cut-off
-    is_paired: Array  # whether row k of a question takes anchor k, and not the nearest
+    x: Array  # (anchors, n)
+    error: Array  # (anchors, m)
+    jacobian: Array  # (anchors, m, n)
+    least: Array  # (m,): a lower limit on the size of e, from which the cut-off is set
+    is_paired: Array  # whether row k of the points in `at` takes anchor k, and not the nearest
 
     @staticmethod
     def none(space: Space, anchors: int) -> "Correction":
+        """A correction of zero, with room for this many anchors."""
         return Correction(
             x=jnp.zeros((anchors, space.n), space.dtype),
             error=jnp.zeros((anchors, space.m), space.dtype),
@@ -67,32 +69,35 @@ class Correction(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Sample:
-    """So many `blocks`, each of `block_size` draws or rows of each group. All points share them,
-    which keeps a front smooth and turns its values into matrix products."""
+    """A sample of `blocks` blocks, each of `block_size` draws, or rows of each group. All points
+    share them, which keeps a front smooth and turns its values into matrix products."""
 
-    seed: Array
+    seed: Seed
     blocks: Array
     correction: Correction | None
     block_size: int = field(metadata={"static": True})
 
-    def _fold(self, source: Source, function: Callable[[Any], Any], add: Callable[..., Any]) -> Any:
+    def _fold(
+        self, source: Source, function: Callable[[PyTree], PyTree], add: Callable[..., PyTree]
+    ) -> PyTree:
         """`add(so_far, function(batch), block)` for each block in turn, starting from zeros."""
 
         @jax.jit  # so that the shapes and the loop share one trace
-        def on_block(block: Array) -> Any:
+        def on_block(block: Array) -> PyTree:
             return function(source.draw(random.fold(self.seed, block), self.block_size))
 
         blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(on_block, jnp.int32(0)))
         return self.over_blocks(lambda k, so_far: add(so_far, on_block(k), k), blank)
 
-    def over_blocks(self, add: Callable[[Array, Any], Any], blank: Any) -> Any:
-        """The loop of `add(block, carry)`. `pieces` may run it in parts."""
+    def over_blocks(self, add: Callable[[Array, PyTree], PyTree], blank: PyTree) -> PyTree:
+        """Run `carry = add(block, carry)` over the blocks, from `blank`. `pieces.py` overrides this
+        to run the loop in parts."""
         return lax.fori_loop(jnp.int32(0), self.blocks, add, blank)
 
-    def mean(self, source: Source, function: Callable[[Any], Any]) -> Any:
+    def mean(self, source: Source, function: Callable[[PyTree], PyTree]) -> PyTree:
         """The mean of `function(batch)` over the blocks."""
 
-        def add(mean: Any, more: Any, block: Array) -> Any:
+        def add(mean: PyTree, more: PyTree, block: Array) -> PyTree:
             def update(old: Array, new: Array) -> Array:
                 return old + (new - old) / (block + 1).astype(old.dtype)
 
@@ -101,7 +106,7 @@ class Sample:
         return self._fold(source, function, add)
 
     def moments(self, source: Sampler, function: Callable[[Array], Array]) -> Moments:
-        """Of `function(batch)`, whose last axis runs over the batch's draws."""
+        """The moments of `function(batch)` over all the blocks. Its last axis runs over draws."""
         return self._fold(
             source, lambda batch: Moments.of(function(batch)), lambda a, b, _: a.pooled(b)
         )

@@ -8,12 +8,13 @@ has mean zero if f(·, ξ) is continuous, whatever its curvature and its kinks. 
 random event leaves the change in that event's probability.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from smgjax._maths import random
 from smgjax._problem import expectation, many, probes
@@ -22,41 +23,45 @@ from smgjax._problem.moments import Moments
 from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Sampler
 from smgjax._problem.space import Space
+from smgjax._types import Seed
 
-# Of the way across the box: the length of each probe's two segments. Nothing tells over what
-# distance a probability changes, so they run from a long step to a short one.
+# The length of each probe's two segments, as a share of the way across the box. Nothing tells over
+# what distance a probability changes, so they run from a long step to a short one.
 REACHES = np.geomspace(1 / 4, 1 / 1000, probes.PROBES)
-# A segment has so many points y, each with blocks of so many draws. Their residuals are the
+# The points y (*stations*) on a segment, and the draws in a block at each. Their residuals are the
 # observations: enough for a standard error, and for a kink between two of them to be within it.
 STATIONS, BLOCK_SIZE = 64, 64
 SIGNIFICANT = 4  # standard errors, which both segments of a probe reach by chance once in 1e8
-# Of the change along a segment. A gradient that errs by less costs the square of that, below `tol`.
+# A residual below this share of the change along a segment is allowed. A gradient that errs by so
+# little costs the square of that, which is below `tol`.
 LEAST_SHARE = 0.02
 ROUNDING = 16  # units in the last place of a value: the error of a sum of many terms
 
 
 class Segments(NamedTuple):
-    """For each probe, two in a row: x to x + step, and on to x + 2 step."""
+    """For each probe, two segments end to end: x to x + step, and on to x + 2 step."""
 
     x: Array
     step: Array
 
 
-def draws(seed: Array, tails: Any) -> Sample:
-    """Those of one station. All together are 16 times the `tails`, in blocks, that a survey asked
-    for, since only some of a rare event's draws change along a segment; or as many as a survey."""
+def draws(seed: Seed, tails: ArrayLike) -> Sample:
+    """The sample for one station. `tails` is the number of blocks that a survey asked for. All the
+    stations together take 16 times its draws, since only some of a rare event's draws change along
+    a segment; but no more than a full survey."""
     most = expectation.SURVEY_BLOCKS * expectation.BLOCK_SIZE // (STATIONS * BLOCK_SIZE)
     return Sample(seed, jnp.clip(tails, 1, most).astype(jnp.int32), None, BLOCK_SIZE)
 
 
-def segments(space: Space, x: Array, f: Array, seed: Array) -> Segments:
-    """From points all over the front with these rows, in random directions."""
+def segments(space: Space, x: Array, f: Array, seed: Seed) -> Segments:
+    """Segments in random directions, from points spread over the front with rows `x` and `f`."""
     x = x[probes.rows(f)]
     return Segments(x, space.holding(probes.moves(space, x, REACHES / 2, seed)))
 
 
 def residuals_at(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, Array]:
-    """For each segment and objective: the residual, and how large one may be for no fault."""
+    """The moments of one probe's residuals, and the allowance below which a residual is no fault.
+    Both have shape (2, m), for the two segments and the objectives."""
     source, sample = evaluator.source, evaluator.sample
     assert isinstance(source, Sampler) and sample is not None
 
@@ -79,7 +84,8 @@ def residuals_at(evaluator: Evaluator, x: Array, step: Array) -> tuple[Moments, 
     return residual, jnp.where(jnp.isnan(allowance), jnp.inf, allowance)
 
 
-def residuals(evaluator: Evaluator, sample: Sample, along: Segments) -> Any:
+def residuals(evaluator: Evaluator, sample: Sample, along: Segments) -> tuple[Moments, Array]:
+    """`residuals_at` for every probe, stacked."""
     return many.each(evaluator.on(sample), residuals_at, tuple(along))
 
 
