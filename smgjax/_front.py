@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
 
@@ -22,11 +23,15 @@ from smgjax._problem.constraints import ConstraintValues
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
 from smgjax._problem.space import Space
+from smgjax._types import Float, Int, PyTree
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FRONT, CHECKPOINT = ("smgjax front", 4), ("smgjax checkpoint", 5)  # formats and their versions
+
+# A number or `None` for each objective: in their order, or by name.
+PerObjective = Sequence[Float | None] | Mapping[str, Float | None] | Array | np.ndarray
 
 
 def _zero() -> Array:
@@ -34,12 +39,14 @@ def _zero() -> Array:
 
 
 class _Knowing:
-    """What a front knows beside its fields. A pytree that held its problem would copy the data for
-    every run of a `vmap`; and one that is rebuilt, perhaps with other points, must forget it."""
+    """A front's problem and cached weights, kept outside its pytree. A pytree that held its problem
+    would copy the data for every run of a `vmap`; and one that is rebuilt, perhaps with other
+    points, must forget both."""
 
     __slots__ = ("_known",)
 
-    def _knowing(self, problem: Problem | None, weights: Any = None) -> Self:
+    def _knowing(self, problem: Problem | None, weights: tuple[Array, Int] | None = None) -> Self:
+        """Attach the problem, and any result of `Front._weighed`, in place."""
         object.__setattr__(self, "_known", (problem, weights))
         return self
 
@@ -48,11 +55,11 @@ class _Knowing:
         return getattr(self, "_known", (None, None))[0]
 
     @property
-    def _weights(self) -> tuple[Array, Any] | None:
+    def _weights(self) -> tuple[Array, Int] | None:
         return getattr(self, "_known", (None, None))[1]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A problem's functions may not go into a pickle."""
+        """Pickle the fields alone: a problem's functions may not go into a pickle."""
         return vars(self)
 
 
@@ -86,7 +93,7 @@ class Front(_Knowing):
     [4.0, 0.0]
     """
 
-    x: Any
+    x: PyTree
     f: Array
     mask: Array
     status: Array = field(default_factory=_zero)
@@ -111,6 +118,7 @@ class Front(_Knowing):
 
     @property
     def _minimised(self) -> Array:
+        """`f` with the maximised objectives negated."""
         if not self.maximize:
             return self.f
         return signs.flipped(checks.array_module(self.f).asarray(self.f), self.maximize)
@@ -137,7 +145,8 @@ class Front(_Knowing):
             raise ValueError(f"The front is empty. {self.message}")
 
     def _checked_names(self) -> tuple[str, ...] | None:
-        """Building a front cannot check this, since JAX builds some with placeholders for `f`."""
+        """`names`, after checking them and `maximize` against the width of `f`. Building a front
+        cannot check this, since JAX builds some with placeholders for `f`."""
         if self.names is not None and len(self.names) != self.f.shape[-1]:
             raise ValueError(f"The front has {self.f.shape[-1]} objectives but names {self.names}.")
         if max(self.maximize, default=-1) >= self.f.shape[-1]:
@@ -220,7 +229,7 @@ class Front(_Knowing):
         return derivatives.tied(weights, self._problem, message)
 
     @settings.own()
-    def _weighed(self) -> tuple[Array, Any]:
+    def _weighed(self) -> tuple[Array, Int]:
         """The weights, and at how many points they are only the best fit."""
         if self._weights is not None:
             return self._weights
@@ -239,8 +248,8 @@ class Front(_Knowing):
         self,
         rule: str | None = None,
         *,
-        weights: Any = None,
-        limits: Any = None,
+        weights: PerObjective | None = None,
+        limits: PerObjective | None = None,
         polish: bool = False,
     ) -> Point:
         """One point: its `x`, `f` and `index`, its `rate` of exchange, and what is `binding` there.
@@ -300,8 +309,8 @@ class Front(_Knowing):
         if problem.bounded or problem.project or problem.constraints is not None:
             faults = feasibility.faults(problem.constraints, evaluator.space, x, self.mask)
             front = _without_infeasible(self, faults)
-        told = expectation.true_values(evaluator, x, front.mask, key)
-        f, error = devices.collect(told, evaluator.mesh)
+        valued = expectation.true_values(evaluator, x, front.mask, key)
+        f, error = devices.collect(valued, evaluator.mesh)
         bad = None if checks.traced(f) else ~np.isfinite(np.asarray(f)[np.asarray(front.mask)])
         if bad is not None and bad.any():
             warnings.warn(
@@ -339,7 +348,7 @@ class Front(_Knowing):
         storage.save(path, *FRONT, self._as_stored())
 
     def _as_stored(self) -> dict[str, Any]:
-        """docs/formats.md describes it."""
+        """The front as a dict for saving, in the format of docs/formats.md."""
         return vars(self) | {
             "choices": self.choices and self.choices.as_stored(),
             "weights": self._weights,
@@ -355,7 +364,7 @@ class Front(_Knowing):
         )
 
     @staticmethod
-    def load(path: str | os.PathLike[str], *, like: Any = None) -> "Front":
+    def load(path: str | os.PathLike[str], *, like: PyTree = None) -> "Front":
         """Read a saved front, or the front so far in a checkpoint.
 
         Dictionaries, lists and tuples in `x` come back as they were. Other containers, such as
@@ -375,14 +384,15 @@ class Front(_Knowing):
 
 
 def in_terms_of(evaluator: Evaluator, front: Front) -> Front:
-    """With the user's names, signs and choices, from a front of the minimised objectives."""
+    """Give a front of the minimised objectives the user's signs, names and choices."""
     source, choices = evaluator.source, evaluator.space.choices
     f = signs.flipped(front.f, source.maximize)
     return replace(front, f=f, names=source.names, maximize=source.maximize, choices=choices)
 
 
 def _without_infeasible(front: Front, faults: feasibility.Faults) -> Front:
-    """The rows with any fault become padding, but for their objectives."""
+    """Mask out the rows with any fault and zero their variables, with a warning outside `jit`. `f`
+    is left for the caller to replace."""
     xp = checks.array_module((front, faults))
     is_out = xp.any(xp.asarray(faults), axis=0)
     if not checks.traced(faults):
@@ -398,7 +408,7 @@ def _without_infeasible(front: Front, faults: feasibility.Faults) -> Front:
             stacklevel=3,
         )
 
-    def cleared(a: Any) -> Any:
+    def cleared(a: Array | np.ndarray) -> Array | np.ndarray:
         rows = xp.where(is_out.reshape(-1, *[1] * (a.ndim - 1)), xp.zeros_like(a), a)
         return jax.device_put(rows) if isinstance(a, Array) else rows
 

@@ -15,7 +15,7 @@ starts, come k at a time. Yours can call the rules here:
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +28,7 @@ from smgjax._maths.slack import with_slack
 from smgjax._maths.spacing import thin_surface
 from smgjax._maths.thinning import thin
 from smgjax._problem.parts import Part
+from smgjax._types import PyTree
 
 __all__ = ["Archive", "even", "nondominated", "strict"]
 
@@ -37,7 +38,8 @@ PART = Part("archive", "function merge(archive, x, f)", "an Archive")
 # It takes this many points for each objective past the second.
 LONG_LIST = 200
 
-Thinning = Callable[[Array, Array, Any], tuple[Array, Array]]
+# From (f, size, capacity) to the indices and the number of the rows that stay.
+Thinning = Callable[[Array, Array, int], tuple[Array, Array]]
 
 
 class Archive(NamedTuple):
@@ -51,7 +53,7 @@ class Archive(NamedTuple):
     [True, False]
     """
 
-    x: Any  # within a rule, any pytree of rows that travel together, the variables first
+    x: PyTree  # within a rule, any pytree of rows that travel together, the variables first
     f: Array
     size: Array
 
@@ -61,35 +63,38 @@ class Archive(NamedTuple):
 
 
 def empty(like: Archive) -> Archive:
+    """A list with no points, in arrays shaped like those of `like`."""
     return Archive(like.x, jnp.full_like(like.f, jnp.inf), jnp.zeros_like(like.size))
 
 
-def join(first: Any, second: Any) -> Any:
+def join(first: PyTree, second: PyTree) -> PyTree:
+    """Concatenate the rows of two pytrees, leaf by leaf."""
     return jax.tree.map(lambda a, b: jnp.concatenate([a, b]), first, second)
 
 
-def take(x: Any, f: Array, index: Array, size: Array, capacity: int) -> Archive:
-    """The list of the rows named by the first `size` indices."""
+def take(x: PyTree, f: Array, index: Array, size: Array, capacity: int) -> Archive:
+    """The list of the rows at the first `size` entries of `index`, padded to `capacity`."""
     index = jnp.pad(index, (0, max(0, capacity - len(index))))[:capacity]
     live = (jnp.arange(capacity) < size)[:, None]
     return Archive(jax.tree.map(lambda a: a[index], x), jnp.where(live, f[index], jnp.inf), size)
 
 
-def keep(x: Any, f: Array, stays: Array, capacity: int | None = None) -> Archive:
+def keep(x: PyTree, f: Array, stays: Array, capacity: int | None = None) -> Archive:
     """The list of the rows that `stays` marks, in their order."""
     index = dominance.compact(stays, jnp.arange(len(f), dtype=jnp.int32))
     return take(x, f, index, stays.sum(dtype=jnp.int32), capacity or len(f))
 
 
 def _merge(
-    rank: Callable[[Array], Any],
+    rank: Callable[[Array], tuple[Array, Array]],
     thinned: Thinning,
     archive: Archive,
-    x: Any,
+    x: PyTree,
     f: Array,
     capacity: int | None,
 ) -> Archive:
-    """The rows that `rank` lets stay, of the list and the candidates together, thinned to fit."""
+    """Merge the candidates into the list, and thin it to fit. `rank(f)` returns the indices and the
+    number of the rows that may stay."""
     f = jnp.where(jnp.isfinite(jax.tree.leaves(x)[0]).all(axis=1, keepdims=True), f, jnp.inf)
     x, f, capacity = join(archive.x, x), join(archive.f, f), capacity or len(archive.f)
     index, size = rank(f)
@@ -101,24 +106,25 @@ def _merge(
 
 @PART.ours
 @settings.own()
-def nondominated(archive: Archive, x: Any, f: Array, capacity: int | None = None) -> Archive:
-    """A point goes if another is no worse in any objective. If too many are left, those go whose
-    neighbours are closest, or with three objectives or more, that add the least hypervolume."""
+def nondominated(archive: Archive, x: PyTree, f: Array, capacity: int | None = None) -> Archive:
+    """Merge the candidates, and drop a point if another is at least as good in every objective. If
+    too many are left, those go whose neighbours are closest, or with three objectives or more, that
+    add the least hypervolume."""
     return _merge(dominance.nondominated, thin, archive, x, f, capacity)
 
 
 @PART.ours
 @settings.own()
-def strict(archive: Archive, x: Any, f: Array, capacity: int | None = None) -> Archive:
-    """Algorithm 2's own rule: a point goes only if another is better in every objective, or is a
-    copy of it. A list that is too long is thinned as by `nondominated`."""
+def strict(archive: Archive, x: PyTree, f: Array, capacity: int | None = None) -> Archive:
+    """Merge by Algorithm 2's own rule: a point goes only if another is better in every objective,
+    or is a copy of it. A list that is too long is thinned as by `nondominated`."""
     return _merge(dominance.not_strictly_dominated, thin, archive, x, f, capacity)
 
 
 @PART.ours
 @settings.own()
 def even(
-    archive: Archive, x: Any, f: Array, capacity: int | None = None, ulps: Any = None
+    archive: Archive, x: PyTree, f: Array, capacity: int | None = None, ulps: Array | None = None
 ) -> Archive:
     """The default. As `nondominated`, but no point stays for a win by a rounding error, and a long
     list on a surface is thinned by distance, which keeps the flat parts that add no hypervolume.
@@ -137,9 +143,9 @@ def _even_thinning(m: int, capacity: int) -> Thinning:
 
 
 def designs(archive: Archive, x: Array, f: Array) -> Archive:
-    """The default where every variable has choices. A win counts however small it is, so the list
-    has exactly the non-dominated designs, until it is full. But two programs may round one design's
-    values apart, so a copy is known by its variables."""
+    """The default merge where every variable has choices. A win counts however small it is, so the
+    list has exactly the non-dominated designs, until it is full. Two programs may round one
+    design's values differently, so a copy is known by a hash of its variables."""
     rows = join(archive.x, x)
     bits = jax.lax.bitcast_convert_type(rows, jnp.uint32).reshape(len(rows), -1)
     factors = np.random.RandomState(0).randint(2**32, size=(2, bits.shape[1]), dtype="u4") | 1

@@ -16,7 +16,7 @@ yours calls it more or less often, give its memory a field `passes`: the calls t
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ from jax.tree_util import Partial
 
 from smgjax._maths import checks
 from smgjax._problem.parts import Part
+from smgjax._types import Float, PyTree
 
 __all__ = ["Oracle", "control_variate", "mini_batch", "stimulus", "svrg"]
 
@@ -60,7 +61,11 @@ class Oracle(NamedTuple):
     exact: Callable[[Array], Array]
     step: Array
     key: Array
-    memory: Any
+    memory: PyTree
+
+
+# An estimator that remembers something: the pair (init, estimate).
+WithMemory = tuple[Callable[[Oracle], PyTree], Callable[[Oracle], tuple[Array, PyTree]]]
 
 
 @PART.ours
@@ -69,7 +74,7 @@ def mini_batch(oracle: Oracle) -> Array:
     return oracle.jacobian
 
 
-def control_variate(sampled: Any, sampled_at_anchor: Array, exact_at_anchor: Array) -> Array:
+def control_variate(sampled: Float, sampled_at_anchor: Array, exact_at_anchor: Array) -> Array:
     """A sample's estimate, less the same sample's error at an anchor point (Johnson and Zhang,
     2013). It is unbiased, and exact at the anchor. Every solver reduces variance by this formula.
 
@@ -82,7 +87,7 @@ def control_variate(sampled: Any, sampled_at_anchor: Array, exact_at_anchor: Arr
 class _Anchor(NamedTuple):
     x: Array
     jacobian: Array
-    passes: Array  # over all the data, that were just made to find it
+    passes: Array  # the passes over all the data that this step made: 1 or 0
 
 
 @INIT.ours
@@ -98,8 +103,8 @@ def _svrg(every: Array, oracle: Oracle) -> tuple[Array, _Anchor]:
     return control_variate(sampled, sampled_at_anchor, anchor.jacobian), anchor
 
 
-def svrg(every: int) -> tuple[Callable[[Oracle], Any], Callable[[Oracle], Any]]:
-    """The `control_variate`, with the anchor moved to the iterate once in so many steps.
+def svrg(every: int) -> WithMemory:
+    """SVRG: the `control_variate`, with the anchor moved to the iterate once in `every` steps.
 
     >>> import jax, jax.numpy as jnp, smgjax
     >>> loss = lambda x, rows: jnp.mean((rows - x) ** 2)
@@ -117,9 +122,9 @@ def _stimulus(every: Array, oracle: Oracle) -> tuple[Array, _Anchor]:
     return jacobian, anchor._replace(x=oracle.x, jacobian=jacobian)
 
 
-def stimulus(every: int) -> tuple[Callable[[Oracle], Any], Callable[[Oracle], Any]]:
+def stimulus(every: int) -> WithMemory:
     """Recursive variance reduction: uₖ = uₖ₋₁ + J(xₖ) − J(xₖ₋₁) on one mini-batch, and the exact
-    Jacobian once in so many steps (STIMULUS; Liu, Dong and others, 2025). It is `svrg` with the
+    Jacobian once in `every` steps (STIMULUS; Liu, Dong and others, 2025). It is `svrg` with the
     last iterate and estimate as the anchor. The paper takes `every` and the batch near √rows.
 
     >>> import jax, jax.numpy as jnp, smgjax

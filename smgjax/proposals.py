@@ -21,6 +21,7 @@ from jax import Array
 from smgjax._maths import random, settings
 from smgjax._maths.fusion import once
 from smgjax._problem.parts import Part
+from smgjax._types import PyTree
 from smgjax.archives import Archive
 
 __all__ = ["Parents", "bridge", "cross", "default", "extend", "fill", "mutate", "redraw", "restart"]
@@ -71,7 +72,7 @@ class Parents(NamedTuple):
         return self.archive.f[self.point]
 
 
-def _kind(function: Any) -> Any:
+def _kind(function: Callable[[Parents, Array], PyTree]) -> Callable[..., Any]:
     return PART.ours(settings.own()(function))
 
 
@@ -80,15 +81,17 @@ def _uniform(parents: Parents, key: Array, *shape: int) -> Array:
 
 
 def _for_each_variable(parents: Parents, key: Array, more: int = 0) -> Array:
-    """For each parent so many `more` uniform draws, and then one for each variable."""
+    """Uniform draws of shape (k, more + n): `more` for each parent, then one for each variable."""
     return _uniform(parents, key, len(parents.point), more + len(parents.x0))
 
 
 def _one_variable(parents: Parents, share: Array) -> Array:
+    """A mask of shape (k, n) with one variable in each row, picked by `share` in [0, 1)."""
     return np.arange(len(parents.x0)) == (share * len(parents.x0)).astype(jnp.int32)
 
 
 def _geometric(first: float, last: float, share: Array) -> Array:
+    """Interpolate in the logarithm, from `first` at a `share` of 0 to `last` at 1."""
     return first * jnp.exp(np.log(last / first).item() * share)
 
 
@@ -113,14 +116,15 @@ def _jumps(parents: Parents, key: Array) -> Array:
 
 
 def _some_variables(parents: Parents, key: Array) -> Array:
-    """A mask of one variable half of the time, all a sixth of it, and otherwise some between."""
+    """A random mask for each parent: of one variable half of the time, of all a sixth of the time,
+    and otherwise of some number between."""
     draws = _for_each_variable(parents, key, more=2)
     chance = 3 * (draws[:, 1:2] - 1 / 2)
     return _one_variable(parents, draws[:, :1]) | (draws[:, 2:] < chance)
 
 
 def _best_of_each_stretch(f: Array, size: Array) -> Array:
-    """The row that lies farthest below the stretch's chord."""
+    """For each stretch of a two-objective front, the row farthest below the stretch's chord."""
     width = -(-len(f) // STRETCHES)
     position = (np.arange(STRETCHES)[:, None] + np.arange(width) / width) / STRETCHES
     index = (position.astype(f.dtype) * size).astype(jnp.int32)
@@ -132,14 +136,15 @@ def _best_of_each_stretch(f: Array, size: Array) -> Array:
 
 @_kind
 def fill(parents: Parents, key: Array) -> tuple[Array, Array]:
-    """Between neighbours, which evens out the spacing."""
+    """Propose points between each parent and its neighbour, which evens out the spacing."""
     along = _uniform(parents, key, len(parents.point))
     return _on_line(parents.archive, parents.point, parents.neighbour, along)
 
 
 @_kind
 def bridge(parents: Parents, key: Array) -> tuple[Array, Array]:
-    """Between the best points of two stretches of a curve, which improves the points between."""
+    """Propose points on the line between the best points of two stretches of a two-objective front,
+    which improves the points between them."""
     length, offset, along = _uniform(parents, key, 3, len(parents.point))
     span = _geometric(1, LONGEST_BRIDGE, length**2).astype(jnp.int32)
     first = jnp.floor(STRETCHES * parents.position - offset * span).astype(jnp.int32)
@@ -150,7 +155,7 @@ def bridge(parents: Parents, key: Array) -> tuple[Array, Array]:
 
 @_kind
 def extend(parents: Parents, key: Array) -> tuple[Array, Array]:
-    """Past a point on the line from another, which grows the front at its ends and gaps."""
+    """Extrapolate past each parent from another point, to grow the front at its ends and gaps."""
     baseline, reach = _uniform(parents, key, 2, len(parents.point))
     point, behind = parents.point, parents.neighbour
     if parents.archive.f.shape[1] == 2:  # into the hole, from some way back along the curve
@@ -161,7 +166,8 @@ def extend(parents: Parents, key: Array) -> tuple[Array, Array]:
 
 @_kind
 def cross(parents: Parents, key: Array) -> Array:
-    """Some variables from any other point, which spreads a better basin along the front."""
+    """Copy some variables from a random point of the list, which spreads a better basin along
+    the front."""
     x, _, size = parents.archive
     donor = random.integers(random.fold(key, 0), parents.point.shape, jnp.maximum(size, 1))
     return jnp.where(_some_variables(parents, key), x[donor], parents.x)
@@ -169,14 +175,14 @@ def cross(parents: Parents, key: Array) -> Array:
 
 @_kind
 def mutate(parents: Parents, key: Array) -> Array:
-    """A random step in some variables, which finds nearby basins."""
+    """Take a random step in some variables, which finds nearby basins."""
     jumps = _jumps(parents, random.fold(key, 0))
     return parents.x + jnp.where(_some_variables(parents, key), jumps, 0)
 
 
 @_kind
 def redraw(parents: Parents, key: Array) -> Array:
-    """One variable anywhere in its range, which finds a narrow basin however far it is."""
+    """Redraw one variable anywhere in its range, which finds a narrow basin however far it is."""
     which, where = _uniform(parents, key, 2, len(parents.point), 1)
     is_drawn = _one_variable(parents, which)
     return jnp.where(is_drawn, parents.low + (parents.high - parents.low) * where, parents.x)
@@ -184,7 +190,7 @@ def redraw(parents: Parents, key: Array) -> Array:
 
 @_kind
 def restart(parents: Parents, key: Array) -> Array:
-    """By turns anywhere in the box and near x0, which finds far basins."""
+    """Draw points by turns anywhere in the box and near x0, which finds far basins."""
     count, low, high = len(parents.point), parents.low, parents.high
     anywhere = low + (high - low) * _for_each_variable(parents, key)
     near_start = parents.x0 + _jumps(parents, key)  # no row uses both, so one key serves

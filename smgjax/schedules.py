@@ -1,13 +1,17 @@
 """The paper's step sizes and batch sizes. Step sizes are optax schedules, counted from zero."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jax import Array
+from jax.typing import ArrayLike
 
 from smgjax._maths import checks, settings
+from smgjax._types import Int
 
 __all__ = [
     "dynamic_batch",
@@ -20,7 +24,8 @@ __all__ = [
 
 
 def _lenient(schedule: optax.Schedule) -> optax.Schedule:
-    """A schedule mixes floats with an integer count, which strict promotion would refuse."""
+    """The schedule under standard dtype promotion: it mixes floats with an integer count, which
+    strict promotion would refuse."""
     return settings.own()(schedule)
 
 
@@ -84,14 +89,18 @@ def geometric_batch(initial: int = 5, growth: float = 1.01, limit: int = 4096) -
 
 
 class DynamicBatch(NamedTuple):
-    """The constants of the dynamic sampling rule."""
+    """The constants of the dynamic sampling rule: see `dynamic_batch`."""
 
-    absolute: Any
-    relative: Any
-    limit: Any
+    absolute: Array
+    relative: Array
+    limit: Int
 
 
-def dynamic_batch(absolute: Any = 1.0, relative: Any = 1.0, limit: int = 4096) -> DynamicBatch:
+def dynamic_batch(
+    absolute: ArrayLike | Sequence[float] = 1.0,
+    relative: ArrayLike | Sequence[float] = 1.0,
+    limit: int = 4096,
+) -> DynamicBatch:
     """The rule of section 5.3: the smallest bᵢ with σᵢ √n / √bᵢ ≤ αₖ (Cᵢ + Ĉᵢ ‖∇fᵢ‖).
 
     `absolute` is C and `relative` is Ĉ, each a scalar or one per objective. σᵢ² n, the total
@@ -112,8 +121,9 @@ def dynamic_batch(absolute: Any = 1.0, relative: Any = 1.0, limit: int = 4096) -
 
 
 @settings.own()
-def tabulate(name: str, schedule: Any, steps: int) -> Any:
-    """A number or a schedule as one value per step. As data, a new one needs no recompiling."""
+def tabulate(name: str, schedule: Any, steps: int) -> Array:
+    """Tabulate a number or a schedule as one value per step, shape (steps,). The table is data, so
+    a new schedule needs no recompiling. `name` is what an error calls it."""
     values = jax.vmap(schedule)(jnp.arange(steps)) if callable(schedule) else schedule
     checks.positive(name, values, or_zero=callable(schedule))
     if np.shape(values) not in ((), (steps,)):

@@ -8,7 +8,7 @@ a `Decision` instead.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -17,6 +17,7 @@ from jax.tree_util import Partial
 from smgjax._maths import checks, settings
 from smgjax._maths.normalisation import Normalisation
 from smgjax._problem.parts import Part
+from smgjax._types import Bool, Float, Int
 from smgjax.archives import Archive
 
 __all__ = ["Decision", "Progress", "stalled"]
@@ -28,7 +29,7 @@ SURFACE_PATIENCE = 4  # checks without progress that end a surface, whose progre
 # Progress that rises again, by this factor and to this many times `tol`, means a new basin.
 NEW_BASIN_RISE, NEW_BASIN_SIZE = 4, 100
 NEARLY_SETTLED = 30  # times `tol`: after progress below this, the next window is a last try
-# The try has failed if it moved nothing by more than so many spacings, or so many times `tol`.
+# The try has failed if it moved nothing by more than this many spacings, or times `tol`.
 TRY_SPACINGS, TRY_TOLS = 2, 100
 
 
@@ -72,9 +73,9 @@ class Decision(NamedTuple):
     ...     return Decision(stop=stalls >= 3, memory=stalls)
     """
 
-    stop: Any
-    memory: Any = 0
-    last_try: Any = False
+    stop: Bool
+    memory: Int = 0
+    last_try: Bool = False
 
 
 def spacing(capacity: int, m: int) -> float:
@@ -82,15 +83,19 @@ def spacing(capacity: int, m: int) -> float:
     return capacity ** (-1 / max(1, m - 1))
 
 
-def reach(archive: Archive, tol: Any) -> Array:
-    """The most that a last try may move the front."""
+def reach(archive: Archive, tol: Float) -> Array:
+    """The most that a failed last try may have moved the front, in units of its range."""
     capacity, m = archive.f.shape
     # A surface's spacing is so wide that half as many of them must do.
     return jnp.maximum(TRY_SPACINGS * spacing(capacity, m) / (1 + (m > 2)), TRY_TOLS * tol)
 
 
 @settings.own()
-def _stalled(first: Any, new_basin: Any, knee: Any, last_try: Any, progress: Progress) -> Decision:
+def _stalled(
+    first: Int | None, new_basin: Int, knee: Int, last_try: Bool, progress: Progress
+) -> Decision:
+    """The rule behind `stalled`. `first` is its `patience`; the memory holds the patience that is
+    left beyond that."""
     archive, gain, tol = progress.archive, progress.gain, progress.tol
     if first is None:
         first = 1 if archive.f.shape[1] <= 2 else SURFACE_PATIENCE
@@ -116,10 +121,11 @@ def stalled(
     """The default: stop once the front gains less than `tol`, and a last try has failed.
 
     Args:
-        patience: So many checks must find less than `tol`. Default: 1 for two objectives, and 4
+        patience: How many checks must find a gain below `tol`. Default: 1 for two objectives, and 4
             for more, where the gain is an estimate.
-        new_basin: So many more, each time that progress rises again: there may be further basins.
-        knee: So many in a row at a sharp knee, where the few local searches gain by fits.
+        new_basin: How many more must, each time that progress rises again: there may be further
+            basins.
+        knee: How many in a row must at a sharp knee, where the few local searches gain by fits.
         last_try: Whether a last try must also fail to move an end, or to get ahead of the front.
 
     >>> import smgjax
