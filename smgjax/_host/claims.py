@@ -8,14 +8,14 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from jax.sharding import Mesh
 
 from smgjax._host import processes, storage
+from smgjax._types import PyTree
 
 
-def _in_use(path: Any) -> str:
+def _in_use(path: str | os.PathLike[str]) -> str:
     return (
         f"The checkpoint {path} is in use by another run. Wait for that run to end, or give each "
         "run a file of its own."
@@ -56,7 +56,7 @@ def _delete(path: Path) -> None:
         path.unlink()
 
 
-def save(path: Path, name: str, version: int, tree: Any) -> None:
+def save(path: Path, name: str, version: int, tree: PyTree) -> None:
     """Write a checkpoint. Where there are no locks, a second run shows by deleting our draft."""
     storage.remove_drafts(path)
     try:

@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, Mesh, NamedSharding, PartitionSpec
 
 from smgjax._maths import checks
 from smgjax._maths.chunks import map_rows
+from smgjax._types import Int, PyTree
 
 
-def check_mesh(mesh: Any) -> None:
+def check_mesh(mesh: object) -> None:
     if mesh is not None and (not isinstance(mesh, Mesh) or mesh.empty):
         raise TypeError(
             'mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), ("devices",)), '
@@ -23,7 +24,7 @@ def check_mesh(mesh: Any) -> None:
         )
 
 
-def on_each(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., Any]:
+def on_each(function: Callable[..., PyTree], mesh: Mesh | None) -> Callable[..., PyTree]:
     """`function` run by every device on the same arguments. All must return the same."""
     if mesh is None:
         return function
@@ -32,13 +33,13 @@ def on_each(function: Callable[..., Any], mesh: Mesh | None) -> Callable[..., An
 
 
 def share_rows(
-    function: Callable[[Any], Any],
-    rows: Any,
-    count: Array | int,
+    function: Callable[[PyTree], PyTree],
+    rows: PyTree,
+    count: Int,
     chunk: int,
     mesh: Mesh | None,
-    skip: Any = 0,
-) -> Any:
+    skip: Int = 0,
+) -> PyTree:
     """`map_rows` inside `on_each`. Rows are dealt in turn, so the live ones are shared evenly."""
     if mesh is None:
         return map_rows(function, rows, count, chunk, skip)
@@ -49,13 +50,13 @@ def share_rows(
     return jax.tree.map(lambda a: lax.collapse(lax.all_gather(a, axes, axis=1), 0, 2)[:size], own)
 
 
-def spread(tree: Any, mesh: Mesh | None) -> Any:
-    """A copy on every device of the arrays that lie on one. Each process gives its own, equal,
-    arrays."""
+def spread(tree: PyTree, mesh: Mesh | None) -> PyTree:
+    """Copy to every device of the mesh those arrays that lie on a single one. Each process gives
+    its own, equal, arrays."""
     if mesh is None or checks.traced(tree):
         return tree
 
-    def copy(a: Any) -> Any:
+    def copy(a: object) -> object:
         if not isinstance(a, Array) or len(a.devices()) > 1:
             return a
         copies = [jax.device_put(a, device) for device in mesh.local_devices]
@@ -66,12 +67,12 @@ def spread(tree: Any, mesh: Mesh | None) -> Any:
     return jax.tree.map(copy, tree)
 
 
-def collect(tree: Any, mesh: Mesh | None) -> Any:
+def collect(tree: PyTree, mesh: Mesh | None) -> PyTree:
     """The results of `on_each` as ordinary arrays of this process."""
     if mesh is None or checks.traced(tree):
         return tree
 
-    def collected(a: Any) -> Array:
+    def collected(a: Array) -> Array:
         if jnp.issubdtype(a.dtype, jax.dtypes.prng_key):  # which a model may carry
             words = collected(jax.random.key_data(a))
             return jax.random.wrap_key_data(words, impl=jax.random.key_impl(a))
@@ -81,15 +82,15 @@ def collect(tree: Any, mesh: Mesh | None) -> Any:
 
 
 def _with_auto_axes(mesh: Mesh) -> Mesh:
-    """On such axes XLA itself divides a user's loss among the devices, whatever it computes."""
+    """The same mesh with Auto axes, on which XLA itself divides any loss among the devices."""
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
-def _is_on_mesh(a: Any) -> bool:
+def _is_on_mesh(a: Array) -> bool:
     return not checks.traced(a) and isinstance(a.sharding, NamedSharding)
 
 
-def _is_split(a: Any) -> bool:
+def _is_split(a: Array) -> bool:
     return _is_on_mesh(a) and not a.is_fully_replicated
 
 
@@ -102,7 +103,7 @@ def _refuse_explicit_context() -> None:
 
 
 def on_auto_axes(a: Array) -> Array:
-    """The same array, with its pieces where they are."""
+    """The same array on its mesh with Auto axes. No piece of it changes device."""
     if not _is_on_mesh(a) or not (_is_split(a) or jax.sharding.get_abstract_mesh().empty):
         return a
     old: Any = a.sharding
@@ -111,18 +112,18 @@ def on_auto_axes(a: Array) -> Array:
     return jax.make_array_from_single_device_arrays(a.shape, sharding, pieces)
 
 
-def explicit_mesh(arrays: list[Array]) -> Any:
+def explicit_mesh(arrays: list[Array]) -> AbstractMesh | None:
     """The mesh with Explicit axes that the arrays' types name, if any does."""
     meshes = (jax.typeof(a).sharding.mesh for a in arrays)
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def sharding_in_type(a: Array, mesh: Any, skip: int = 0) -> NamedSharding:
+def sharding_in_type(a: Array, mesh: AbstractMesh, skip: int = 0) -> NamedSharding:
     """How Explicit axes split the array, or its slices along the first `skip` axes."""
     return NamedSharding(mesh, PartitionSpec(*tuple(jax.typeof(a).sharding.spec)[skip:]))
 
 
-def mesh_for(data: Any, given: Mesh | None) -> Mesh | None:
+def mesh_for(data: PyTree, given: Mesh | None) -> Mesh | None:
     """The mesh on which to split the data: the one that holds it, or else the given one."""
     meshes = [a.sharding.mesh for a in jax.tree.leaves(data) if _is_split(a)]
     meshes += [] if given is None else [given]
@@ -147,18 +148,18 @@ class Padded:
     rows: int = field(metadata={"static": True})
 
 
-def split_rows(data: Any, mesh: Mesh) -> Any:
+def split_rows(data: PyTree, mesh: Mesh) -> PyTree:
     """Each array's rows, split among the devices. One that is already split stays as it is."""
     by_rows = NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
-    def split(a: Array) -> Any:
+    def split(a: Array) -> Array | Padded:
         if len(a) < mesh.size or _is_split(a):
             return a
         if checks.traced(a):
             return lax.with_sharding_constraint(a, by_rows)
         whole, each = np.asarray(a), -(-len(a) // mesh.size)
 
-        def piece(index: Any) -> np.ndarray:
+        def piece(index: tuple[slice, ...] | None) -> np.ndarray:
             own = whole[index]
             return np.pad(own, [(0, each - len(own))] + [(0, 0)] * (a.ndim - 1))
 
@@ -168,10 +169,10 @@ def split_rows(data: Any, mesh: Mesh) -> Any:
     return jax.tree.map(split, data)
 
 
-def unpadded(tree: Any) -> Any:
+def unpadded(tree: PyTree) -> PyTree:
     """Inside a program, the true rows of what `split_rows` returned. No row changes device."""
 
-    def is_padded(node: Any) -> bool:
+    def is_padded(node: object) -> bool:
         return isinstance(node, Padded)
 
     return jax.tree.map(lambda a: a.array[: a.rows] if is_padded(a) else a, tree, is_leaf=is_padded)

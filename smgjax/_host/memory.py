@@ -18,6 +18,7 @@ class TooLarge(MemoryError, ValueError):
 
 
 def host_limit() -> float:
+    """The host's memory in bytes, or its container's limit if that is lower."""
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):  # Windows has no sysconf
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -28,6 +29,7 @@ def host_limit() -> float:
 
 
 def device_limit() -> float:
+    """The first local device's memory in bytes, or the host's if it reports none."""
     device = jax.local_devices(backend=backend.platform())[0]
     return (device.memory_stats() or {}).get("bytes_limit") or host_limit()
 
@@ -41,7 +43,8 @@ def _require(parts: dict[str, int], place: str, limit: float) -> None:
 
 
 def require(parts: dict[str, int]) -> None:
-    """`parts` gives the bytes of each part of the work, under the advice that would shrink it."""
+    """Raise `TooLarge` unless the work fits on the device. `parts` gives the bytes of each part of
+    the work, under the advice that would shrink it."""
     _require(parts, "device", device_limit())
 
 
@@ -52,5 +55,5 @@ def for_chunk() -> int:
 
 
 def require_on_host(parts: dict[str, int]) -> None:
-    """The same for NumPy's arrays, which an accelerator's memory does not limit."""
+    """As `require`, for NumPy's arrays, which an accelerator's memory does not limit."""
     _require(parts, "host", host_limit())

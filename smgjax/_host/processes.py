@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
+from jax.typing import ArrayLike, DTypeLike
 
 
 def is_leader(mesh: Mesh | None) -> bool:
@@ -13,7 +14,7 @@ def is_leader(mesh: Mesh | None) -> bool:
     return mesh is None or not mesh.is_multi_process or jax.process_index() == 0
 
 
-def from_all(mesh: Mesh | None, *numbers: Any, dtype: Any = np.int32) -> np.ndarray:
+def from_all(mesh: Mesh | None, *numbers: ArrayLike, dtype: DTypeLike = np.int32) -> np.ndarray:
     """These numbers from every process, one row each."""
     own = np.array([numbers], dtype)
     if mesh is None or not mesh.is_multi_process:
@@ -27,9 +28,11 @@ def on_any(mesh: Mesh | None, *facts: bool) -> list[bool]:
 
 
 def longest(mesh: Mesh | None, seconds: float) -> float:
+    """The greatest of all the processes' `seconds`."""
     return float(from_all(mesh, seconds, dtype=np.float32).max())
 
 
 def require_agreement(mesh: Mesh | None, *numbers: Any) -> None:
+    """Raise unless every process gives the same numbers. `None` counts as zero."""
     if np.ptp(from_all(mesh, *(number or 0 for number in numbers)), axis=0).any():
         raise ValueError("Every process needs the same key, and must see the same checkpoint file.")

@@ -21,10 +21,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from smgjax._types import PyTree
+
 _ADDED_TO_NUMPY = 2  # the `isbuiltin` of types such as bfloat16
 
 
-def _describe_array(leaf: Any, arrays: list[np.ndarray]) -> Any:
+Description = int | dict[str, Any] | None  # a node of the header's `tree`; an int names a member
+
+
+def _describe_array(leaf: object, arrays: list[np.ndarray]) -> Description:
     if isinstance(leaf, jax.Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         words = _describe_array(jax.random.key_data(leaf), arrays)
         return {"key": [str(jax.random.key_impl(leaf)), words]}
@@ -38,7 +43,8 @@ def _describe_array(leaf: Any, arrays: list[np.ndarray]) -> Any:
     return len(arrays) - 1
 
 
-def _describe(node: Any, arrays: list[np.ndarray]) -> Any:
+def _describe(node: PyTree, arrays: list[np.ndarray]) -> Description:
+    """The nesting of `node`, for JSON. Its arrays are appended to `arrays`."""
     if node is None:
         return None
     if type(node) is dict and all(isinstance(key, str | int) for key in node):
@@ -54,7 +60,7 @@ def _describe(node: Any, arrays: list[np.ndarray]) -> Any:
     return {"named": [[p, _describe(a, arrays)] for p, (_, a) in zip(paths, named, strict=True)]}
 
 
-def _rebuild(node: Any, arrays: Any) -> Any:
+def _rebuild(node: Description, arrays: Any) -> PyTree:
     if node is None:
         return None
     if isinstance(node, int):
@@ -111,7 +117,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         draft.unlink(missing_ok=True)
 
 
-def save(path: str | os.PathLike[str], name: str, version: int, tree: Any) -> None:
+def save(path: str | os.PathLike[str], name: str, version: int, tree: PyTree) -> None:
+    """Write a pytree atomically, as this `version` of the format `name`."""
     arrays: list[np.ndarray] = []
     header = json.dumps({"format": name, "version": version, "tree": _describe(tree, arrays)})
     members: dict[str, Any] = {str(i): array for i, array in enumerate(arrays)}
@@ -128,7 +135,7 @@ def remove_drafts(path: Path) -> None:
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str], name: str, version: int, *also: tuple[str, int]) -> Any:
+def load(path: str | os.PathLike[str], name: str, version: int, *also: tuple[str, int]) -> PyTree:
     """The tree in a file of this format, or of one of those in `also`."""
     known = dict([(name, version), *also])
     with open(path, "rb") as file:

@@ -11,16 +11,17 @@ from jax import Array, lax
 
 from smgjax._maths import qp
 from smgjax._maths.rule import Evidence, Lesson, Rule, RuleMemory  # pickles name them here too
+from smgjax._types import Float, PyTree
 
 
 class MultiGradient(NamedTuple):
-    direction: Any  # Σ λᵢ gᵢ
+    direction: PyTree  # Σ λᵢ gᵢ
     weights: Array  # λ
     memory: RuleMemory  # for the next step
     is_finite: Array
 
 
-def _gramian(jacobian: Any, second: Any, normalize: bool) -> tuple[Array, Array, Array]:
+def _gramian(jacobian: PyTree, second: PyTree, normalize: bool) -> tuple[Array, Array, Array]:
     """`Evidence.gram` and `scale`, and the gradients' lengths."""
     if second is None:
         gram, lengths = qp.unit_gramian(jacobian)
@@ -34,13 +35,15 @@ def _gramian(jacobian: Any, second: Any, normalize: bool) -> tuple[Array, Array,
 
 
 def _branchless_gramian(jacobian: Array) -> tuple[Array, Array, Array]:
-    """`_gramian` branches, to read a large Jacobian only once. Under `vmap` both branches run."""
+    """`_gramian` of one array, with no `cond`. That one branches so as to read a large Jacobian
+    only once, but under `vmap` both branches run."""
     largest, root = abs(jacobian).max(), 2 ** math.ceil(math.log2(jacobian.shape[1]) / 2)
     gram, scale = qp.gramian(jacobian) / root**2, jnp.where(largest > 0, largest, 1) * root
     return gram, scale, jnp.sqrt(jnp.diag(gram)) * scale
 
 
-def init(rule: Rule, m: int, x: Any) -> RuleMemory:
+def init(rule: Rule, m: int, x: PyTree) -> RuleMemory:
+    """A rule's memory before the first step, for m objectives and variables like `x`."""
     dtype = jnp.result_type(jnp.float32, *jax.tree.leaves(x))
     weights, tracked = jnp.full(m, 1 / m, dtype), None
     if rule.tracking is not None:
@@ -51,11 +54,11 @@ def init(rule: Rule, m: int, x: Any) -> RuleMemory:
     return RuleMemory(weights, jnp.zeros((), jnp.int32), tracked)
 
 
-def _as_rows(jacobian: Any) -> Any:
+def _as_rows(jacobian: PyTree) -> PyTree:
     return jax.tree.map(lambda a: a.reshape(len(a), -1), jacobian)
 
 
-def _all_finite(tree: Any) -> Array:
+def _all_finite(tree: PyTree) -> Array:
     return jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
 
 
@@ -63,18 +66,18 @@ def _counts(lengths: Array, for_optimizer: bool) -> Array:
     return (lengths > 0) | (lengths.max() == 0) | (not for_optimizer)
 
 
-def _factors(lengths: Array, normalize: bool) -> Any:
+def _factors(lengths: Array, normalize: bool) -> Float:
     return jnp.where(lengths > 0, 1 / lengths, 0) if normalize else 1
 
 
-def _weigh(rule: Rule, seen: Evidence) -> tuple[Array, Any]:
+def _weigh(rule: Rule, seen: Evidence) -> tuple[Array, PyTree]:
     """This step's weights, and what to carry, in the types of the last step's."""
     weighed = rule.weigh(seen)
     weights, carried = weighed if isinstance(weighed, tuple) else (weighed, weighed)
     return weights, _in_types_of(seen.previous, carried)
 
 
-def _in_types_of(old: Any, new: Any) -> Any:
+def _in_types_of(old: PyTree, new: PyTree) -> PyTree:
     return jax.tree.map(lambda a, b: jnp.asarray(b).astype(a.dtype), old, new)
 
 
@@ -82,14 +85,15 @@ def from_passes(
     rule: Rule,
     state: RuleMemory,
     value: Any,
-    gradient: Callable[[Array], Any],
-    jacobian: Callable[[], Any],
+    gradient: Callable[[Array], PyTree],
+    jacobian: Callable[[], PyTree],
     *,
     normalize: bool = False,
     for_optimizer: bool = False,
 ) -> MultiGradient:
-    """The weights first, and then `gradient(weights)`, that of the weighted sum. `jacobian()` need
-    only have the right inner products, and is called only if the rule is due for them."""
+    """The multi-gradient by backward passes: first the weights, then `gradient(weights)`, that of
+    the weighted sum. `jacobian()` need only have the right inner products, and is called only if
+    the rule is due for them."""
     ones, lesson = jnp.ones_like(state.weights), state.tracked
     gram, scale, lengths = blank = 0 * jnp.outer(ones, ones), ones[0], ones
 
@@ -124,17 +128,22 @@ def learn(rule: Rule, state: RuleMemory, after: Array) -> RuleMemory:
 def aggregate(
     rule: Rule,
     state: RuleMemory,
-    jacobian: Any,
-    second: Any = None,
-    third: Any = None,
+    jacobian: PyTree,
+    second: PyTree = None,
+    third: PyTree = None,
     *,
-    value: Any = None,
+    value: Array | None = None,
     is_branchless: bool = False,
     normalize: bool = False,
     for_optimizer: bool = False,
 ) -> MultiGradient:
-    """`for_optimizer` departs from the published rules, as `multi_gradient` does: a gradient that
-    is exactly zero takes no weight, since no step raises its objective, to first order."""
+    """The weights λ that `rule` gives a Jacobian, and the multi-gradient Σ λᵢ gᵢ: line 4 of
+    Algorithm 1. `second` and `third` are Jacobians of independent batches, and `value` has the
+    objectives, shape (m,), for the rules that need them.
+
+    `for_optimizer` departs from the published rules, as `multi_gradient` does: a gradient that is
+    exactly zero takes no weight, since no step raises its objective, to first order.
+    """
     if rule.one_pass is not None:
         gradient = partial(qp.combine, jacobian=jacobian)
         passes = gradient, lambda: jacobian

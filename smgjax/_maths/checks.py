@@ -1,28 +1,29 @@
 """Checks of arguments, made before anything compiles. Traced values pass unseen."""
 
 import numbers
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 
-def traced(tree: Any) -> bool:
+def traced(tree: object) -> bool:
+    """Whether any leaf is a JAX tracer, whose value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def is_tracing(*args: Any) -> bool:
-    """Under `jit` a new array is traced, even if no argument is."""
+def is_tracing(*args: object) -> bool:
+    """Whether an argument is traced, or the caller is under `jit`, where any new array is."""
     return traced((args, jax.device_put(np.int32(0))))
 
 
-def array_module(tree: Any) -> Any:
+def array_module(tree: object) -> ModuleType:
     """NumPy, unless something is traced: outside `jit`, JAX compiles each operation on its own."""
     return jnp if traced(tree) else np
 
 
-def whole(name: str, value: Any, least: int = 1) -> int:
+def whole(name: str, value: object, least: int = 1) -> int:
     """`value` as a Python integer of at least `least`."""
     if traced(value):
         raise TypeError(f"{name} fixes a shape: under jax.jit, make it a static argument.")
@@ -31,7 +32,7 @@ def whole(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False) -> None:
+def positive(name: str, value: object, *, or_zero: bool = False) -> None:
     """Raise unless every entry of `value` is finite and above zero."""
     if traced(value):
         return

@@ -6,7 +6,7 @@ hold a solver, with `jax.lax.stop_gradient` on what goes in or on what comes out
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,10 @@ from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from smgjax._types import PyTree
+
+T = TypeVar("T")
+
 MESSAGE = (
     "This solver cannot be differentiated: only pareto_front can, when it is run in one call. "
     "Apply jax.lax.stop_gradient to the problem and to the solver's other arguments. For the "
@@ -22,11 +26,11 @@ MESSAGE = (
 )
 
 
-def _refuse(*_: Any, message: str) -> NoReturn:
+def _refuse(*_: object, message: str) -> NoReturn:
     raise TypeError(message)
 
 
-def _transpose(cotangent: Any, tangent: Any, message: str) -> list[None]:
+def _transpose(cotangent: object, tangent: object, message: str) -> list[None]:
     return [None] if isinstance(cotangent, ad.Zero) else _refuse(message=message)
 
 
@@ -44,7 +48,9 @@ def _depending(message: str, result: Array, sources: list[Array]) -> Array:
     return result
 
 
-def _depending_jvp(message: str, primals: Any, tangents: Any) -> tuple[Array, Any]:
+def _depending_jvp(
+    message: str, primals: tuple[Array, list[Array]], tangents: PyTree
+) -> tuple[Array, Array]:
     moving = [jnp.sum(tangent) for tangent in tangents[1] if not isinstance(tangent, SymbolicZero)]
     result = _depending(message, *primals)
     if not moving:
@@ -56,21 +62,21 @@ def _depending_jvp(message: str, primals: Any, tangents: Any) -> tuple[Array, An
 _depending.defjvp(_depending_jvp, symbolic_zeros=True)
 
 
-def _may_vary(leaf: Any) -> bool:
+def _may_vary(leaf: object) -> bool:
     return isinstance(leaf, jax.core.Tracer) and jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact)
 
 
-def varying(tree: Any) -> list[Array]:
+def varying(tree: PyTree) -> list[Array]:
     """The leaves that may have a derivative."""
     return list(filter(_may_vary, jax.tree.leaves(tree)))
 
 
-def held(tree: Any) -> Any:
-    """With no derivative."""
+def held(tree: T) -> T:
+    """The tree with `stop_gradient` on every leaf that may have a derivative."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if _may_vary(a) else a, tree)
 
 
-def tied(result: Any, sources: Any, message: str) -> Any:
+def tied(result: T, sources: PyTree, message: str) -> T:
     """`result`, whose derivative by any of the `sources` raises `TypeError` if it is used."""
     if not (leaves := varying(sources)):
         return result
@@ -82,13 +88,13 @@ def tied(result: Any, sources: Any, message: str) -> Any:
     return jax.tree.map(tie, result)
 
 
-def refused(solver: Callable[..., Any], *args: Any) -> Any:
+def refused(solver: Callable[..., T], *args: PyTree) -> T:
     """`solver(*args)`, with derivatives that raise `TypeError` if they are used."""
     return tied(solver(*held(args)), args, MESSAGE)
 
 
 class Withheld:
-    """It stands for arrays whose derivative is refused, and any use of it raises."""
+    """A stand-in for arrays whose derivative is refused. Any use of it raises `TypeError`."""
 
     def __init__(self, message: str) -> None:
         self.message = message
@@ -104,9 +110,9 @@ class Withheld:
 jax.tree_util.register_pytree_node(Withheld, Withheld.refuse, Withheld.refuse)
 
 
-def withheld(result: Any, sources: Any, message: str) -> Any:
-    """As `tied`, for what may well go unused. Outside `jit`, forward mode computes each derivative
-    at once, and so would refuse it at once."""
+def withheld(result: PyTree, sources: PyTree, message: str) -> PyTree:
+    """As `tied`, for a result that may well go unused. Outside `jit`, forward mode computes each
+    derivative at once, and so would refuse it at once: a `Withheld` is then returned instead."""
     try:
         return tied(result, sources, message)
     except TypeError as error:

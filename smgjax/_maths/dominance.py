@@ -1,4 +1,4 @@
-"""Which points no other point beats. Of equal points the first stays; non-finite ones never do."""
+"""Find the non-dominated points. Of equal points the first stays; non-finite ones never do."""
 
 from collections.abc import Callable
 from functools import reduce
@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax._maths.fusion import once
+from smgjax._types import Int
 
 BLOCK = 32  # rows that all the others are compared with at once
 STRIP = 64  # rows in a strip of the grid; its table and the pairs in its strips then cost alike
@@ -76,8 +77,8 @@ def _sweep(f: Array) -> tuple[Array, Array]:
 
 
 def least_over(score: Callable[[list[Array], Array], Array], f: Array, others: Array) -> Array:
-    """For each row of `f`, the least score among every `BLOCK`-th row of `others`, from each of
-    the first `BLOCK`: shape (BLOCK, len(f)), which is also all the memory that it takes.
+    """The least scores of each row of `f` against `others`, shape (BLOCK, len(f)), which is also
+    all the memory that it takes. Entry (b, i) is row i's least over `others[b::BLOCK]`.
 
     `score` is given each objective's difference, other minus own, and the others' indices.
     """
@@ -85,7 +86,7 @@ def least_over(score: Callable[[list[Array], Array], Array], f: Array, others: A
     blocks = blocks.reshape(-1, BLOCK, f.shape[1]).transpose(0, 2, 1)
     columns = [once(column) for column in f.T]
 
-    def scores(k: Array | int) -> Array:
+    def scores(k: Int) -> Array:
         block = lax.dynamic_index_in_dim(blocks, k, keepdims=False)
         gaps = [block[j, :, None] - column for j, column in enumerate(columns)]
         return score(gaps, jnp.int32(k * BLOCK) + jnp.arange(BLOCK, dtype=jnp.int32)[:, None])
@@ -109,7 +110,8 @@ def _beats_strictly(gaps: list[Array], other: Array, own: Array) -> Array:
 
 
 def _all_pairs(f: Array, beats: Callable[..., Array] = _beats) -> tuple[Array, Array]:
-    """`beats` is given each objective's difference, other minus own, and the two rows' indices."""
+    """Which rows no other `beats`, and their indices. `beats` is given each objective's difference,
+    other minus own, and the two rows' indices."""
     index = jnp.arange(len(f), dtype=jnp.int32)
 
     def spared(gaps: list[Array], other: Array) -> Array:
@@ -124,7 +126,7 @@ def ranks(values: Array) -> Array:
 
 
 def order_by(rank: Array, order: Array) -> Array:
-    """The indices in `order`, sorted by their `rank`, which is below their number. Ties stay."""
+    """The indices in `order`, stably sorted by their `rank`, which is less than `len(order)`."""
     size = len(order)
     if size > 2**16:
         return order[jnp.argsort(rank[order], stable=True)]

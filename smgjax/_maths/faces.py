@@ -4,11 +4,12 @@
 
 The bounds are kept by clipping, so the dual has one multiplier for each constraint, however many
 variables there are. It is concave and piecewise quadratic, and Newton's method climbs it.
+A *face* is one linearised constraint.
 """
 
 from collections.abc import Iterator
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +18,7 @@ from jax.custom_batching import sequential_vmap
 
 from smgjax._maths.linear import product, solve_positive
 from smgjax._maths.qp import norm
+from smgjax._types import Float
 
 NEWTON_STEPS = 12  # each may change many faces at once; a move that is still off is merely rejected
 SHARES = np.array([2, 1, 0.5, 0.2, 0.04, 0.01, 0.002])  # of a Newton step: the best is taken
@@ -45,7 +47,7 @@ class Faces(NamedTuple):
     value: Array
     jacobian: Array
     is_equality: Array
-    guess: Array | None = None  # at the multipliers of the next move, if there is one
+    guess: Array | None = None  # a warm start for the multipliers of the next move
     rows: Array | None = None  # which of the constraints these are
 
     @property
@@ -64,8 +66,8 @@ class Faces(NamedTuple):
         return jnp.where(lengths > 0, lengths, 1)
 
     def working_set(self, count: int, scale: Array) -> "Faces":
-        """The equalities, and then the faces that `x` is most beyond or nearest to. So `x` is
-        feasible for all if it is for these."""
+        """The `count` faces that matter most: the equalities, and then those that `x` is most
+        beyond or nearest to. So `x` is feasible for all if it is for these."""
         if count == len(self.value):
             return self._replace(rows=jnp.arange(count, dtype=jnp.int32))
         beyond = jnp.where(self.excess > 0, self.excess, self.value) / self.steepness(scale)
@@ -80,8 +82,9 @@ class Faces(NamedTuple):
         assert self.rows is not None
         return jnp.sum(jnp.where(self.rows[:, None] == earlier.rows, multipliers, 0), axis=1)
 
-    def nearest_move(self, target: Array, scale: Array, lower: Any, upper: Any) -> Move:
-        """The move from `x` that is nearest to the move `target`, in variables over `scale`."""
+    def nearest_move(self, target: Array, scale: Array, lower: Float, upper: Float) -> Move:
+        """The feasible move from `x` that is nearest to the move `target`, shape (n,). Distances
+        are measured in the variables divided by `scale`."""
         steepness = self.steepness(scale)
         normals = self.jacobian * scale / steepness[:, None]
         # A face far beyond the target's reach may be brought closer, which keeps the sums finite.
@@ -109,6 +112,7 @@ def _nearest(
     upper: Array,
     guess: Array,
 ) -> Move:
+    """Solve the module's problem, with A = `normals`, c = `offsets` and t = `target`."""
     rounding = ROUNDING * jnp.finfo(target.dtype).eps
 
     def pushed(multipliers: Array) -> Array:
@@ -123,7 +127,7 @@ def _nearest(
     def is_held(state: _Climb) -> Array:
         return is_equality | (state.multipliers > 0)
 
-    def chosen(size: int, state: _Climb) -> tuple[Any, Array]:
+    def chosen(size: int, state: _Climb) -> tuple[slice | Array, Array]:
         """The rows of Newton's system: the faces that hold the move, then the most violated."""
         if size == len(offsets):
             return slice(None), state.is_active
@@ -173,8 +177,8 @@ def _nearest(
 
 
 def _in_turn(*given: Array) -> Move:
-    """Under `vmap` a CPU solves for one point after another. LAPACK would do so anyway, and then
-    no point waits for the steps of the slowest."""
+    """`_nearest`, which under `vmap` a CPU solves for one point after another. LAPACK would do so
+    anyway, and then no point waits for the steps of the slowest."""
     return lax.platform_dependent(*given, cpu=sequential_vmap(_nearest), default=_nearest)
 
 

@@ -13,9 +13,12 @@ FORWARD_COLUMNS = 32  # of a Jacobian, computed together: each takes the memory 
 def with_jacobian(
     function: Callable[[Array], Array], flat: Array, is_tall: bool = False
 ) -> tuple[Array, Array]:
-    """A scalar or a vector, and its derivatives: in reverse mode, or forwards if it `is_tall`
-    and has far more values than variables. A `lax.while_loop` has only the one mode and a
-    `jax.custom_vjp` only the other, so each stands in where it must."""
+    """The value of `function` at `flat`, a scalar or a vector, and its derivatives there.
+
+    It uses reverse mode, or forward mode if the Jacobian `is_tall`, with far more values than
+    variables. If that mode fails it tries the other: a `lax.while_loop` has only forward mode, and
+    a `jax.custom_vjp` only reverse.
+    """
     first, second = (_forwards, _row_by_row) if is_tall else (_in_reverse, _forwards)
     try:
         return first(function, flat)

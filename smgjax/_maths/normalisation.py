@@ -9,10 +9,12 @@ two points, and progress there would not count. So each objective u, scaled to [
 On any other front α is zero.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+
+from smgjax._types import Int
 
 # A knee is sharp if it lies within so many spacings of the ideal point, and within this distance.
 SHARP_SPACINGS, SHARP_DISTANCE = 8, 0.25
@@ -20,7 +22,7 @@ SHARP_SPACINGS, SHARP_DISTANCE = 8, 0.25
 KNEE_POINTS = 150
 
 
-def extent(f: Array, size: Array | int) -> tuple[Array, Array]:
+def extent(f: Array, size: Int) -> tuple[Array, Array]:
     """The least and greatest of each objective over the first `size` rows."""
     live = jnp.arange(len(f))[:, None] < size
     sides = jnp.where(live, f, jnp.inf), jnp.where(live, f, -jnp.inf)
@@ -30,6 +32,7 @@ def extent(f: Array, size: Array | int) -> tuple[Array, Array]:
 
 
 def scaled(f: Array, low: Array, high: Array) -> Array:
+    """(f − low) / (high − low), safe from overflow and from a range of zero."""
     # Sixteenths: the difference of finite numbers can overflow, and XLA divides by way of the
     # reciprocal, which it flushes to zero for the very largest.
     span = high / 16 - low / 16
@@ -43,8 +46,8 @@ class Normalisation(NamedTuple):
     strength: Array  # α
 
     @staticmethod
-    def of(f: Array, size: Array, capacity: Any = None) -> "Normalisation":
-        """For the front in the first `size` rows, of a list that keeps `capacity` points."""
+    def of(f: Array, size: Array, capacity: Int | None = None) -> "Normalisation":
+        """Fit it to the front in the first `size` rows, of a list that keeps `capacity` points."""
         (low, high), capacity = extent(f, size), len(f) if capacity is None else capacity
         knee = jnp.min(scaled(f, low, high).sum(axis=1), where=jnp.arange(len(f)) < size, initial=1)
         knee = jnp.where(knee > 0, knee, 1)  # a single point has none

@@ -1,13 +1,14 @@
 """The shortest vector in the convex hull of the gradients: Jacobian → Gramian → weights."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax._maths import settings
+from smgjax._types import PyTree
 
 HIGHEST = lax.Precision.HIGHEST  # GPUs and TPUs otherwise multiply in reduced precision
 BLOCK = 4096  # columns of a Jacobian that a CPU multiplies at a time, so that they stay in cache
@@ -17,11 +18,12 @@ class MinNorm(NamedTuple):
     """Weights on the simplex, the gradients' weighted sum, and the relative duality gap."""
 
     weights: Array
-    direction: Any
+    direction: PyTree
     gap: Array
 
 
 def wide(leaf: Array) -> Array:
+    """The array in at least float32."""
     return leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32))
 
 
@@ -32,25 +34,25 @@ def norm(vector: Array) -> Array:
     return largest[..., 0] * jnp.sqrt(jnp.sum(unit * unit, axis=-1))
 
 
-def _largest_entries(jacobian: Any) -> Array:
+def _largest_entries(jacobian: PyTree) -> Array:
     """The largest magnitude in each gradient."""
     rows = [abs(wide(leaf)).reshape(len(leaf), -1) for leaf in jax.tree.leaves(jacobian)]
     return reduce(jnp.maximum, [jnp.max(row, axis=1, initial=0) for row in rows])
 
 
-def _divided(jacobian: Any, divisors: Array) -> Any:
+def _divided(jacobian: PyTree, divisors: Array) -> PyTree:
     """Each gradient over its own divisor, or all over one. A zero divisor counts as one."""
     divisors = jnp.where(divisors > 0, divisors, 1)[..., None]
     return jax.tree.map(lambda leaf: wide(leaf).reshape(len(leaf), -1) / divisors, jacobian)
 
 
-def gramian(jacobian: Any) -> Array:
+def gramian(jacobian: PyTree) -> Array:
     """J Jᵀ up to a positive factor, chosen so that nothing overflows or underflows."""
     scaled = _divided(jacobian, _largest_entries(jacobian).max())
     return products(scaled, scaled)
 
 
-def products(left: Any, right: Any) -> Array:
+def products(left: PyTree, right: PyTree) -> Array:
     """J Kᵀ for two Jacobians, summed leaf by leaf in at least float32."""
 
     def whole(a: Array, b: Array) -> Array:
@@ -86,7 +88,7 @@ def _has_safe_squares(squares: Array) -> Array:
     return ((squares > 1e-24) & (squares < 1e36)).all()
 
 
-def unit_gramian(jacobian: Any) -> tuple[Array, Array]:
+def unit_gramian(jacobian: PyTree) -> tuple[Array, Array]:
     """The cosines between the gradients, and their lengths, at any scale.
 
     It reads the Jacobian once, unless a square overflows or underflows.
@@ -103,7 +105,7 @@ def unit_gramian(jacobian: Any) -> tuple[Array, Array]:
     return cosines(gram)[0], jnp.sqrt(jnp.diag(gram)) * factor
 
 
-def lengths(jacobian: Any) -> Array:
+def lengths(jacobian: PyTree) -> Array:
     """The length of each gradient, at any scale, with no Gramian."""
     rows = [wide(leaf).reshape(len(leaf), -1) for leaf in jax.tree.leaves(jacobian) if leaf.size]
     squares = reduce(jnp.add, [jnp.sum(row * row, axis=1) for row in rows])
@@ -114,7 +116,7 @@ def lengths(jacobian: Any) -> Array:
     )
 
 
-def scaled_products(left: Any, right: Any, lengths: Array) -> Array:
+def scaled_products(left: PyTree, right: PyTree, lengths: Array) -> Array:
     """`products` with row i of each Jacobian divided by `lengths[i]`, at any scale."""
     safe = jnp.where(lengths > 0, lengths, 1)
     return lax.cond(
@@ -124,7 +126,7 @@ def scaled_products(left: Any, right: Any, lengths: Array) -> Array:
     )
 
 
-def combine(weights: Array, jacobian: Any) -> Any:
+def combine(weights: Array, jacobian: PyTree) -> PyTree:
     """Σ weights[i] · jacobian[i], leaf by leaf."""
     return jax.tree.map(
         lambda leaf: jnp.tensordot(weights, wide(leaf), 1, precision=HIGHEST), jacobian
@@ -181,7 +183,7 @@ def min_norm_weights(gram: Array) -> Array:
 
 
 @settings.jit
-def solve(jacobian: Any) -> MinNorm:
+def solve(jacobian: PyTree) -> MinNorm:
     """`min_norm` without the checks of its input."""
     gram = gramian(jacobian)
     weights = min_norm_weights(gram)
@@ -190,7 +192,7 @@ def solve(jacobian: Any) -> MinNorm:
     return MinNorm(weights, combine(weights, jacobian), jnp.maximum(gap, 0))
 
 
-def count_objectives(jacobian: Any) -> int:
+def count_objectives(jacobian: PyTree) -> int:
     """The length of the leading axis that all leaves must share."""
     shapes = [jnp.shape(leaf) for leaf in jax.tree.leaves(jacobian)]
     leading = {shape[0] if shape else 0 for shape in shapes}
@@ -202,7 +204,7 @@ def count_objectives(jacobian: Any) -> int:
     return leading.pop()
 
 
-def min_norm(jacobian: Any) -> MinNorm:
+def min_norm(jacobian: PyTree) -> MinNorm:
     """The shortest convex combination of the gradients: min ‖Σ λᵢ gᵢ‖ over the simplex.
 
     This is the subproblem of Liu and Vicente's Algorithm 1. Stepping against `direction` lowers

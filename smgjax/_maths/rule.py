@@ -7,7 +7,10 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from smgjax._types import Bool, PyTree
+
 Schedule = Callable[[Array], Array]  # of the step's number; a pytree too
+Weighed = Array | tuple[Array, PyTree]  # a step's weights, alone or with what to carry to the next
 
 
 class Evidence(NamedTuple):
@@ -53,12 +56,15 @@ class OnePass(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Rule:
-    """`weigh(evidence)` gives the weights, or a pair: this step's, and those to carry to the next.
-    `tracking` is the schedule of a running mean of the Jacobian to use in its place, and `needs`
-    names one more input, `"value"` or `"second"`. A rule that `takes_third` steps along a third.
-    With `steps_afresh`, only the weights come from that mean when an optimiser follows."""
+    """A way to weigh the objectives' gradients, with what it needs from a step.
 
-    weigh: Callable[[Evidence], Any]  # a pytree too
+    `weigh(evidence)` gives the weights, or a pair: this step's, and those to carry to the next.
+    `tracking` is the schedule of a running mean of the Jacobian to use in its place; with
+    `steps_afresh`, only the weights come from that mean when an optimiser follows. `needs` names
+    one more input, `"value"` or `"second"`. A rule that `takes_third` steps along a third batch.
+    """
+
+    weigh: Callable[[Evidence], Weighed]  # a pytree too
     tracking: Schedule | None = None
     needs: str | None = field(default=None, metadata={"static": True})
     steps_afresh: bool = field(default=False, metadata={"static": True})
@@ -73,7 +79,7 @@ class Rule:
             )
         return self.weigh(seen)
 
-    def is_due(self, step: Array) -> Any:
+    def is_due(self, step: Array) -> Bool:
         """Whether it weighs this step's Jacobian."""
         return self.one_pass is None or self.one_pass.due is not None and self.one_pass.due(step)
 
@@ -91,15 +97,15 @@ class Rule:
 
     @property
     def needs_exact_value(self) -> bool:
-        """A rule of one pass sees a mini-batch's losses instead."""
+        """Whether it reads the exact objectives. A one-pass rule sees a mini-batch's instead."""
         return self.needs == "value" and self.one_pass is None
 
 
 class Lesson(NamedTuple):
     """A one-pass rule's memory, and the losses before a step that it has yet to learn from."""
 
-    memory: Any
-    before: Any
+    memory: PyTree
+    before: Array | None
     is_pending: Array
 
 
@@ -108,4 +114,4 @@ class RuleMemory(NamedTuple):
 
     weights: Array
     steps: Array
-    tracked: Any  # a running mean of the Jacobian, or a `Lesson`
+    tracked: PyTree  # a running mean of the Jacobian, or a `Lesson`

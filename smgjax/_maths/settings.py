@@ -8,6 +8,7 @@ import jax
 
 
 def precision() -> str:
+    """The precision of products that the user has chosen, or else the highest."""
     return jax.default_matmul_precision.value or "highest"
 
 

@@ -1,7 +1,6 @@
 """Thin a surface by the distances between its points, so that its flat parts and ends stay."""
 
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from smgjax._maths.dominance import BLOCK, compact, order_by, ranks, sort
 from smgjax._maths.fusion import once
 from smgjax._maths.normalisation import extent, scaled
 from smgjax._maths.thinning import corners, jitter, nearest
+from smgjax._types import Int
 
 # What being behind another point in an objective adds to the distance, where being ahead adds 1.
 # With less, the list converges a little further and is less even.
@@ -48,8 +48,8 @@ def _neighbours(f: Array) -> Array:
     return jnp.clip(found.transpose(1, 0, 2).reshape(BLOCK, -1)[:, :size], 0, size - 1)
 
 
-def _survivors(f: Array, size: Array, capacity: Any) -> Array:
-    """Which of the first `size` rows stay, as those nearest to another go by turns."""
+def _survivors(f: Array, size: Array, capacity: Int) -> Array:
+    """Which of the first `size` rows stay. Each pass drops some of those nearest to another."""
     m, place = f.shape[1], jnp.arange(len(f), dtype=jnp.int32)
     is_corner = (place[:, None] == corners(f, size)).any(axis=1)
     others = once(_neighbours(f))
@@ -77,7 +77,7 @@ def _survivors(f: Array, size: Array, capacity: Any) -> Array:
     return lax.while_loop(lambda state: state[1] > capacity, drop, (place < size, size))[0]
 
 
-def thin_surface(f: Array, size: Array, capacity: Any) -> tuple[Array, Array]:
+def thin_surface(f: Array, size: Array, capacity: Int) -> tuple[Array, Array]:
     """The indices and the number of the points that stay, out of the first `size`."""
     place = jnp.arange(len(f), dtype=jnp.int32)
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import reduce
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax import Array, lax
 from smgjax._maths.dominance import BLOCK, compact, least_over, sort
 from smgjax._maths.fusion import once
 from smgjax._maths.normalisation import Normalisation
+from smgjax._types import Int
 
 RAYS = 16
 BREAK = 3  # even spacings: a longer gap parts two pieces of a curve, which is at most 2 long
@@ -22,7 +22,7 @@ def jitter(place: Array, f: Array) -> Array:
     return 1 + (place % 4093 * 613 % 4093).astype(f.dtype) * 2.0**-20
 
 
-def _along_curve(f: Array, size: Array, capacity: Any) -> tuple[Array, Array]:
+def _along_curve(f: Array, size: Array, capacity: Int) -> tuple[Array, Array]:
     """Two objectives, sorted: drop the points whose neighbours are closest.
 
     Dropping a point between gaps a and b adds 2ab to the sum of squared gaps, which IGD follows.
@@ -52,7 +52,8 @@ def _along_curve(f: Array, size: Array, capacity: Any) -> tuple[Array, Array]:
 
 
 def shortfall(gaps: list[Array]) -> Array:
-    """The squared distance that a point, so far from another, must move to dominate it."""
+    """The squared distance that one point must move to dominate another. `gaps` has each
+    objective's difference, the first point's minus the other's."""
     return reduce(jnp.add, [jnp.maximum(gap, 0) ** 2 for gap in gaps])
 
 
@@ -85,8 +86,9 @@ def _rays(m: int) -> np.ndarray:
 def nearest(
     distance: Callable[[list[Array]], Array], f: Array, others: Array, offset: int = 0
 ) -> Array:
-    """For each row, `BLOCK` of `others` that include most of its nearest. `others` hold `f` from
-    row `offset`, and a row counts as infinitely far from itself."""
+    """For each row of `f`, the indices of `BLOCK` of `others` that include most of its nearest:
+    shape (BLOCK, len(f)). `others` hold `f` from row `offset`, and a row counts as infinitely far
+    from itself."""
     own = offset + jnp.arange(len(f), dtype=jnp.int32)
     low_bits = 2 ** (len(others) // BLOCK).bit_length() - 1
 
@@ -99,7 +101,7 @@ def nearest(
     return blocks * BLOCK + jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
 
 
-def _over_surface(f: Array, size: Array, capacity: Any) -> tuple[Array, Array]:
+def _over_surface(f: Array, size: Array, capacity: Int) -> tuple[Array, Array]:
     """More objectives: drop the points that add the least hypervolume, and keep each end.
 
     The volume that a point alone dominates is estimated from how far rays run from it before
@@ -154,7 +156,7 @@ def far_apart(f: Array, size: Array, first: Array, count: int) -> Array:
     return lax.scan(pick, unreached, jnp.arange(count))[1]
 
 
-def thin(f: Array, size: Array, capacity: Any) -> tuple[Array, Array]:
+def thin(f: Array, size: Array, capacity: Int) -> tuple[Array, Array]:
     """The indices, in order, and the number of the points that stay, out of the first `size`."""
     spread = _along_curve if f.shape[1] == 2 else _over_surface
     live = jnp.arange(len(f))[:, None] < size

@@ -9,17 +9,17 @@ from jax import Array
 
 
 def squared_norms(deviations: Array) -> Array:
-    """From shape (draws, k, n) to (k,): summed over the draws."""
+    """The squared norms of k vectors, summed over the draws: from shape (draws, k, n) to (k,)."""
     return jnp.sum(deviations**2, axis=(0, 2))
 
 
 def inner_products(deviations: Array) -> Array:
-    """The same between all pairs of the k vectors: shape (k, k)."""
+    """The inner products of all pairs of the k vectors, summed over the draws: shape (k, k)."""
     return jnp.einsum("din,djn->ij", deviations, deviations)
 
 
 class Welford(NamedTuple):
-    """Of draws that each hold k vectors of length n."""
+    """The running statistics of draws that each hold k vectors of length n."""
 
     seen: Array  # the draws so far of each vector, shape (k, 1)
     mean: Array  # shape (k, n)
@@ -27,7 +27,7 @@ class Welford(NamedTuple):
 
     @staticmethod
     def empty(like: Array, squares: Callable[[Array], Array] = squared_norms) -> "Welford":
-        """For draws shaped `like` this one."""
+        """The statistics of no draws. `like` has the shape of one, (k, n)."""
         zeros = jnp.zeros_like(like)
         return Welford(zeros[:, :1], zeros, squares(zeros[None]))
 
@@ -37,7 +37,8 @@ class Welford(NamedTuple):
         is_used: Array | bool = True,
         squares: Callable[[Array], Array] = squared_norms,
     ) -> "Welford":
-        """With the `draws`, shape (draws, k, n), that a mask of shape (draws, k, 1) lets in."""
+        """The statistics after more `draws`, shape (draws, k, n). Only those count that `is_used`,
+        shape (draws, k, 1), lets in."""
         more = jnp.broadcast_to(is_used, (*draws.shape[:2], 1)).sum(axis=0).astype(draws.dtype)
         shifts = jnp.where(is_used, draws - self.mean, 0)
         shift, count = shifts.sum(axis=0) / jnp.maximum(more, 1), self.seen + more
