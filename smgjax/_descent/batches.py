@@ -4,7 +4,7 @@ the samples in a batch. Those of a fixed size are in `_problem/evaluator.py`."""
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Protocol
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,21 @@ from smgjax._problem.evaluator import Drawn, Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Function, Groups, Rows, Sampler, SharedRows, Source
 from smgjax._problem.space import Space
+from smgjax._types import Bool, PyTree, Seed
 from smgjax.schedules import DynamicBatch
 
 VARIANCE_MEMORY = 0.9  # the share of the running estimate of the variance that each step keeps
 SINGLES = 32  # samples whose gradients `moments` takes side by side
+
+
+class Batches(Protocol):
+    """A way to draw mini-batches, such as `FixedBatches` or `Varying`. See the former's methods."""
+
+    def init(self, space: Space, /) -> PyTree: ...
+
+    def differentiate(
+        self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: PyTree, seed: Seed, /
+    ) -> Drawn: ...
 
 
 def count_samples(source: Source, sizes: Array | None) -> Array:
@@ -33,7 +44,7 @@ def count_samples(source: Source, sizes: Array | None) -> Array:
     return sizes.sum() if isinstance(source, Groups) else sizes.max()
 
 
-def losses_are_means(problem: Problem) -> Any:
+def losses_are_means(problem: Problem) -> Bool:
     """Whether a batch's losses are the means of its rows'. Under `jit` the answer is traced."""
     if not isinstance(source := problem.source, Rows):
         return True
@@ -43,9 +54,9 @@ def losses_are_means(problem: Problem) -> Any:
     return jnp.stack(splits).all() if checks.traced(splits) else all(splits)
 
 
-def check_single_rows(problem: Problem, user: str) -> Any:
-    """`moments` takes a batch for the mean of its rows. Raise unless each loss is that; under the
-    caller's `jit`, return whether it is."""
+def check_single_rows(problem: Problem, user: str) -> Bool:
+    """Raise unless each loss is the mean of its rows' losses, as `moments` assumes. Under the
+    caller's `jit`, return whether it is. `user` names the feature in the error."""
     if (are_means := losses_are_means(problem)) is False:
         raise ValueError(
             f"{user} takes gradients row by row, but a loss here is not the mean of its rows' "
@@ -66,7 +77,7 @@ def clip_sizes(evaluator: Evaluator, sizes: Array | float) -> Array:
 
 
 def moments(
-    evaluator: Evaluator, x: Array, seed: Array, sizes: Array, chunk: int = SINGLES
+    evaluator: Evaluator, x: Array, seed: Seed, sizes: Array, chunk: int = SINGLES
 ) -> tuple[Array, Array, Array]:
     """The mean values and Jacobian over traced batch sizes, and the total variance of one sample's
     gradient.
@@ -81,7 +92,7 @@ def moments(
     def add(i: Array, totals: tuple[Array, Welford]) -> tuple[Array, Welford]:
         position = i * chunk + jnp.arange(chunk)
         draws = random.fold(seed, i)
-        batch: Any
+        batch: PyTree
         if isinstance(source, Rows):
             rows = jnp.array(source.rows)[:, None]
             drawn = random.integers(draws, (len(rows), chunk), rows)
@@ -104,11 +115,11 @@ def moments(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Varying:
-    """It remembers the last Jacobian, and a running estimate of one sample's variance, which is
-    negative until there is one."""
+    """Mini-batches whose sizes change from step to step. The memory is the last Jacobian, and a
+    running estimate of one sample's variance, which is negative until there is one."""
 
-    rule: Any  # a `DynamicBatch`, or a table with a row for each step
-    is_unbiased: Any
+    rule: DynamicBatch | Array  # an array is a table of sizes, shape (steps, m)
+    is_unbiased: Bool
     varies, at_once = True, SINGLES
     sizes = (1,)  # `moments` differentiates one sample at a time
 
@@ -116,7 +127,13 @@ class Varying:
         return jnp.zeros((space.m, space.n), space.dtype), jnp.full(space.m, -1, space.dtype)
 
     def differentiate(
-        self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: Any, seed: Array
+        self,
+        evaluator: Evaluator,
+        x: Array,
+        k: Array,
+        step: Array,
+        memory: tuple[Array, Array],
+        seed: Seed,
     ) -> Drawn:
         (jacobian, variance), rule = memory, self.rule
         if isinstance(rule, DynamicBatch):

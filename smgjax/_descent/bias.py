@@ -1,5 +1,6 @@
 """The bias of the stochastic multi-gradient (Liu and Vicente, sections 4 and 5.3)."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
+from jax.typing import ArrayLike
 
 from smgjax._descent import batches
 from smgjax._host import devices, programs
@@ -19,6 +21,7 @@ from smgjax._problem.costs import CHUNK_BYTES
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_continuous
 from smgjax._problem.sources import Rows
+from smgjax._types import PyTree, Seed
 
 LANES = 2**13  # the most batches that are drawn side by side
 
@@ -35,7 +38,11 @@ class Bias(NamedTuple):
     bound: Array
 
 
+Decks = list[Array] | None  # each group's row indices, (rows, lanes); `None` draws with replacement
+
+
 def _lanes(evaluator: Evaluator, draws: int, replace: bool) -> int:
+    """How many batches to draw side by side, so that the chunks are equal and fit in memory."""
     rows, space = sum(evaluator.source.rows or [1]), evaluator.space
     each = (
         64 * space.m * space.n
@@ -46,7 +53,7 @@ def _lanes(evaluator: Evaluator, draws: int, replace: bool) -> int:
     return -(-draws // -(-draws // most))
 
 
-def _deal(deck: Array, j: Array, seed: Array) -> tuple[Array, Array]:
+def _deal(deck: Array, j: Array, seed: Seed) -> tuple[Array, Array]:
     """Step j of a Fisher-Yates shuffle of each column: the decks, and the rows drawn.
 
     A shuffle may begin from any order, so the decks are never reset, and a batch costs its own
@@ -61,14 +68,14 @@ def _deal(deck: Array, j: Array, seed: Array) -> tuple[Array, Array]:
 
 
 def _errors(
-    evaluator: Evaluator, x: Array, exact: Array, sizes: Array, lanes: int, decks: Any, seed: Array
-) -> tuple[Array, Any]:
+    evaluator: Evaluator, x: Array, exact: Array, sizes: Array, lanes: int, decks: Decks, seed: Seed
+) -> tuple[Array, Decks]:
     """How far the Jacobians of `lanes` batches lie from the exact one, and the decks after."""
     source, space = evaluator.source, evaluator.space
 
-    def add(j: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
+    def add(j: Array, state: tuple[Array, Decks]) -> tuple[Array, Decks]:
         (total, decks), now = state, random.fold(seed, j)
-        batch: Any
+        batch: PyTree
         if isinstance(source, Rows):
             seeds = [random.fold(now, i) for i in range(len(source.rows))]
             if decks is None:
@@ -91,7 +98,8 @@ def _errors(
 
 
 def _terms(exact: Array, errors: Array, control_variate: bool) -> Array:
-    """For each batch, one draw of the first bias, and two different draws of the second."""
+    """For each batch, one draw of `noise_bias` and two different draws of `direction_bias`, as
+    vectors: shape (lanes, 3, n)."""
     weights, linear = jax.linearize(lambda j: qp.min_norm_weights(qp.gramian(j)), exact)
 
     def one(error: Array) -> Array:
@@ -112,25 +120,23 @@ class _Plan(NamedTuple):
     mesh: Mesh | None
 
 
-def _on_devices(plan: _Plan, *arguments: Any) -> Bias:
+def _on_devices(plan: _Plan, *arguments: PyTree) -> Bias:
     return devices.on_each(partial(_sweep, plan), plan.mesh)(*arguments)
 
 
 _compiled = programs.jit(_on_devices, static=1)
 
 
-def _sweep(plan: _Plan, evaluator: Evaluator, x: Any, key: Array, given: Array) -> Bias:
+def _sweep(plan: _Plan, evaluator: Evaluator, x: PyTree, key: Array, given: Array) -> Bias:
     (draws, replace, control_variate, mesh), space, seed = plan, evaluator.space, random.seed(key)
     axes, count, device = (
         ((), 1, 0)
         if mesh is None
         else (mesh.axis_names, mesh.size, lax.axis_index(mesh.axis_names))
     )
-    x, rows, lanes = (
-        space.ravel(x),
-        evaluator.source.rows,
-        _lanes(evaluator, -(-draws // count), replace),
-    )
+    x = space.ravel(x)
+    rows = evaluator.source.rows
+    lanes = _lanes(evaluator, -(-draws // count), replace)
     share = draws // count + (device < draws % count)
     sizes = jnp.broadcast_to(given.reshape(len(given), -1), (len(given), space.m))
     sizes = sizes if replace else jnp.minimum(sizes, jnp.array(rows))
@@ -140,7 +146,7 @@ def _sweep(plan: _Plan, evaluator: Evaluator, x: Any, key: Array, given: Array) 
     variance = variance * (1 - 1 / population.astype(space.dtype))
 
     def measure(k: Array) -> tuple[Array, Array]:
-        def chunk(i: Array, state: Any) -> Any:
+        def chunk(i: Array, state: tuple[Welford, Decks]) -> tuple[Welford, Decks]:
             so_far, decks = state
             own = random.fold(random.fold(seed, 1 + k), i * count + device)
             errors, decks = _errors(evaluator, x, exact, sizes[k], lanes, decks, own)
@@ -186,9 +192,9 @@ def _from_gradients(gradients: Any) -> Problem:
 def bias_sweep(
     problem: Any,
     key: Array,
-    batch_sizes: Any,
+    batch_sizes: Sequence[int] | Sequence[Sequence[int]] | ArrayLike,
     *,
-    x: Any = None,
+    x: PyTree = None,
     draws: int = 100_000,
     replace: bool = True,
     control_variate: bool = True,

@@ -1,13 +1,13 @@
 """Mini-batches of a fixed size that is data, so that one program serves every size.
 
 A batch is taken in blocks, longest first: 35 rows are 16 + 16 + 1 + 1 + 1. So each size pays for
-its own samples alone. They are the very samples that `Fixed` draws; the losses must be their means.
+its own samples alone. They are the very samples that `FixedBatches` draws, and the losses must be
+their means.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from smgjax._maths import random
 from smgjax._problem.evaluator import Evaluator, repair
 from smgjax._problem.sources import Rows, Source, differentiate
 from smgjax._problem.space import Space
+from smgjax._types import Seed
 
 BASE = 16  # blocks are as long as its powers: a larger one compiles sooner, and loops more often
 
@@ -27,7 +28,7 @@ Pair = tuple[Array, Array]  # values, and their Jacobian
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Blocks:
-    """In the place of a `Fixed` that `is_one_batch`."""
+    """Stands in for a `FixedBatches` that `is_one_batch`, with the size traced."""
 
     sizes: Array  # as they are really used
     lengths: tuple[int, ...] = field(metadata={"static": True})  # of the blocks, falling
@@ -35,6 +36,7 @@ class Blocks:
 
     @staticmethod
     def lengths_for(largest: int) -> tuple[int, ...]:
+        """The block lengths for batches of up to `largest` samples, longest first."""
         powers = (BASE**power for power in range(largest.bit_length()))
         return tuple(length for length in powers if length <= largest)[::-1]
 
@@ -49,13 +51,13 @@ class Blocks:
         return None
 
     def differentiate(
-        self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: None, seed: Array
+        self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: None, seed: Seed
     ) -> Drawn:
         return _draw(self, evaluator, x, seed)
 
 
 @jax.jit  # so that all the rules of a study share one trace
-def _draw(blocks: Blocks, evaluator: Evaluator, x: Array, seed: Array) -> Drawn:
+def _draw(blocks: Blocks, evaluator: Evaluator, x: Array, seed: Seed) -> Drawn:
     source, space = evaluator.source, evaluator.space
 
     def on_draws(first: Array, length: int) -> Pair:
@@ -69,7 +71,7 @@ def _draw(blocks: Blocks, evaluator: Evaluator, x: Array, seed: Array) -> Drawn:
     return Drawn(evaluator.penalised(value, x), repair(jacobian), blocks.sizes, None)
 
 
-def _of_group(blocks: Blocks, source: Rows, i: int, space: Space, x: Array, seed: Array) -> Pair:
+def _of_group(blocks: Blocks, source: Rows, i: int, space: Space, x: Array, seed: Seed) -> Pair:
     group = source.group(i)
     (rows,), size = group.rows, blocks.sizes[i]
 
@@ -88,9 +90,9 @@ def _of_group(blocks: Blocks, source: Rows, i: int, space: Space, x: Array, seed
 def _mean(
     on_block: Callable[[Array, int], Pair], size: Array, lengths: tuple[int, ...], m: int, x: Array
 ) -> Pair:
-    """Over the blocks that make up `size` samples."""
+    """The mean of `on_block(first, length)` over the blocks that make up `size` samples."""
 
-    def add(length: int, first: Array, j: Array, mean: Pair) -> Any:
+    def add(length: int, first: Array, j: Array, mean: Pair) -> tuple[Array, ...]:
         new, share = on_block(first + j * length, length), length / size.astype(x.dtype)
         return tuple(a + share * b.astype(x.dtype) for a, b in zip(mean, new, strict=True))
 

@@ -7,6 +7,7 @@ from jax import Array
 
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import is_undefined
+from smgjax._types import PyTree
 
 BLOW_UP = 1e6  # a run has diverged once every objective has grown by this factor
 
@@ -14,17 +15,17 @@ BLOW_UP = 1e6  # a run has diverged once every objective has grown by this facto
 class History(NamedTuple):
     """One row per step. `f` and `x` are those after the step, and `None` unless recorded."""
 
-    f: Any
+    f: Array | None
     weights: Array
     direction_norm: Array
     batch_size: Any
-    x: Any
+    x: PyTree
 
 
 class Run(NamedTuple):
     """The last point, its objectives, the history, why the run ended and the steps it took."""
 
-    x: Any
+    x: PyTree
     f: Array
     history: History
     status: Array
@@ -36,7 +37,8 @@ class Run(NamedTuple):
 
 
 def final_status(status: Array, first: Array, last: Array, jacobian: Array) -> Array:
-    """`status`, unless the run left the finite numbers, blew up, or had no gradient."""
+    """The status that a run reports: `status`, unless it left the finite numbers, blew up, or had
+    no gradient. `first` and `last` are the objectives at its start and its end."""
     blew_up = jnp.all(last - first > BLOW_UP * (1 + jnp.abs(first)))
     finite = jnp.isfinite(last).all()
     has_diverged = (status == Status.DIVERGED) | blew_up | ~finite

@@ -1,21 +1,23 @@
 """Which leaves `multi_gradient` is to leave to one task, and which a wrapper hides from it."""
 
 import warnings
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 import optax
 
+from smgjax._types import PyTree
 
-def marks_of(mask: Any, tree: Any) -> list[bool]:
+
+def marks_of(mask: PyTree | Callable[[PyTree], PyTree], tree: PyTree) -> list[bool]:
     """The mask's flag for each leaf of the tree.
 
     They are matched by name and not by structure: `nnx.Optimizer` unwraps the variables that a mask
     made from its model still has, and such a mask also covers leaves that are no parameters.
     """
 
-    def named(tree: Any) -> list[tuple[tuple[str, ...], Any]]:
+    def named(tree: PyTree) -> list[tuple[tuple[str, ...], object]]:
         return [
             (tuple(jax.tree_util.keystr((key,), simple=True) for key in path), leaf)
             for path, leaf in jax.tree.leaves_with_path(tree)
@@ -37,17 +39,18 @@ def marks_of(mask: Any, tree: Any) -> list[bool]:
     return marks
 
 
-def _is_hidden(node: Any) -> bool:
+def _is_hidden(node: object) -> bool:
     return isinstance(node, optax.MaskedNode)
 
 
-def hides_all(tree: Any) -> bool:
+def hides_all(tree: PyTree) -> bool:
+    """Whether an optax wrapper has masked every leaf of the tree."""
     return not jax.tree.leaves(tree) and bool(jax.tree.leaves(tree, _is_hidden))
 
 
-def warn_of_hidden_leaves(params: Any) -> None:
-    """`optax.masked` and `optax.partition` hide some leaves. If nothing takes the objective axis
-    off those, `apply_updates` broadcasts it into the parameters. That cannot be seen from here."""
+def warn_of_hidden_leaves(params: PyTree) -> None:
+    """Warn if `optax.masked` or `optax.partition` hides some leaves. If nothing takes the objective
+    axis off those, `apply_updates` broadcasts it into the parameters, which cannot be seen here."""
     leaves = jax.tree.leaves_with_path(params, _is_hidden)
     if names := [jax.tree_util.keystr(path) for path, leaf in leaves if _is_hidden(leaf)]:
         more = f" and {len(names) - 1} more" if len(names) > 1 else ""

@@ -1,12 +1,11 @@
 """Mini-batches padded to one length, so that an accelerator runs every batch size side by side.
 
 A step then has no loop or branch, each of which would wait for the host. The samples are the very
-ones that `Fixed` draws, and the padding has no weight. So the losses must be means over the rows.
+ones that `FixedBatches` draws, and the padding has no weight. So each loss must be its rows' mean.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +17,13 @@ from smgjax._maths.jacobian import with_jacobian
 from smgjax._problem.evaluator import Evaluator, repair
 from smgjax._problem.sources import Rows, Sampler, Source
 from smgjax._problem.space import Space
+from smgjax._types import PyTree, Seed
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class PaddedBatch:
-    """In the place of a `Fixed` that `is_one_batch`."""
+    """Stands in for a `FixedBatches` that `is_one_batch`, with the size traced."""
 
     sizes: Array  # shape (m,); floats, since a study stacks the settings that differ in floats
     at_once: int = field(metadata={"static": True})  # the padded length
@@ -36,7 +36,7 @@ class PaddedBatch:
         return None
 
     def differentiate(
-        self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: None, seed: Array
+        self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: None, seed: Seed
     ) -> Drawn:
         source, space, sizes = evaluator.source, evaluator.space, self.used(evaluator.source)
         if isinstance(source, Rows):
@@ -53,9 +53,10 @@ class PaddedBatch:
 
 
 def _on_rows(
-    group: Rows, space: Space, x: Array, seed: Array, size: Array, length: int
+    group: Rows, space: Space, x: Array, seed: Seed, size: Array, length: int
 ) -> tuple[Array, Array]:
-    """Rows are drawn with replacement, but a batch as large as its group is the whole group."""
+    """The mean values and Jacobian on one group's batch. Rows are drawn with replacement, but a
+    batch as large as its group is the whole group."""
     (rows,) = group.rows
     length = min(length, rows)
     chosen = jnp.where(size < rows, random.integers(seed, (length,), rows), jnp.arange(length))
@@ -68,7 +69,7 @@ def _mean(
     x: Array,
     samples: Array,
     size: Array,
-    take: Callable[[Array], Any],
+    take: Callable[[Array], PyTree],
 ) -> tuple[Array, Array]:
     """The mean values, shape (m,), and their Jacobian, shape (m, n), over the first `size` samples.
     `take` makes a batch of one sample."""

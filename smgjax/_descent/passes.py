@@ -6,16 +6,17 @@ rows than inputs that is cheaper than the m gradients.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Literal, primitives
+from jax.extend.core import Jaxpr, Literal, Var, primitives
 
 from smgjax._maths import qp
 from smgjax._problem.jaxprs import opened
+from smgjax._types import PyTree
 
 LEAST_SAVING = 2  # inputs for each row of the batch, below which XXᵀ costs more than it saves
 _REARRANGING = (primitives.transpose_p, primitives.reshape_p)  # which keep inner products
@@ -24,9 +25,9 @@ _REARRANGING = (primitives.transpose_p, primitives.reshape_p)  # which keep inne
 class _Product(NamedTuple):
     """A gradient that is Δ times X: their variables in a jaxpr, and the axes that are summed."""
 
-    delta: Any
+    delta: Var | Literal
     delta_axes: tuple[int, ...]
-    inputs: Any
+    inputs: Any  # the same, but JAX's types do not say that its `aval` has a shape
     input_axes: tuple[int, ...]
 
 
@@ -34,8 +35,8 @@ class Passes:
     """One forward pass, from which any number of backward ones start. Gradients are lists of
     leaves, and keep the precision of the caller's own products."""
 
-    def __init__(self, value_fn: Callable[[Any], Any], params: Any) -> None:
-        def losses(params: Any) -> Array:
+    def __init__(self, value_fn: Callable[[PyTree], Array], params: PyTree) -> None:
+        def losses(params: PyTree) -> Array:
             found = value_fn(params)
             if not isinstance(found, Array) or found.ndim != 1:
                 raise ValueError(
@@ -49,15 +50,16 @@ class Passes:
         self._backward, self._consts = opened(jax.make_jaxpr(pull_back)(self.value))
         self._precision = jax.default_matmul_precision.value
 
-    def _run(self, results: list[Any], weights: Array) -> list[Array]:
+    def _run(self, results: Sequence[Var | Literal], weights: Array) -> list[Array]:
         jaxpr = self._backward.replace(outvars=results)
         return jax.core.eval_jaxpr(jaxpr, self._consts, weights.astype(self.value.dtype))
 
-    def _for_each(self, results: list[Any]) -> list[Array]:
+    def _for_each(self, results: Sequence[Var | Literal]) -> list[Array]:
         with jax.default_matmul_precision(self._precision):
             return jax.vmap(lambda weights: self._run(results, weights))(jnp.eye(len(self.value)))
 
     def gradient(self, weights: Array) -> list[Array]:
+        """The gradient of Σ weights[i] · losses[i], from one backward pass."""
         return self._run(self._backward.outvars, weights)
 
     def jacobian(self) -> list[Array]:
@@ -75,7 +77,7 @@ class Passes:
         return list(map(_compressed, products, deltas, inputs))
 
 
-def _dense_layers(jaxpr: Any) -> list[_Product | None]:
+def _dense_layers(jaxpr: Jaxpr) -> list[_Product | None]:
     """For each result, the product that it is, if that is worth compressing."""
     makers, varying = {}, set(map(id, jaxpr.invars))
     for equation in jaxpr.eqns:
@@ -83,7 +85,7 @@ def _dense_layers(jaxpr: Any) -> list[_Product | None]:
         if any(id(atom) in varying for atom in equation.invars):
             varying.update(map(id, equation.outvars))
 
-    def product(result: Any) -> _Product | None:
+    def product(result: Var | Literal) -> _Product | None:
         maker = makers.get(id(result))
         if maker is not None and maker.primitive in _REARRANGING:
             return product(maker.invars[0])
@@ -103,6 +105,8 @@ def _dense_layers(jaxpr: Any) -> list[_Product | None]:
 
 
 def _compressed(product: _Product | None, deltas: Array, inputs: Array) -> Array:
+    """m short vectors with the inner products of a dense layer's m gradients. Without a `product`,
+    `deltas` are the gradients themselves."""
     if product is None:
         return deltas
 

@@ -14,7 +14,8 @@ from smgjax._descent.passes import Passes
 from smgjax._host import devices
 from smgjax._maths import aggregate, checks, qp, settings
 from smgjax._maths.aggregate import MultiGradient
-from smgjax._maths.rule import Evidence, Rule, RuleMemory
+from smgjax._maths.rule import Evidence, Rule, RuleMemory, Weighed
+from smgjax._types import PyTree
 from smgjax.weighting import _kinds as rules
 from smgjax.weighting import min_norm
 
@@ -30,15 +31,17 @@ _MISSING = {
 
 
 class MultiGradientState(NamedTuple):
-    """`weights` are the last step's, and `skipped` counts the Jacobians that were not finite.
-    A rule that learns its weights keeps there the weight of a loss that the step left out,
-    and a rule of yours that returns a pair keeps there the second of the two."""
+    """The state of `multi_gradient`. `skipped` counts the Jacobians that were not finite.
+
+    `weights` are the last step's. A rule that learns its weights keeps there the weight of a loss
+    that the step left out, and a rule of yours that returns a pair keeps there the second one.
+    """
 
     padded_weights: Array
     objectives: Array
     steps: Array
     skipped: Array
-    tracked: Any
+    tracked: PyTree
 
     @property
     def weights(self) -> Array:
@@ -52,16 +55,24 @@ def _shared(leaves: list[Array], owned: Sequence[bool]) -> list[Array]:
     return [leaf for leaf, own in zip(leaves, owned, strict=True) if not own]
 
 
-def _remembered(rule: Rule, state: MultiGradientState, m: int, given: dict[str, Any]) -> RuleMemory:
+def _remembered(
+    rule: Rule, state: MultiGradientState, m: int, given: dict[str, PyTree]
+) -> RuleMemory:
+    """The rule's memory before this step, once it has learnt from the last one."""
     previous = jnp.where(state.steps == 0, 1 / m, state.padded_weights[:m])
     memory = RuleMemory(previous, state.steps, state.tracked)
     return aggregate.learn(rule, memory, given["after"]) if rule.learns else memory
 
 
 def _unless_unsound(
-    g: MultiGradient, of_owned: list[Any], like: list[Any], before: RuleMemory, state: Any
+    g: MultiGradient,
+    of_owned: list[Array | None],
+    like: list[Array],
+    before: RuleMemory,
+    state: MultiGradientState,
 ) -> tuple[list[Array], MultiGradientState]:
-    """The update of each leaf, and the next state. `of_owned` has `None` for the shared leaves."""
+    """The update of each leaf, and the next state. If anything is not finite, the step is skipped
+    with a zero update. `of_owned` has the task-specific updates, and `None` for shared leaves."""
     shared, sound, m = iter(g.direction), g.is_finite, len(g.weights)
     for step in jax.tree.leaves(of_owned):
         sound &= jnp.isfinite(step).all()
@@ -80,15 +91,19 @@ def _unless_unsound(
 def _step(
     rule: Rule,
     leaves: list[Array],
-    given: dict[str, Any],
+    given: dict[str, PyTree],
     state: MultiGradientState,
     owned: Sequence[bool],
     normalize: bool,
 ) -> tuple[list[Array], MultiGradientState]:
-    """From a Jacobian. `given` is what the rule needs beside it."""
+    """The updates and the next state, from a Jacobian. `given` is what else the rule needs."""
     jacobians = [leaves, *(given[name] for name in ("second", "third") if name in given)]
     before = _remembered(rule, state, len(leaves[0]), given)
-    options: Any = {"value": given.get("value"), "normalize": normalize, "for_optimizer": True}
+    options: dict[str, Any] = {
+        "value": given.get("value"),
+        "normalize": normalize,
+        "for_optimizer": True,
+    }
     g = aggregate.aggregate(rule, before, *(_shared(j, owned) for j in jacobians), **options)
     of_owned = [
         reduce(jnp.add, (qp.wide(leaf) / len(each) for leaf in each)).sum(axis=0) if own else None
@@ -101,12 +116,12 @@ def _step(
 def _step_by_passes(
     rule: Rule,
     passes: Passes,
-    given: dict[str, Any],
+    given: dict[str, PyTree],
     state: MultiGradientState,
     owned: Sequence[bool],
     normalize: bool,
 ) -> tuple[list[Array], MultiGradientState]:
-    """From the losses, with no Jacobian."""
+    """The updates and the next state, from backward passes of the losses, with no Jacobian."""
     before = _remembered(rule, state, len(passes.value), given)
     g = aggregate.from_passes(
         rule,
@@ -117,16 +132,18 @@ def _step_by_passes(
         normalize=normalize,
         for_optimizer=True,
     )
-    of_owned: list[Any] = [None] * len(owned)
+    of_owned: list[Array | None] = [None] * len(owned)
     if any(owned):  # under `jit`, this pass stops where the heads do
         of_sum = passes.gradient(jnp.ones_like(passes.value))
         of_owned = [leaf if own else None for leaf, own in zip(of_sum, owned, strict=True)]
     return _unless_unsound(g, of_owned, passes.leaves, before, state)
 
 
-def _given_for(rule: Rule, m: int, shapes: list[Any], extra: dict[str, Any]) -> dict[str, Any]:
+def _given_for(
+    rule: Rule, m: int, shapes: list[tuple[int, ...]], extra: dict[str, Any]
+) -> dict[str, PyTree]:
     """The keywords of `update` that the rule needs, checked."""
-    given: dict[str, Any] = {}
+    given: dict[str, PyTree] = {}
     for name in filter(None, [rule.needs, *["third"] * rule.takes_third, *["after"] * rule.learns]):
         if extra.get(name) is None:
             raise ValueError(_MISSING[name])
@@ -143,11 +160,15 @@ def _given_for(rule: Rule, m: int, shapes: list[Any], extra: dict[str, Any]) -> 
 
 @partial(settings.jit, static_argnames=("owned", "normalize"))
 def _step_on_any_mesh(
-    rule: Rule, leaves: list[Array], given: Any, state: Any, **options: Any
-) -> Any:
-    """On Explicit axes, every reshape and product would have to say how its result is split. This
-    leaves that to XLA, and says it only of the updates and the state."""
-    step: Any = partial(_step, **options)
+    rule: Rule,
+    leaves: list[Array],
+    given: dict[str, PyTree],
+    state: MultiGradientState,
+    **options: Any,
+) -> tuple[list[Array], MultiGradientState]:
+    """`_step`, compiled. On Explicit mesh axes, every reshape and product would have to say how its
+    result is split. This leaves that to XLA, and says it only of the updates and the state."""
+    step: Callable[..., tuple[list[Array], MultiGradientState]] = partial(_step, **options)
     if (mesh := devices.explicit_mesh(leaves)) is not None:
         updates = [devices.sharding_in_type(leaf, mesh, skip=1) for leaf in leaves]
         states = jax.tree.map(lambda a: devices.sharding_in_type(a, mesh), state)
@@ -156,10 +177,10 @@ def _step_on_any_mesh(
 
 
 def multi_gradient(
-    weighting: Callable[[Evidence], Any] | None = None,
+    weighting: Callable[[Evidence], Weighed] | None = None,
     *,
     normalize: bool = False,
-    task_specific: Any = None,
+    task_specific: PyTree | Callable[[PyTree], PyTree] = None,
     num_objectives: int | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optax transformation from a Jacobian to one update, Σ λᵢ gᵢ.
@@ -199,7 +220,7 @@ def multi_gradient(
         )
     room = ROOM if num_objectives is None else checks.whole("num_objectives", num_objectives)
 
-    def split(tree: Any) -> tuple[list[Any], list[bool]]:
+    def split(tree: PyTree) -> tuple[list[Array], list[bool]]:
         """The leaves that the tasks share, and for every leaf whether one task owns it."""
         leaves = jax.tree.leaves(tree)
         owned = masks.marks_of(False if task_specific is None else task_specific, tree)
@@ -208,7 +229,7 @@ def multi_gradient(
         return _shared(leaves, owned), owned
 
     @settings.own()
-    def init(params: Any) -> MultiGradientState:
+    def init(params: PyTree) -> MultiGradientState:
         # There are no parameters under an unused label of `optax.partition`, nor in the stand-in
         # by which `optax.tree_map_params` learns what in a state is shaped like them.
         shared = split(params)[0] if jax.tree.leaves(params) else []
@@ -221,8 +242,8 @@ def multi_gradient(
         return MultiGradientState(weights * (known > 0), known, known * 0, known * 0, tracked)
 
     def update(
-        updates: Any, state: Any, params: Any = None, **extra: Any
-    ) -> tuple[Any, MultiGradientState]:
+        updates: PyTree, state: Any, params: PyTree = None, **extra: Any
+    ) -> tuple[PyTree, MultiGradientState]:
         passes = None
         if masks.hides_all(updates):
             return updates, state
@@ -233,10 +254,8 @@ def multi_gradient(
             m, extra = len(passes.value), extra | {"value": passes.value}
             shapes = list(map(jnp.shape, jax.tree.leaves(params)))
         else:
-            m, shapes = (
-                qp.count_objectives(updates),
-                [a.shape[1:] for a in jax.tree.leaves(updates)],
-            )
+            m = qp.count_objectives(updates)
+            shapes = [a.shape[1:] for a in jax.tree.leaves(updates)]
         if params is not None and shapes != list(map(jnp.shape, jax.tree.leaves(params))):
             raise ValueError(
                 "update takes a Jacobian, shaped like the parameters with a leading objective "
@@ -249,7 +268,7 @@ def multi_gradient(
             )
         rule = rules.as_rule(chosen, m, state.padded_weights.dtype)
         given, tree = _given_for(rule, m, shapes, extra), updates if passes is None else params
-        options: Any = {"owned": tuple(split(tree)[1]), "normalize": bool(normalize)}
+        options: dict[str, Any] = {"owned": tuple(split(tree)[1]), "normalize": bool(normalize)}
         is_plain = rule.tracking is None and rule.batches == 1
         if passes and is_plain and devices.explicit_mesh([passes.value, *passes.leaves]) is None:
             steps, state = _step_by_passes(rule, passes, given, state, **options)

@@ -6,15 +6,18 @@ from typing import Any
 
 import jax
 import numpy as np
+import optax
 from jax import Array
 from jax.sharding import AbstractMesh, use_abstract_mesh
 from jax.tree_util import Partial
+from jax.typing import DTypeLike
 
 from smgjax._maths import checks, settings
-from smgjax._maths.rule import Evidence, OnePass, Rule, Schedule
+from smgjax._maths.rule import Evidence, OnePass, Rule, Schedule, Weighed
 from smgjax._problem import parts
 from smgjax._problem.parts import Part
 from smgjax._problem.snapshot import Snapshot, snapshot
+from smgjax._types import Float, PyTree
 
 PART = Part(
     "weighting", "rule such as upgrad(), or a function rule(seen)", "a weight for each objective"
@@ -24,7 +27,7 @@ LEARN = Part("learn", "function learn(memory, before, after)", "a memory like th
 DUE = Part("due", "function due(step)", "a boolean")
 
 
-def resampled(rule: Callable[[Evidence], Any], batches: int = 2) -> Rule:
+def resampled(rule: Callable[[Evidence], Weighed], batches: int = 2) -> Rule:
     """`rule`, with `seen.gram` = J₁J₂ᵀ from two independent batches. Unlike JJᵀ that is an
     unbiased estimate of the true Gramian. It is not symmetric, and its diagonal may be negative.
 
@@ -46,11 +49,11 @@ def resampled(rule: Callable[[Evidence], Any], batches: int = 2) -> Rule:
 
 
 def one_pass(
-    rule: Callable[[Evidence], Any],
+    rule: Callable[[Evidence], Weighed],
     *,
     due: Callable[[Array], Array] | None = None,
-    init: Callable[[Array], Any] | None = None,
-    learn: Callable[[Any, Array, Array], Any] | None = None,
+    init: Callable[[Array], PyTree] | None = None,
+    learn: Callable[[PyTree, Array, Array], PyTree] | None = None,
 ) -> Rule:
     """`rule`, asked before any gradient is known, so that a step takes one backward pass, of the
     weighted sum, and not m. `seen.value` has the losses on the step's mini-batch, and `seen.steps`
@@ -83,40 +86,41 @@ def one_pass(
 _NO_VALUES = "A rule on independent batches is not given seen.value: leave that, or resampled, out."
 
 
-def _plain(weighting: Any, wrapper: str) -> Rule:
+def _plain(weighting: Callable[[Evidence], Weighed], wrapper: str) -> Rule:
     rule = checked(weighting)
     if rule.tracking is not None or rule.needs == "second" or rule.one_pass is not None:
         raise ValueError(f"{wrapper} takes a rule that weighs the gradients of one plain batch.")
     return rule
 
 
-def checked(weighting: Any) -> Rule:
-    """The argument `weighting=`, before the shapes are known."""
+def checked(weighting: Callable[[Evidence], Weighed]) -> Rule:
+    """The argument `weighting=` as a `Rule`, checked as far as it can be without the shapes."""
     if isinstance(weighting, Rule):
         return weighting
     PART.check_arity(weighting, 1)
     return Rule(weighting)
 
 
-def _is_ready(function: Any) -> bool:
-    """Ours need no trace, which would slow every call of a solver."""
+def _is_ready(function: object) -> bool:
+    """Whether it needs no trace. Ours need none, and one would slow every call of a solver."""
     inner = function.func if isinstance(function, Partial) else None
     is_ours = str(getattr(inner, "__module__", "")).startswith(f"{__package__}.")
     return is_ours or function is None or isinstance(function, Snapshot)
 
 
-def _ready(part: Part, function: Any, args: list[Any], *wanted: Any) -> Any:
+def _ready(part: Part, function: Any, args: list[PyTree], *wanted: object) -> Any:
     return function if _is_ready(function) else part.take(function, lambda: args, *wanted)
 
 
-def as_rule(weighting: Any, m: int, dtype: Any) -> Rule:
-    """The same for m objectives. A user's function is given their values if it needs them."""
+def as_rule(weighting: Callable[[Evidence], Weighed], m: int, dtype: DTypeLike) -> Rule:
+    """The argument `weighting=` as a `Rule` for m objectives, with a user's functions traced. One
+    is given the objectives' values only if it needs them."""
     rule = checked(weighting)
     if all(map(_is_ready, (rule.weigh, *(rule.one_pass or ())))):
         return rule
     gram: Any = np.zeros((m, m), dtype)
     seen = Evidence(gram, gram[0, 0], gram[0], gram[0, 0].astype(np.int32), gram[0], gram[0] == 0)
-    wanted: list[Any] = [(m,), ((m,), (m,))]
+    wanted: list[object] = [(m,), ((m,), (m,))]
     with use_abstract_mesh(AbstractMesh((), ())):  # on no mesh, so that it runs on any
         if rule.one_pass is not None:
             due, init, learn = rule.one_pass
@@ -129,7 +133,7 @@ def as_rule(weighting: Any, m: int, dtype: Any) -> Rule:
         return rule if _is_ready(rule.weigh) else _with_traced_weigh(rule, seen, wanted)
 
 
-def _with_traced_weigh(rule: Rule, seen: Evidence, wanted: list[Any]) -> Rule:
+def _with_traced_weigh(rule: Rule, seen: Evidence, wanted: list[object]) -> Rule:
     weigh = PART.take(rule.weigh, lambda: [seen], *wanted)
     place_of_value = len(jax.tree.leaves(seen[: Evidence._fields.index("value")]))
     if rule.needs == "value" or weigh.program.reads(place_of_value):
@@ -137,18 +141,18 @@ def _with_traced_weigh(rule: Rule, seen: Evidence, wanted: list[Any]) -> Rule:
             raise ValueError(_NO_VALUES)
         return replace(rule, weigh=weigh, needs="value")
 
-    def without_values(seen: Evidence) -> Any:  # it may still ask for their shape
+    def without_values(seen: Evidence) -> Weighed:  # it may still ask for their shape
         return rule.weigh(seen._replace(value=seen.gram[0]))
 
     return replace(rule, weigh=snapshot(without_values, seen._replace(value=None)))
 
 
-def _constant(value: Any, count: Array) -> Any:
+def _constant(value: Float, count: Array) -> Float:
     return value
 
 
 @settings.own()
-def as_schedule(value: Any) -> Schedule:
+def as_schedule(value: Float | optax.Schedule) -> Schedule:
     """A number, or a schedule as it is now, as a schedule that is a pytree."""
     if not callable(value):
         return Partial(_constant, value)
@@ -156,14 +160,15 @@ def as_schedule(value: Any) -> Schedule:
         return snapshot(value, np.int32(0))
 
 
-def as_share(name: str, value: Any) -> Schedule:
-    """The same for a number from 0 to 1."""
+def as_share(name: str, value: Float | optax.Schedule) -> Schedule:
+    """`as_schedule`, for a number that must be from 0 to 1."""
     if not callable(value) and not checks.traced(value) and not 0 <= value <= 1:
         raise ValueError(f"{name} must be from 0 to 1, or an optax schedule, not {value!r}.")
     return as_schedule(value)
 
 
 def per_objective(name: str, values: Array, seen: Evidence) -> Array:
+    """`values` in the Gramian's type. Raise unless there is one for each objective."""
     if values.shape != seen.counts.shape:
         raise ValueError(f"{name} needs one entry for each of {len(seen.counts)} objectives.")
     return values.astype(seen.gram.dtype)

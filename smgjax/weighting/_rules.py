@@ -1,7 +1,6 @@
 """The min-norm weights, the baselines, and three corrections of the bias."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +8,11 @@ import numpy as np
 import optax
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from smgjax._maths import checks, qp, random
-from smgjax._maths.rule import Evidence, Rule, Schedule
+from smgjax._maths.rule import Evidence, Rule, Schedule, Weighed
+from smgjax._types import Float, Seed
 from smgjax.weighting._kinds import as_schedule, as_share, per_objective, resampled
 
 
@@ -47,7 +48,7 @@ def _fixed(weights: Array | None, seen: Evidence) -> Array:
     return seen.previous if weights is None else per_objective("weights", weights, seen)
 
 
-def fixed(weights: Any = None) -> Rule:
+def fixed(weights: Sequence[float] | ArrayLike | None = None) -> Rule:
     """A weighted sum of the objectives, the baseline. The default is their mean.
 
     >>> import jax.numpy as jnp, smgjax
@@ -76,7 +77,7 @@ def _smoothed(alpha: Schedule, seen: Evidence) -> tuple[Array, Array]:
     return _carry_on(lambda earlier: kept * earlier + (1 - kept) * _min_norm(seen), seen)
 
 
-def smoothed(alpha: Any = _rising) -> Rule:
+def smoothed(alpha: Float | optax.Schedule = _rising) -> Rule:
     """λ ← αλ + (1 − α) · min-norm weights (CR-MOGM; Zhou and others, 2022).
 
     The bias goes only if α tends to 1. The default is 1 − k^−0.6 at step k = 1, 2, ...
@@ -89,7 +90,7 @@ def smoothed(alpha: Any = _rising) -> Rule:
     return Rule(Partial(_smoothed, as_share("alpha", alpha)))
 
 
-def _projected_step(gamma: Schedule, rho: Any, seen: Evidence) -> tuple[Array, Array]:
+def _projected_step(gamma: Schedule, rho: Float, seen: Evidence) -> tuple[Array, Array]:
     def update(earlier: Array) -> Array:
         slope, step = jnp.sum(seen.gram * earlier, axis=1), gamma(seen.steps)
         # Common shifts and the floor change nothing, and keep a huge step finite and accurate.
@@ -101,19 +102,23 @@ def _projected_step(gamma: Schedule, rho: Any, seen: Evidence) -> tuple[Array, A
     return _carry_on(update, seen)
 
 
-def _stepping(gamma: Any, rho: float) -> Partial:
+def _stepping(gamma: Float | optax.Schedule, rho: float) -> Partial:
     checks.positive("rho", rho, or_zero=True)
     if not callable(gamma):
         checks.positive("gamma", gamma)
     return Partial(_projected_step, as_schedule(gamma), rho)
 
 
-def _at_unit_scale(weigh: Callable[[Evidence], Any], seen: Evidence) -> Any:
+def _at_unit_scale(weigh: Callable[[Evidence], Weighed], seen: Evidence) -> Weighed:
     return weigh(seen._replace(scale=jnp.ones_like(seen.scale)))
 
 
 def tracked(
-    beta: Any = _vanishing, gamma: Any = 0.1, rho: float = 0.1, *, relative: bool = False
+    beta: Float | optax.Schedule = _vanishing,
+    gamma: Float | optax.Schedule = 0.1,
+    rho: float = 0.1,
+    *,
+    relative: bool = False,
 ) -> Rule:
     """Y ← (1 − β)Y + βJ; λ ← Π(λ − γ(YYᵀ + ρI)λ); step against Yᵀλ (MoCo; Fernando and others,
     2023). Π projects onto the simplex, and Y, a copy of the Jacobian, starts as the first one.
@@ -135,7 +140,7 @@ def tracked(
     return Rule(weigh, tracking=tracking, steps_afresh=beta is _vanishing)
 
 
-def double_sampling(gamma: Any = 0.1, rho: float = 0.1) -> Rule:
+def double_sampling(gamma: Float | optax.Schedule = 0.1, rho: float = 0.1) -> Rule:
     """λ ← Π(λ − γ(J₁J₂ᵀ + ρI)λ) for two independent batches; step against ½(J₁ + J₂)ᵀλ (MoDo; Chen
     and others, 2023). `smg` draws both; give `multi_gradient` the other as `second=`.
 
@@ -166,7 +171,7 @@ def upgrad() -> Rule:
     return Rule(Partial(_upgrad))
 
 
-def _pcgrad(seed: Array, seen: Evidence) -> Array:
+def _pcgrad(seed: Seed, seen: Evidence) -> Array:
     cosines, lengths = qp.cosines(seen.gram)
     m = len(lengths)
     orders = jnp.argsort(random.bits(random.fold(seed, seen.steps), (m, m)))
@@ -207,7 +212,7 @@ def _preference(ratio: Array, seen: Evidence) -> Array:
     return weights / weights.sum()
 
 
-def preference(ratio: Any) -> Rule:
+def preference(ratio: Sequence[float] | ArrayLike) -> Rule:
     """Steer to the Pareto point whose losses are in this ratio, on a concave front too.
 
     Each step solves the linearised problem min maxᵢ fᵢ / rᵢ, so the objectives must be positive.

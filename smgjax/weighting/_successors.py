@@ -3,17 +3,18 @@
 A `Partial` binds a method's numbers to its function. A closure of yours would serve as well.
 """
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
 from jax.tree_util import Partial
+from jax.typing import ArrayLike
 
 from smgjax._maths import checks
 from smgjax._maths.rule import Evidence, Rule
+from smgjax._types import Float, Int, PyTree
 from smgjax.weighting._kinds import checked, one_pass, per_objective, resampled
 from smgjax.weighting._rules import min_norm, smoothed
 
@@ -24,7 +25,7 @@ FARTHEST = 1e3
 LOSS_EPSILON = 1e-8  # FAMO's authors add this to each loss, so that a zero has a logarithm
 
 
-def _cagrad(c: Any, seen: Evidence) -> Array:
+def _cagrad(c: Float, seen: Evidence) -> Array:
     """The step is g₀ + t·g_w, where w minimises ‖g₀ + t·g_w‖ over the simplex, and t is such that
     t‖g_w‖ = c‖g₀‖. That length grows with t, so t is found by bisection."""
     gram, tiny = seen.gram, jnp.finfo(seen.gram.dtype).eps ** 2
@@ -38,7 +39,7 @@ def _cagrad(c: Any, seen: Evidence) -> Array:
         shifted = jnp.where(jnp.eye(len(gram), dtype=bool), jnp.maximum(shifted, 0), shifted)
         return t * min_norm()(seen._replace(gram=shifted))
 
-    def bisect(_: Any, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+    def bisect(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
         (low, high), middle = ends, (ends[0] + ends[1]) / 2
         is_inside = (added := t_times_w(middle)) @ gram @ added <= radius**2
         return jnp.where(is_inside, middle, low), jnp.where(is_inside, high, middle)
@@ -50,7 +51,7 @@ def _cagrad(c: Any, seen: Evidence) -> Array:
     return 1 / len(gram) + jnp.where(radius > 0, t_times_w(log_t), 0)
 
 
-def cagrad(c: Any = 0.5) -> Rule:
+def cagrad(c: Float = 0.5) -> Rule:
     """The direction that lowers the least-lowered objective most, within c‖g₀‖ of the mean
     gradient g₀ (CAGrad; Liu, Liu, Jin, Stone and Liu, 2021). For c < 1 it ends where the mean of
     the objectives is stationary. The weights sum to one or more.
@@ -64,12 +65,14 @@ def cagrad(c: Any = 0.5) -> Rule:
     return checked(Partial(_cagrad, c))
 
 
-def _sdmgrad(pull: Any, target: Any, gamma: Any, inner: Any, seen: Evidence) -> tuple[Array, Array]:
+def _sdmgrad(
+    pull: Float, target: Array | None, gamma: Float, inner: Int, seen: Evidence
+) -> tuple[Array, Array]:
     m = len(seen.gram)
     target = jnp.full_like(seen.previous, 1 / m) if target is None else target / target.sum()
     towards = pull * per_objective("target", target, seen)
 
-    def improve(_: Any, w: Array) -> Array:
+    def improve(_: Array, w: Array) -> Array:
         moved = w - gamma * seen.gram @ (w + towards)
         return optax.projections.projection_simplex(moved).astype(w.dtype)
 
@@ -77,7 +80,12 @@ def _sdmgrad(pull: Any, target: Any, gamma: Any, inner: Any, seen: Evidence) -> 
     return (w + towards) / (1 + pull), w
 
 
-def sdmgrad(pull: Any = 0.3, target: Any = None, gamma: Any = 0.1, inner: int = 1) -> Rule:
+def sdmgrad(
+    pull: Float = 0.3,
+    target: Sequence[float] | ArrayLike | None = None,
+    gamma: Float = 0.1,
+    inner: int = 1,
+) -> Rule:
     """w ← Π(w − γJ₁J₂ᵀ(w + λw̃)); step against J₃ᵀ(w + λw̃) / (1 + λ), for three independent batches
     (SDMGrad; Xiao, Ban and Ji, 2023). Give `multi_gradient` the others as `second=` and `third=`.
 
@@ -103,7 +111,7 @@ def sdmgrad(pull: Any = 0.3, target: Any = None, gamma: Any = 0.1, inner: int = 
     return resampled(Partial(_sdmgrad, pull, target, gamma, inner), batches=3)
 
 
-def _famo_init(weights: Array) -> Any:
+def _famo_init(weights: Array) -> tuple[Array, optax.OptState]:
     logits = jnp.zeros_like(weights)
     return logits, optax.scale_by_adam().init(logits)
 
@@ -114,7 +122,7 @@ def _above(floor: Array, losses: Array) -> Array:
     return jnp.where(losses < floor, jnp.nan, losses - floor.astype(losses.dtype) + LOSS_EPSILON)
 
 
-def _famo(floor: Array, seen: Evidence) -> tuple[Array, Any]:
+def _famo(floor: Array, seen: Evidence) -> tuple[Array, PyTree]:
     weights = jax.nn.softmax(seen.previous[0]) / _above(floor, seen.value)
     is_left_out = (seen.value == floor) & (seen.value > floor).any()  # or it would take everything
     weights = jnp.where(is_left_out, 0, weights)
@@ -122,15 +130,22 @@ def _famo(floor: Array, seen: Evidence) -> tuple[Array, Any]:
 
 
 def _famo_learn(
-    floor: Array, rate: Any, decay: Any, memory: Any, before: Array, after: Array
-) -> Any:
+    floor: Array,
+    rate: Float,
+    decay: Float,
+    memory: tuple[Array, optax.OptState],
+    before: Array,
+    after: Array,
+) -> tuple[Array, optax.OptState]:
     (logits, adam), falls = memory, jnp.log(_above(floor, before) / _above(floor, after))
     slope = jax.grad(lambda logits: jax.nn.softmax(logits) @ falls)(logits) + decay * logits
     step, adam = optax.scale_by_adam().update(slope, adam)
     return logits - rate * step, adam
 
 
-def famo(rate: Any = 0.025, decay: Any = 1e-3, floor: Any = 0.0) -> Rule:
+def famo(
+    rate: Float = 0.025, decay: Float = 1e-3, floor: Sequence[float] | ArrayLike = 0.0
+) -> Rule:
     """Weights in proportion to softmax(ξ)ᵢ / fᵢ, where Adam moves ξ so that every loss falls by
     the same share (FAMO; Liu, Feng, Stone and Liu, 2023). It is a rule of `one_pass`.
 
@@ -155,19 +170,19 @@ def famo(rate: Any = 0.025, decay: Any = 1e-3, floor: Any = 0.0) -> Rule:
     return one_pass(Partial(_famo, floor), init=Partial(_famo_init), learn=learn)
 
 
-def _is_multiple(every: Any, step: Array) -> Array:
+def _is_multiple(every: Int, step: Array) -> Array:
     return step % every == 0
 
 
-def _periodic(every: Any, rule: Callable[[Evidence], Any], seen: Evidence) -> tuple[Array, Array]:
-    def renewed() -> Any:
+def _periodic(every: Int, rule: Rule, seen: Evidence) -> tuple[Array, Array]:
+    def renewed() -> tuple[Array, Array]:
         weights = rule(seen._replace(steps=seen.steps // every))
         return optax.tree.cast(weights, seen.previous.dtype)
 
     return lax.cond(_is_multiple(every, seen.steps), renewed, lambda: (seen.previous,) * 2)
 
 
-def periodic(every: int = 20, alpha: Any = None) -> Rule:
+def periodic(every: int = 20, alpha: Float | optax.Schedule | None = None) -> Rule:
     """The weights of `smoothed(alpha)`, renewed once in so many steps and kept between (PSMGD; Xu,
     Ju, Liu and Yang, 2025). It is a rule of `one_pass`, so a step takes 1 + m / `every` backward
     passes on average. A schedule for `alpha` counts the renewals.
@@ -190,7 +205,7 @@ def _alternating(steps: Array | None, seen: Evidence) -> Array:
     return jax.nn.one_hot(turn, m, dtype=seen.previous.dtype)
 
 
-def alternating(steps: Any = None) -> Rule:
+def alternating(steps: Sequence[int] | ArrayLike | None = None) -> Rule:
     """`steps[0]` steps on the first objective alone, then `steps[1]` on the second, and so on; by
     default one on each (Liu and Vicente, 2023). As the step size falls, it minimises the sum
     weighted by `steps`. It is a rule of `one_pass`. The paper projects once in each cycle, and
