@@ -20,6 +20,7 @@ from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Sampler
 from smgjax._problem.space import Space
 from smgjax._run import messages
+from smgjax._types import Bool, Int, PyTree, Seed
 
 LUCK = 2  # standard errors, within which a sample's mean errs whether or not it chose the point
 # In units of the range. Less optimism than the first is within a sampler's default precision, and
@@ -28,55 +29,59 @@ OPTIMISM = expectation.ERROR_IN_TOLS * expectation.TOL, 0.1
 
 
 def _applies(evaluator: Evaluator) -> bool:
-    """With `value=` the draws are stand-ins, whose gradients may be biased, as the paper's are."""
+    """Whether the problem is a sampler without `value=`. With it the draws are stand-ins, whose
+    gradients may be biased, as the paper's are."""
     return isinstance(evaluator.source, Sampler) and evaluator.source.ranking is None
 
 
-def _has_front(status: Any) -> Any:
+def _has_front(status: Int) -> Bool:
     return (status <= Status.BUDGET_SPENT) | (status == Status.MAYBE_LOCAL)
 
 
-def _seeds(seed: Array) -> Array:
-    """No round draws from these, nor do the final values."""
+def _seeds(seed: Seed) -> Array:
+    """Three seeds that no round draws from, nor do the final values."""
     return random.split(random.successor(random.successor(seed)), 3)
 
 
 @rare_stage
-def _plan_slopes(space: Space, x: Any, f: Array, seed: Array, tails: Any) -> tuple[Sample, Any]:
+def _plan_slopes(
+    space: Space, x: PyTree, f: Array, seed: Seed, tails: Int
+) -> tuple[Sample, slopes.Segments]:
     seeds, x = _seeds(seed), jax.vmap(space.ravel)(x)
     return slopes.draws(seeds[0], tails), slopes.segments(space, x, f, seeds[1])
 
 
 @rare_stage
-def _judge_slopes(found: Any, f: Array, status: Array) -> tuple[Array, Array]:
+def _judge_slopes(found: tuple[Moments, Array], f: Array, status: Array) -> tuple[Array, Array]:
     is_judged = _has_front(status) | (status == Status.NO_GRADIENT)
     are_missing = slopes.are_missing(found, f) & is_judged
     return are_missing, jnp.where(are_missing.any(), Status.NO_GRADIENT, status).astype(jnp.int32)
 
 
-def _slopes(evaluator: Evaluator, front: Front, seed: Array, tails: Any) -> tuple[Array, Array]:
+def _slopes(evaluator: Evaluator, front: Front, seed: Seed, tails: Int) -> tuple[Array, Array]:
     """Which objectives have a term with no gradient, and the status that follows."""
     sample, along = _plan_slopes(evaluator.space, front.x, front.f, seed, tails)
     return _judge_slopes(slopes.residuals(evaluator, sample, along), front.f, front.status)
 
 
-def checked(evaluator: Evaluator, front: Front, seed: Array, tails: Any = 0) -> Front:
-    """With the status `NO_GRADIENT`, if some term has none. `tails` is the number of blocks of
-    draws that a survey asked for."""
+def checked(evaluator: Evaluator, front: Front, seed: Seed, tails: Int = 0) -> Front:
+    """The front, with the status `NO_GRADIENT` if some objective has a term with no gradient.
+    `tails` is the number of blocks of draws that a survey asked for."""
     if not _applies(evaluator):
         return front
     return replace(front, status=_slopes(evaluator, front, seed, tails)[1])
 
 
 @rare_stage
-def _plan_survey(space: Space, front: Front, seed: Array) -> tuple[Sample, Array]:
+def _plan_survey(space: Space, front: Front, seed: Seed) -> tuple[Sample, Array]:
     x = jax.vmap(space.ravel)(front.x)[probes.rows(front.f)]
     return expectation.survey(_seeds(seed)[2], expectation.MAX_ROUNDS), x
 
 
 @rare_stage
 def _judge_optimism(fixed: Moments, fresh: Moments, f: Array) -> tuple[Array, ...]:
-    """For each objective, whether it is overfitted; and its two values where that is plainest."""
+    """For each objective, whether it is overfitted, and its means on the fixed and on the fresh
+    draws at the point where that is plainest."""
     least, most = (share * probes.ranges(f) for share in OPTIMISM)
     rounding = slopes.ROUNDING * jnp.finfo(f.dtype).eps * abs(fixed.mean)
     allowed = jnp.clip(LUCK * fixed.error, least, most) + LUCK * fresh.error + rounding
@@ -85,7 +90,7 @@ def _judge_optimism(fixed: Moments, fresh: Moments, f: Array) -> tuple[Array, ..
     return excess[worst] > 0, fixed.mean[worst], fresh.mean[worst]
 
 
-def _optimism(evaluator: Evaluator, front: Front, seed: Array) -> tuple[Array, ...]:
+def _optimism(evaluator: Evaluator, front: Front, seed: Seed) -> tuple[Array, ...]:
     sample, x = _plan_survey(evaluator.space, front, seed)
     fixed, fresh = (expectation.moments(evaluator, each, x) for each in (None, sample))
     return _judge_optimism(fixed, fresh, front.f)
@@ -96,10 +101,10 @@ def _on_evaluator(method: Any, check: Callable[..., Any], *args: Any) -> Any:
 
 
 def warnings(
-    call: Callable[..., Any], evaluator: Evaluator, front: Front, seed: Array, tails: Any = 0
+    call: Callable[..., Any], evaluator: Evaluator, front: Front, seed: Seed, tails: Int = 0
 ) -> list[str]:
-    """For a front that was `checked` with the same `seed` and `tails`. `call` runs a function of
-    its method from the host."""
+    """The warnings of missing gradients or of overfitting, for a front that was `checked` with the
+    same `seed` and `tails`. `call` runs a function of its method from the host."""
     source, status = evaluator.source, int(front.status)
     if not _applies(evaluator) or not isinstance(source, Sampler):
         return []

@@ -13,7 +13,7 @@ has a crease, J and ∂f/∂θ are the means that make the point stationary (`_d
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ from smgjax._problem import costs, signs
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._search.local import WALL
+from smgjax._types import PyTree
 
 DEPENDENT = 1e-4  # of the largest singular value: below it, constraints count as saying the same
 # Of the box. A root or a norm has no derivative at zero, and in reverse mode one point's NaN would
@@ -83,9 +84,10 @@ class _Moving(NamedTuple):
 
 
 def _along_limits(
-    slope: Array, normal: Array, span: Array, is_limited: Array, limits: Any
+    slope: Array, normal: Array, span: Array, is_limited: Array, limits: Array
 ) -> Array:
-    """The same move along the `normal`, for a point that stays on the limits that it touches."""
+    """A point's `slope` df, changed so that it stays on the limits that it touches. Its move along
+    the `normal` is the same."""
     pinned = jnp.where(is_limited, _change(limits, is_limited), slope)
     others = jnp.where(is_limited, 0, normal)
     lost, size = jnp.sum(normal * (slope - pinned) / span), jnp.sum(others**2)
@@ -95,8 +97,9 @@ def _along_limits(
 
 
 def _counting(f: Array, mask: Array, is_limited: Array) -> Array:
-    """For each point, the `some` of its balance. On a crease the mean gradients depend on the
-    normal, and the one that is wanted at an objective's best point is that objective alone."""
+    """For each point, which objectives take part in its stationarity condition: the `some` of
+    `balance_at`, shape (points, m, m). All do, but at an objective's best point, if that is on no
+    limit, it counts alone. That matters on a crease, where mean gradients depend on the normal."""
     eye = jnp.eye(f.shape[1], dtype=f.dtype)
     is_best = jnp.arange(len(f))[:, None] == jnp.where(mask[:, None], f, jnp.inf).argmin(axis=0)
     is_end = is_best.any(axis=1) & ~is_limited.any(axis=1)
@@ -140,22 +143,24 @@ def _followed(fixed: _Moving, moving: _Moving, x: Array, f: Array, mask: Array) 
     return jnp.where(mask[:, None], lax.collapse(slopes, 0, 2)[: len(x)], 0)
 
 
-def _with_derivative(given: tuple[Problem, Any], x: Any, f: Array, mask: Array) -> Array:
-    """`f` of the objectives that are minimised, in a problem and any limits. Unless it is
-    differentiated, this costs nothing."""
+def _with_derivative(
+    given: tuple[Problem, Array | None], x: PyTree, f: Array, mask: Array
+) -> Array:
+    """`f`, the minimised objectives, with its derivative by `given`: a problem and any limits.
+    Unless it is differentiated, this costs nothing."""
 
     @jax.custom_jvp
-    def values(given: Any, x: Any, f: Array, mask: Array) -> Array:
+    def values(given: tuple[Problem, Array | None], x: PyTree, f: Array, mask: Array) -> Array:
         return f
 
     @partial(values.defjvp, symbolic_zeros=True)
     @settings.own()
-    def values_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def values_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
         given, x, f, mask = primals
         (leaves, structure), slopes = jax.tree.flatten(given), jax.tree.leaves(tangents[0])
         moves = [i for i, slope in enumerate(slopes) if not isinstance(slope, SymbolicZero)]
 
-        def with_leaves(moved: Any) -> _Moving:
+        def with_leaves(moved: list[Array]) -> _Moving:
             now = dict(enumerate(leaves)) | dict(zip(moves, moved, strict=True))
             problem, limits = jax.tree.unflatten(structure, now.values())
             return _Moving(contact.evaluator_of(problem), limits)
@@ -170,8 +175,8 @@ def _with_derivative(given: tuple[Problem, Any], x: Any, f: Array, mask: Array) 
 
 
 def differentiable(front: Front, problem: Problem, limits: Array | None) -> Front:
-    """The front of a traced run, in which the problem and the limits were held fixed. Its values
-    now have derivatives by those, and the rest refuses to."""
+    """Give a front's values their derivatives by the problem and the limits, which its traced run
+    held fixed. Its `x`, `residual` and `error` refuse to be differentiated."""
     if not derivatives.varying(given := (problem, limits)):
         return front
     front = derivatives.held(front)

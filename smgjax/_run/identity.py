@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from smgjax._host import programs
 from smgjax._maths import random, settings
@@ -16,6 +17,7 @@ from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
 from smgjax._problem.sources import SharedRows
 from smgjax._problem.space import Space
+from smgjax._types import PyTree
 
 PROBES = 8  # points at which the objectives, and the projections, are tried again
 _REACHES = (0.1, 100)  # of the probes of a projection, in boxes: from inside a set to far outside
@@ -25,14 +27,14 @@ _SHARE_OF_RANGE, _ULPS = 1e-4, 32
 
 @settings.jit
 def _hash_in_place(array: Array) -> Array:
-    """For an array of which no process holds all: the sum of its words, weighted by position."""
+    """Hash an array of which no process holds all: the sum of its words, weighted by position."""
     words = jax.lax.bitcast_convert_type(array.astype(jnp.float32), jnp.uint32)
     weights = random.bits(jnp.zeros(2, jnp.uint32), array.shape) | 1
     return jnp.sum((words ^ (words >> 16)) * weights, dtype=jnp.uint32)
 
 
-def checksums(tree: Any) -> str:
-    """One for each array, in an order that does not depend on their containers."""
+def checksums(tree: PyTree) -> str:
+    """A checksum of each array, in an order that does not depend on their containers."""
 
     def checksum(leaf: Any) -> str:
         if isinstance(leaf, Array) and not (leaf.is_fully_addressable or leaf.is_fully_replicated):
@@ -44,12 +46,12 @@ def checksums(tree: Any) -> str:
     return " ".join(sorted(map(checksum, jax.tree.leaves(tree))))
 
 
-def _is_snapshot(node: Any) -> bool:
+def _is_snapshot(node: object) -> bool:
     return isinstance(node, Snapshot)
 
 
 def of_problem(problem: Problem) -> str:
-    """Its kind, and the arrays that the user gave it: x0, the boxes and the data."""
+    """A problem's fingerprint: its kind, and checksums of the user's x0, boxes and data."""
     name = "Dataset" if isinstance(problem.source, SharedRows) else type(problem.source).__name__
     kind = f"{name} {problem.num_objectives} {len(problem.project)}"
     if problem.constraints is not None:
@@ -61,9 +63,10 @@ def of_problem(problem: Problem) -> str:
     return f"{kind} {checksums(given)}"
 
 
-def of_code(problem: Problem | None, parts: Any) -> str:
-    """The functions of a problem and of an algorithm's parts, and all their numbers. Unlike the
-    user's inputs, these may change with the version of JAX or with the rounding of a library."""
+def of_code(problem: Problem | None, parts: PyTree) -> str:
+    """Checksums of the functions of a problem and of an algorithm's parts, and of all their
+    numbers. Unlike the user's inputs, these may change with the version of JAX or with a library's
+    rounding."""
     tree = problem, parts
     functions = filter(_is_snapshot, jax.tree.leaves(tree, _is_snapshot))
     text = "".join(function.program.text for function in functions)
@@ -89,19 +92,20 @@ def constraint_probes(constraints: Constraints, space: Space) -> Array:
 
 
 def same_option(stored: Any, given: Any) -> bool:
-    """Text must be equal. Numbers, such as those of a schedule, may differ by rounding."""
+    """Whether two values of an option agree. Text must be equal; numbers, such as those of a
+    schedule, may differ by rounding."""
     if any(value is None or isinstance(value, str) for value in (stored, given)):
         return type(stored) is type(given) and stored == given
     alike = np.shape(stored) == np.shape(given)
     return alike and np.allclose(stored, given, rtol=1e-5, atol=0, equal_nan=True)
 
 
-def same_set(stored: Any, given: Any) -> bool:
+def same_set(stored: ArrayLike, given: Any) -> bool:
     """Whether two results of `projected_probes` agree, as far as a projection is accurate."""
     return np.allclose(stored, given, rtol=1e-4, atol=1e-6, equal_nan=True)
 
 
-def same_values(stored: Any, given: Any, front: np.ndarray) -> bool:
+def same_values(stored: ArrayLike, given: ArrayLike, front: np.ndarray) -> bool:
     """Whether two sets of values agree, on the scale of a front and whatever its offset."""
     rounding = _ULPS * np.finfo(front.dtype).eps
     slack = _SHARE_OF_RANGE * np.ptp(front, axis=0)

@@ -1,9 +1,11 @@
 """What `pareto_front` tells the user when it has no front, or not the one that was wanted."""
 
-from typing import Any
+from typing import Any, SupportsIndex
 
 import jax
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from smgjax import stopping
 from smgjax._front import Front
@@ -15,18 +17,20 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.signs import flipped
 from smgjax._search.progress import Check
 from smgjax._search.state import State
+from smgjax._types import Float, Int
 from smgjax.archives import Archive
 
 LONG_ARM = 100  # times what the knee gives up: two orders of magnitude
 
 
-def _objective(names: tuple[str, ...] | None, i: Any) -> str:
+def _objective(names: tuple[str, ...] | None, i: SupportsIndex) -> str:
     return f"f[{i}]" if names is None else repr(names[i])
 
 
 def _infeasible(evaluator: Evaluator, faces: Faces) -> str:
-    """The local searches have spent their last round on restoration. Constraints are compared by
-    their distances from being met, so that their units do not matter."""
+    """Name the worst constraint at the point of least violation, after a last round spent on
+    restoration. Constraints are compared by distance from being met, so their units do not
+    matter."""
     assert evaluator.constraints is not None
     excess, rows, scale = jax.device_get((faces.excess, faces.rows, evaluator.space.scale))
     steepest = np.zeros(len(evaluator.constraints.is_equality))  # at any of the points
@@ -43,7 +47,7 @@ def _infeasible(evaluator: Evaluator, faces: Faces) -> str:
     )
 
 
-def _beyond_limits(evaluator: Evaluator, archive: Archive, limits: Any) -> str:
+def _beyond_limits(evaluator: Evaluator, archive: Archive, limits: ArrayLike) -> str:
     f, limits = np.asarray(archive.f)[: int(archive.size)], np.asarray(limits)
     excess = np.maximum(f - limits, 0)
     shares = excess / np.where(excess.any(axis=0), excess.max(axis=0), 1)
@@ -58,7 +62,7 @@ def _beyond_limits(evaluator: Evaluator, archive: Archive, limits: Any) -> str:
 
 
 def _still_moving(
-    evaluator: Evaluator, archive: Archive, check: Check, tol: Any, rounds: Any
+    evaluator: Evaluator, archive: Archive, check: Check, tol: Float, rounds: Int
 ) -> str:
     gain, ends, lead = jax.device_get((check.gain, check.ends, check.lead))
     if not np.isfinite([gain, lead, *ends]).all():
@@ -77,7 +81,7 @@ def _still_moving(
     )
 
 
-def _unpolished(rounds: Any) -> str:
+def _unpolished(rounds: Int) -> str:
     return (
         "The budget ended before every point was near optimal: the front as a whole had settled, "
         "but some points still gained in their own local searches. Raise max_rounds from "
@@ -86,8 +90,8 @@ def _unpolished(rounds: Any) -> str:
 
 
 def _long_arm(front: Front) -> list[str]:
-    """If some point, the knee, is near the best in every objective, the rest of the front is arms
-    that give up very much for very little."""
+    """A warning if some point, the knee, is near the best in every objective. The rest of the front
+    is then arms that give up very much for very little."""
     f = np.asarray(front._minimised)[np.asarray(front.mask)]
     if len(f) <= f.shape[1] or not (ranges := np.ptp(f.astype(float), axis=0)).all():
         return []
@@ -105,7 +109,7 @@ def _long_arm(front: Front) -> list[str]:
 
 
 def of_search(evaluator: Evaluator, search: Any, state: State, front: Front) -> list[str]:
-    """`search` is the `Settings` of the run that ended in `state`."""
+    """The warnings for a search that ended in `state`. `search` is its `Settings`."""
     status, archive, memory = int(front.status), state.archive, state.memory
     if status == Status.INFEASIBLE:
         if int(archive.size):
@@ -128,9 +132,9 @@ _relative_error = settings.jit(expectation.relative_error)
 
 
 def of_draws(
-    search: Any, state: State, front: Front, gain: Any, tol: Any, lacks_tails: bool
+    search: Any, state: State, front: Front, gain: Float, tol: Float, lacks_tails: bool
 ) -> list[str]:
-    """For a sampler that spent its budget. `gain` is that of one more correction, and
+    """The warnings for a sampler that spent its budget. `gain` is that of one more correction, and
     `lacks_tails` tells whether the search's last survey asked for more than the budget."""
     error = float(_relative_error(front.f, front.error))
     is_settled = float(state.memory.check.gain) < float(search.tol)
@@ -149,7 +153,7 @@ def of_draws(
     ]
 
 
-def of_missing_slopes(names: tuple[str, ...] | None, are_missing: Any) -> list[str]:
+def of_missing_slopes(names: tuple[str, ...] | None, are_missing: ArrayLike) -> list[str]:
     return [
         f"{_objective(names, i)} has a term with no gradient: on the same draws, its values change "
         "in a way that its gradients do not show, so the front may be far from optimal. Look for "
@@ -160,9 +164,14 @@ def of_missing_slopes(names: tuple[str, ...] | None, are_missing: Any) -> list[s
 
 
 def of_overfitting(
-    names: tuple[str, ...] | None, samples: int, is_overfitted: Any, fixed: Any, fresh: Any
+    names: tuple[str, ...] | None,
+    samples: int,
+    is_overfitted: ArrayLike,
+    fixed: Array,
+    fresh: Array,
 ) -> list[str]:
-    """`fixed` and `fresh` hold each objective's two values at one point."""
+    """A warning, if some objective `is_overfitted`. `fixed` and `fresh`, shape (m,), hold each
+    one's value at one point, on the fixed draws and on fresh ones."""
     fixed, fresh = jax.device_get((fixed, fresh))
     found = [
         f"where {_objective(names, i)} is {fixed[i]:.4g} on them, it is {fresh[i]:.4g} on fresh "

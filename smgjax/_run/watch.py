@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from jax.sharding import Mesh
 
 from smgjax._host import pace, processes, stages
+from smgjax._types import Int
 
 T = TypeVar("T")
 
@@ -37,7 +38,7 @@ def deferred_interrupt() -> Iterator[threading.Event]:
     ours = threading.current_thread() is threading.main_thread()
     ours = ours and signal.getsignal(signal.SIGINT) is usual
 
-    def note(*_: Any) -> None:
+    def note(*_: object) -> None:
         pressed.set()
         signal.signal(signal.SIGINT, usual)
 
@@ -51,7 +52,8 @@ def deferred_interrupt() -> Iterator[threading.Event]:
 
 
 @contextmanager
-def progress_bar(total: Any, unit: str, shown: bool) -> Iterator[Callable[[int, Any], None]]:
+def progress_bar(total: Int | None, unit: str, shown: bool) -> Iterator[Callable[[int, Any], None]]:
+    """Yield `show(position, state)`, which moves a progress bar if one is `shown`."""
     if not shown:
         yield lambda position, state: None
         return
@@ -68,10 +70,15 @@ def progress_bar(total: Any, unit: str, shown: bool) -> Iterator[Callable[[int, 
 
 
 class Watch:
-    """`is_stopped` and `is_late` are the same in all processes, and change only in `confer`."""
+    """Decides when a run must end. `is_stopped`, by Ctrl-C or the callback, and `is_late`, by the
+    clock, are the same in all processes, and change only in `confer`."""
 
     def __init__(
-        self, mesh: Mesh | None, callback: Any, max_seconds: float | None, started: float
+        self,
+        mesh: Mesh | None,
+        callback: Callable[[Any], object] | None,
+        max_seconds: float | None,
+        started: float,
     ) -> None:
         self.mesh, self.is_leader = mesh, processes.is_leader(mesh)
         self._callback, self._call_at = callback if self.is_leader else None, 0.0
@@ -86,14 +93,15 @@ class Watch:
 
     @contextmanager
     def keeping(self, cuts: bool, values_anew: bool) -> Iterator[None]:
-        """`values_anew` says that time must be kept back for the closing."""
+        """Keep watch within this context. `cuts` lets long evaluations be cut into pieces, and
+        `values_anew` keeps time back for the closing, in which the points are valued."""
         self._pacer.cuts = processes.on_any(self.mesh, cuts)[0]
         self._share = 1 - CLOSING_SHARE * values_anew
         with deferred_interrupt() as self.pressed, pace.kept_by(self._pacer):
             yield
 
-    def call_back(self, result: Any) -> None:
-        """The user's code runs as it would outside the run, so it may use smgjax itself."""
+    def call_back(self, result: object) -> None:
+        """Call the callback. It runs as it would outside the run, so it may use smgjax itself."""
         if self._callback is not None:
             with stages.off_host(), pace.kept_by(None):
                 self._was_asked |= bool(self._callback(result))

@@ -18,6 +18,7 @@ from jax import Array
 
 from smgjax._host.stages import STATIC
 from smgjax._maths import random
+from smgjax._types import Seed
 
 
 def count_controls(m: int, degree: int) -> int:
@@ -31,6 +32,7 @@ def exponents(m: int, degree: int) -> np.ndarray:
 
 
 def bernstein(u: Array, degree: int) -> Array:
+    """The Bernstein polynomials Bₖ(u), in the order of `exponents`."""
     powers = exponents(len(u), degree)
     factorials = [math.prod(map(math.factorial, row)) for row in powers]
     multinomials = np.array([math.factorial(degree) / each for each in factorials], u.dtype)
@@ -48,12 +50,13 @@ class LowRank(NamedTuple):
 
 
 def _sides(shape: tuple[int, ...]) -> tuple[int, int]:
-    """Of the squarest matrix as which an array can be read."""
+    """The rows and columns of the squarest matrix that an array's axes can be cut into."""
     cuts = ((math.prod(shape[:i]), math.prod(shape[i:])) for i in range(len(shape) + 1))
     return min(cuts, key=sum)
 
 
-def _copies(leaf: Array, count: int, rank: int | None, seed: Array) -> Array | LowRank:
+def _copies(leaf: Array, count: int, rank: int | None, seed: Seed) -> Array | LowRank:
+    """`count` control points equal to `leaf`: a `LowRank`, if a rank makes that smaller."""
     rows, columns = _sides(leaf.shape)
     if rank is None or leaf.size + count * rank * (rows + columns) >= count * leaf.size:
         return jnp.broadcast_to(leaf, (count, *leaf.shape))
@@ -84,17 +87,19 @@ class Bezier:
     def constant(
         leaves: list[Array], m: int, degree: int = 0, rank: int | None = None, seed: Any = None
     ) -> "Bezier":
+        """The simplex that is the point `leaves` at every u. A `rank` needs a `seed`."""
         count = count_controls(m, degree)
         seeds = [seed if rank is None else random.fold(seed, i) for i in range(len(leaves))]
         pairs = zip(leaves, seeds, strict=True)
         return Bezier([_copies(leaf, count, rank, own) for leaf, own in pairs], m, degree)
 
     def at(self, u: Array) -> list[Array]:
+        """x(u), as a list of the arrays of variables, for coordinates of shape (m,)."""
         weights = bernstein(u, self.degree)
         return [_combined(weights, controls) for controls in self.controls]
 
     def strictly_at(self, u: Array) -> list[Array]:
-        """Within the range of the control points, which rounding alone could leave."""
+        """x(u), clipped to the range of the control points, which rounding alone could leave."""
         pairs = zip(self.at(u), self.controls, strict=True)
         return [x if isinstance(c, LowRank) else x.clip(c.min(0), c.max(0)) for x, c in pairs]
 

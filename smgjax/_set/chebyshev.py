@@ -23,7 +23,7 @@ class Chebyshev(NamedTuple):
     smoothing: Array  # μ
 
     def _terms(self, f: Array, preference: Array) -> Array:
-        """A value below the ideal point only shows that this is out of date."""
+        """The exponents of g. A value below the ideal point only shows that it is out of date."""
         excess = jnp.maximum(f - self.ideal, 0) / self.scale
         return preference / preference.max(axis=-1, keepdims=True) * excess / self.smoothing
 
@@ -31,7 +31,7 @@ class Chebyshev(NamedTuple):
         return self.smoothing * jax.nn.logsumexp(self._terms(f, preference), axis=-1)
 
     def weights(self, f: Array, preference: Array) -> Array:
-        """Of the objectives' gradients: along ∂g/∂f, and in units of the scales they sum to one."""
+        """The gradients' weights, along ∂g/∂f. Times the scales, they sum to one."""
         return jax.nn.softmax(self._terms(f, preference) + jnp.log(preference)) / self.scale
 
     def gain(self, before: Array, after: Array, preferences: Array) -> Array:
@@ -40,6 +40,7 @@ class Chebyshev(NamedTuple):
         return jnp.mean(fair.value(before, preferences) - fair.value(after, preferences))
 
     def towards(self, ideal: Array, ranges: Array) -> "Chebyshev":
+        """With a new ideal point, and the scales moved towards the front's `ranges`."""
         ratios = ranges / self.scale
         common = jnp.maximum(jnp.exp(jnp.log(ratios).mean()), FASTEST_SHRINKING)
         own = ratios / common

@@ -1,7 +1,5 @@
 """Check a set that has stopped gaining: its points descend on their own, free of the simplex."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,6 +12,7 @@ from smgjax._set.chebyshev import Chebyshev
 from smgjax._set.convolutions import compiled
 from smgjax._set.ends import descend
 from smgjax._set.training import Lesson, Schedule, Trainer
+from smgjax._types import Int, Seed
 
 STEPS, SMOOTHING = 100, 0.01  # so sharp, a point hardly slides along the front
 BOLDNESS = 4  # times the set's step size, which may be too short to show what is left
@@ -23,9 +22,10 @@ LEAST_GAIN = 1e-5  # that is no rounding, in units of the scales
 
 @compiled
 def _across_front(
-    space: Space, bezier: Bezier, k: Any, f: Array, scale: Array, step_size: Array, seed: Array
+    space: Space, bezier: Bezier, k: Int, f: Array, scale: Array, step_size: Array, seed: Seed
 ) -> tuple[Lesson, Array]:
-    """From landmark k: to lower alike all the objectives that count there."""
+    """The lesson and the start of a descent from landmark k, which lowers alike all the objectives
+    that count there."""
     u = jnp.asarray(simplex.landmarks(space.m), space.dtype)[k]
     goal = Chebyshev(f[k] - scale, scale, jnp.asarray(SMOOTHING, space.dtype))
     schedule = Schedule(BOLDNESS * step_size, 0, STEPS, STEPS // 2)
@@ -34,8 +34,9 @@ def _across_front(
 
 
 @compiled
-def _with_distance(total: Array, lesson: Lesson, k: Any, f: Array, after: Array) -> Array:
-    """A curve's end may gain little, yet go far along a flat tail. That adds ℓ² / 2 to IGD."""
+def _with_distance(total: Array, lesson: Lesson, k: Int, f: Array, after: Array) -> Array:
+    """`total`, plus landmark k's part of the distance to the front. A curve's end may gain little,
+    yet go a length ℓ along a flat tail. That adds ℓ² / 2 to IGD."""
     assert lesson.only is not None
     goal, m = lesson.goal, len(after)
     distance = jnp.sum(goal.weights(after, lesson.only) * (f[k] - after))
@@ -46,13 +47,13 @@ def _with_distance(total: Array, lesson: Lesson, k: Any, f: Array, after: Array)
 
 
 def shortfall(
-    evaluator: Evaluator, trainer: Trainer, bezier: Bezier, f: Array, *given: Any
+    evaluator: Evaluator, trainer: Trainer, bezier: Bezier, f: Array, *given: Array
 ) -> Array:
     """How far the set is from the front, in units of the scales: what its points at the landmarks,
     with values `f`, gain when each descends on its own. `given` are the scales, a step size and a
     seed."""
 
-    def check(k: Any, total: Array) -> Array:
+    def check(k: Int, total: Array) -> Array:
         lesson, x = _across_front(evaluator.space, bezier, k, f, *given)
         after = descend(evaluator, trainer, lesson, x, STEPS).f
         return _with_distance(total, lesson, k, f, after)

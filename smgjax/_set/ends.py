@@ -1,6 +1,6 @@
 """Descents of single points: they find the start, the step size and the ends."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,6 +12,7 @@ from smgjax._set.bezier import Bezier
 from smgjax._set.chebyshev import Chebyshev
 from smgjax._set.convolutions import compiled
 from smgjax._set.training import Lesson, Schedule, Trainer, Training, leaves_of
+from smgjax._types import Int, Seed
 
 FIRST_STEP_SIZE = 2e-3  # of each variable's size
 TRIAL_STEPS, MOST_TRIALS = 30, 40
@@ -35,36 +36,38 @@ def _begin(trainer: Trainer, space: Space, x: Array) -> Training:
 
 @compiled
 def valued(evaluator: Evaluator, trainer: Trainer, point: Bezier) -> Descended:
+    """A simplex of degree 0 as one flat point, with its objectives on the probe's batches."""
     x = evaluator.space.ravel(point.controls)
     return Descended(x, trainer.probe(evaluator, x).f)
 
 
 def descend(
-    evaluator: Evaluator, trainer: Trainer, lesson: Lesson, x: Array, steps: Any
+    evaluator: Evaluator, trainer: Trainer, lesson: Lesson, x: Array, steps: Int
 ) -> Descended:
-    """So many steps from `x`, shape (n,), and the objectives where they end."""
+    """Take `steps` steps from `x`, shape (n,). Return the last point and its objectives."""
     start = _begin(trainer, evaluator.space, x)
     end = trainer.train(evaluator, lesson, start, 0, steps)
     return valued(evaluator, trainer, end.bezier)
 
 
 @compiled
-def _alone(space: Space, i: Any, schedule: Schedule, seed: Array) -> Lesson:
-    """For objective i alone, which needs no scale."""
+def _alone(space: Space, i: Int, schedule: Schedule, seed: Seed) -> Lesson:
+    """The lesson that lowers objective i alone, which needs no scale."""
     one = jnp.ones(space.m, space.dtype)
     goal = Chebyshev(0 * one, one, one[0])
     return Lesson(goal, schedule, random.fold(seed, i), jnp.eye(space.m, dtype=space.dtype)[i])
 
 
 def end_of(
-    evaluator: Evaluator, trainer: Trainer, i: Any, x: Array, schedule: Schedule, seed: Array
+    evaluator: Evaluator, trainer: Trainer, i: Int, x: Array, schedule: Schedule, seed: Seed
 ) -> Descended:
+    """An end of the front: where a descent of objective i alone leads from `x`."""
     lesson = _alone(evaluator.space, i, schedule, seed)
     return descend(evaluator, trainer, lesson, x, schedule.end)
 
 
 class Search(NamedTuple):
-    """For the step size."""
+    """The state of the search for a step size."""
 
     best: Array
     falls: Array  # in the trial of the best: row i has those of all objectives as i descends
@@ -89,7 +92,8 @@ def _advantage(falls: Array, others: Array) -> Array:
 
 @compiled
 def _after_trial(search: Search, falls: Array) -> Search:
-    """Double while that pays. If it does not pay even once, halve while that costs nothing."""
+    """Choose the next step size to try. Double while that pays; if it does not pay even once, halve
+    while that costs nothing."""
     is_up, is_first = search.trying > search.best, search.trials == 0
     is_better = _advantage(falls, search.falls) > jnp.where(is_up, WORTH_DOUBLING, -TIE)
     is_flat, has_failed = (search.falls == 0).all(), ~jnp.isfinite(search.falls).all()
@@ -108,18 +112,19 @@ def _after_trial(search: Search, falls: Array) -> Search:
 
 @compiled
 def _with_margin(search: Search, falls: Array) -> Search:
-    """A trial may reach all that it can with a step size that a long run finds slow. Twice that is
-    safe, if four times as much does about as well."""
+    """End the search, with twice the best step size if four times as much did about as well. A
+    trial may reach all that it can with a step size that a long run finds slow."""
     is_safe = _advantage(falls, search.falls) > -MARGIN
     best = search.best * jnp.where(is_safe, 2, 1)
     return search._replace(best=best, trials=search.trials + 1, goes_on=jnp.array(False))
 
 
-def step_size(evaluator: Evaluator, trainer: Trainer, start: Descended, seed: Array) -> Search:
-    """In a trial, each objective descends alone from the start, on the same batches every time."""
+def step_size(evaluator: Evaluator, trainer: Trainer, start: Descended, seed: Seed) -> Search:
+    """Search for a step size by short trials. In a trial, each objective descends alone from the
+    start, on the same batches every time."""
 
     def trial(search: Search) -> Search:
-        def try_objective(i: Any, falls: Array) -> Array:
+        def try_objective(i: Int, falls: Array) -> Array:
             constant = Schedule(search.trying, start=0, end=NEVER, warm_up=1)
             lesson = _alone(evaluator.space, i, constant, seed)
             end = descend(evaluator, trainer, lesson, start.x, TRIAL_STEPS)
@@ -160,8 +165,9 @@ def _after_attempt(last: Start, point: Descended, search: Search | None) -> Star
     return start._replace(step_size=search.best, gradients=gradients, goes_on=goes_on)
 
 
-def start(evaluator: Evaluator, trainer: Trainer, seed: Array) -> Start:
-    """x0, or else the middle of the box, if no trial from x0 lowers any objective."""
+def start(evaluator: Evaluator, trainer: Trainer, seed: Seed) -> Start:
+    """Find the starting point and, unless the optimiser is the user's, the step size. The point is
+    x0, or else the middle of the box, if no trial from x0 lowers any objective."""
 
     def attempt(last: Start) -> Start:
         point = valued(evaluator, trainer, _origin(evaluator.space, last.attempts))

@@ -19,12 +19,13 @@ from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_problem
 from smgjax._set import simplex, spacing
 from smgjax._set.bezier import Bezier, LowRank
+from smgjax._types import PyTree
 
 SET = "smgjax Pareto set", 1  # the format and its version
 
 
-def frame_of(x0: Any) -> Any:
-    """Its containers and constants, with a scalar in place of each array of variables."""
+def frame_of(x0: PyTree) -> PyTree:
+    """The containers and constants of `x0`, with a scalar in place of each array of variables."""
     return variables.mapped(lambda leaf: jax.device_put(np.zeros((), leaf.dtype)), x0)
 
 
@@ -39,7 +40,10 @@ def _points(bezier: Bezier, u: Array) -> list[Array]:
 
 
 @settings.jit
-def _in_order(u: Array, is_chosen: Array, slices: list[Any]) -> tuple[Any, ...]:
+def _in_order(
+    u: Array, is_chosen: Array, slices: list[tuple[Array, Array | None]]
+) -> tuple[Array, Array, Array | None, Array]:
+    """Join the slices. Return u, f, error and a mask, with the non-dominated rows first."""
     f, error = jax.tree.map(lambda *each: jnp.concatenate(each)[: len(u)], *slices)
     rows, mask = spacing.nondominated_first(jnp.where(is_chosen[:, None], f, jnp.inf))
     error = None if error is None else jnp.where(mask[:, None], error[rows], 0)
@@ -67,7 +71,7 @@ class ParetoSet:
     """
 
     bezier: Bezier
-    frame: Any
+    frame: PyTree
     tilt: Array  # the scales of the training, over the front's ranges
     status: Array
     steps: Array
@@ -86,7 +90,7 @@ class ParetoSet:
         return f"ParetoSet({shape}, {int(self.steps):,} steps, {Status(int(self.status)).name})"
 
     @property
-    def _dtype(self) -> Any:
+    def _dtype(self) -> np.dtype:
         return jax.dtypes.canonicalize_dtype(jax.tree.leaves(self.bezier)[0].dtype)
 
     def _check_single(self) -> None:
@@ -96,7 +100,7 @@ class ParetoSet:
             )
 
     @settings.own()
-    def __call__(self, preference: Any) -> Any:
+    def __call__(self, preference: Any) -> PyTree:
         """The variables for a preference, shaped like `x0`.
 
         It has a weight for each objective, in a sequence or a dict by name. As in `Front.select`, a
@@ -181,7 +185,7 @@ class ParetoSet:
         storage.save(path, *SET, as_stored(self))
 
     @staticmethod
-    def load(path: str | os.PathLike[str], *, like: Any = None) -> "ParetoSet":
+    def load(path: str | os.PathLike[str], *, like: PyTree = None) -> "ParetoSet":
         """Read a saved set, or the set so far in a checkpoint. As with `Front.load`, a model or a
         named tuple needs `like=x0`."""
         stored = storage.load(path, *SET, CHECKPOINT)
@@ -196,7 +200,7 @@ def _why_empty(status: Array) -> Array:
 
 
 def as_stored(learned: ParetoSet) -> dict[str, Any]:
-    """docs/formats.md describes it."""
+    """The set as the tree that its file holds, which docs/formats.md describes."""
     learned._check_single()
     bezier, fields = learned.bezier, dict(vars(learned))
     del fields["bezier"]
@@ -208,7 +212,8 @@ def as_stored(learned: ParetoSet) -> dict[str, Any]:
     }
 
 
-def from_stored(stored: dict[str, Any], like: Any = None, path: str = "the file") -> ParetoSet:
+def from_stored(stored: dict[str, Any], like: PyTree = None, path: str = "the file") -> ParetoSet:
+    """The inverse of `as_stored`. `like` gives the variables their containers."""
     controls = [LowRank(*c) if isinstance(c, tuple) else c for c in stored["controls"]]
     bezier = Bezier(controls, int(stored["objectives"]), int(stored["degree"]))
     fields = (stored[name] for name in ("tilt", "status", "steps", "gradients", "names"))

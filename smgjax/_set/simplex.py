@@ -6,11 +6,13 @@ polynomial in the preference itself could follow that.
 """
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
+
+from smgjax._types import Int
 
 
 def preference_at(u: Array) -> Array:
@@ -23,12 +25,12 @@ def coordinates_of(preference: Array) -> Array:
 
 
 def _irrationals(count: int) -> np.ndarray:
-    """The golden ratio's kin, whose multiples fill a cube evenly (Roberts, 2018)."""
+    """Generalised golden ratios, whose multiples fill a cube evenly (Roberts, 2018)."""
     root = max(np.roots([1, *[0] * (count - 1), -1, -1]).real)  # of rⁿ⁺¹ = r + 1
     return root ** -np.arange(1.0, count + 1)
 
 
-def evenly(k: Any, m: int, dtype: Any) -> Array:
+def evenly(k: Int, m: int, dtype: DTypeLike) -> Array:
     """Point k of a sequence, any stretch of which covers the simplex. Uniform points in many
     dimensions all lie near the middle, so a power draws them out towards the faces."""
     turns = jnp.asarray(k).astype(jnp.uint32) * (_irrationals(m - 1) * 2**32).astype(np.uint32)

@@ -1,7 +1,5 @@
 """The coordinates at which a set's front is evenly covered."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -23,7 +21,7 @@ STUDIED = 100  # points
 
 
 def values(evaluator: Evaluator, bezier: Bezier, u: Array) -> Array:
-    """On all the rows, or on a sampler's fixed keys."""
+    """The objectives at coordinates `u`, shape (k, m): on all rows, or a sampler's fixed keys."""
     evaluator, space = devices.unpadded(evaluator), evaluator.space
     at_once = SLICE_BYTES // (costs.point_bytes(evaluator) + space.n * space.dtype.itemsize)
 
@@ -75,7 +73,9 @@ def spread(evaluator: Evaluator, bezier: Bezier, points: int) -> tuple[Array, Ar
 
 
 @programs.jit
-def spread_like(evaluator: Evaluator, bezier: Bezier, like: Any) -> tuple[Array, Array]:
+def spread_like(
+    evaluator: Evaluator, bezier: Bezier, like: Array | np.ndarray
+) -> tuple[Array, Array]:
     """`spread`, for as many points as `like` has rows."""
     return spread(evaluator, bezier, len(like))
 

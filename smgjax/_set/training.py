@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from smgjax._host import devices
 from smgjax._host.stages import STATIC
@@ -21,6 +22,7 @@ from smgjax._set import simplex
 from smgjax._set.bezier import Bezier, LowRank
 from smgjax._set.chebyshev import Chebyshev
 from smgjax._set.convolutions import compiled
+from smgjax._types import Int, PyTree, Seed
 
 # Each vertex takes one step in so many, and all together at most half. They hold the ends in place.
 VERTEX_EVERY = 20
@@ -34,9 +36,9 @@ class Schedule(NamedTuple):
     the first `warm_up` steps of all it rises from zero, or a network would lose many units."""
 
     peak: Array
-    start: Any
-    end: Any
-    warm_up: Any
+    start: Int
+    end: Int
+    warm_up: Int
 
     def at(self, k: Array) -> Array:
         share = jnp.minimum((k + 1) / self.warm_up, 1) * (self.end - k) / (self.end - self.start)
@@ -48,7 +50,7 @@ class Lesson(NamedTuple):
 
     goal: Chebyshev
     schedule: Schedule
-    seed: Array
+    seed: Seed
     only: Array | None = None  # the coordinates, if every step takes the same
 
 
@@ -60,7 +62,7 @@ class Taken(NamedTuple):
 
 class Training(NamedTuple):
     bezier: Bezier
-    memory: Any  # the optimiser's
+    memory: optax.OptState  # the optimiser's
     last: Taken
 
 
@@ -76,29 +78,33 @@ class Probed(NamedTuple):
     noise: Array  # the standard deviation of one batch's values
 
 
-def as_tree(space: Space, bezier: Bezier) -> Any:
+def as_tree(space: Space, bezier: Bezier) -> PyTree:
     """The control points under the names of the variables, for an optimiser."""
     return jax.tree.unflatten(jax.tree.structure(variables.alone(space.start)), bezier.controls)
 
 
 def leaves_of(space: Space, x: Array) -> list[Array]:
+    """A flat point, shape (n,), as a list of the arrays of variables."""
     return variables.leaves(space.unravel(x))
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Trainer:
+    """Takes the steps of training, with a user's optimiser if one is `given`."""
+
     given: Given | None
     batch_size: int | None = field(metadata=STATIC)  # `None` takes all that there is
 
     @property
     def is_ours(self) -> bool:
-        """Then its steps are in units of each variable's size."""
+        """Whether the optimiser is the default, which steps in units of each variable's size."""
         return self.given is None
 
     def optimizer(self, space: Space, bezier: Bezier) -> optax.GradientTransformation:
-        """A projection is Euclidean, so before one all variables must be scaled alike. With Adam's
-        scale for each, the steps would come to rest at a point that is not optimal."""
+        """The user's optimiser, or Adam, or with projections NovoGrad. A projection is Euclidean,
+        so before one all variables must be scaled alike. With Adam's scale for each, the steps
+        would come to rest at a point that is not optimal."""
         if self.given is not None:
             theirs = self.given.for_set if bezier.degree else self.given.for_point
             return optax.GradientTransformation(theirs.init_state, theirs.update)
@@ -111,7 +117,7 @@ class Trainer:
         memory = self.optimizer(space, bezier).init(as_tree(space, bezier))
         return Training(bezier, memory, Taken(none, none, none[0]))
 
-    def batch(self, evaluator: Evaluator, seed: Array) -> Any:
+    def batch(self, evaluator: Evaluator, seed: Seed) -> PyTree:
         source = evaluator.source
         if self.batch_size is None:
             return None
@@ -122,13 +128,14 @@ class Trainer:
         return batch if evaluator.mesh is None else devices.split_rows(batch, evaluator.mesh)
 
     def probe(self, evaluator: Evaluator, x: Array) -> Probed:
+        """The objectives at `x` and their noise, on batches that are the same in every run."""
         evaluator = devices.unpadded(evaluator)
         seeds = random.split(jnp.zeros(2, jnp.uint32), PROBE_BATCHES if self.batch_size else 1)
         each = lax.map(lambda seed: evaluator.value(x, self.batch(evaluator, seed)), seeds)
         return Probed(each.mean(axis=0), each.std(axis=0))
 
     def train(
-        self, evaluator: Evaluator, lesson: Lesson, training: Training, first: Any, last: Any
+        self, evaluator: Evaluator, lesson: Lesson, training: Training, first: Int, last: Int
     ) -> Training:
         """The steps from `first` up to `last`."""
 
@@ -138,7 +145,8 @@ class Trainer:
         return lax.fori_loop(jnp.int32(first), jnp.int32(last), step, training)
 
 
-def _coordinates(k: Array, seed: Array, m: int, dtype: Any) -> Array:
+def _coordinates(k: Array, seed: Seed, m: int, dtype: DTypeLike) -> Array:
+    """The coordinates that step k trains: now and then a vertex, and otherwise spread evenly."""
     every = max(VERTEX_EVERY // m, 2)
     vertex = jnp.eye(m, dtype=dtype)[k // every % m]
     return jnp.where(k % every == 0, vertex, simplex.evenly(seed[0] + jnp.uint32(k), m, dtype))
@@ -156,6 +164,8 @@ def _in_units(space: Space, moves: Bezier) -> Bezier:
 
 
 def projected(space: Space, bezier: Bezier) -> Bezier:
+    """The simplex with each control point projected onto the feasible set."""
+
     def nearest(leaves: list[Array]) -> list[Array]:
         return leaves_of(space, space.project(space.ravel(leaves)))
 
@@ -164,7 +174,7 @@ def projected(space: Space, bezier: Bezier) -> Bezier:
 
 
 def _scalarised_gradient(
-    evaluator: Evaluator, x: Array, batch: Any, weigh: Callable[[Array], Array]
+    evaluator: Evaluator, x: Array, batch: PyTree, weigh: Callable[[Array], Array]
 ) -> tuple[Array, Array]:
     """The weights that `weigh` gives to the values on a batch, and the gradient of that weighted
     sum, from one pass forwards and one back."""
@@ -185,10 +195,8 @@ def _step(
     evaluator, (bezier, memory, _) = devices.unpadded(evaluator), training
     space, step_size = evaluator.space, lesson.schedule.at(k)
     u = _coordinates(k, lesson.seed, space.m, space.dtype) if lesson.only is None else lesson.only
-    preference, batch = (
-        simplex.preference_at(u),
-        trainer.batch(evaluator, random.fold(lesson.seed, k)),
-    )
+    preference = simplex.preference_at(u)
+    batch = trainer.batch(evaluator, random.fold(lesson.seed, k))
 
     x, to_controls = jax.vjp(lambda bezier: space.ravel(bezier.at(u)), bezier)
     weights, gradient = _scalarised_gradient(

@@ -1,10 +1,9 @@
 """The options of `pareto_set`, checked and turned into parts."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import optax
+from jax import Array
 
 from smgjax._maths import checks
 from smgjax._problem import costs, variables
@@ -58,6 +57,7 @@ def check(problem: Problem, rank: int | None) -> None:
 
 
 def degree(problem: Problem, given: int | None, rank: int | None, batch_size: int | None) -> int:
+    """The degree of the Bézier simplex: the one given, or the default for the problem's size."""
     if given is not None:
         return checks.whole("degree", given)
 
@@ -71,11 +71,9 @@ def degree(problem: Problem, given: int | None, rank: int | None, batch_size: in
 
 
 def batch_size(problem: Problem, given: int | None) -> int | None:
-    """`None` if every step takes all that there is."""
-    source, size = (
-        problem.source,
-        LARGE_BATCH if given is None else checks.whole("batch_size", given),
-    )
+    """The size of a mini-batch, or `None` if every step takes all that there is."""
+    source = problem.source
+    size = LARGE_BATCH if given is None else checks.whole("batch_size", given)
     if isinstance(source, Function):
         return None
     if isinstance(source, Sampler):
@@ -88,7 +86,9 @@ def batch_size(problem: Problem, given: int | None) -> int | None:
 
 
 def shapes(problem: Problem, degree: int, rank: int | None) -> Bezier:
-    def constant(leaves: Any) -> Bezier:
+    """The shapes and types of the control points, with nothing allocated."""
+
+    def constant(leaves: list[Array]) -> Bezier:
         seed = jnp.zeros(2, jnp.uint32)
         return Bezier.constant(leaves, problem.num_objectives, degree, rank, seed)
 
@@ -96,17 +96,15 @@ def shapes(problem: Problem, degree: int, rank: int | None) -> Bezier:
 
 
 def footprint(problem: Problem, bezier: Bezier, size: int | None) -> tuple[tuple[str, int], ...]:
-    """Bytes, each under the advice that would shrink it."""
-    source, controls = (
-        problem.source,
-        sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(bezier)),
-    )
+    """The memory that training takes: bytes, each under the advice that would shrink it."""
+    source = problem.source
+    controls = sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(bezier))
     is_whole = size is None or isinstance(source, Function)
     evaluation = source.point_bytes if is_whole else source.batch_bytes(size)  # type: ignore[union-attr, arg-type]
     return ("Lower degree, or give a rank.", COPIES * controls), (costs.TOO_LARGE, evaluation)
 
 
-def _given(problem: Problem, space: Space, bezier: Bezier, optimizer: Any) -> Given:
+def _given(problem: Problem, space: Space, bezier: Bezier, optimizer: object) -> Given:
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be optax's, such as optax.adam(1e-3), not {optimizer!r}.")
     forms = bezier, shapes(problem, 0, None)
@@ -114,7 +112,7 @@ def _given(problem: Problem, space: Space, bezier: Bezier, optimizer: Any) -> Gi
 
 
 def trainer(
-    problem: Problem, evaluator: Evaluator, bezier: Bezier, optimizer: Any, size: Any
+    problem: Problem, evaluator: Evaluator, bezier: Bezier, optimizer: object, size: int | None
 ) -> Trainer:
     given = None if optimizer is None else _given(problem, evaluator.space, bezier, optimizer)
     return Trainer(given, size)

@@ -1,5 +1,5 @@
 """What follows once an `Adaptive` search has converged: its points are polished, and a scan looks
-for signs that the front is only a local one."""
+for signs that the front is only a local one. `search` is the `Adaptive` throughout."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,6 +20,7 @@ from smgjax._search.state import State
 from smgjax._search.step_rules import MinNorm
 from smgjax._search.tour import Tour
 from smgjax._search.trials import Descent, Gradients
+from smgjax._types import Int
 
 FINAL_TRIALS = 32  # of plain steps from every point: correlated variables need this many
 POLISH_SHARE = 32  # a point's own search may take a round for every so many of `max_rounds`
@@ -32,7 +33,8 @@ def _if_converged(search: Any, check: Callable[[State], State], state: State) ->
 
 
 def scanned(search: Any, state: State) -> State:
-    """A front has not surely converged if there are too many others to have tried them all."""
+    """The state, with the status `MAYBE_LOCAL` if it has converged but there are too many local
+    fronts to have tried them all, or its designs were mostly found by luck."""
     proposals = sum(search.mix.counts)
 
     def scan(state: State) -> State:
@@ -52,7 +54,7 @@ def settled(search: Any, state: State) -> State:
     """The list after a local search from every point, where it needs one."""
     settings, space = search.settings, search.space
 
-    def polished(descent: Descent, most_rounds: Any, state: State) -> State:
+    def polished(descent: Descent, most_rounds: Int, state: State) -> State:
         queue = polish(descent, search.evaluator, space, state, most_rounds)
         return _with_polished(settings, descent, state, queue)
 
@@ -72,7 +74,8 @@ def settled(search: Any, state: State) -> State:
 
 @rare_stage
 def _with_polished(settings: Any, descent: Descent, state: State, queue: Queue) -> State:
-    """A few points that have not settled are dropped. If there are more, the run fell short."""
+    """Make the polished points the list. A few that have not settled are dropped; if there are
+    more, they stay, and the status is `BUDGET_SPENT`."""
     falls_short = queue.is_unsettled.sum() > MOST_DROPPED * state.archive.size
     f = jnp.where((queue.is_unsettled & ~falls_short)[:, None], jnp.inf, queue.f)
     if isinstance(settings.merge, OwnMerge) or settings.tour is not None:  # where points may meet
@@ -85,8 +88,9 @@ def _with_polished(settings: Any, descent: Descent, state: State, queue: Queue) 
 
 
 @rare_stage
-def _with_doubt(state: State, local_fronts: Array, evaluations: Any) -> State:
-    """Each step of a local search lay in one basin, so no more than that many have been tried."""
+def _with_doubt(state: State, local_fronts: Array, evaluations: Int) -> State:
+    """Set `MAYBE_LOCAL` if there are more local fronts than can have been tried: each step of a
+    local search lay in one basin."""
     are_too_many = local_fronts > jnp.maximum(state.gradients, evaluations)
     return state.counting(evaluations).with_status(Status.MAYBE_LOCAL, where=are_too_many)
 

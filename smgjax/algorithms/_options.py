@@ -1,7 +1,7 @@
 """Check a user's options, and turn them into parts. Nothing here compiles a solver."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -20,7 +20,7 @@ from smgjax._descent.estimation import GradientEstimator, Seeds, first_oracle
 from smgjax._front import Front
 from smgjax._host import memory
 from smgjax._maths import checks, random, settings
-from smgjax._maths.rule import Rule
+from smgjax._maths.rule import Evidence, Rule, Weighed
 from smgjax._problem import inputs, parts, signs, variables
 from smgjax._problem.choices import check_same_names, is_discrete
 from smgjax._problem.evaluator import Evaluator, FixedBatches
@@ -32,6 +32,7 @@ from smgjax._search.own_merge import OwnMerge
 from smgjax._search.step_rules import Optimizer, Pace, QuasiNewton, usual_pairs
 from smgjax._search.tour import WHOLE_TOUR, Tour
 from smgjax._search.trials import Descent, Gradients
+from smgjax._types import Int, PyTree
 from smgjax.algorithms._sizes import working_size
 from smgjax.archives import Archive
 from smgjax.weighting._kinds import as_rule
@@ -44,7 +45,8 @@ SMALL_HISTORY = 2**28  # bytes, which need no look at the device's memory
 
 
 def in_words(batch_size: Any) -> str:
-    """For a checkpoint, and alike in every release. Its code tells schedules apart."""
+    """`batch_size` as text for a checkpoint, alike in every release. Every schedule is "varying":
+    the checksum of the code tells them apart."""
     if callable(batch_size) or isinstance(batch_size, schedules.DynamicBatch):
         return "varying"
     if isinstance(batch_size, Mapping | list | tuple) or np.ndim(batch_size):
@@ -53,8 +55,8 @@ def in_words(batch_size: Any) -> str:
     return "None" if batch_size is EXACT else str(batch_size)
 
 
-def parts_given(constants: Any = None, **given: Any) -> dict[str, str | None]:
-    """The same for parts, and for constants other than the defaults."""
+def parts_given(constants: object = None, **given: object) -> dict[str, str | None]:
+    """For a checkpoint, as text: which parts were given, and any constants but the defaults."""
     names = [name for name, part in given.items() if part is not None]
     return {"set of parts or constants": f"{names} {constants}" if names or constants else None}
 
@@ -70,7 +72,7 @@ def _integers(*shape: int) -> jax.ShapeDtypeStruct:
 # One point, and Algorithm 1's step
 
 
-def starting_at(problem: Problem, x0: Any) -> Problem:
+def starting_at(problem: Problem, x0: PyTree) -> Problem:
     if x0 is None:
         return problem
     if not variables.are_alike(x0 := inputs.start(x0), problem.x0):
@@ -80,7 +82,8 @@ def starting_at(problem: Problem, x0: Any) -> Problem:
     return replace(problem, x0=variables.mapped(lambda a: inputs.as_array(a, dtype), x0))
 
 
-def record(problem: Problem, steps: int, names: Any) -> tuple[str, ...]:
+def record(problem: Problem, steps: int, names: Collection[str]) -> tuple[str, ...]:
+    """The names in `record=`, checked and sorted. Raise if the history would not fit in memory."""
     each = 3 * problem.num_objectives + 2 + problem.num_variables * ("x" in names)
     if (size := steps * each * problem.lower.dtype.itemsize) > SMALL_HISTORY:
         memory.require({'Lower steps, or leave "x" out of record.': size})
@@ -90,7 +93,7 @@ def record(problem: Problem, steps: int, names: Any) -> tuple[str, ...]:
 
 
 def batches(problem: Problem, size: Any, steps: int) -> FixedBatches | Varying:
-    """The default is 32 rows of data, or one draw of a sampler."""
+    """The mini-batches for `batch_size=`: by default 32 rows of data, or a sampler's one draw."""
     m, default = problem.num_objectives, SMALL_BATCH if isinstance(problem.source, Rows) else 1
     if isinstance(size, FixedBatches):
         return size
@@ -111,7 +114,8 @@ def batches(problem: Problem, size: Any, steps: int) -> FixedBatches | Varying:
     return Varying(rule, is_unbiased=check_single_rows(problem, "A batch_size that varies"))
 
 
-def svrg_or(problem: Problem, every: Any, estimator: Any) -> Any:
+def svrg_or(problem: Problem, every: int | None, estimator: Any) -> Any:
+    """The gradient estimator: SVRG if `svrg=every` was given, or else that of `gradients=`."""
     if every is None:
         return estimator
     if estimator is not None:
@@ -124,6 +128,7 @@ def svrg_or(problem: Problem, every: Any, estimator: Any) -> Any:
 def estimator(
     evaluator: Evaluator, batches: FixedBatches | Varying, given: Any
 ) -> GradientEstimator | None:
+    """`gradients=`, traced and checked, or `None` for the mini-batch's own gradients."""
     if given is None or given is gradients.mini_batch:
         return None
     is_pair = isinstance(given, tuple) and len(given) == 2 and not callable(given)
@@ -134,7 +139,7 @@ def estimator(
         seed = jnp.zeros(2, jnp.uint32)
         return first_oracle(evaluator, batches, evaluator.space.x0, Seeds(seed, seed))
 
-    def args(memory: Any = None) -> list[Any]:
+    def args(memory: PyTree = None) -> list[gradients.Oracle]:
         return [jax.eval_shape(oracle, evaluator)._replace(memory=memory)]
 
     if init is None:
@@ -154,7 +159,8 @@ def estimator(
     return GradientEstimator(init, estimate)
 
 
-def rule(problem: Problem, given: Any) -> Rule:
+def rule(problem: Problem, given: Callable[[Evidence], Weighed] | None) -> Rule:
+    """`weighting=` as a `Rule`. The default is the min-norm weights."""
     given = weighting.min_norm() if given is None else given
     return as_rule(given, problem.num_objectives, problem.lower.dtype)
 
@@ -162,7 +168,7 @@ def rule(problem: Problem, given: Any) -> Rule:
 # Fronts
 
 
-def starts(problem: Problem, given: Any) -> Array:
+def starts(problem: Problem, given: Front | PyTree) -> Array:
     """Starting points as flat rows. A front's padding becomes NaN, which never enters the list."""
     mask = given.mask if isinstance(given, Front) else None
     points = given.x if isinstance(given, Front) else given
@@ -181,7 +187,7 @@ def starts(problem: Problem, given: Any) -> Array:
     return inputs.as_array(rows, problem.lower.dtype)
 
 
-def first_list(problem: Problem, given: Any) -> tuple[Array | None, int]:
+def first_list(problem: Problem, given: int | Front | PyTree) -> tuple[Array | None, int]:
     """For Algorithm 2: the user's points, or `None` for random ones; and how many there are."""
     if given is None or isinstance(given, numbers.Integral):
         return None, checks.whole("starts", 30 if given is None else given)
@@ -191,7 +197,8 @@ def first_list(problem: Problem, given: Any) -> tuple[Array | None, int]:
     return points, len(points)
 
 
-def limits(problem: Problem, given: Any) -> Array:
+def limits(problem: Problem, given: object) -> Array:
+    """`limits=` as upper bounds on the minimised objectives, shape (m,)."""
     m, dtype = problem.num_objectives, problem.lower.dtype
     each = inputs.per_objective("limits", given, m, problem.source.names, None)
     if any(np.ndim(limit) or isinstance(limit, str) for limit in each):
@@ -204,7 +211,7 @@ def limits(problem: Problem, given: Any) -> Array:
     return inputs.as_array(each, dtype)
 
 
-def capacity(problem: Problem, given: Any) -> int:
+def capacity(problem: Problem, given: object) -> int:
     if (rows := checks.whole("capacity", given)) <= 2 * problem.num_objectives:
         raise ValueError(
             f"capacity {rows} is too small to hold the ends of the front and a point between: "
@@ -214,25 +221,32 @@ def capacity(problem: Problem, given: Any) -> int:
 
 
 def _kinds(given: Any) -> list[Any]:
-    """Of proposal: one, a list of them, or the keys of a dict."""
+    """The kinds of proposal in `proposals=`: one, a list of them, or the keys of a dict."""
     is_many = isinstance(given, Mapping | list | tuple) and not callable(given)
     return list(given) if is_many else [given]
 
 
-def rounds(given: Any) -> Array:
+def rounds(given: Int) -> Array:
     most = given if checks.traced(given) else min(checks.whole("max_rounds", given), 2**31 - 1)
     return inputs.as_array(most, jnp.int32)
 
 
 def quasi_newton(problem: Problem, pairs: int | None) -> Descent:
-    """With exact gradients."""
+    """The default local search: quasi-Newton steps on exact gradients."""
     n = problem.num_variables
     pairs = usual_pairs(n) if pairs is None else checks.whole("pairs", pairs)
     pace = jax.device_put(Pace()) if problem.num_objectives > 2 else None  # which a polish changes
     return Descent(QuasiNewton(pairs, pace), Gradients.EXACT, TRIALS, 1, 1, working_size(problem))
 
 
-def descent(problem: Problem, optimizer: Any, batch_size: Any, trials: Any, pairs: Any) -> Descent:
+def descent(
+    problem: Problem,
+    optimizer: object,
+    batch_size: int | None,
+    trials: int | None,
+    pairs: int | None,
+) -> Descent:
+    """The local search that the options ask for: its step rule, its gradients and its trials."""
     found = quasi_newton(problem, pairs)
     size = None if batch_size is None else checks.whole("batch_size", batch_size)
     if optimizer is not None:
@@ -248,15 +262,15 @@ def descent(problem: Problem, optimizer: Any, batch_size: Any, trials: Any, pair
 
 
 def _list(problem: Problem, rows: int) -> Archive:
-    x, f = (
-        _shaped(problem, rows, problem.num_variables),
-        _shaped(problem, rows, problem.num_objectives),
-    )
+    """The shapes and types of a list of so many rows, for tracing a user's part."""
+    x = _shaped(problem, rows, problem.num_variables)
+    f = _shaped(problem, rows, problem.num_objectives)
     return Archive(x, f, _integers())  # type: ignore[arg-type]
 
 
 def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
-    """From one kind, a list of kinds with equal shares, or a dict of their shares."""
+    """Share a round's `total` proposals among the kinds `given`: one kind, a list of kinds with
+    equal shares, or a dict of their shares."""
     given = proposals.default(problem.num_objectives) if given is None else given
     kinds = _kinds(given)
     shares = list(given.values()) if isinstance(given, Mapping) else [1] * len(kinds)
@@ -274,7 +288,7 @@ def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
             "proposals: raise it, or proposals_per_round."
         )
 
-    def taken(kind: Any, k: int) -> Any:
+    def taken(kind: object, k: int) -> Callable[..., Any]:
         def args() -> list[Any]:
             rows, point = _integers(k), _shaped(problem, problem.num_variables)
             columns: Any = rows, rows, _shaped(problem, k), point, point, point
@@ -286,8 +300,9 @@ def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
     return Mix(tuple(map(taken, kinds, counts)), tuple(counts))
 
 
-def tour(problem: Problem, capacity: int, count: int, max_rounds: Any) -> Tour | None:
-    """For `count` proposals a round. Designs that are few enough are all tried."""
+def tour(problem: Problem, capacity: int, count: int, max_rounds: int) -> Tour | None:
+    """The tour of a problem's choices, if it has any, at `count` proposals a round. Designs that
+    are few enough are all tried."""
     if (choices := problem.choices) is None:
         return None
     rounds = WHOLE_TOUR if checks.traced(max_rounds) else min(WHOLE_TOUR, max_rounds)
@@ -295,7 +310,10 @@ def tour(problem: Problem, capacity: int, count: int, max_rounds: Any) -> Tour |
     return Tour(choices, min(capacity, 2**31 - 1), count, is_whole)
 
 
-def archive(problem: Problem, given: Any, capacity: int, candidates: int, on_samples: bool) -> Any:
+def archive(
+    problem: Problem, given: Any, capacity: int, candidates: int, on_samples: bool
+) -> Callable[..., Archive]:
+    """`archive=` as the function that merges a round's `candidates` points into the list."""
     if given is None and is_discrete(problem.choices):
         return Partial(archives.designs)
     if given is None or given is archives.even:
@@ -308,8 +326,10 @@ def archive(problem: Problem, given: Any, capacity: int, candidates: int, on_sam
     return OwnMerge(archives.PART.take(given, lambda: [listed, x, f], wanted), candidates)
 
 
-def stopping(problem: Problem, given: Any, capacity: int) -> Any:
-    def args() -> list[Any]:
+def stopping(problem: Problem, given: object, capacity: int) -> Any:
+    """`stopping=` as a rule, traced and checked if it is the user's. The default is `stalled()`."""
+
+    def args() -> list[stopping_rules.Progress]:
         real, whole, flag = _shaped(problem), _integers(), jax.ShapeDtypeStruct((), bool)
         ends = _shaped(problem, problem.num_objectives)
         fields: Any = whole, real, real, ends, real, real, whole, flag

@@ -19,6 +19,8 @@ from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Rows, Sampler
 from smgjax._problem.space import Space
 from smgjax._search.growth import Growth
+from smgjax._types import Float
+from smgjax.algorithms._search_rounds import Adaptive
 from smgjax.stopping import spacing
 
 PROPOSAL_SHARE = 3  # a round proposes a point for every so many that the list holds,
@@ -51,14 +53,17 @@ def proposals(capacity: int, given: int | None) -> int:
 
 
 def working_size(problem: Problem) -> int:
+    """How many linearised constraints a local search keeps at a time."""
     constraints, n = problem.constraints, problem.num_variables
     return 0 if constraints is None else restoration.working_size(constraints, n)
 
 
 def local_searches(problem: Problem, proposals: int, given: int | None) -> int:
-    """Twice the front's 2m corners at least. An accelerator takes more than a CPU, as far as each
-    has a proposal to start from and one pass evaluates them all. A CPU takes half as many if each
-    must solve large systems for its constraints: a round then costs half, and does nearly as much.
+    """How many local searches run side by side: by default, twice the front's 2m corners at least.
+
+    An accelerator takes more than a CPU, as far as each has a proposal to start from and one pass
+    evaluates them all. A CPU takes half as many if each must solve large systems for its
+    constraints: a round then costs half, and does nearly as much.
     """
     if given is not None:
         return checks.whole("local_searches", given, 2 * problem.num_objectives)
@@ -71,7 +76,7 @@ def local_searches(problem: Problem, proposals: int, given: int | None) -> int:
     return max(count, 4 * problem.num_objectives)
 
 
-def tol(problem: Problem, capacity: int, given: Any) -> Array:
+def tol(problem: Problem, capacity: int, given: Float | None) -> Array:
     m = problem.num_objectives
     default = spacing(capacity, m) * (CURVE_TOL if m <= 2 else SURFACE_TOL)
     return as_array(default if given is None else given, problem.lower.dtype)
@@ -84,7 +89,7 @@ def _is_worth_sampling(source: Rows, size: int) -> bool:
 
 
 def growth(
-    problem: Problem, rounds: Array, given_tol: Any, exact_tol: Array
+    problem: Problem, rounds: Array, given_tol: Float | None, exact_tol: Array
 ) -> tuple[Growth | None, Array]:
     """How samples grow, if they are needed or save work; and the `tol` of the search itself."""
     source, dtype = problem.source, problem.lower.dtype
@@ -111,8 +116,8 @@ def growth(
     return growth, as_array(search_tol, dtype)
 
 
-def of_search(search: Any, on_samples: bool) -> Footprint:
-    """For an `Adaptive`."""
+def of_search(search: Adaptive, on_samples: bool) -> Footprint:
+    """The memory that the search of `pareto_front` takes."""
     space, constraints, descent = search.space, search.evaluator.constraints, search.descent
     capacity, searches = search.capacity, search.settings.local_searches
     proposals = sum(search.mix.counts)
@@ -134,11 +139,9 @@ def of_search(search: Any, on_samples: bool) -> Footprint:
 
 def is_too_large(method: Any) -> bool:
     """Whether the rounds of an `Adaptive` or a `Sampled` will be slow for its many variables."""
-    search, source, space = (
-        getattr(method, "search", method),
-        method.evaluator.source,
-        method.evaluator.space,
-    )
+    search = getattr(method, "search", method)
+    source = method.evaluator.source
+    space = method.evaluator.space
     each = source.point_bytes
     if search is not method:
         draws = min(PER_VARIABLE * space.n, MOST_FIRST_DRAWS)
@@ -151,7 +154,7 @@ def is_too_large(method: Any) -> bool:
 
 
 def of_list(space: Space, settings: Any, kernel: Any) -> Footprint:
-    """For Algorithm 2."""
+    """The memory that Algorithm 2's list takes, under the `Settings` and `Kernel` of a `PFSMG`."""
     copies, sorting = 5, 64  # numbers that each row of the list takes, roughly
     remembering = kernel.weighting.tracking, kernel.estimator and kernel.estimator.first_memory
     jacobians = sum(part is not None for part in remembering) + kernel.batches.varies
