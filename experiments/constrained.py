@@ -139,10 +139,14 @@ def _beam_front() -> np.ndarray:
             x = np.exp(v)
             return -np.r_[_beam_limits(x, np) / units, np.log(_beam(x, np)[1] / deflection)]
 
+        def log_cost(v: np.ndarray) -> float:
+            return np.log(_beam(np.exp(v), np)[0])
+
         limits = {"type": "ineq", "fun": slack}
-        return minimize(
-            lambda v: _beam(np.exp(v), np)[0], z, bounds=box, constraints=limits, tol=1e-11
-        ).x
+        found = minimize(log_cost, z, bounds=box, constraints=limits, tol=1e-11)
+        if slack(found.x).min() < -1e-6:
+            raise RuntimeError(f"SLSQP ended at an infeasible beam: {found.message}")
+        return found.x
 
     path = [cheapest(np.log([0.3, 3, 9, 0.3]), 1.0)]
     loosest, stiffest = _beam(np.exp(path[0]), np)[1], _beam(_BEAM_BOX[1], np)[1]

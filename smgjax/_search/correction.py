@@ -151,10 +151,8 @@ def _corrections(
 ) -> tuple[Correction, Correction]:
     """By the nearest anchor, and by each row's own."""
     # What the control variate adds to the sample's estimate is what it makes of a zero.
-    error, slope = (
-        control_variate(0, sampled.f, true.f),
-        control_variate(0, sampled.jacobian, true.jacobian),
-    )
+    error = control_variate(0, sampled.f, true.f)
+    slope = control_variate(0, sampled.jacobian, true.jacobian)
     least = jnp.zeros_like(error[0]) if scale is None else LEAST_ERROR * scale
     by_nearest = Correction(x, error, slope, least.astype(error.dtype), jnp.array(False))
     return by_nearest, by_nearest._replace(is_paired=jnp.array(True))

@@ -84,11 +84,11 @@ def starting_at(problem: Problem, x0: PyTree) -> Problem:
 
 def record(problem: Problem, steps: int, names: Collection[str]) -> tuple[str, ...]:
     """The names in `record=`, checked and sorted. Raise if the history would not fit in memory."""
+    if not isinstance(names, Collection) or not set(names) <= {"f", "x"}:
+        raise ValueError(f'record may hold "f" and "x", or be (), but is {names!r}.')
     each = 3 * problem.num_objectives + 2 + problem.num_variables * ("x" in names)
     if (size := steps * each * problem.lower.dtype.itemsize) > SMALL_HISTORY:
         memory.require({'Lower steps, or leave "x" out of record.': size})
-    if not set(names) <= {"f", "x"}:
-        raise ValueError(f'record may hold "f" and "x", not {names!r}.')
     return tuple(sorted(names))
 
 

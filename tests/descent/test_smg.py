@@ -105,3 +105,9 @@ def test_any_optax_schedule_works():
     run = smgjax.smg(bowls((3, -2)), KEY, step_size=schedule)
     shrink = np.prod(1 - 2 * np.array([0.1, 0.2 / 3, 0.1 / 3]))
     np.testing.assert_allclose(run.x, 0.5 + shrink * np.array([2.5, -2.5]), rtol=1e-5)
+
+
+@pytest.mark.parametrize("record", [None, 1, ("f", "loss")])
+def test_a_wrong_record_is_refused_by_name(record):
+    with pytest.raises(ValueError, match="record may hold"):
+        smgjax.smg(bowls(), KEY, record=record)
