@@ -38,7 +38,10 @@ def _branchless_gramian(jacobian: Array) -> tuple[Array, Array, Array]:
     """`_gramian` of one array, with no `cond`. That one branches so as to read a large Jacobian
     only once, but under `vmap` both branches run."""
     largest, root = abs(jacobian).max(), 2 ** math.ceil(math.log2(jacobian.shape[1]) / 2)
-    gram, scale = qp.gramian(jacobian) / root**2, jnp.where(largest > 0, largest, 1) * root
+    largest = jnp.where(largest > 0, largest, 1)
+    rows = qp.wide(jacobian) / largest
+    # Row by row: under `vmap`, many tiny matrix products took a quarter of a run on a CPU.
+    gram, scale = jnp.stack([jnp.sum(rows * row, axis=1) for row in rows]) / root**2, largest * root
     return gram, scale, jnp.sqrt(jnp.diag(gram)) * scale
 
 
