@@ -36,7 +36,7 @@ class StepInfo(NamedTuple):
     direction: Array  # Σ λᵢ gᵢ, shape (n,)
     step_size: Array
     batch_size: Array | None  # for each objective; `None` for exact gradients
-    samples: Any = None  # the rows or draws behind its gradients; pickles of 0.13 lack it
+    samples: Any = None  # the rows or draws behind its gradients
 
 
 class Record(NamedTuple):

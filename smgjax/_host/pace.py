@@ -9,12 +9,13 @@ from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax.sharding import Mesh
 
 from smgjax._host import processes
+from smgjax._types import PyTree
 
 T = TypeVar("T")
 
@@ -28,7 +29,8 @@ def now() -> float:
 
 @dataclass
 class Pacer:
-    """Its figures are the same in all processes, so all cut and pause alike."""
+    """Learns the seconds that a unit of each kind of work takes. Its figures are the same in all
+    processes, so all cut and pause alike."""
 
     mesh: Mesh | None
     pause: Callable[[], None]  # may raise, to abandon the work
@@ -40,7 +42,7 @@ class Pacer:
     def units_in_a_piece(self, kind: Hashable) -> int:
         return max(1, int(PIECE_SECONDS / self._unit_seconds.get(kind, PIECE_SECONDS)))
 
-    def run(self, kind: Hashable, units: int, inputs: Any, work: Callable[[], T]) -> T:
+    def run(self, kind: Hashable, units: int, inputs: PyTree, work: Callable[[], T]) -> T:
         """Do so many units of a kind of work, and pause afterwards if it is time to."""
         is_known = kind in self._unit_seconds
         expected = units * self._unit_seconds[kind] if is_known else PIECE_SECONDS
@@ -75,7 +77,7 @@ def cutter() -> Pacer | None:
     return pacer if pacer is not None and pacer.cuts else None
 
 
-def whole(kind: Hashable, inputs: Any, work: Callable[[], T]) -> T:
-    """Do work that is not cut."""
+def whole(kind: Hashable, inputs: PyTree, work: Callable[[], T]) -> T:
+    """Do `work` on its `inputs` in one piece, under the present pacer if there is one."""
     pacer = _pacer.get()
     return work() if pacer is None else pacer.run(kind, 1, inputs, work)

@@ -11,9 +11,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.extend.backend
+import numpy as np
+from jax import Array
 from jax.tree_util import PyTreeDef, tree_flatten
 
 from smgjax._maths import settings
+from smgjax._types import PyTree
 
 MOST_PROGRAMS = 128  # a sampler's run takes about 35, and each further objective two to five
 
@@ -31,18 +34,22 @@ class Signature(NamedTuple):
     """All that a program depends on in its arguments."""
 
     structure: PyTreeDef
-    types: tuple[tuple[tuple[int, ...], Any, bool], ...]  # each leaf's shape, dtype and weakness
+    types: tuple[
+        tuple[tuple[int, ...], np.dtype, bool], ...
+    ]  # each leaf's shape, dtype and weakness
 
 
-def flattened(args: Any) -> tuple[list[Any], Signature]:
+def flattened(args: PyTree) -> tuple[list[Array], Signature]:
     """The leaves of a pytree of arguments, and its signature."""
     leaves, structure = tree_flatten(args)
-    types = [getattr(leaf, "aval", None) or jax.typeof(leaf) for leaf in leaves]  # which is slower
+    types = [getattr(leaf, "aval", None) or jax.typeof(leaf) for leaf in leaves]  # aval is quicker
     return leaves, Signature(structure, tuple([(a.shape, a.dtype, a.weak_type) for a in types]))
 
 
 def _new_jit(function: Callable[..., Any], static: tuple[Hashable, ...], _: Signature) -> Any:
-    return settings.jit(partial(function, *static))
+    bound: Any = partial(function, *static)
+    bound.__name__ = function.__name__  # for profiles and JAX's logs
+    return settings.jit(bound)
 
 
 def jit(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:

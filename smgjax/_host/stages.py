@@ -19,13 +19,14 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.tree_util import tree_flatten
 
 from smgjax._host import backend, cache, devices, programs
 from smgjax._host.backend import Effort
 from smgjax._maths import settings
+from smgjax._types import Bool, Int, PyTree
 
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -60,7 +61,9 @@ def _on(host: Host | None) -> Iterator[None]:
 
 
 @contextmanager
-def on_host(given: Any = (), mesh: Mesh | None = None, splits_rows: bool = False) -> Iterator[None]:
+def on_host(
+    given: PyTree = (), mesh: Mesh | None = None, splits_rows: bool = False
+) -> Iterator[None]:
     """Run stages one by one, on the `given` arrays and on what is computed from them."""
     placed = (a.devices() for a in jax.tree.leaves(given) if getattr(a, "committed", False))
     is_plain = mesh is None and all(each == {backend.device()} for each in placed)
@@ -72,6 +75,7 @@ def on_host(given: Any = (), mesh: Mesh | None = None, splits_rows: bool = False
 
 
 def off_host() -> AbstractContextManager[None]:
+    """Leave `on_host` for a while, as for a user's callback."""
     return _on(None)
 
 
@@ -80,7 +84,7 @@ def is_on_host() -> bool:
 
 
 class _Program:
-    """It is compiled by the first thread that asks for it."""
+    """A stage for one signature, compiled by the first thread that asks for it."""
 
     def __init__(self, compile: Callable[[], Any]) -> None:
         self.compile: Callable[[], Any] | None = compile
@@ -96,10 +100,10 @@ class _Program:
 def _program(
     function: Callable[..., Any], effort: Effort, host: Host, signature: programs.Signature
 ) -> _Program:
-    """Of `function`, to be called with the leaves of its arguments."""
+    """The program of `function`, to be called with the leaves of its arguments."""
 
     @_on(None)
-    def of_leaves(*leaves: Any) -> Any:
+    def of_leaves(*leaves: Array) -> PyTree:
         return function(*signature.structure.unflatten(leaves))
 
     of_leaves.__name__ = function.__name__
@@ -116,7 +120,7 @@ def _program(
 
 
 def bound(
-    function: Callable[..., T], *fixed: Any, effort: Effort = Effort.SEARCH
+    function: Callable[..., T], *fixed: PyTree, effort: Effort = Effort.SEARCH
 ) -> Callable[..., T]:
     """`partial(function, *fixed)` as a stage, for a loop: its other arguments must keep their
     types. It finds its program once, which takes as long as to run a small one."""
@@ -124,7 +128,7 @@ def bound(
         return partial(function, *fixed)
     program, first_leaves = None, list[Any]()
 
-    def run(*args: Any) -> T:
+    def run(*args: PyTree) -> T:
         nonlocal program, first_leaves
         leaves = tree_flatten(args)[0]
         if program is None:
@@ -138,13 +142,15 @@ def bound(
     return run
 
 
-def call(function: Callable[..., T], *args: Any, effort: Effort = Effort.SEARCH) -> T:
+def call(function: Callable[..., T], *args: PyTree, effort: Effort = Effort.SEARCH) -> T:
     """`function(*args)` as a stage. It must belong to a module or a class: a closure would compile
     every time."""
     return bound(function, *args, effort=effort)()
 
 
-def ahead(pool: Executor, function: Any, *args: Any, effort: Effort = Effort.SEARCH) -> None:
+def ahead(
+    pool: Executor, function: Callable[..., PyTree], *args: PyTree, effort: Effort = Effort.SEARCH
+) -> None:
     """Begin to compile a stage that the run will come to. An argument may be a mere shape."""
     program = programs.kept(_program, function, effort, _host.get(), programs.flattened(args)[1])
     if program.compile is not None:
@@ -157,26 +163,26 @@ def stage(function: F) -> F:
 
 
 def rare_stage(function: F) -> F:
-    """Make it one that runs a few times at most, and is compiled with the least effort."""
+    """Make a function a stage that runs only a few times, and is compiled with least effort."""
     return cast(F, wraps(function)(lambda *args: call(function, *args, effort=Effort.LEAST)))
 
 
-def read(scalar: Any) -> Any:
-    """An integer array, fit to steer a loop. On the host it becomes a Python integer, which waits
-    for all the stages so far."""
+def read(scalar: Int) -> Any:
+    """A scalar with which to steer a loop. On the host that is a Python integer, and to get it
+    waits for all the stages so far. Elsewhere it is the array itself."""
     return int(np.asarray(scalar)) if is_on_host() else scalar
 
 
-def repeat(count: Any, body: Callable[[Any, T], T], carry: T) -> T:
+def repeat(count: Int, body: Callable[[Any, T], T], carry: T) -> T:
     """As `lax.fori_loop` from zero."""
     if not is_on_host():
         return lax.fori_loop(0, count, body, carry)
-    for k in range(count):
+    for k in range(int(count)):
         carry = body(k, carry)
     return carry
 
 
-def repeat_while(holds: Callable[[T], Any], body: Callable[[T], T], carry: T) -> T:
+def repeat_while(holds: Callable[[T], Bool], body: Callable[[T], T], carry: T) -> T:
     """As `lax.while_loop`."""
     if not is_on_host():
         return lax.while_loop(holds, body, carry)
@@ -185,7 +191,7 @@ def repeat_while(holds: Callable[[T], Any], body: Callable[[T], T], carry: T) ->
     return carry
 
 
-def when(holds: Any, body: Callable[[T], T], carry: T) -> T:
+def when(holds: Bool, body: Callable[[T], T], carry: T) -> T:
     """`body(carry)` if `holds`, and otherwise `carry`. It is a loop that runs once or never: under
     `vmap`, `lax.cond` would run `body` even if no member of the batch were due."""
     return repeat(1 * holds, lambda _, carry: body(carry), carry)

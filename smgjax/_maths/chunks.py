@@ -1,11 +1,12 @@
 """Apply a function to the live rows of padded arrays, a chunk at a time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from smgjax._types import Int, PyTree
 
 
 def equal_chunk(size: int, most: int) -> int:
@@ -14,8 +15,8 @@ def equal_chunk(size: int, most: int) -> int:
 
 
 def map_rows(
-    function: Callable[[Any], Any], rows: Any, count: Array | int, chunk: int, skip: Any = 0
-) -> Any:
+    function: Callable[[PyTree], PyTree], rows: PyTree, count: Int, chunk: int, skip: Int = 0
+) -> PyTree:
     """`vmap(function)` over at least the first `count` rows; later rows of the result are junk.
 
     The work follows `count`, which may be traced, and the memory follows `chunk`. The rows of the
@@ -27,10 +28,10 @@ def map_rows(
         return mapped(rows)
     chunk = equal_chunk(size, chunk)
 
-    def piece(start: Array | int) -> Any:
+    def piece(start: Int) -> PyTree:
         return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, start, chunk), rows)
 
-    def fill(i: Array, results: Any) -> Any:
+    def fill(i: Array, results: PyTree) -> PyTree:
         return jax.tree.map(
             lambda whole, part: lax.dynamic_update_slice_in_dim(whole, part, i * chunk, 0),
             results,

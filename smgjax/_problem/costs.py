@@ -1,7 +1,6 @@
 """What an evaluation costs, and so how many points go together and how hard the compiler tries."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 from jax import Array
@@ -11,6 +10,7 @@ from smgjax._host import devices
 from smgjax._host.backend import Effort
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.sources import Function, Rows, Source
+from smgjax._types import PyTree
 
 CHUNK_BYTES = 2**29  # at most, for the intermediate arrays of the points evaluated together
 FULL_PRODUCT = 64  # points that fill a matrix product: a narrower chunk is no quicker
@@ -21,7 +21,7 @@ TOO_LARGE = "Use fewer rows, or a smaller model: one evaluation is too large."
 
 
 def splits_rows(evaluator: Evaluator) -> bool:
-    """A mesh's devices each take some rows of the data, or else some of the points."""
+    """Whether a mesh's devices each take some rows of the data, and not some of the points."""
     return evaluator.mesh is not None and isinstance(evaluator.source, Rows)
 
 
@@ -46,8 +46,8 @@ def chunk(evaluator: Evaluator, count: Array | None) -> int:
 
 
 def in_chunks(
-    evaluator: Evaluator, function: Callable[[Any], Any], rows: Any, count: Array | None
-) -> Any:
+    evaluator: Evaluator, function: Callable[[PyTree], PyTree], rows: PyTree, count: Array | None
+) -> PyTree:
     """`vmap(function)` over at least the first `count` rows, on all devices, a chunk at a time."""
     live = len(jax.tree.leaves(rows)[0]) if count is None else count
     width, mesh = chunk(evaluator, count), mesh_of_points(evaluator)
@@ -55,6 +55,6 @@ def in_chunks(
 
 
 def effort(source: Source) -> Effort:
-    """With which to compile a program that holds these objectives."""
+    """The effort with which to compile a program that holds these objectives."""
     is_slow = any(program.work.transcendental_bytes for program in source.programs)
     return Effort.MOST if is_slow and source.point_bytes > COSTLY_POINT else Effort.OBJECTIVES

@@ -22,15 +22,16 @@ from smgjax._maths import random
 from smgjax._problem import costs, nans, pieces
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.sample import Correction
+from smgjax._types import PyTree, Seed
 
 
 def each(
     evaluator: Evaluator,
-    query: Callable[..., Any],
-    rows: Any,
-    shared: Any = (),
+    query: Callable[..., PyTree],
+    rows: tuple[PyTree, ...],
+    shared: tuple[PyTree, ...] = (),
     count: Array | None = None,
-) -> Any:
+) -> PyTree:
     """`query(evaluator, *shared, *row)` for each row, stacked.
 
     Args:
@@ -60,7 +61,7 @@ def values(evaluator: Evaluator, x: Array, count: Array | None = None) -> Array:
 class Batch:
     """Which mini-batch to draw."""
 
-    seed: Array
+    seed: Seed
     size: int = field(metadata=STATIC)
     shared: bool = field(metadata=STATIC)  # by all points, or one drawn for each
 
@@ -104,12 +105,12 @@ def teller(evaluator: Evaluator) -> Callable[[Ask], Answer]:
 
 
 def uncorrected(evaluator: Evaluator) -> Evaluator:
-    """On any sample as it is."""
+    """The same evaluator, without the correction of any sample."""
     return evaluator.on(evaluator.sample and replace(evaluator.sample, correction=None))
 
 
 def tell(evaluator: Evaluator, ask: Ask) -> Answer:
-    """The answer to a search's question, on any sample as it is."""
+    """Answer a search's question. The correction of any sample is left to `teller`."""
     chex.assert_shape(ask.x, (None, evaluator.space.n))
     f: Any = None
     jacobian = at_anchor = None
@@ -124,7 +125,7 @@ def tell(evaluator: Evaluator, ask: Ask) -> Answer:
     return Answer(f if ask.values else None, jacobian, at_anchor)
 
 
-def ahead(pool: Executor, evaluator: Evaluator, question: Any, *rows: Any) -> None:
+def ahead(pool: Executor, evaluator: Evaluator, question: Any, *rows: PyTree) -> None:
     """Begin to compile the stage for an `Ask`, or for a query of `each` on these `rows`."""
     stage, args = (each, (Partial(question), rows, (), None)) if rows else (tell, (question,))
     stages.ahead(pool, stage, uncorrected(evaluator), *args, effort=costs.effort(evaluator.source))
@@ -158,7 +159,8 @@ def _on_batches(evaluator: Evaluator, ask: Ask) -> tuple[Array, Array | None]:
 
 
 def _corrected(correction: Correction, scale: Array, ask: Ask, told: Answer) -> Answer:
-    """A stage of its own, so that an edit of the objectives does not compile it again."""
+    """Add a sample's correction to an answer. It is a stage of its own, so that an edit of the
+    objectives does not compile it again."""
     shift, slope = correction.at(ask.x, scale)
     told = told._replace(f=told.f + shift if ask.values else None)
     is_exact = ask.jacobians and ask.batch is None

@@ -1,7 +1,7 @@
 """What the methods that keep a list share: the `info` of a round, and the `Front` of a state."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from smgjax._maths.status import Status
 from smgjax._problem import variables
 from smgjax._problem.space import Space
 from smgjax._search.state import State
+from smgjax._types import Bool
 
 RUNAWAY = 1e12  # times its scale from x0, a variable has left for infinity
 
@@ -40,8 +41,8 @@ class RoundInfo(NamedTuple):
 
 @stage
 def described(before: State, after: State, steps: Steps, samples: Array) -> RoundInfo:
-    """All zeros, if the state `before` was done. A point has stayed if its values are in both
-    lists, which sorting puts side by side."""
+    """The `info` of the round between two states: all zeros, if the state `before` was done.
+    A point has stayed if its values are in both lists, which sorting puts side by side."""
     old, new, has_run = before.archive, after.archive, before.status == Status.RUNNING
     f, is_new = jnp.concatenate([old.f, new.f]), jnp.repeat(jnp.arange(2), len(new.f))
     order = jnp.lexsort((is_new, *f.T))
@@ -54,8 +55,9 @@ def described(before: State, after: State, steps: Steps, samples: Array) -> Roun
     return RoundInfo(mask, *rows, *counts)
 
 
-def front_of(state: State, space: Space, lacks_gradient: Any, error: Array | None = None) -> Front:
-    """With the status of the loop, unless the front cannot be trusted. It is not `shaped`."""
+def front_of(state: State, space: Space, lacks_gradient: Bool, error: Array | None = None) -> Front:
+    """The list as a `Front`, with each x still a vector. Its status is the loop's, unless gradients
+    were lacking or a variable has run away."""
     x, f, mask = state.archive.x, state.archive.f, state.archive.mask
     is_far = (jnp.abs(x - space.x0) > RUNAWAY * space.scale) & mask[:, None]
     has_front = (state.status != Status.RUNNING) & (state.status != Status.INFEASIBLE)
@@ -73,6 +75,6 @@ def front_of(state: State, space: Space, lacks_gradient: Any, error: Array | Non
 
 
 def shaped(front: Front, space: Space) -> Front:
-    """With each x shaped like x0."""
+    """The front with each x shaped like x0."""
     leaves = rare_stage(variables.split)(front.x, variables.leaves(space.start))
     return replace(front, x=variables.stacked(space.start, leaves))

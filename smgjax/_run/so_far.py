@@ -10,6 +10,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+from jax.sharding import Mesh
 
 from smgjax._front import Front
 from smgjax._host import devices
@@ -31,12 +33,12 @@ def _covering_order(f: np.ndarray) -> np.ndarray:
     return np.r_[order[is_end], order[~is_end]]
 
 
-def _padded(rows: np.ndarray, length: int, fill: float = 0) -> Any:
+def _padded(rows: np.ndarray, length: int, fill: float = 0) -> Array:
     padding = np.full((length - len(rows), *rows.shape[1:]), fill, rows.dtype)
     return jax.device_put(np.concatenate([rows, padding]))
 
 
-def _parts(state: State, width: int, mesh: Any) -> Iterator[State]:
+def _parts(state: State, width: int, mesh: Mesh | None) -> Iterator[State]:
     """Running states, whose short lists together make up this one's. There is at least one."""
     x, f, size = np.asarray(state.archive.x), np.asarray(state.archive.f), int(state.archive.size)
     order = _covering_order(f[:size])
@@ -49,7 +51,7 @@ def _parts(state: State, width: int, mesh: Any) -> Iterator[State]:
 
 
 def _joined(parts: list[Front], capacity: int) -> Front:
-    """As in a whole front, points that exact values show to be dominated are dropped."""
+    """One front of the parts. Points that exact values show to be dominated are dropped."""
     import moocore
 
     columns = ((variables.leaves(part.x), part._minimised, part.error, part.mask) for part in parts)

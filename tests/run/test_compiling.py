@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 from collections import Counter
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from toys import KEY, assert_same, bowls, compilations, two_bowls
 
 import smgjax
 from smgjax import Problem, Status
-from smgjax._host import programs
+from smgjax._host import programs, stages
 
 TESTS = Path(__file__).parents[1]
 # Each kind comes after those above it. The second number is of those with the user's functions.
@@ -72,6 +73,27 @@ def test_a_process_lets_old_problems_go(solve, monkeypatch):
     for other in range(programs.MOST_PROGRAMS):
         programs.kept(str, other)
     assert live() <= before
+
+
+@pytest.mark.parametrize("options", [{}, {"constraints": lambda x: x[0] - 0.8}])
+def test_what_is_compiled_ahead_is_what_the_run_comes_to(options, monkeypatch):
+    asked, begun, kept, ahead = Counter(), [], programs.kept, stages.ahead
+
+    def counted(*key):
+        asked[key] += 1
+        return kept(*key)
+
+    def noted(*args, **effort):
+        before = asked.copy()
+        ahead(*args, **effort)
+        begun.extend(asked - before)
+
+    monkeypatch.setattr(programs, "kept", counted)
+    monkeypatch.setattr(stages, "ahead", noted)
+    threads = set(threading.enumerate())
+    smgjax.pareto_front(bowls(**options), KEY, 100)
+    assert len(begun) == 2 and all(asked[key] > 1 for key in begun)
+    assert set(threading.enumerate()) <= threads
 
 
 def test_a_callback_changes_no_bit_and_needs_no_other_program():
