@@ -3,6 +3,7 @@ import gc
 import os
 import signal
 from collections import Counter
+from contextlib import suppress
 from pathlib import Path
 
 import jax
@@ -45,6 +46,9 @@ def take_a_share_of_the_cores(worker):
     cores = sorted(os.sched_getaffinity(0))
     number, count = int(worker["workerid"].removeprefix("gw")), worker["workercount"]
     os.sched_setaffinity(0, cores[number::count] or cores)
+    # A thread that wakes must not push aside the one that it is about to wait for.
+    with suppress(OSError):  # a sandbox may not offer this policy
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
 def pytest_configure(config):

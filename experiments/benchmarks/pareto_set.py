@@ -3,8 +3,8 @@
 A sweep is tuned: it takes the best of several step sizes, with a cosine decay, and the tuning is
 not counted in its time. It is tuned a second time with a warm-up.
 
- `pareto_set` has its defaults. Times leave out compiling, and the
-valuing of the results. Both methods take batches of 128.
+`pareto_set` has its defaults. Times leave out compiling, and the valuing of the results. Both
+methods take batches of 128.
 """
 
 import time
