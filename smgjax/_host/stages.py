@@ -194,4 +194,11 @@ def repeat_while(holds: Callable[[T], Bool], body: Callable[[T], T], carry: T) -
 def when(holds: Bool, body: Callable[[T], T], carry: T) -> T:
     """`body(carry)` if `holds`, and otherwise `carry`. It is a loop that runs once or never: under
     `vmap`, `lax.cond` would run `body` even if no member of the batch were due."""
-    return repeat(1 * holds, lambda _, carry: body(carry), carry)
+    if is_on_host():
+        return body(carry) if holds else carry
+
+    def once(k: Array, carry: T) -> T:
+        # Tied to k, or XLA moves what the loop does not change before it, where it always runs.
+        return body(lax.optimization_barrier((k, carry))[1])
+
+    return lax.fori_loop(0, 1 * holds, once, carry)

@@ -8,9 +8,11 @@ import jax
 import jax.export
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from toys import KEY, cloud_rows, clouds, every_solver, off_segment, squared_error
 
 import smgjax
+from smgjax._host import stages
 
 
 @every_solver
@@ -59,7 +61,29 @@ def test_importing_is_light_and_changes_no_setting():
 import sys, jax, optax
 before = dict(jax.config.values)
 import smgjax
+from smgjax._host import stages
 assert jax.config.values == before
 assert not {"matplotlib", "pandas", "sklearn"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("due", [False, True, [False, False], [False, True]])
+def test_work_that_is_not_due_is_not_done(due, lenient):
+    """Not even the part that does not change in `when`'s loop, which XLA would move before it."""
+    calls, due = [], np.array(due)
+
+    def square(a):
+        calls.append(a)
+        return np.square(a)
+
+    def add_square(carry):
+        a, total = carry
+        return a, total + jax.pure_callback(square, a, a, vmap_method="sequential")
+
+    def total(holds, a):
+        return stages.when(holds, add_square, (a, jnp.zeros_like(a)))[1]
+
+    found = jax.jit(jax.vmap(total, (0, None)) if due.ndim else total)(due, jnp.float32(3))
+    np.testing.assert_array_equal(found, 9 * due)
+    assert bool(calls) == due.any()
