@@ -34,9 +34,8 @@ class Signature(NamedTuple):
     """All that a program depends on in its arguments."""
 
     structure: PyTreeDef
-    types: tuple[
-        tuple[tuple[int, ...], np.dtype, bool], ...
-    ]  # each leaf's shape, dtype and weakness
+    # Each leaf's shape, dtype and weakness.
+    types: tuple[tuple[tuple[int, ...], np.dtype, bool], ...]
 
 
 def flattened(args: PyTree) -> tuple[list[Array], Signature]:

@@ -61,7 +61,6 @@ def test_importing_is_light_and_changes_no_setting():
 import sys, jax, optax
 before = dict(jax.config.values)
 import smgjax
-from smgjax._host import stages
 assert jax.config.values == before
 assert not {"matplotlib", "pandas", "sklearn"} & set(sys.modules)
 """
