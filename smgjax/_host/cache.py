@@ -34,6 +34,7 @@ import numpy as np
 import optax
 import platformdirs
 from jax.experimental import serialize_executable
+from jax.extend.mlir.passmanager import PassManager
 from jax.tree_util import PyTreeDef
 
 from smgjax._host import backend
@@ -85,6 +86,9 @@ def _compile_and_write(lowered: Any, options: dict[str, Any], folder: Path, name
     JAX's own cache would be written without its machine code."""
     _listen_to_jax()
     _thread.came_from_jax = False
+    module = lowered.compiler_ir()
+    # Each operation carries the calls that led to it, with the names of the user's files.
+    PassManager.parse("builtin.module(strip-debuginfo)", module.context).run(module.operation)
     program = lowered.compile(options)
     if not _thread.came_from_jax:
         with suppress(Exception):  # not every backend can write its programs
@@ -118,6 +122,8 @@ def _listen_to_jax() -> None:
 def _in_words(item: Any) -> str | None:
     """A function, a pytree's structure or a static value, in words that mean the same in every
     process. `None` if it is or holds something of the user's."""
+    if getattr(item, "is_private", None) is True:  # as the user's choices are
+        return None
     if item is None or isinstance(item, bool | int | float | str | range | enum.Enum):
         return repr(item)
     if isinstance(item, PyTreeDef):

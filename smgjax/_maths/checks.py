@@ -23,12 +23,14 @@ def array_module(tree: object) -> ModuleType:
     return jnp if traced(tree) else np
 
 
-def whole(name: str, value: object, least: int = 1) -> int:
-    """`value` as a Python integer of at least `least`."""
+def whole(name: str, value: object, least: int = 1, most: int | None = None) -> int:
+    """`value` as a Python integer from `least` to `most`."""
     if traced(value):
         raise TypeError(f"{name} fixes a shape: under jax.jit, make it a static argument.")
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} is limited to {most:,}, and {value!r} was given. Lower it.")
     return int(value)
 
 

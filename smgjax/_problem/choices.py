@@ -5,6 +5,7 @@ among those that its variable allows, in rising order; a category's value is its
 """
 
 import math
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
@@ -22,6 +23,19 @@ SHORT_TABLE = 64  # values: up to here, comparing with all of them is quicker th
 AnyArray = Array | np.ndarray  # NumPy does the work unless something is traced
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Steps:
+    """A `range` whose numbers are arrays."""
+
+    start: Array
+    step: Array
+    count: int = field(metadata={"static": True})
+
+    def __len__(self) -> int:
+        return self.count
+
+
 class Catalogue(NamedTuple):
     """The values that some variables allow."""
 
@@ -37,29 +51,54 @@ class Catalogue(NamedTuple):
     def nearest(self, x: AnyArray) -> AnyArray:
         """The position of the allowed value nearest to each entry of `x`, which must be finite."""
         xp, values = array_module(x), self.values
-        if isinstance(values, range):
+        if isinstance(values, range | _Steps):
             position = xp.rint((x - values.start) / values.step)
             return position.clip(0, len(values) - 1).astype(np.int32)
-        middles = ((np.array(values[1:], float) + values[:-1]) / 2).astype(x.dtype)
+        halves = self._table(x.dtype) / 2
+        middles = halves[:-1] + halves[1:]
         if len(values) <= SHORT_TABLE:
             return xp.sum(x[..., None] > middles, axis=-1, dtype=np.int32)
         return xp.searchsorted(middles, x).astype(np.int32)
 
     def at(self, position: AnyArray, dtype: DTypeLike) -> Any:
         """The allowed values at these positions."""
-        if isinstance(self.values, range):
+        if isinstance(self.values, range | _Steps):
             return (self.values.start + self.values.step * position).astype(dtype)
-        return array_module(position).asarray(np.array(self.values, dtype))[position]
+        return array_module(position).asarray(self._table(dtype))[position]
+
+    def _table(self, dtype: DTypeLike) -> AnyArray:
+        values = self.values
+        return values.astype(dtype) if isinstance(values, Array) else np.array(values, dtype)
 
 
+@jax.tree_util.register_static
 class Choices(NamedTuple):
-    """All the catalogues of a problem. It holds no arrays, so it is a static field of a pytree.
+    """All the catalogues of a problem. It holds no arrays, so it is a static part of a pytree.
 
     Its methods take one vector of variables, which may have padding at its end.
     """
 
     catalogues: tuple[Catalogue, ...]
     variables: int  # in the problem, with or without choices
+
+    @property
+    def is_private(self) -> bool:
+        """A program that has these compiled in holds the user's values: see `_host/cache.py`."""
+        return True
+
+    def anonymous(self, dtype: DTypeLike) -> "Choices":
+        """The same choices with no names, and with their values as leaves of type `dtype`. Stages
+        that take these serve all catalogues of the same lengths, and may be kept on disk."""
+
+        def of(each: Catalogue) -> Catalogue:
+            if isinstance(given := each.values, range):
+                step = given.step if len(given) > 1 else 1  # or it might not fit in 32 bits
+                values: Any = _Steps(*np.array([given.start, step], np.int32), len(given))
+            else:
+                values = np.array(given, dtype)
+            return each._replace(values=jax.device_put(values), labels=each.labels and ("",))
+
+        return _Anonymous(tuple(map(of, self.catalogues)), self.variables)
 
     @property
     def columns(self) -> np.ndarray:
@@ -198,6 +237,20 @@ class Choices(NamedTuple):
             return Catalogue(tuple(each["columns"].tolist()), values, each["labels"], is_flag)
 
         return Choices(tuple(map(catalogue, stored["catalogues"])), int(stored["variables"]))
+
+
+@jax.tree_util.register_pytree_node_class
+class _Anonymous(Choices):
+    """What `Choices.anonymous` returns: a pytree whose leaves are the allowed values."""
+
+    def tree_flatten(self) -> tuple[list[Any], tuple[Any, int]]:
+        outlines = tuple(each._replace(values=None) for each in self.catalogues)
+        return [each.values for each in self.catalogues], (outlines, self.variables)
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple[Any, int], values: list[Any]) -> "_Anonymous":
+        pairs = zip(static[0], values, strict=True)
+        return cls(tuple(outline._replace(values=each) for outline, each in pairs), static[1])
 
 
 def is_discrete(choices: Choices | None) -> bool:

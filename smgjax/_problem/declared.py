@@ -1,8 +1,11 @@
 """Read a user's `choices=`, and fit `x0` and the bounds to them."""
 
+import threading
 import warnings
+from collections import Counter
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from itertools import islice
 from typing import Any, TypeVar
 
 import jax
@@ -16,6 +19,9 @@ from smgjax._problem.choices import Catalogue, Choices
 from smgjax._types import PyTree
 
 T = TypeVar("T")
+
+MOST_LISTED = 100_000  # values in one list of choices, which is compiled into the search
+_comparing = threading.RLock()
 
 
 def _placed(x0: PyTree) -> Iterator[tuple[tuple[Hashable, ...], np.ndarray]]:
@@ -44,21 +50,45 @@ def _columns(key: Hashable, x0: PyTree) -> list[int]:
     return found
 
 
+def _listed(key: Hashable, given: Any) -> list[Any]:
+    """The entries given for one key; none if it is no collection."""
+    is_many = isinstance(given, Iterable) and not isinstance(given, str)
+    entries = np.asarray(given).tolist() if isinstance(given, Array) and given.ndim else given
+    listed = list(islice(entries, MOST_LISTED + 1)) if is_many else []
+    if len(listed) > MOST_LISTED:
+        raise ValueError(
+            f"choices[{key!r}] lists more than {MOST_LISTED:,} values. Give a range, which may be "
+            "longer, and scale it or index a table with it in the objectives."
+        )
+    return listed
+
+
+def _labels(key: Hashable, given: Any, names: list[str]) -> tuple[str, ...]:
+    """The names of a category. The functions get their positions, so those must be beyond doubt."""
+    if isinstance(given, set | frozenset):
+        raise TypeError(f"choices[{key!r}] is a set, whose names have no positions: give a list.")
+    labels = tuple(map(str, names))
+    if len(set(labels)) < len(labels):
+        raise ValueError(
+            f"choices[{key!r}] has {Counter(labels).most_common(1)[0][0]!r} more than once. The "
+            "functions get a name's position, so give each entry a name of its own, or "
+            f"range({len(labels)}) in place of the names."
+        )
+    return labels
+
+
 def _allowed(key: Hashable, given: Any, dtype: np.dtype) -> tuple[Any, ...]:
     """Check the values given for one key, and return the `Catalogue` fields after `columns`."""
     if checks.traced(given):
         raise TypeError(f"choices[{key!r}] is traced: give a range, a list or a NumPy array.")
-    is_many = isinstance(given, Iterable) and not isinstance(given, str)
-    if isinstance(given, range) and len(given):
+    if isinstance(given, range) and given:
         values: Any = given[:: 1 if given.step > 0 else -1]
-        ends = np.array([values[0], values[-1], values[-1] - values[0]], float)
-        are_exact = abs(ends).max() <= min(2 / np.finfo(dtype).eps, np.iinfo(np.int32).max)
+        largest = max(abs(values[0]), abs(values[-1]), values[-1] - values[0])
+        are_exact = largest <= min(int(2 / np.finfo(dtype).eps), np.iinfo(np.int32).max)
     else:
-        listed = np.asarray(given).tolist() if isinstance(given, Array) else given
-        listed = list(listed) if is_many else []
+        listed = _listed(key, given)
         if listed and all(isinstance(each, str) for each in listed):
-            labels = tuple(dict.fromkeys(map(str, listed)))
-            return range(len(labels)), labels
+            return range(len(listed)), _labels(key, given, listed)
         numbers = np.array(listed)
         are_numbers = numbers.ndim == 1 and numbers.dtype.kind in "biuf"
         if not (listed and are_numbers and np.isfinite(numbers).all()):
@@ -162,6 +192,43 @@ def narrowed(choices: Choices | None, lower: Array, upper: Array) -> tuple[Array
             "choices, and an array may have infinities there."
         )
     return inputs.as_array(low, lower.dtype), inputs.as_array(high, lower.dtype)
+
+
+@contextmanager
+def refusing_names(choices: Choices | None) -> Iterator[None]:
+    """While this thread traces the user's functions, comparing an array with a category's name
+    raises. They get its position, and JAX would answer `x["metal"] == "steel"` with False.
+
+    The operators are replaced on JAX's tracers, since a jitted helper would unwrap any stand-in.
+    """
+    catalogues = [each.labels for each in choices.catalogues if each.labels] if choices else []
+    if not catalogues:
+        yield
+        return
+    thread, tracer = threading.get_ident(), jax.core.Tracer
+
+    def checked(compare: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+        def comparison(array: Any, other: Any) -> Any:
+            if isinstance(other, str) and threading.get_ident() == thread:
+                for labels in (each for each in catalogues if str(other) in each):
+                    raise TypeError(
+                        f"A function compares a variable with {other!r}, but it gets a category as "
+                        f"its position in choices, which is {labels.index(str(other))} for that "
+                        f"name. Compare with names.index({other!r}), or index an array with it."
+                    )
+            return compare(array, other)
+
+        return comparison
+
+    with _comparing:
+        operators = {name: getattr(tracer, name) for name in ("__eq__", "__ne__")}
+        try:
+            for name, compare in operators.items():
+                setattr(tracer, name, checked(compare))
+            yield
+        finally:
+            for name, compare in operators.items():
+                setattr(tracer, name, compare)
 
 
 def with_indices(build: Callable[[PyTree], T], x0: PyTree, choices: Choices | None) -> T:

@@ -16,6 +16,7 @@ from smgjax._problem.constraints import Constraints
 from smgjax._problem.loss import Loss
 from smgjax._problem.snapshot import Snapshot
 from smgjax._problem.sources import (
+    MOST_DRAWS,
     Function,
     Groups,
     Rows,
@@ -34,6 +35,8 @@ Term = tuple[Map, Map] | None
 Objectives = str | int | Sequence[str | int] | None
 Penalty = Term | Sequence[Term] | Mapping[str, Term]
 FIXED_SAMPLE = 512  # keys behind a sampler's `value`, unless `samples` says otherwise
+# A step's subproblem grows as the cube of the objectives, and a front's programs with each one.
+MOST_OBJECTIVES, MOST_FOR_A_FRONT = 1000, 100
 
 
 @jax.tree_util.register_dataclass
@@ -144,8 +147,8 @@ class Problem:
         """
         sample = None
         if value is None:
-            count = FIXED_SAMPLE if samples is None else checks.whole("samples", samples)
-            sample = inputs.fixed_keys(count, seed=0)
+            count = FIXED_SAMPLE if samples is None else samples
+            sample = inputs.fixed_keys(checks.whole("samples", count, most=MOST_DRAWS), seed=0)
 
         def source(x0: PyTree) -> Sampler:
             expectations = value is None and samples is None
@@ -306,7 +309,13 @@ def _build(
     def traced(x0: PyTree) -> tuple[PyTree, Source, Constraints | None]:
         return x0, source_of(x0), Constraints.of(constraints, equalities, x0)
 
-    x0, source, restrictions = declared.with_indices(traced, floats, choices)
+    with declared.refusing_names(choices):
+        x0, source, restrictions = declared.with_indices(traced, floats, choices)
+    if source.count > MOST_OBJECTIVES:
+        raise ValueError(
+            f"There are {source.count:,} objectives, and the limit is {MOST_OBJECTIVES:,}. If "
+            "these are the losses of rows, return their mean; otherwise add like ones together."
+        )
     sides, region = (declared.completed(box, floats, given_choices) for box in (bounds, region))
     sides = inputs.box("bounds", (None, None) if sides is None else sides, floats)
     return Problem(
@@ -328,6 +337,15 @@ def check_problem(problem: object) -> None:
         raise TypeError(
             f"Expected a Problem, not {type(problem).__name__}: "
             "build one with Problem.from_function, from_sampler, from_data or from_dataset."
+        )
+
+
+def check_for_a_front(problem: Problem, solver: str) -> None:
+    check_problem(problem)
+    if problem.num_objectives > MOST_FOR_A_FRONT:
+        raise ValueError(
+            f"{solver} takes at most {MOST_FOR_A_FRONT} objectives, and there are "
+            f"{problem.num_objectives:,}. Add like ones together, or use pareto_set or smg."
         )
 
 

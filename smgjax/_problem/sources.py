@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from smgjax._maths import random
+from smgjax._maths import checks, random
 from smgjax._maths.jacobian import with_jacobian
 from smgjax._problem import inputs
 from smgjax._problem.loss import Loss, length, snapshots
@@ -27,6 +27,7 @@ from smgjax._types import PyTree, Seed
 
 Parts = list[Callable[[PyTree], Array]]
 Names = tuple[str, ...] | None
+MOST_DRAWS = 10**8  # of a sampler at once: their keys alone take 0.8 GB
 
 
 def differentiate(
@@ -151,6 +152,7 @@ class Sampler:
         return self.f.program.work.point_bytes * size
 
     def for_batches(self, x0: PyTree, *sizes: int) -> Self:
+        checks.whole("batch_size", max(sizes, default=1), most=MOST_DRAWS)
         return self
 
     def each(self, x: PyTree, batch: PyTree) -> Array:

@@ -50,7 +50,7 @@ class Space:
     bounded: bool = field(metadata={"static": True})
     widths: backend.Widths = field(metadata={"static": True})
     faces: Faces | None = None  # the constraints, linearised at a point from which a step is taken
-    choices: Choices | None = field(default=None, metadata={"static": True})
+    choices: Choices | None = None
 
     @staticmethod
     @np.errstate(over="ignore")  # bounds too far apart for their type count as infinite
@@ -75,13 +75,14 @@ class Space:
         )
 
     def flat(self) -> "Space":
-        """The space with x0 as one vector, so that compiled stages serve all problems with as many
-        variables, however those are named. It must have no projection or penalty: those take the
-        user's own pytree."""
+        """The space with x0 as one vector and anonymous choices, so that compiled stages serve all
+        problems with as many variables, however those are named. It must have no projection or
+        penalty: those take the user's own pytree."""
         leaves = variables.leaves(self.start)
         xp = checks.array_module(leaves)
         start = xp.concatenate([xp.asarray(leaf).ravel() for leaf in leaves]).astype(self.dtype)
-        return replace(self, start=jax.device_put(start))
+        choices = self.choices and self.choices.anonymous(self.dtype)
+        return replace(self, start=jax.device_put(start), choices=choices)
 
     @property
     def n(self) -> int:

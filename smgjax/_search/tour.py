@@ -39,7 +39,7 @@ NEW_DESIGN = 10  # times `tol`: on such a front, a smaller gain is only its poin
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Tour:
-    choices: Choices = field(metadata=STATIC)
+    choices: Choices
     capacity: int = field(metadata=STATIC)  # the most points that the list holds
     count: int = field(metadata=STATIC)  # of a round's proposals
     is_whole: bool = field(metadata=STATIC)  # whether it is of all the designs

@@ -10,7 +10,7 @@ from smgjax import stopping as stopping_rules
 from smgjax._maths import checks
 from smgjax._problem import expectation
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem, check_problem
+from smgjax._problem.problem import Problem, check_for_a_front
 from smgjax._run.solver import Request, Solver
 from smgjax.algorithms import _options, _sizes
 from smgjax.algorithms._sampled import Sampled
@@ -49,7 +49,7 @@ def adaptive(
     >>> algorithm.result(state)
     Front(40 points, 2 objectives, CONVERGED)
     """
-    check_problem(problem)
+    check_for_a_front(problem, "pareto_front")
     capacity, rounds = _options.capacity(problem, capacity), _options.rounds(max_rounds)
     if tol is not None:
         checks.positive("tol", tol, or_zero=True)
@@ -60,6 +60,7 @@ def adaptive(
     searches = _sizes.local_searches(problem, count, local_searches)
     descent = _options.descent(problem, optimizer, batch_size, trials, pairs)
     tour = _options.tour(problem, capacity, count, max_rounds) if proposals is None else None
+    tour = tour and replace(tour, choices=tour.choices.anonymous(problem.lower.dtype))
     if tour is not None and tour.is_whole:
         descent = replace(descent, trials=0)
     exact_tol = _sizes.tol(problem, capacity, tol)

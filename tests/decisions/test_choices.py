@@ -282,6 +282,51 @@ def test_bad_choices(options, cause):
         Problem.from_function(lambda x: jnp.stack([x["a"], -x["a"]]), {"a": 1.0}, **options)
 
 
+@pytest.mark.parametrize(
+    "is_steel",
+    [
+        lambda metal: metal == "steel",
+        lambda metal: ~("aluminium" != metal),  # noqa: SIM300
+        lambda metal: metal in ("steel", "iron"),
+        jax.jit(lambda metal: jnp.array([1, 2])[metal] * (metal == np.str_("steel")) > 0),
+    ],
+)
+@pytest.mark.parametrize("place", ["f", "constraints"])
+def test_a_category_that_is_compared_with_its_name_is_refused(is_steel, place):
+    functions = {"f": lambda x: jnp.ones(2), place: lambda x: jnp.where(is_steel(x), 0.0, ones)}
+    ones, operator = jnp.ones(2), jax.core.Tracer.__eq__
+    with pytest.raises(TypeError, match=r"position in choices.*names\.index"):
+        Problem.from_function(x0="steel", choices={(): ["steel", "aluminium"]}, **functions)
+    assert jax.core.Tracer.__eq__ is operator
+
+
+def test_a_category_can_be_compared_with_its_position():
+    metals = ["aluminium", "steel"]
+
+    def plate(x):
+        factor = jnp.where(x["metal"] == metals.index("steel"), 1.0, 3.0)
+        return {"cost": factor * x["t"], "sag": factor / x["t"]}
+
+    choices = {"metal": metals, "t": [1.0, 2.0]}
+    problem = Problem.from_function(plate, {"metal": "steel", "t": 1.0}, choices=choices)
+    table = pareto_front(problem, KEY, 40).to_pandas()
+    assert table.values.tolist() == [[1, 1, "steel", 1], [2, 0.5, "steel", 2]]
+
+
+@pytest.mark.parametrize(
+    ("values", "cause"),
+    [
+        (["bolt", "bolt", "rivet"], "'bolt' more than once"),
+        ({"bolt", "rivet"}, "no positions"),
+        (range(10**400), "cannot tell"),
+        (itertools.count(), "more than 100,000"),
+    ],
+)
+def test_a_catalogue_that_is_ambiguous_or_endless_is_refused(values, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        Problem.from_function(two_bowls, jnp.zeros(2), choices={0: values})
+
+
 def test_a_name_in_x0_must_be_a_choice():
     with pytest.raises(ValueError, match="'oak' is not among"):
         Problem.from_function(two_bowls, {"a": "oak"}, choices={"a": ["steel"]})

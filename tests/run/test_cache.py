@@ -14,6 +14,7 @@ import pytest
 from jax.experimental.compilation_cache import compilation_cache
 from toys import compilations
 
+import smgjax
 from smgjax._host import cache, programs, stages
 from smgjax._maths import dominance
 
@@ -49,6 +50,39 @@ def test_a_stage_is_kept_privately_and_no_setting_changes(folder):
     (entry,) = folder.iterdir()
     assert [stat.S_IMODE(each.stat().st_mode) for each in (folder, entry)] == [0o700, 0o600]
     assert jax.config.values == before
+
+
+def test_no_entry_names_a_file_of_the_caller(folder):
+    limit = jax.config.jax_traceback_in_locations_limit
+    jax.config.update("jax_traceback_in_locations_limit", 50)
+    try:
+        compiles()
+    finally:
+        jax.config.update("jax_traceback_in_locations_limit", limit)
+    (entry,) = folder.iterdir()
+    assert b"test_cache" not in entry.read_bytes()
+
+
+@pytest.mark.slow
+def test_another_catalogue_of_the_same_sizes_finds_all_its_entries(folder):
+    """So no entry holds a name or a value of either."""
+
+    def solve(names, sizes, teeth):
+        def f(x):
+            size = x["size"] * x["teeth"] + jax.numpy.array([0.0, 1.0])[x[names[0]]]
+            return {names[1]: size, "b": -size}
+
+        x0 = {names[0]: names[1], "size": sizes[0], "teeth": teeth[0]}
+        choices = {names[0]: names, "size": sizes, "teeth": teeth}
+        problem = smgjax.Problem.from_function(f, x0, choices=choices)
+        table = smgjax.pareto_front(problem, jax.random.key(0), 40).to_pandas()
+        assert set(table["size"]) == set(sizes) and set(table["teeth"]) == set(teeth)
+        return {entry.name: entry.read_bytes() for entry in folder.iterdir()}
+
+    first = solve(["hush", "hushed"], [1.25, 7.5], range(3, 6))
+    assert any(name.startswith("plan") for name in first)
+    assert not any(b"hush" in content for content in first.values())
+    assert solve(["a", "c"], [0.5, 300.0], range(20, 50, 10)).keys() == first.keys()
 
 
 @pytest.mark.parametrize("damage", ["empty", "cut", "flipped", "swapped", "open", "pipe"])
