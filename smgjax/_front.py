@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -18,9 +19,10 @@ from smgjax._host import devices, storage
 from smgjax._maths import checks, derivatives, random, settings
 from smgjax._maths.status import Status
 from smgjax._problem import expectation, feasibility, inputs, signs, variables
-from smgjax._problem.choices import Choices, check_same_names, is_discrete
+from smgjax._problem.choices import Choices, is_discrete
 from smgjax._problem.constraints import ConstraintValues
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.names import leaves_like, of_variables, with_categories, with_columns
 from smgjax._problem.problem import Problem, check_problem
 from smgjax._problem.space import Space
 from smgjax._types import Float, Int, PyTree
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FRONT, CHECKPOINT = ("smgjax front", 4), ("smgjax checkpoint", 5)  # formats and their versions
+_PREFERENCES = "smgjax preferences"  # in a file, the name under which `x` holds those
 
 # A number or `None` for each objective: in their order, or by name.
 PerObjective = Sequence[Float | None] | Mapping[str, Float | None] | Array | np.ndarray
@@ -105,6 +108,7 @@ class Front(_Knowing):
     names: tuple[str, ...] | None = field(default=None, metadata={"static": True})
     maximize: tuple[int, ...] = field(default=(), metadata={"static": True})
     choices: Choices | None = field(default=None, metadata={"static": True})
+    _holds_preferences: bool = field(default=False, metadata={"static": True})  # of a set, in `x`
 
     def __post_init__(self) -> None:
         if self.names is not None:
@@ -233,6 +237,7 @@ class Front(_Knowing):
         """The weights, and at how many points they are only the best fit."""
         if self._weights is not None:
             return self._weights
+        self._check_holds_variables()
         if self._problem is None:
             raise ValueError(point.NO_PROBLEM.format("front.weights"))
         problem, rows, f = derivatives.held(
@@ -270,14 +275,23 @@ class Front(_Knowing):
         left out has no weight, or no limit.
         """
         self._check_single()
+        if polish:
+            self._check_holds_variables()
         return selected(self, rule, weights, limits, polish)
 
-    def _rows_for(self, problem: Problem) -> Array:
-        """The points as flat rows of that problem's variables."""
+    def _check_holds_variables(self) -> None:
+        if self._holds_preferences:
+            raise ValueError(
+                "This front holds preferences in x, and not variables. Make it with "
+                'learned.front(problem, x="variables"), or take one point as learned(point.x).'
+            )
+
+    @settings.own()
+    def _as_rows(self, problem: Problem) -> Array | np.ndarray:
+        """The points as flat rows of that problem's variables, shape (capacity, n). Variables and
+        categories are matched by name."""
         self._check_single()
-        check_problem(problem)
-        self._check_not_empty()
-        check_same_names(self.choices, problem.choices)
+        self._check_holds_variables()
         rows = inputs.points(self.x, problem.x0)
         if rows is None or len(rows) != len(self.mask):
             own = jax.tree.map(lambda a: a.shape[1:], variables.alone(self.x))
@@ -285,7 +299,26 @@ class Front(_Knowing):
                 f"The front's points have shapes {own}, but the problem's x0 has "
                 f"{variables.shapes(problem.x0)}. Build the problem with the same variables."
             )
+        if self.choices is None or problem.choices is None:
+            return rows
+        own = with_columns(self.choices, variables.columns(inputs.point(self.x), problem.x0))
+        return with_categories(rows, own, problem.choices)
+
+    def _rows_for(self, problem: Problem) -> Array:
+        """`_as_rows` in the problem's precision, of a front that must have points."""
+        check_problem(problem)
+        rows = self._as_rows(problem)
+        self._check_not_empty()
         return inputs.as_array(rows, problem.lower.dtype)
+
+    def _with_variables_of(self, problem: Problem, rows: Array) -> "Front":
+        """With `x` made from its `rows`, if the problem has other containers or choices."""
+        is_alike = variables.are_alike(inputs.point(self.x), problem.x0, axes=1)
+        if is_alike and self.choices in (None, problem.choices):
+            return self
+        flat = checks.array_module(rows).asarray(rows)
+        parts = jax.device_put(variables.split(flat, variables.leaves(problem.x0)))
+        return replace(self, x=variables.stacked(problem.x0, parts))
 
     def evaluate(self, problem: Problem, key: Array | None = None) -> "Front":
         """The same points, row for row, valued on another problem such as held-out rows.
@@ -293,8 +326,11 @@ class Front(_Knowing):
         Some may now be dominated, and those stay. One that breaks that problem's bounds,
         projections or constraints becomes padding, and outside `jit` a warning counts them. If none
         is left, `status` is `Status.INFEASIBLE`. A sampler's expected values come from fresh draws,
-        which `key` decides, and `error` has their standard errors. The names are those of
-        `problem`, as is what is maximised; and `weights`, `polish` and rates are in that problem.
+        which `key` decides, and `error` has their standard errors.
+
+        Variables and categories are matched by name. The result is all in the terms of `problem`,
+        whose objectives may be any others: their names, order and signs, the containers and
+        categories of `x`, and `weights`, `polish` and rates.
 
         >>> import jax.numpy as jnp, smgjax
         >>> front = smgjax.Front(jnp.arange(2.0), jnp.eye(2), jnp.ones(2, bool))
@@ -305,10 +341,10 @@ class Front(_Knowing):
         x = self._rows_for(problem)
         key = jnp.zeros(2, jnp.uint32) if key is None else key
         random.check_key(key)
-        evaluator, front = Evaluator.of(problem).on_mesh(None), self
+        evaluator, front = Evaluator.of(problem).on_mesh(None), self._with_variables_of(problem, x)
         if problem.bounded or problem.project or problem.constraints is not None:
             faults = feasibility.faults(problem.constraints, evaluator.space, x, self.mask)
-            front = _without_infeasible(self, faults)
+            front = _without_infeasible(front, faults)
         valued = expectation.true_values(evaluator, x, front.mask, key)
         f, error = devices.collect(valued, evaluator.mesh)
         bad = None if checks.traced(f) else ~np.isfinite(np.asarray(f)[np.asarray(front.mask)])
@@ -327,7 +363,8 @@ class Front(_Knowing):
 
         Each is what the function given under that name returns, with a leading axis for the rows:
         an array or a dict of them, a list if there are several functions, or `None` if there is
-        none. The padding is infinite. A point on a constraint may be above zero by rounding.
+        none. The padding is infinite, as is a point with a value that the problem's choices lack. A
+        point on a constraint may be above zero by rounding.
 
         >>> import jax.numpy as jnp, smgjax
         >>> front = smgjax.Front(jnp.arange(2.0), jnp.eye(2), jnp.ones(2, bool))
@@ -339,7 +376,10 @@ class Front(_Knowing):
         x = self._rows_for(problem)
         if problem.constraints is None:
             return ConstraintValues()
-        return feasibility.values(problem.constraints, Space.of(problem), x, self.mask)
+        space, mask = Space.of(problem), self.mask
+        if problem.choices not in (None, self.choices):
+            mask = mask & ~feasibility.faults(None, space, x, mask).choices
+        return feasibility.values(problem.constraints, space, x, mask)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact.
@@ -349,7 +389,9 @@ class Front(_Knowing):
 
     def _as_stored(self) -> dict[str, Any]:
         """The front as a dict for saving, in the format of docs/formats.md."""
-        return vars(self) | {
+        fields = {name: a for name, a in vars(self).items() if name != "_holds_preferences"}
+        return fields | {
+            "x": OrderedDict({_PREFERENCES: self.x}) if self._holds_preferences else self.x,
             "choices": self.choices and self.choices.as_stored(),
             "weights": self._weights,
         }
@@ -359,6 +401,8 @@ class Front(_Knowing):
         stored = dict(stored)
         weights, choices = stored.pop("weights", None), stored.pop("choices", None)
         stored["maximize"] = tuple(map(int, stored.get("maximize", ())))
+        if isinstance(stored["x"], OrderedDict) and _PREFERENCES in stored["x"]:
+            stored |= {"x": stored["x"][_PREFERENCES], "_holds_preferences": True}
         return Front(**stored, choices=choices and Choices.from_stored(choices))._knowing(
             None, weights
         )
@@ -368,19 +412,24 @@ class Front(_Knowing):
         """Read a saved front, or the front so far in a checkpoint.
 
         Dictionaries, lists and tuples in `x` come back as they were. Other containers, such as
-        named tuples and models, need `like=x0`; without it their leaves come in a dictionary.
-        Float64 arrays stay float64, as NumPy arrays if JAX's 64-bit mode is off.
+        named tuples and models, need `like=x0`; without it their leaves come in a dictionary. The
+        variables of `like` are matched by name. Float64 arrays stay float64, as NumPy arrays if
+        JAX's 64-bit mode is off.
         """
         stored = storage.load(path, *FRONT, CHECKPOINT)
-        stored = stored.get("front", stored)
-        if like is not None:
-            like = variables.held(like)
-            saved, wanted = jax.tree.leaves(stored["x"]), jax.tree.leaves(like)
-            batch = stored["mask"].ndim
-            if [a.shape[batch:] for a in saved] != [np.shape(a) for a in wanted]:
-                raise ValueError(f"The variables in {path} are not shaped like `like`.")
-            stored["x"] = jax.tree.unflatten(jax.tree.structure(like), saved)
-        return Front._from_stored(stored)
+        front = Front._from_stored(stored.get("front", stored))
+        if like is None or front._holds_preferences:
+            return front
+        like = variables.held(like)
+        saved, wanted = leaves_like(front.x, like), list(map(np.shape, jax.tree.leaves(like)))
+        if saved is None or [a.shape[front.mask.ndim :] for a in saved] != wanted:
+            raise ValueError(
+                f"The variables in {path} are not shaped like `like`, or not named like it: they "
+                f"are {of_variables(front.x)}."
+            )
+        x, choices = jax.tree.unflatten(jax.tree.structure(like), saved), front.choices
+        choices = choices and with_columns(choices, variables.columns(front.x, like))
+        return replace(front, x=x, choices=choices)._knowing(None, front._weights)
 
 
 def in_terms_of(evaluator: Evaluator, front: Front) -> Front:

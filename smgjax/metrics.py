@@ -1,22 +1,26 @@
 """Measures of a front's quality, computed in float64 NumPy.
 
-A front is a `Front`, whose padding is dropped, or an array of shape (points, objectives).
-Objectives are minimised, but for those that a `Front` in the same call maximises: arrays and
-reference points are then in its signs.
+A front is a `Front`, whose padding is dropped; an array of shape (points, objectives); or a data
+frame or a dict with a column for each objective. Objectives are matched by name, and where one side
+has none by position. They are minimised, but for those that a `Front` in the same call maximises:
+the other arguments are then in its signs.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import reduce
 from typing import Any
 
 import moocore
 import numpy as np
 from numpy.typing import ArrayLike
 
+from smgjax._decision.table import objective_names
 from smgjax._front import Front
+from smgjax._problem.names import Objectives, labels
 
 __all__ = ["delta", "gamma", "hypervolume", "igd", "performance_profile", "purity"]
 
-Points = Front | ArrayLike
+Points = Front | ArrayLike | Mapping[str, ArrayLike]
 _MOST_FOR_HYPERVOLUME = 31  # objectives: moocore's limit
 
 
@@ -31,9 +35,9 @@ def purity(fronts: Sequence[Points]) -> np.ndarray:
     """
     if not _is_list_of_fronts(fronts):
         raise ValueError("purity compares fronts: pass a non-empty list, as in purity([a, b]).")
-    each = _several(fronts, "fronts")
+    each, objectives = _together(_numbered(fronts, "fronts"))
     kept = moocore.is_nondominated(
-        np.concatenate(each), maximise=_maximised(*fronts), keep_weakly=True
+        np.concatenate(each), maximise=_maximised(objectives), keep_weakly=True
     )
     ends = np.cumsum([len(f) for f in each])
     return np.array([part.mean() for part in np.split(kept, ends[:-1])])
@@ -77,18 +81,25 @@ def igd(front: Points, reference: Points | Sequence[Points]) -> float:
     >>> igd([[0, 10]], reference=[[0, 10], [0, 30]])
     0.5
     """
-    f, truth = _pair(front, reference)
+    f, truth, _ = _pair(front, reference)
     low, span = _scale(truth)
     return float(moocore.igd((f - low) / span, ref=(truth - low) / span))
 
 
-def hypervolume(front: Points, reference_point: ArrayLike) -> float:
+def hypervolume(front: Points, reference_point: ArrayLike | Mapping[str, float]) -> float:
     """The volume that the front dominates, up to ``reference_point``. Higher is better.
+
+    That has a number for each objective: in their order, or by name in a dict or a Series.
 
     >>> hypervolume([[1, 2], [2, 1]], [3, 3])
     3.0
     """
-    f, corner = _points(front, "front"), np.asarray(reference_point, dtype=float)
+    (f,), objectives = _together({"front": front})
+    corner, names = _values(reference_point, "reference_point", objectives)
+    if names is not None:
+        corner = corner[
+            ..., objectives.columns_in(Objectives("reference_point", len(names), names))
+        ]
     if corner.shape != f.shape[1:] or not np.isfinite(corner).all():
         raise ValueError(
             f"reference_point must be {f.shape[1]} finite numbers, one for each objective, "
@@ -99,7 +110,7 @@ def hypervolume(front: Points, reference_point: ArrayLike) -> float:
             f"The exact hypervolume is computed for at most {_MOST_FOR_HYPERVOLUME} objectives, "
             f"and this front has {len(corner)}. Compare such fronts by igd or purity."
         )
-    return float(moocore.hypervolume(f, ref=corner, maximise=_maximised(front)))
+    return float(moocore.hypervolume(f, ref=corner, maximise=_maximised(objectives)))
 
 
 def performance_profile(costs: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
@@ -128,12 +139,28 @@ def performance_profile(costs: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
     return ratios, (ratio <= ratios[:, None, None]).mean(axis=1)
 
 
-def _points(front: Points, what: str) -> np.ndarray:
-    """The objective values of a front, checked and without padding."""
+def _values(
+    given: Any, what: str, known: Objectives | None = None
+) -> tuple[np.ndarray, tuple[str, ...] | None]:
+    """Values with the objectives along the last axis, and any names of those. A data frame or a
+    Series that has all the `known` ones may have more columns, as that of `to_pandas` does."""
+    names = labels(given)
+    if names and known and known.maximize is not None and not isinstance(given, Mapping):
+        wanted = tuple(objective_names(known.names, known.m))
+        names = wanted if set(wanted) <= set(names) else names
     try:
-        f = np.asarray(front.f if isinstance(front, Front) else front, dtype=float)
+        if names is None:
+            return np.asarray(given, dtype=float), None
+        return np.stack([np.asarray(given[name], dtype=float) for name in names], axis=-1), names
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{what} must be a Front or a (points, objectives) array.") from error
+        raise ValueError(
+            f"{what} must be a Front or hold one number for each objective."
+        ) from error
+
+
+def _points(front: Points, what: str, known: Objectives | None) -> tuple[np.ndarray, Objectives]:
+    """The objective values of a front, checked and without padding, and what those are."""
+    f, names = _values(front.f if isinstance(front, Front) else front, what, known)
     if f.ndim != 2 and f.size:
         raise ValueError(
             f"{what} has shape {f.shape}: pass one Front or one (points, objectives) array."
@@ -146,49 +173,48 @@ def _points(front: Points, what: str) -> np.ndarray:
         raise ValueError(
             f"{what} has NaN or infinite values: drop those rows, or pass the Front, not its .f."
         )
-    return f
+    if isinstance(front, Front):
+        return f, Objectives(what, f.shape[1], front._checked_names(), front.maximize)
+    return f, Objectives(what, f.shape[1], names)
 
 
-def _maximised(*fronts: Any) -> Any:
-    """For moocore: a flag for each objective, or `False` for all."""
-    ours = [front for front in fronts if isinstance(front, Front)]
-    if len(kinds := {front.maximize for front in ours}) > 1:
-        raise ValueError(
-            f"These fronts maximise different objectives, {sorted(kinds)}, so they cannot be "
-            "compared. Value one in the other's problem with front.evaluate."
-        )
-    return any(kinds) and [i in ours[0].maximize for i in range(ours[0].f.shape[-1])]
+def _together(
+    fronts: Mapping[str, Points], known: Objectives | None = None
+) -> tuple[list[np.ndarray], Objectives]:
+    """The values of some fronts, all with the columns of the first, and those objectives. The keys
+    are what an error calls them. The first `Front`, or `known`, picks a data frame's columns."""
+    ours = (_points(a, what, None)[1] for what, a in fronts.items() if isinstance(a, Front))
+    known = next(ours, known)
+    each = [_points(front, what, known) for what, front in fronts.items()]
+    shared = reduce(Objectives.joined, (own for _, own in each))
+    return [f[:, shared.columns_in(own)] for f, own in each], shared
+
+
+def _maximised(objectives: Objectives) -> list[bool]:
+    return [i in (objectives.maximize or ()) for i in range(objectives.m)]
 
 
 def _is_list_of_fronts(value: object) -> bool:
     if isinstance(value, Front) or not isinstance(value, list | tuple) or not value:
         return False
-    return isinstance(value[0], Front) or np.ndim(value[0]) == 2
+    return isinstance(value[0], Front | Mapping) or np.ndim(value[0]) == 2
 
 
-def _several(fronts: Sequence[Points], what: str) -> list[np.ndarray]:
-    each = [_points(front, f"{what}[{i}]") for i, front in enumerate(fronts)]
-    counts = [f.shape[1] for f in each]
-    if len(set(counts)) > 1:
-        raise ValueError(f"{what} must all have the same number of objectives, not {counts}.")
-    return each
+def _numbered(fronts: Sequence[Points], what: str) -> dict[str, Points]:
+    return {f"{what}[{i}]": front for i, front in enumerate(fronts)}
 
 
-def _pair(front: Points, reference: Any) -> tuple[np.ndarray, np.ndarray]:
-    f = _points(front, "front")
-    if _is_list_of_fronts(reference):
-        union = np.concatenate(_several(reference, "reference"))
-        fits = union.shape[1] == f.shape[1]  # or the error below says why not
-        truth = moocore.filter_dominated(union, maximise=fits and _maximised(front, *reference))
-    else:
-        _maximised(front, reference)
-        truth = _points(reference, "reference")
-    if f.shape[1] != truth.shape[1]:
-        raise ValueError(
-            f"front has {f.shape[1]} objectives and reference has {truth.shape[1]}: both must "
-            "have shape (points, objectives) and come from the same problem."
-        )
-    return f, truth
+def _pair(
+    front: Points, reference: Any, known: Objectives | None = None
+) -> tuple[np.ndarray, np.ndarray, Objectives]:
+    """`_together` for a front and its reference, which may be a list of fronts."""
+    is_list = _is_list_of_fronts(reference)
+    others = _numbered(reference, "reference") if is_list else {"reference": reference}
+    (f, *parts), objectives = _together({"front": front} | others, known)
+    truth = np.concatenate(parts)
+    if is_list:
+        truth = moocore.filter_dominated(truth, maximise=_maximised(objectives))
+    return f, truth, objectives
 
 
 def _scale(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -198,7 +224,7 @@ def _scale(f: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def _holes(front: Points, reference: Points | Sequence[Points]) -> np.ndarray:
     """The gaps along each objective, after adding the ends of the reference's widest one."""
-    f, truth = _pair(front, reference)
+    f, truth, _ = _pair(front, reference)
     widest = truth[:, np.ptp(truth, axis=0).argmax()]
     extremes = truth[[widest.argmin(), widest.argmax()]]
     return np.diff(np.sort(np.concatenate([f, extremes]), axis=0), axis=0)

@@ -1,7 +1,9 @@
-"""Objectives that come as a dict name the front's columns, in the order written."""
+"""Objectives that come as a dict name the front's columns, in the order written. Where fronts and
+problems meet, objectives, variables and categories are matched by name."""
 
 import pickle
 import shutil
+from collections import OrderedDict, namedtuple
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,12 +12,13 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
 from jax.tree_util import Partial
 from toys import KEY, after, assert_same, bowls
 
 import smgjax
-from smgjax import Front, Problem, Status, plot
+from smgjax import Front, ParetoSet, Problem, Status, metrics, plot
 from smgjax._problem import inputs
 from smgjax._run import checkpoint
 
@@ -168,3 +171,244 @@ def test_a_stored_checkpoint_with_names_resumes(tmp_path, monkeypatch):
     with pytest.warns(RuntimeWarning, match="resumes from the front"):
         front = solve(BUILDERS["function"](), KEY, checkpoint=path)
     assert front.names == NAMES and front.status == Status.CONVERGED
+
+
+# Objectives
+
+LOW = np.array([[0.0, 30, 2], [1, 10, 5], [4, 0, 3]])
+HIGH = np.array([[0.5, 40, 2], [2, 5, 1], [3, 20, 9], [6, -5, 4]])
+
+
+def named(f, order="abc", maximize=()):
+    """The columns of `f` are a, b and c. This front lists them in another order."""
+    f = f[:, ["abc".index(name) for name in order]]
+    mask = np.ones(len(f), bool)
+    return Front(
+        np.arange(len(f)), f, mask, error=abs(f) / 99, names=tuple(order), maximize=maximize
+    )
+
+
+def reloaded(front, folder, **options):
+    front.save(folder / "front.npz")
+    return type(front).load(folder / "front.npz", **options)
+
+
+FORMS = {
+    "front": lambda front, _: front,
+    "jitted": lambda front, _: jax.jit(lambda a: a)(front),
+    "file": reloaded,
+    "data frame with variables": lambda front, _: front.to_pandas(),
+    "dict": lambda front, _: dict(zip(front.names, front.f.T, strict=True)),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_metrics_match_objectives_by_name(form, tmp_path):
+    ours, theirs = named(LOW, maximize="b"), FORMS[form](named(HIGH, "bca", "b"), tmp_path)
+    low, high = LOW * [1, -1, 1], HIGH * [1, -1, 1]
+    for metric in metrics.igd, metrics.gamma, metrics.delta:
+        assert metric(ours, theirs) == pytest.approx(metric(low, high))
+        assert metric(theirs, ours) == pytest.approx(metric(high, low))
+        assert metric(ours, [theirs, ours]) == pytest.approx(metric(low, [high, low]))
+        assert metric(ours, HIGH) == pytest.approx(metric(low, high))
+    assert metrics.purity([theirs, ours]).tolist() == metrics.purity([high, low]).tolist()
+    assert metrics.purity([LOW, ours, theirs])[2] == metrics.purity([low, high])[1]
+
+
+def test_a_reference_point_goes_by_name():
+    front, corner = named(LOW[:1], maximize="b"), {"c": 5, "a": 2, "b": 23}
+    for given in corner, pd.Series(corner), pd.Series(corner | {"x": 0}), pd.Series([2, 23, 5]):
+        assert metrics.hypervolume(front, given) == 2 * 7 * 3
+    with pytest.raises(ValueError, match=r"those of reference_point are \['c', 'a', 'b', 'd'\]"):
+        metrics.hypervolume(front, corner | {"d": 1})
+
+
+def test_a_table_of_an_unnamed_front_has_its_names():
+    front = replace(named(LOW), names=None)
+    assert metrics.igd(front, front.to_pandas().iloc[:, ::-1]) == 0
+    assert metrics.igd(named(LOW), pd.DataFrame(LOW)) == 0
+
+
+def test_a_series_selects_by_name():
+    assert sample().select(weights=pd.Series({"cost": 1, "mass": 9})).index == 2
+    assert sample().select(limits=pd.Series({"cost": 0.5})).index == 0
+
+
+def compared_in_a_study(front, other):
+    problem = Problem.from_function(lambda x: {"a": x, "b": -x, "c": x**2}, 0.0, maximize="b")
+    smgjax.study(smgjax.algorithms.mg, problem, KEY, reference=other)
+
+
+@pytest.mark.parametrize(
+    "meet",
+    [
+        metrics.igd,
+        metrics.gamma,
+        lambda a, b: metrics.purity([LOW, a, b]),
+        lambda a, b: plot.front(a, reference=b),
+        lambda a, b: plot.front(b, ax=plot.front(a, ax=plot.front(LOW), labels=list("xyz"))),
+        compared_in_a_study,
+    ],
+)
+def test_other_names_or_signs_are_refused(meet):
+    front = named(LOW, maximize="b")
+    for other in (renamed := replace(front, names=("a", "b", "d"))), renamed.to_pandas():
+        with pytest.raises(ValueError, match=r"are \['a', 'b', 'c'\], and .* \['a', 'b', 'd'"):
+            meet(front, other)
+    with pytest.raises(ValueError, match=r"maximise different objectives, \['b'\] and \['a'\]"):
+        meet(front, named(LOW, "bac", "a"))  # the same column
+    plt.close("all")
+
+
+@pytest.mark.parametrize("names, other", [("ab", "ba"), ("abc", "bca")])
+def test_a_plot_is_the_same_whatever_the_order_of_later_fronts(names, other):
+    def pixels(order):
+        ax = plot.front(named(LOW, names, "b"), reference=named(HIGH + 1, order, "b"))
+        later, point = named(HIGH, order, "b"), named(HIGH, other, "b").select()
+        labels = [name.upper() for name in order]
+        plot.front(later, ax=ax, labels=labels, reference=later.f + 2, selected=[point, 0])
+        plot.front(named(LOW + 3, order).to_pandas(), ax=ax, selected=1)
+        ax.figure.canvas.draw()
+        return np.array(ax.figure.canvas.buffer_rgba())
+
+    np.testing.assert_array_equal(pixels(other), pixels(names))
+    with pytest.raises(ValueError, match="those of the selected point"):
+        plot.front(named(LOW, "ab"), selected=sample().select())
+    plt.close("all")
+
+
+def test_a_study_matches_its_reference_to_each_setting():
+    def factory(problem, order):
+        def f(x):
+            return {name: {"a": x, "b": 3 * x}[name] for name in order}
+
+        return smgjax.algorithms.mg(Problem.from_function(f, 10.0), 1)
+
+    def first_distances(reference):
+        options = {"vary": {"order": ["ab", "ba"]}, "seeds": 1, "reference": reference}
+        table = smgjax.study(factory, bowls(), KEY, **options)
+        return table.distance[table.step == 0].tolist()
+
+    point = {"b": 26.0, "a": 7.0}
+    front = named(np.array([[7.0, 26]]), "ba")
+    for reference in point, pd.Series(point), front, front.to_pandas():
+        assert first_distances(reference) == [5, 5]
+
+
+# Variables
+
+Beam, Turned = namedtuple("Beam", "depth metal"), namedtuple("Turned", "metal depth")
+METALS, PRICES = ("tin", "gold", "zinc"), {"tin": 1.0, "gold": 100.0, "zinc": 10.0, "lead": 0.0}
+
+
+def beams(container=dict, metals=METALS):
+    def get(x, name):
+        return x[name] if isinstance(x, dict) else getattr(x, name)
+
+    def price(x):
+        return jnp.array([PRICES[metal] for metal in metals])[get(x, "metal")]
+
+    def f(x):
+        return {"depth": get(x, "depth"), "price": price(x)}
+
+    x0 = container(metal=metals[0], depth=1.0)
+    choices = {"metal": metals}
+    return Problem.from_function(f, x0, choices=choices, constraints=lambda x: -price(x))
+
+
+def three_beams():
+    x = {"depth": np.array([5.0, 6, 7]), "metal": np.arange(3)}
+    return Front(x, np.zeros((3, 2)), np.ones(3, bool)).evaluate(beams())
+
+
+@pytest.mark.parametrize("container", [dict, OrderedDict, Beam, Turned])
+@pytest.mark.parametrize("metals", [METALS, ("gold", "lead", "zinc", "tin")])
+def test_variables_and_categories_are_matched_by_name(container, metals, tmp_path):
+    front, other = three_beams(), beams(container, metals)
+    values, first = [[5, 1], [6, 100], [7, 10]], [[5, 0], [6, 1], [7, 2]]
+    for moved in front.evaluate(other), jax.jit(lambda a: a.evaluate(other))(front):
+        assert moved.f.tolist() == values and type(moved.x) is container
+        assert moved.to_pandas()["metal"].tolist() == list(METALS)
+    assert front.constraint_values(other).constraints.tolist() == [-1, -100, -10]
+    for back in moved, reloaded(moved, tmp_path), reloaded(moved, tmp_path, like=Beam(0, 0)):
+        assert back.evaluate(beams()).f.tolist() == values
+        assert back.to_pandas()["metal"].tolist() == list(METALS)
+        assert smgjax.algorithms.adaptive(beams(), starts=back).method.starts.tolist() == first
+
+
+def test_a_category_that_the_problem_lacks_is_infeasible():
+    front, fewer = three_beams(), beams(metals=("zinc", "tin"))
+    with pytest.warns(RuntimeWarning, match="1 of the 3 points are infeasible"):
+        assert front.evaluate(fewer).trim().f.tolist() == [[5, 1], [7, 10]]
+    assert front.constraint_values(fewer).constraints.tolist() == [-1, np.inf, -10]
+    with pytest.raises(ValueError, match=r"categories are \['tin', 'gold', 'zinc'\]"):
+        front.evaluate(beams(metals=("tin", "lead", "zinc")))
+
+
+def two(container, names="uv"):
+    """From (0, 0) to (1, 10) in the variables, whose names are given."""
+
+    def f(x):
+        u, v = (x[name] for name in names)
+        return {"near": u**2 + (v / 10) ** 2, "far": (u - 1) ** 2 + (v / 10 - 1) ** 2}
+
+    return Problem.from_function(f, container(reversed(dict.fromkeys(names, 3.0).items())))
+
+
+def test_starts_go_by_name_and_other_names_are_refused(tmp_path):
+    starts = OrderedDict(v=np.array([7.0]), u=np.array([2.0]))
+    assert smgjax.algorithms.pf_mg(two(dict), starts=starts).method.starts.tolist() == [[2, 7]]
+    assert smgjax.mg(two(dict), steps=1, x0=OrderedDict(v=10.0, u=1.0)).x == {"u": 1, "v": 10}
+    front, other = Front(starts, np.zeros((1, 2)), np.ones(1, bool)), two(dict, "uw")
+    for use in (
+        lambda: front.evaluate(other),
+        lambda: front.constraint_values(other),
+        lambda: solve(other, KEY, starts=front),
+        lambda: solve(other, KEY, starts=starts),
+        lambda: reloaded(front, tmp_path, like=other.x0),
+    ):
+        with pytest.raises(ValueError, match="'v'"):
+            use()
+    pair = Problem.from_function(lambda x: x, (0.0, 0.0))
+    with pytest.raises(ValueError, match="stacked along a first axis"):
+        solve(pair, KEY, starts=[np.array([1.0, 2]), np.array([3.0, 4])])  # two points, or two rows
+
+
+@pytest.fixture(scope="module")
+def learned():
+    return smgjax.pareto_set(two(dict), KEY)
+
+
+def test_a_set_matches_variables_by_name(learned, tmp_path):
+    turned = two(OrderedDict)
+    for each in learned, reloaded(learned, tmp_path, like=turned.x0):
+        x = each.front(turned).trim().x
+        np.testing.assert_allclose(x["v"], 10 * x["u"], atol=0.5)
+        assert each(pd.Series({"far": 1, "near": 0}))["v"] == pytest.approx(10, abs=0.5)
+    with pytest.raises(ValueError, match="'v'.*'w'"):
+        learned.front(two(dict, "uw"))
+    with pytest.raises(ValueError, match="not named like"):
+        ParetoSet.load(tmp_path / "front.npz", like={"u": 0.0, "w": 0.0})
+
+
+def test_a_front_of_preferences_is_not_valued_as_variables(learned, tmp_path):
+    front, alike = learned.front(two(dict), x="preferences"), bowls()  # which has two variables
+    for kept in (
+        front.trim(),
+        jax.jit(lambda a: a)(front),
+        pickle.loads(pickle.dumps(front)),
+        reloaded(front, tmp_path),
+        reloaded(front, tmp_path, like=alike.x0),
+    ):
+        point = kept.select()
+        np.testing.assert_allclose(two(dict).value(learned(point.x)), point.f, atol=1e-4)
+        for use in (
+            lambda front: front.evaluate(alike),
+            lambda front: front.constraint_values(alike),
+            lambda front: front.weights,
+            lambda front: front.select(polish=True),
+            lambda front: solve(alike, KEY, starts=front),
+            lambda front: smgjax.pf_mg(alike, KEY, starts=front),
+        ):
+            with pytest.raises(ValueError, match="holds preferences"):
+                use(kept)

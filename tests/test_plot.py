@@ -328,7 +328,10 @@ def test_profile_lines():
         (lambda: plot.front(FRONT, selected=as_front(np.eye(3)).select()), "2 finite"),
         (lambda: plot.front(FRONT, selected=[0.5]), "front.select"),
         (lambda: plot.front(np.eye(3), ax=plt.gca()), "projection='3d'"),
-        (lambda: plot.front(np.eye(4), ax=plot.front(FRONT)), "new axes"),
+        (
+            lambda: plot.front(np.eye(4), ax=plot.front(FRONT)),
+            "ax has 2 objectives and front has 4",
+        ),
         (lambda: plot.performance_profile([[1, 2]], ["a"]), "2 names"),
     ],
 )

@@ -17,6 +17,7 @@ from smgjax._maths import settings
 from smgjax._maths.checks import array_module, traced
 from smgjax._problem import variables
 from smgjax._problem.choices import Choices
+from smgjax._problem.names import labels
 from smgjax._problem.snapshot import Snapshot, snapshot
 from smgjax._types import PyTree
 
@@ -103,8 +104,9 @@ def start(x0: PyTree, stacklevel: int = 4) -> PyTree:
 
 
 def points(stacked: PyTree, x0: PyTree) -> Any:
-    """One point, or k stacked ones, as rows of shape (k, n); `None` if not shaped like `x0`."""
-    given = variables.alone(point(stacked))
+    """One point, or k stacked ones, as rows of shape (k, n); `None` if not shaped like `x0`.
+    Variables are matched by name."""
+    given = variables.alone(variables.arranged(point(stacked), x0))
     if variables.are_alike(given, x0):
         given = jax.tree.map(lambda a: a[None], given)
     leaves, xp = jax.tree.leaves(given), array_module(given)
@@ -250,10 +252,10 @@ def count_objectives(name: str, f: Snapshot) -> int:
 def per_objective(
     name: str, given: Any, count: int, names: Sequence[str] | None, missing: object
 ) -> list[Any]:
-    """One entry for each objective, from a sequence or from a dict by name. An entry that is
-    `None`, or that the dict leaves out, becomes `missing`."""
-    if isinstance(given, Mapping):
-        given = _by_name(name, given, names)
+    """One entry for each objective, from a sequence, or by name from a dict or a Series. An entry
+    that is `None`, or that is left out by name, becomes `missing`."""
+    if isinstance(given, Mapping) or (names and labels(given)):
+        given = _by_name(name, dict(given), names)
     is_sequence = isinstance(given, Sequence) and not isinstance(given, str | bytes)
     if not (is_sequence or getattr(given, "ndim", 0) > 0) or len(given) != count:
         or_dict = "" if names is None else f", or a dict with keys among {list(names)}"

@@ -17,6 +17,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from smgjax._maths import checks
+from smgjax._problem import names
 from smgjax._types import PyTree
 
 
@@ -156,6 +157,26 @@ def are_alike(tree: PyTree, point: PyTree, axes: int = 0) -> bool:
     (first, structure), (second, wanted) = (jax.tree.flatten(alone(a)) for a in (tree, point))
     fit = (a.ndim >= axes and a.shape[axes:] == b.shape for a, b in zip(first, second, strict=True))
     return len({structure, wanted}) == 1 and all(fit)
+
+
+def arranged(tree: PyTree, point: PyTree) -> PyTree:
+    """The tree's variables in the containers and the order of the point's, if they have the same
+    names. Otherwise the tree as it is. A model also stays, being more than its variables; and so
+    does a list or a tuple in place of another container, since its items may be whole points."""
+    is_other_sequence = type(tree) in (list, tuple) and type(tree) is not type(point)
+    if is_other_sequence or any(map(_is_model, _parts(tree))):
+        return tree
+    found = names.leaves_like(tree, alone(point))
+    return tree if found is None else with_leaves(point, found)
+
+
+def columns(tree: PyTree, point: PyTree) -> np.ndarray:
+    """For each scalar variable of the point, its column in the flat rows of a tree that has the
+    same names."""
+    tree, point = alone(tree), alone(point)
+    sizes: Any = names.leaves_like(jax.tree.map(np.size, point), tree)
+    parts = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
+    return np.concatenate(names.leaves_like(with_leaves(tree, parts), point) or [])
 
 
 def ravel(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:

@@ -16,6 +16,7 @@ from smgjax._maths import checks, settings
 from smgjax._maths.status import Status
 from smgjax._problem import inputs, variables
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.names import labels, leaves_like, of_variables, order
 from smgjax._problem.problem import Problem, check_problem
 from smgjax._set import simplex, spacing
 from smgjax._set.bezier import Bezier, LowRank
@@ -108,7 +109,7 @@ class ParetoSet:
         """
         self._check_single()
         m = self.bezier.m
-        if isinstance(preference, Mapping):
+        if isinstance(preference, Mapping) or (self.names and labels(preference)):
             preference = inputs.per_objective("preference", preference, m, self.names, 0)
         xp = checks.array_module(preference)
         if np.shape(weights := xp.asarray(preference)) != (m,):
@@ -123,15 +124,27 @@ class ParetoSet:
         )
         return variables.for_user(variables.with_leaves(self.frame, found))
 
-    def _check_fits(self, problem: Problem) -> None:
+    def _bezier_like(self, x0: PyTree) -> Bezier | None:
+        """The simplex with its arrays in the order that their names have in `x0`, or `None` if the
+        variables have other names or shapes."""
+        places = order(*(of_variables(variables.alone(a)) for a in (self.frame, x0)))
+        shapes, wanted = self._shapes(), [leaf.shape for leaf in variables.leaves(x0)]
+        if places is None or [shapes[i] for i in places] != wanted:
+            return None
+        return replace(self.bezier, controls=[self.bezier.controls[i] for i in places])
+
+    def _bezier_for(self, problem: Problem) -> Bezier:
+        """The simplex in a problem's variables and precision. Raises if it does not fit."""
         check_problem(problem)
-        own = self._shapes()
-        wanted = [leaf.shape for leaf in variables.leaves(problem.x0)]
-        if (own, self.bezier.m) != (wanted, problem.num_objectives):
+        bezier = self._bezier_like(problem.x0)
+        if bezier is None or bezier.m != problem.num_objectives:
+            own = variables.with_leaves(variables.alone(self.frame), self._shapes())
             raise ValueError(
                 f"The set has {self.bezier.m} objectives and variables of shapes {own}, but the "
-                f"problem has {problem.num_objectives} and {wanted}. Build it with the same."
+                f"problem has {problem.num_objectives} and {variables.shapes(problem.x0)}. Build "
+                "it with the same."
             )
+        return jax.tree.map(lambda a: a.astype(problem.lower.dtype), bezier)
 
     def _shapes(self) -> list[tuple[int, ...]]:
         return [
@@ -145,21 +158,21 @@ class ParetoSet:
         """Up to so many points, evenly spaced along the front that the set has in a problem.
 
         Args:
-            problem: The one that it was trained on, or another with the same variables, such as one
-                of held-out rows. Points are valued as by `Front.evaluate`, and those that are
-                dominated or infeasible there are left out.
+            problem: The one that it was trained on, or another with variables of the same names,
+                such as one of held-out rows. Points are valued as by `Front.evaluate`, and those
+                that are dominated or infeasible there are left out.
             points: The length of the front's arrays.
             key: For a sampler's fresh draws.
             x: What the front's `x` holds: the `"variables"`, or the `"preferences"` that give them.
-                With those, its memory does not grow with the model.
+                With those, in the order of the set's own objectives, its memory does not grow with
+                the model; but it cannot be valued again, polished or given as `starts`.
         """
         self._check_single()
-        self._check_fits(problem)
+        bezier = self._bezier_for(problem)
         points = checks.whole("points", points, self.bezier.m)
         if x not in ("variables", "preferences"):
             raise ValueError(f'x must be "variables" or "preferences", not {x!r}.')
         evaluator = Evaluator.of(problem).on_mesh(None)
-        bezier = jax.tree.map(lambda a: a.astype(problem.lower.dtype), self.bezier)
         found = spacing.spread_like(evaluator, bezier, np.empty(points, bool))
         u, is_chosen = devices.collect(found, evaluator.mesh)
 
@@ -178,7 +191,8 @@ class ParetoSet:
             rows = simplex.preference_at(u / jnp.sqrt(self.tilt))
         counts: dict[str, Any] = {"iterations": self.steps, "gradients": self.gradients}
         status = jnp.where(mask.any(), self.status, _why_empty(self.status))
-        return in_terms_of(evaluator, Front(rows, f, mask, status, error=error, **counts))
+        front = Front(rows, f, mask, status, error=error, **counts)
+        return in_terms_of(evaluator, replace(front, _holds_preferences=x == "preferences"))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned .npz with no pickle. A failed write leaves an earlier file intact."""
@@ -218,13 +232,16 @@ def from_stored(stored: dict[str, Any], like: PyTree = None, path: str = "the fi
     bezier = Bezier(controls, int(stored["objectives"]), int(stored["degree"]))
     fields = (stored[name] for name in ("tilt", "status", "steps", "gradients", "names"))
     frame, is_variable = stored["frame"], np.asarray(stored["is_variable"]).tolist()
-    if like is None:  # a model's constants are left out, or they would pass for variables
-        flags = iter(is_variable)
-        return ParetoSet(bezier, jax.tree.map(lambda a: a if next(flags) else None, frame), *fields)
-    learned, like = ParetoSet(bezier, frame, *fields), inputs.point(like)
-    shapes = [leaf.shape for leaf in variables.leaves(like)]
-    if (shapes, variables.flags(like)) != (learned._shapes(), is_variable):
-        raise ValueError(f"The variables in {path} are not shaped like `like`.")
-    return replace(
-        learned, frame=jax.tree.unflatten(jax.tree.structure(like), jax.tree.leaves(frame))
-    )
+    flags = iter(is_variable)  # a model's constants are left out, or they would pass for variables
+    learned = ParetoSet(bezier, jax.tree.map(lambda a: a if next(flags) else None, frame), *fields)
+    if like is None:
+        return learned
+    like = inputs.point(like)
+    arranged, leaves = learned._bezier_like(like), leaves_like(frame, like)
+    if arranged is None or leaves is None:
+        raise ValueError(
+            f"The variables in {path} are not shaped like `like`, or not named like it: they are "
+            f"{of_variables(frame)}."
+        )
+    frame = jax.tree.unflatten(jax.tree.structure(like), leaves)
+    return replace(learned, bezier=arranged, frame=frame)

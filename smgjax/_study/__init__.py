@@ -70,7 +70,8 @@ def study(
             stationarity and objectives, or points; and with a `reference`, distance or IGD.
         every: The steps between measurements, or a list of the steps at which to measure. The last
             step always is. Default: a twentieth of `steps`, for a set 200 at most; or five rounds.
-        reference: The true front, as a `Front` or an array (points, objectives).
+        reference: The true front or one point, as `smgjax.metrics` takes them: objectives are
+            matched to the problem's by name.
         draws: How often a step is drawn again, for each `"bias"` and `"variance"`.
         mesh: A `jax.sharding.Mesh` whose devices share the runs.
         progress: Show a progress bar.
@@ -104,16 +105,18 @@ def study(
     subjects = [Subject(each.algorithm, Evaluator.of(each.problem)) for each in settings]
     if len(kinds := {subject.finds != "point" for subject in subjects}) > 1:
         raise ValueError("Some settings find a front, and some one point: make two studies.")
-    is_front, m = kinds.pop(), problem.num_objectives
+    is_front = kinds.pop()
+    objectives = dict.fromkeys(measures.objectives_of(each.problem) for each in settings)
     design = Design(
         subjects=subjects,
         keys=keys,
         marks=_marks(subjects, steps, every),
         budget=np.inf if samples is None else float(samples),
         measures=measures.named(measure, is_front, reference is not None),
-        reference=None
-        if reference is None
-        else measures.Reference.of(reference, m, problem.source.maximize),
+        references={
+            each: measures.Reference.of(reference, each)
+            for each in (() if reference is None else objectives)
+        },
         draws=checks.whole("draws", draws, LEAST_DRAWS),
         mesh=mesh,
     )
@@ -167,7 +170,7 @@ def _identity(design: Design, settings: list[Setting], works: list[Work]) -> tup
         "grid": repr([each.labels for each in settings]),
         "steps, samples or every": f"{design.marks} {design.budget}",
         "measure or draws": f"{design.measures.ours} {[*design.measures.functions]} {design.draws}",
-        "reference": identity.checksums(design.reference and design.reference.f),
+        "reference": identity.checksums(works[0].reference and works[0].reference.f),
     }
     code = [each.algorithm for each in settings] + [work.functions for work in works]
     return given, identity.checksums(np.array([identity.of_code(None, each) for each in code]))

@@ -36,7 +36,7 @@ def of(work: Work, subjects: Stack, run: Progress, is_last: bool) -> Columns:
         (x, f, status), first_f = work.each(stepping.result, subjects, run.state), None
     status = np.full(len(step), DONE, np.int32) if status is None else status
     if f is not None:
-        fronts, reference = np.asarray(f), work.design.reference
+        fronts, reference = np.asarray(f), work.reference
         columns |= {name: [measures.of_front(name, f, reference) for f in fronts] for name in ours}
     elif x is not None and (ours or is_last or not (is_built_in and is_running.all())):
         status, of_point = _of_point(work, subjects, run.state, (x, status, first_f))
@@ -73,8 +73,8 @@ def _of_point(work: Work, subjects: Stack, state: Any, given: Any) -> tuple[Any,
         if name == "objectives":
             shown = signs.flipped(f, work.problem.source.maximize)
             columns |= dict(zip(measures.objective_names(work.problem), shown.T, strict=True))
-        elif name == "distance" and design.reference is not None:
-            columns[name] = design.reference.distances(f)
+        elif name == "distance" and work.reference is not None:
+            columns[name] = work.reference.distances(f)
         elif name == "stationarity":
             columns |= _spread(name, found.stationarity)
         elif name == "bias":

@@ -14,10 +14,12 @@ from smgjax import metrics
 from smgjax._decision import table
 from smgjax._descent.history import final_status
 from smgjax._descent.stationarity import stationarity
+from smgjax._front import Front
 from smgjax._maths import qp
 from smgjax._maths.status import Status
 from smgjax._problem import expectation, signs
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.names import Objectives
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import snapshot
 from smgjax._study.grid import did_you_mean
@@ -81,6 +83,11 @@ def traced(name: str, function: Callable[[Any], Any], state: Any, first: Callabl
     return taken
 
 
+def objectives_of(problem: Problem) -> Objectives:
+    source = problem.source
+    return Objectives("the problem", problem.num_objectives, source.names, source.maximize)
+
+
 def objective_names(problem: Problem) -> list[str]:
     return table.objective_names(problem.source.names, problem.num_objectives)
 
@@ -122,12 +129,14 @@ class Reference:
     tree: KDTree
 
     @staticmethod
-    def of(given: Any, m: int, maximize: tuple[int, ...]) -> "Reference":
-        is_one_point = not hasattr(given, "mask") and np.ndim(given) == 1
-        f = metrics._points([given] if is_one_point else given, "reference")
-        if f.shape[1] != m:
-            raise ValueError(f"reference has {f.shape[1]} objectives, and the problem has {m}.")
-        f = signs.flipped(f, maximize)
+    def of(given: Any, objectives: Objectives) -> "Reference":
+        """From a front or one point, in the order of a problem's `objectives`."""
+        if not isinstance(given, Front):
+            f, names = metrics._values(given, "reference", objectives)
+            f = np.atleast_2d(f)
+            given = f if names is None else dict(zip(names, f.T, strict=True))
+        f, own = metrics._points(given, "reference", objectives)
+        f = signs.flipped(f[:, objectives.columns_in(own)], objectives.maximize or ())
         low, span = metrics._scale(f)
         return Reference(f, low, span, KDTree((f - low) / span))
 

@@ -14,6 +14,7 @@ from smgjax._maths import checks
 from smgjax._maths.status import Status
 from smgjax._problem import parts
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.names import Objectives
 from smgjax._problem.sources import Groups
 from smgjax._run.solver import Solver
 from smgjax._set import spacing
@@ -151,12 +152,15 @@ class Found(NamedTuple):
 def result(subject: Subject, state: Any) -> Found:
     found, space = subject.algorithm.result(state), subject.evaluator.space
     if isinstance(found, Front):
-        return Found(None, jnp.where(found.mask[:, None], found._minimised, jnp.inf), found.status)
+        wanted = Objectives("the problem", space.m, subject.evaluator.source.names)
+        columns = wanted.columns_in(Objectives("your result", found.f.shape[1], found.names))
+        f = found._minimised if columns == sorted(columns) else found._minimised[:, columns]
+        return Found(None, jnp.where(found.mask[:, None], f, jnp.inf), found.status)
     if isinstance(found, ParetoSet):
         return Found(None, spacing.front_values(subject.evaluator, found.bezier), found.status)
-    status, wanted = found.status if isinstance(found, Run) else None, parts.shapes(space.start)
+    status, shapes = found.status if isinstance(found, Run) else None, parts.shapes(space.start)
     candidates = [found, field_of(found, "x"), field_of(state, "x")]
-    if wanted == (space.m,):  # then a bare result might be the objectives
+    if shapes == (space.m,):  # then a bare result might be the objectives
         candidates.append(candidates.pop(0))
-    x = next((x for x in candidates if parts.shapes(x) == wanted), None)
+    x = next((x for x in candidates if parts.shapes(x) == shapes), None)
     return Found(x, None, status)

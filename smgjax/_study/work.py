@@ -14,6 +14,7 @@ from smgjax._descent.batches import losses_are_means
 from smgjax._host import backend, devices, memory
 from smgjax._maths import settings
 from smgjax._problem import costs
+from smgjax._problem.names import Objectives
 from smgjax._problem.problem import Problem
 from smgjax._problem.sources import Function, Rows
 from smgjax._study import bias, chunks, measures, stepping
@@ -36,7 +37,7 @@ class Design:
     marks: list[int]  # the steps at which to measure
     budget: float  # in samples
     measures: Measures
-    reference: Reference | None
+    references: dict[Objectives, Reference]  # for each order that the settings give them; or none
     draws: int
     mesh: Mesh | None
 
@@ -66,6 +67,7 @@ class Work:
     def __init__(self, design: Design, problem: Problem, family: Family) -> None:
         self.design, self.problem, self.family = design, problem, family
         self.subject, seeds = design.subjects[family.members[0]], len(design.keys)
+        self.reference = design.references.get(measures.objectives_of(problem))
         self.first: Progress = _start.eval_shape(self.subject, pick(design.keys, 0))
         is_our_front = self.subject.is_ours and self.subject.finds == "front"
         self.is_staged = is_our_front and fronts_go_alone(design.mesh)

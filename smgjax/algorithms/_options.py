@@ -22,7 +22,7 @@ from smgjax._host import memory
 from smgjax._maths import checks, random, settings
 from smgjax._maths.rule import Evidence, Rule, Weighed
 from smgjax._problem import inputs, parts, signs, variables
-from smgjax._problem.choices import check_same_names, is_discrete
+from smgjax._problem.choices import is_discrete
 from smgjax._problem.evaluator import Evaluator, FixedBatches
 from smgjax._problem.loss import LARGE_BATCH, SMALL_BATCH
 from smgjax._problem.problem import Problem
@@ -75,7 +75,8 @@ def _integers(*shape: int) -> jax.ShapeDtypeStruct:
 def starting_at(problem: Problem, x0: PyTree) -> Problem:
     if x0 is None:
         return problem
-    if not variables.are_alike(x0 := inputs.start(x0), problem.x0):
+    x0 = variables.arranged(inputs.start(x0), problem.x0)
+    if not variables.are_alike(x0, problem.x0):
         wanted, given = variables.shapes(problem.x0), variables.shapes(x0)
         raise ValueError(f"x0 must be shaped like the problem's, {wanted}, not {given}.")
     dtype = problem.lower.dtype
@@ -170,20 +171,18 @@ def rule(problem: Problem, given: Callable[[Evidence], Weighed] | None) -> Rule:
 
 def starts(problem: Problem, given: Front | PyTree) -> Array:
     """Starting points as flat rows. A front's padding becomes NaN, which never enters the list."""
-    mask = given.mask if isinstance(given, Front) else None
-    points = given.x if isinstance(given, Front) else given
-    check_same_names(getattr(given, "choices", None), problem.choices)
-    if problem.choices is not None and any(isinstance(a, str) for a in jax.tree.leaves(points)):
+    if isinstance(given, Front):
+        rows = given._as_rows(problem)
+        xp = checks.array_module((rows, given.mask))
+        rows = xp.where(xp.asarray(given.mask)[:, None], rows, xp.nan)
+    elif problem.choices is not None and any(isinstance(a, str) for a in jax.tree.leaves(given)):
         raise ValueError("In starts, give each category as its position in the list of choices.")
-    rows = inputs.points(points, problem.x0)
-    if rows is None:
+    elif (rows := inputs.points(given, problem.x0)) is None:
         raise ValueError(
             "starts must be a Front, or points shaped like x0, "
             f"{variables.shapes(problem.x0)}, stacked along a first axis; got shapes "
-            f"{variables.shapes(inputs.point(points))}."
+            f"{variables.shapes(inputs.point(given))}."
         )
-    xp = checks.array_module((rows, mask))
-    rows = rows if mask is None else xp.where(xp.asarray(mask)[:, None], rows, xp.nan)
     return inputs.as_array(rows, problem.lower.dtype)
 
 

@@ -11,7 +11,6 @@ from matplotlib.ticker import StrMethodFormatter
 from numpy.typing import ArrayLike
 
 from smgjax import metrics
-from smgjax._front import Front
 from smgjax.plot import _chart, _layer, _panels, _parallel, _scatter
 from smgjax.plot._layer import Point
 from smgjax.plot._study import study
@@ -40,15 +39,15 @@ def front(
     A front that has an `error` gets bars of two standard errors, on some of its points.
 
     Args:
-        front: A `Front` or a (points, objectives) array.
-        labels: The names of the objectives; by default the front's own `names`.
+        front: A `Front`, a (points, objectives) array, or a data frame or dict of columns.
+        labels: What the axes say, in the order of this front's objectives; by default their names.
         label: The front's name in the legend.
         reference: A front to draw behind it in grey, such as the true one.
         selected: Points to mark: what `Front.select` returns, or an index into the rows of
             ``front.f`` or of the array, or a list of either.
         ax: Where to draw; a new figure by default. Three objectives need 3-D axes, and your own
             get the 3-D view alone. Pass the returned Axes back to compare fronts: each then has
-            one colour, in every panel.
+            one colour, in every panel. Objectives are matched by name, as in `smgjax.metrics`.
         **style: Passed to ``Axes.scatter``, or to ``LineCollection`` for parallel coordinates.
             A colour given here replaces the colouring by an objective.
 
@@ -57,23 +56,25 @@ def front(
     'risk'
     >>> plt.close(ax.figure)
     """
-    layer = _layer.read(front, reference, selected, label, style)
-    m = layer.f.shape[1]
     chart = None if ax is None else _chart.find(ax)
-    if labels is None and chart is None and isinstance(front, Front):
-        labels = front.names
+    shown = None if chart is None else chart.objectives
+    layer = _layer.read(front, reference, selected, label, style, shown)
+    shown = shown or layer.objectives
+    m, columns = shown.m, shown.columns_in(layer.objectives)
+    if labels is None and chart is None:
+        labels = layer.objectives.names
     if labels is not None:
         _check_names("labels", labels, m, "objective")
     if ax is None:
         ax = _new_axes(plt.figure(layout="constrained"), m)
-    _check_axes(ax, chart, m)
+    _check_axes(ax, m)
 
     chart = chart or _chart.start(ax, layer)
     if labels is not None:
-        chart.names = [str(name) for name in labels]
+        chart.names = [str(labels[i]) for i in columns]
     if m <= 3 and (labels is not None or not chart.layers):
         _scatter.name_axes(chart, ax, [*range(m)])
-    _chart.join(chart, layer)
+    _chart.join(chart, layer.among(shown))
     {2: _scatter, 3: _panels}.get(m, _parallel).draw(chart)
     return ax
 
@@ -112,12 +113,10 @@ def _new_axes(figure: Figure, objectives: int) -> Axes:
     return _parallel.arrange(figure, objectives) if objectives > 3 else figure.add_subplot()
 
 
-def _check_axes(ax: Axes, chart: _chart.Chart | None, m: int) -> None:
+def _check_axes(ax: Axes, m: int) -> None:
     if (ax.name == "3d") != (m == 3):
         projection = "3d" if m == 3 else None
         raise ValueError(f"{m} objectives need figure.add_subplot(projection={projection!r}).")
-    if chart is not None and len(chart.names) != m:
-        raise ValueError(f"ax shows {len(chart.names)} objectives and front has {m}: use new axes.")
 
 
 def _check_names(what: str, names: Sequence[str], count: int, each: str) -> None:

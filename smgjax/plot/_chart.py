@@ -1,6 +1,6 @@
 """What an Axes shows so far, so that a later front can join it; and the colours of fronts."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from matplotlib.collections import Collection
 from matplotlib.colorbar import Colorbar
 
 from smgjax._decision.table import objective_names
+from smgjax._problem.names import Objectives
 from smgjax.plot._layer import Layer
 from smgjax.plot._scales import Scale
 from smgjax.plot._style import COLOURS, shades
@@ -33,8 +34,13 @@ class Chart:
     drawn_on: list[Scale] = field(default_factory=list)
 
     @property
+    def objectives(self) -> Objectives:
+        """All that its fronts have told of them. `names` are only what the axes say."""
+        return replace(self.layers[-1].objectives, whose="ax")
+
+    @property
     def maximize(self) -> tuple[int, ...]:
-        return next((layer.maximize for layer in self.layers if layer.maximize), ())
+        return self.objectives.maximize or ()
 
     def extents(self) -> list[Scale]:
         """The scales, stretched over all that is drawn."""

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 import numpy as np
 
 from smgjax import metrics
+from smgjax._decision.point import Point as Selection
 from smgjax._front import Front
+from smgjax._problem.names import Objectives
 
 
 @runtime_checkable
@@ -25,29 +27,46 @@ class Layer(NamedTuple):
     reference: np.ndarray
     selected: np.ndarray
     error: np.ndarray | None
-    maximize: tuple[int, ...]
+    objectives: Objectives
     label: str | None
     style: dict[str, Any]
 
     def everything(self) -> np.ndarray:
         return np.concatenate([self.f, self.reference, self.selected])
 
+    def among(self, shown: Objectives) -> "Layer":
+        """This layer with its columns in the order of the objectives that a chart shows."""
+        columns = shown.columns_in(self.objectives)
+        return self._replace(
+            f=self.f[:, columns],
+            reference=self.reference[:, columns],
+            selected=self.selected[:, columns],
+            error=None if self.error is None else self.error[:, columns],
+            objectives=shown.joined(self.objectives),
+        )
+
 
 def read(
-    front: metrics.Points, reference: Any, selected: Any, label: str | None, style: dict[str, Any]
+    front: metrics.Points,
+    reference: Any,
+    selected: Any,
+    label: str | None,
+    style: dict[str, Any],
+    shown: Objectives | None,
 ) -> Layer:
+    """The layer in the front's own order of objectives. `shown` are those of any earlier fronts."""
     if reference is None:
-        f = metrics._points(front, "front")
+        (f,), objectives = metrics._together({"front": front}, shown)
         truth = f[:0]
     else:
-        f, truth = metrics._pair(front, reference)
+        f, truth, objectives = metrics._pair(front, reference, shown)
     if f.shape[1] < 2:
         raise ValueError("front has one objective: pass an array of shape (points, 2 or more).")
     error = None
     if isinstance(front, Front) and front.error is not None:
         error = np.asarray(front.error, float)[np.asarray(front.mask, bool)]
-    maximize = getattr(front, "maximize", ()) or getattr(reference, "maximize", ())
-    return Layer(f, truth, _selected(front, selected, f.shape[1]), error, maximize, label, style)
+    marked = _selected(front if isinstance(front, Front) else f, selected, objectives)
+    return Layer(f, truth, marked, error, objectives, label, style)
 
 
 def error_bars(layer: Layer, most: int) -> tuple[np.ndarray, np.ndarray]:
@@ -58,7 +77,7 @@ def error_bars(layer: Layer, most: int) -> tuple[np.ndarray, np.ndarray]:
     return layer.f[rows], 2 * layer.error[rows]
 
 
-def _selected(front: metrics.Points, selected: Any, objectives: int) -> np.ndarray:
+def _selected(front: metrics.Points, selected: Any, objectives: Objectives) -> np.ndarray:
     if isinstance(selected, Point):
         return _values_of(selected, objectives)
     if isinstance(selected, list | tuple) and any(isinstance(s, Point) for s in selected):
@@ -66,12 +85,13 @@ def _selected(front: metrics.Points, selected: Any, objectives: int) -> np.ndarr
     return _rows(front, np.ravel([] if selected is None else selected))
 
 
-def _values_of(point: Point, objectives: int) -> np.ndarray:
+def _values_of(point: Point, objectives: Objectives) -> np.ndarray:
     """Its own `f`, not the row at its index: a polished point is no row of the front."""
-    f = np.asarray(point.f, dtype=float)
-    if f.shape[-1:] != (objectives,) or not np.isfinite(f).all():
-        raise ValueError(f"A selected point needs {objectives} finite objectives, not {f}.")
-    return f.reshape(-1, objectives)
+    f, m = np.asarray(point.f, dtype=float), objectives.m
+    if f.shape[-1:] != (m,) or not np.isfinite(f).all():
+        raise ValueError(f"A selected point needs {m} finite objectives, not {f}.")
+    names = point._around.names if isinstance(point, Selection) else None
+    return f.reshape(-1, m)[:, objectives.columns_in(Objectives("the selected point", m, names))]
 
 
 def _rows(front: metrics.Points, index: np.ndarray) -> np.ndarray:
