@@ -164,6 +164,8 @@ class Checkpoint:
             "set of starts": identity.checksums(starts if self.derived is None else None),
             **options,
         }
+        if self.derived is None:
+            self.identity["order of the problem's arrays"] = identity.of_arrays(problem)
         parts = method.kernel if hasattr(method, "kernel") else method.parts
         self.code = identity.of_code(problem, parts)
         if hasattr(method, "kernel"):  # SMG's result depends on every step that led to it

@@ -2,17 +2,20 @@
 
 import re
 import zlib
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import Primitive
 from jax.typing import ArrayLike
 
 from smgjax._host import programs
 from smgjax._maths import random, settings
 from smgjax._problem.constraints import Constraints
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
 from smgjax._problem.sources import SharedRows
@@ -63,13 +66,33 @@ def of_problem(problem: Problem) -> str:
     return f"{kind} {checksums(given)}"
 
 
+def of_arrays(problem: Problem) -> str:
+    """Checksums of x0, the boxes and the data, in order. `of_problem` sorts its own, as stored
+    files have them, so it misses arrays that change places."""
+    data = getattr(problem.source, "data", None)
+    arrays = problem.x0, problem.lower, problem.upper, problem.region, data
+    return " ".join(map(checksums, jax.tree.leaves(arrays)))
+
+
+def _unprinted(outline: object) -> Iterator[str]:
+    """The arrays and primitives in a program's outline. Its text leaves out some of both: what a
+    jitted function keeps inside a loop, and the rules of a custom derivative."""
+    if isinstance(outline, tuple):
+        for part in outline:
+            yield from _unprinted(part)
+    elif isinstance(outline, bytes):
+        yield f"{zlib.crc32(outline):08x}"
+    elif isinstance(outline, Primitive):
+        yield outline.name
+
+
 def of_code(problem: Problem | None, parts: PyTree) -> str:
     """Checksums of the functions of a problem and of an algorithm's parts, and of all their
     numbers. Unlike the user's inputs, these may change with the version of JAX or with a library's
     rounding."""
     tree = problem, parts
-    functions = filter(_is_snapshot, jax.tree.leaves(tree, _is_snapshot))
-    text = "".join(function.program.text for function in functions)
+    traced = [a.program for a in jax.tree.leaves(tree, _is_snapshot) if _is_snapshot(a)]
+    text = "".join(each.text + "".join(_unprinted(each.outline)) for each in traced)
     text += re.sub(r"0x[0-9a-f]+", "", str(jax.tree.structure(parts, _is_snapshot)))  # names ours
     numbers = " ".join(map(checksums, jax.tree.leaves(tree)))  # in order: they may change places
     return f"{zlib.crc32(text.encode()):08x} {zlib.crc32(numbers.encode()):08x}"
@@ -83,12 +106,23 @@ def projected_probes(space: Space) -> Array:
     return jax.vmap(space.project)(space.x0 + reach * space.scale * offsets) / space.scale / reach
 
 
+def _points_in_box(space: Space) -> Array:
+    low, high = space.box
+    shares = random.uniform(jnp.zeros(2, jnp.uint32), (PROBES, space.n), space.dtype)
+    return low + (high - low) * shares
+
+
 @programs.jit
 def constraint_probes(constraints: Constraints, space: Space) -> Array:
     """The constraints' values at some fixed points of the box."""
-    low, high = space.box
-    shares = random.uniform(jnp.zeros(2, jnp.uint32), (PROBES, space.n), space.dtype)
-    return jax.vmap(lambda x: constraints.value(space.unravel(x)))(low + (high - low) * shares)
+    return jax.vmap(lambda x: constraints.value(space.unravel(x)))(_points_in_box(space))
+
+
+@programs.jit
+def objective_probes(evaluator: Evaluator) -> Array:
+    """The objectives at some fixed points of the feasible set, shape (PROBES, m)."""
+    space = evaluator.space
+    return jax.lax.map(lambda x: evaluator.value(space.project(x)), _points_in_box(space))
 
 
 def same_option(stored: Any, given: Any) -> bool:

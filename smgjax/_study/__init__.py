@@ -1,5 +1,6 @@
 """`study`: an algorithm over a grid of options and seeds, measured along the way."""
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,11 +17,13 @@ from smgjax._host import claims, devices, processes
 from smgjax._maths import checks, random
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.jaxprs import equations
 from smgjax._problem.problem import Problem, check_problem
+from smgjax._problem.snapshot import Snapshot
 from smgjax._run import identity
-from smgjax._study import chunks, columns, grid, loop, measures
+from smgjax._study import chunks, columns, fingerprint, grid, limits, loop, measures
 from smgjax._study.grid import Setting
-from smgjax._study.ledger import Ledger
+from smgjax._study.ledger import PROBES, Ledger
 from smgjax._study.stepping import Subject
 from smgjax._study.work import Design, Work, pick
 from smgjax.algorithms.pareto_set import FIRST_CYCLE
@@ -58,7 +61,7 @@ def study(
         factory: One of `smgjax.algorithms`, or your own `factory(problem, **options)`.
         problem: The objectives and feasible set.
         key: A JAX random key.
-        seeds: How many runs each setting has.
+        seeds: How many runs each setting has. A study has at most a million runs.
         steps: The most steps of a run; for a front, rounds. A factory that takes a length by this
             name is given it. Default: the algorithm's own limit.
         samples: Stop each run in the step that brings its samples to so many. Give enough `steps`.
@@ -97,11 +100,16 @@ def study(
         raise ValueError("study returns a table, and compiles its own work: call it outside jit.")
     steps = None if steps is None else checks.whole("steps", steps)
     checks.positive("samples", 1 if samples is None else samples)
+    seeds, axes = checks.whole("seeds", seeds), grid.axes(vary)
+    count = math.prod(map(len, axes.values()))
+    runs = limits.RUNS.check(count * seeds)
+    if steps is not None:
+        limits.STEPS.check(count * steps)
+        if every is not None:
+            _marks(steps, every, runs)
     is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-    keys = jax.random.split(
-        key if is_typed else jax.random.wrap_key_data(key), checks.whole("seeds", seeds)
-    )
-    settings = grid.settings(factory, problem, pick(keys, 0), steps, vary, options)
+    keys = jax.random.split(key if is_typed else jax.random.wrap_key_data(key), seeds)
+    settings = grid.settings(factory, problem, pick(keys, 0), steps, axes, options)
     subjects = [Subject(each.algorithm, Evaluator.of(each.problem)) for each in settings]
     if len(kinds := {subject.finds != "point" for subject in subjects}) > 1:
         raise ValueError("Some settings find a front, and some one point: make two studies.")
@@ -110,7 +118,7 @@ def study(
     design = Design(
         subjects=subjects,
         keys=keys,
-        marks=_marks(subjects, steps, every),
+        marks=_marks(*_with_defaults(subjects, steps, every), runs),
         budget=np.inf if samples is None else float(samples),
         measures=measures.named(measure, is_front, reference is not None),
         references={
@@ -136,7 +144,8 @@ def study(
     return table
 
 
-def _marks(subjects: list[Subject], steps: int | None, every: Any) -> list[int]:
+def _with_defaults(subjects: list[Subject], steps: int | None, every: Any) -> tuple[int, Any]:
+    """`steps` and `every`, whose defaults depend on the algorithms."""
     if steps is None:
         if not all(each.is_ours for each in subjects):
             raise ValueError("Give steps: the most that a run of your own algorithm may take.")
@@ -147,10 +156,18 @@ def _marks(subjects: list[Subject], steps: int | None, every: Any) -> list[int]:
             "front": ROUNDS_APART,
             "set": int(np.clip(steps // MARKS, 1, FIRST_CYCLE)),  # whose own limit is far off
         }[subjects[0].finds]
-    if np.ndim(every) == 0:
-        return [*range(0, steps, checks.whole("every", every)), steps]
-    marks = {checks.whole("Each step in every", each, 0) for each in np.ravel(every).tolist()}
-    return sorted({min(mark, steps) for mark in marks} | {steps})
+    return steps, every
+
+
+def _marks(steps: int, every: Any, runs: int) -> list[int]:
+    """The steps at which to measure. Raises if so many `runs` would give too large a table."""
+    if not isinstance(every, range) and np.ndim(every) == 0:
+        every = range(0, steps, checks.whole("every", every))
+    limits.MEASUREMENTS.check(len(every))
+    given = (checks.whole("Each step in every", each, 0) for each in np.ravel(every).tolist())
+    marks = sorted({min(mark, steps) for mark in given} | {steps})
+    limits.ROWS.check(runs * len(marks))
+    return marks
 
 
 def _check_names(setting: Setting, chosen: measures.Measures) -> None:
@@ -164,16 +181,31 @@ def _check_names(setting: Setting, chosen: measures.Measures) -> None:
 
 def _identity(design: Design, settings: list[Setting], works: list[Work]) -> tuple[Any, str]:
     """The study as the user gave it, alike in every release; and its code, which is not."""
+    problem = settings[0].problem
     given = {
-        "problem": identity.of_problem(settings[0].problem),
+        "problem": identity.of_problem(problem),
         "key or number of seeds": identity.checksums(design.keys),
         "grid": repr([each.labels for each in settings]),
         "steps, samples or every": f"{design.marks} {design.budget}",
         "measure or draws": f"{design.measures.ours} {[*design.measures.functions]} {design.draws}",
         "reference": identity.checksums(works[0].reference and works[0].reference.f),
+        "order of the problem's arrays": identity.of_arrays(problem),
+        "name of an objective": repr(problem.source.names),
+        PROBES: identity.objective_probes(design.subjects[0].evaluator),
     }
-    code = [each.algorithm for each in settings] + [work.functions for work in works]
-    return given, identity.checksums(np.array([identity.of_code(None, each) for each in code]))
+    parts = [problem, *(each.algorithm for each in settings), *(work.functions for work in works)]
+    code = [identity.of_code(None, each) for each in parts]
+    code += [
+        fingerprint.of(function)
+        for name, function in design.measures.functions.items()
+        if any(_runs_in_python(work.functions[name]) for work in works)
+    ]
+    return given, identity.checksums(np.array(code))
+
+
+def _runs_in_python(measure: Snapshot | None) -> bool:
+    """Whether a user's measure could not be traced, or calls back to code that is not."""
+    return measure is None or any("callback" in a.params for a in equations(measure.program.jaxpr))
 
 
 def _table(settings: list[Setting], seeds: int, rows: pd.DataFrame) -> pd.DataFrame:

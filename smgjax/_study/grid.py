@@ -1,12 +1,13 @@
 """From a study's options to one algorithm for each setting. Nothing runs here."""
 
 import inspect
+import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sized
 from dataclasses import replace
 from difflib import get_close_matches
 from functools import partial
-from itertools import product
+from itertools import islice, product
 from typing import Any, NamedTuple
 
 import jax
@@ -24,8 +25,11 @@ from smgjax._problem.snapshot import snapshot
 from smgjax._problem.sources import Function
 from smgjax._run.own import Own
 from smgjax._run.solver import Solver
+from smgjax._study import limits
 from smgjax._study.stepping import kernel_of
 from smgjax.algorithms import Algorithm
+
+Axes = dict[str, list[tuple[Any, Any]]]  # for each option that varies, its labels and values
 
 
 class Setting(NamedTuple):
@@ -53,17 +57,32 @@ def _label(name: str, value: Any) -> Any:
     )
 
 
+def _counted(name: str, values: Any) -> Any:
+    """An option's values in a container that has a length. An iterator may have no end, so it is
+    read only until it is over the limit."""
+    if not isinstance(values, Iterable) or isinstance(values, str):
+        raise TypeError(f"vary[{name!r}] must be a list of values, or a dict of them by name.")
+    return values if isinstance(values, Sized) else list(islice(values, limits.SETTINGS.most + 1))
+
+
 def _labelled(name: str, values: Any) -> list[tuple[Any, Any]]:
     if isinstance(values, Mapping):
         pairs = [(_label(name, label), value) for label, value in values.items()]
-    elif isinstance(values, Iterable) and not isinstance(values, str):
-        pairs = [(_label(name, value), value) for value in values]
     else:
-        raise TypeError(f"vary[{name!r}] must be a list of values, or a dict of them by name.")
+        pairs = [(_label(name, value), value) for value in values]
     if len({label for label, _ in pairs}) < max(len(pairs), 1):
         raise ValueError(f"vary[{name!r}] needs one or more values, with no two alike.")
     is_number = [isinstance(value, Array | np.generic) and not value.shape for _, value in pairs]
     return [(a, b.item() if flag else b) for (a, b), flag in zip(pairs, is_number, strict=True)]
+
+
+def axes(vary: Any) -> Axes:
+    """`vary`, checked, and with a label for each value."""
+    if not isinstance(vary := {} if vary is None else vary, Mapping):
+        raise TypeError('vary must be a dict of options, such as {"batch_size": [1, 4, 16]}.')
+    vary = {name: _counted(name, values) for name, values in vary.items()}
+    limits.SETTINGS.check(math.prod(max(len(values), 1) for values in vary.values()))
+    return {name: _labelled(name, values) for name, values in vary.items()}
 
 
 def _check_options(factory: Any, names: list[str]) -> None:
@@ -152,7 +171,7 @@ def _with_sizes_as_data(settings: list[Setting]) -> list[Setting]:
 
 
 def settings(
-    factory: Any, problem: Problem, key: Array, steps: int | None, vary: Any, options: Any
+    factory: Any, problem: Problem, key: Array, steps: int | None, vary: Axes, options: Any
 ) -> list[Setting]:
     """Every combination of the values in `vary`, with the last name changing fastest."""
     if not callable(factory) or getattr(factory, "__module__", None) == "smgjax._solvers":
@@ -160,13 +179,11 @@ def settings(
             "study takes a function that makes an algorithm from the problem, such as "
             "smgjax.algorithms.smg: not a solver such as smgjax.smg, nor the algorithm itself."
         )
-    if not isinstance(vary := {} if vary is None else vary, Mapping):
-        raise TypeError('vary must be a dict of options, such as {"batch_size": [1, 4, 16]}.')
     _check_options(factory, [*vary, *options])
     if both := [name for name in vary if name in options]:
         raise ValueError(f"{both[0]} is both varied and given as a keyword: leave one out.")
     found = []
-    for pairs in product(*(_labelled(name, values) for name, values in vary.items())):
+    for pairs in product(*vary.values()):
         labels = {name: label for name, (label, _) in zip(vary, pairs, strict=True)}
         own = options | {name: value for name, (_, value) in zip(vary, pairs, strict=True)}
         try:

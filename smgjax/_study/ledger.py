@@ -1,5 +1,6 @@
 """A study's rows so far, and the file that keeps them. docs/formats.md describes it."""
 
+import sys
 import warnings
 from collections.abc import Callable
 from itertools import groupby
@@ -16,10 +17,18 @@ from smgjax._run.checkpoint import RELEASE
 from smgjax._run.loop import next_save
 
 FORMAT = "smgjax study", 1
+PROBES = "value of the objectives"  # the one entry of a study's identity that may round otherwise
 
 
 def _joined(parts: list[dict[str, Any]]) -> pd.DataFrame:
     return pd.DataFrame({name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
+
+def _agree(name: str, stored: Any, given: Any) -> bool:
+    if name != PROBES:
+        return identity.same_option(stored, given)
+    scale = np.nan_to_num(np.asarray(stored), posinf=0, neginf=0)
+    return identity.same_values(stored, given, scale)
 
 
 class Ledger:
@@ -34,8 +43,9 @@ class Ledger:
         if self.path is None:
             return
         self.study, self.code = identify()
-        # An accelerator runs other code for the same study, as another release does.
-        self.release = RELEASE + " on an accelerator" * backend.is_accelerator()
+        # An accelerator or another Python runs other code for a study, as another release does.
+        self.release = f"{RELEASE} and Python {sys.version_info.major}.{sys.version_info.minor}"
+        self.release += " on an accelerator" * backend.is_accelerator()
         if self.path.exists():
             self._open(storage.load(self.path, *FORMAT))
 
@@ -45,12 +55,12 @@ class Ledger:
         }:
             raise ValueError(f"{self.path} lacks part of a study: restore it, or name a new file.")
         then, is_same_release = stored["study"], stored["release"] == self.release
-        changes = [k for k in then if not identity.same_option(then[k], self.study.get(k))]
-        if is_same_release and stored["code"] != self.code:
-            changes.append("objective, option or measure")
-        if changes:
+        change = next((k for k in then if not _agree(k, then[k], self.study.get(k))), None)
+        if change is None and is_same_release and stored["code"] != self.code:
+            change = "objective, option or measure"
+        if change is not None:
             raise ValueError(
-                f"The checkpoint {self.path} is from a study with another {changes[0]}. Repeat "
+                f"The checkpoint {self.path} is from a study with another {change}. Repeat "
                 "that study's call to resume it, or name a new file."
             )
         self.table = pd.DataFrame({name: np.asarray(a) for name, a in stored["rows"].items()})
@@ -60,7 +70,8 @@ class Ledger:
         else:
             warnings.warn(
                 f"The checkpoint {self.path} was written by {stored['release']}. Its finished runs "
-                "are kept, though their options cannot be compared. The others begin again.",
+                "are kept, though their options and measures cannot be compared. The others begin "
+                "again.",
                 RuntimeWarning,
                 stacklevel=4,
             )

@@ -101,6 +101,30 @@ def test_other_data_or_another_schedule_is_refused(path):
         run(step_size=smgjax.schedules.halving(0.3, every=100))
 
 
+@pytest.mark.parametrize("factory", [smgjax.algorithms.smg, smgjax.algorithms.pf_smg])
+def test_numbers_that_changed_places_are_refused(factory, path):
+    def run(centres=(0.0, 1.0), step=1, bounds=(-9, 9), region=(-5, 5), sizes="ab"):
+        losses = {
+            name: lambda x, rows, c=c: squared_error(x - c, rows)
+            for name, c in zip("ab", centres, strict=True)
+        }
+        boxes = {"bounds": bounds, "region": region}
+        problem = Problem.from_data(losses, cloud_rows()[::step], np.zeros(2), **boxes)
+        algorithm = factory(problem, batch_size=dict(zip(sizes, (1, 4), strict=True)))
+        return smgjax.run(algorithm, KEY, checkpoint=path, callback=lambda _: True)
+
+    run()
+    for change, cause in [
+        ({"centres": (1.0, 0.0)}, "problem"),
+        ({"step": -1}, "order of the problem's arrays"),
+        ({"bounds": (-5, 5), "region": (-9, 9)}, "order of the problem's arrays"),
+        ({"sizes": "ba"}, "weighting, gradients or batch_size"),
+    ]:
+        with pytest.raises(ValueError, match=f"another {cause}"):
+            run(**change)
+    run()
+
+
 @pytest.mark.parametrize("offset", [0.0, 1e5, -1e5])
 def test_a_changed_objective_is_refused_whatever_its_offset(offset, path):
     def run(centre):
