@@ -16,7 +16,7 @@ from smgjax._decision import point, rules, table
 from smgjax._decision.point import Point
 from smgjax._decision.select import selected
 from smgjax._host import devices, storage
-from smgjax._maths import checks, derivatives, random, settings
+from smgjax._maths import checks, derivatives, random, rounding, settings
 from smgjax._maths.status import Status
 from smgjax._problem import expectation, feasibility, inputs, signs, variables
 from smgjax._problem.choices import Choices, is_discrete
@@ -168,9 +168,7 @@ class Front(_Knowing):
             raise ValueError("trim changes shapes, so call it outside jax.jit; inside, use mask.")
         rows = self._rows_in_order()
         columns = self.x, self.f, self.mask, self.residual, self.error
-        x, f, mask, residual, error = jax.tree.map(
-            lambda a: jax.device_put(table.row(a, rows)), columns
-        )
+        x, f, mask, residual, error = jax.tree.map(lambda a: table.row(a, rows), columns)
         weights = self._weights and (table.row(self._weights[0], rows), self._weights[1])
         trimmed = replace(self, x=x, f=f, mask=mask, residual=residual, error=error)
         return trimmed._knowing(self._problem, weights)
@@ -356,6 +354,9 @@ class Front(_Knowing):
                 stacklevel=2,
             )
         front = replace(front, f=f, error=error, residual=None)
+        if bad is not None and not bad.any() and _is_blurred(front):
+            warnings.warn(Status.BLURRED.message, RuntimeWarning, stacklevel=2)
+            front = replace(front, status=jax.device_put(np.int32(Status.BLURRED)))
         return in_terms_of(evaluator, front)._knowing(problem)
 
     def constraint_values(self, problem: Problem) -> ConstraintValues:
@@ -437,6 +438,11 @@ def in_terms_of(evaluator: Evaluator, front: Front) -> Front:
     source, choices = evaluator.source, evaluator.space.choices
     f = signs.flipped(front.f, source.maximize)
     return replace(front, f=f, names=source.names, maximize=source.maximize, choices=choices)
+
+
+def _is_blurred(front: Front) -> bool:
+    f, mask = np.asarray(front.f), np.asarray(front.mask)
+    return bool(mask.any() and rounding.is_blurred(f, mask, rounding.last_place(f, mask)))
 
 
 def _without_infeasible(front: Front, faults: feasibility.Faults) -> Front:

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from functools import partial
 from os import PathLike
 from typing import Any, TypeVar
 
@@ -15,8 +16,9 @@ from smgjax._descent.history import Run
 from smgjax._front import Front
 from smgjax._host import devices, pace
 from smgjax._maths import checks, derivatives
+from smgjax._maths.status import Status
 from smgjax._problem.problem import Problem
-from smgjax._run import envelope, loop
+from smgjax._run import envelope, float64, loop
 from smgjax._run.own import Own
 from smgjax._run.solver import Method, Result, Runs, Solver, as_words
 from smgjax._set.result import ParetoSet
@@ -31,12 +33,19 @@ def whole_run(method: Method, key: Array) -> Result:
     return method.result(method.advance(method.init(key), method.length))
 
 
-def _solve(algorithm: Any, key: Any, mesh: Mesh | None = None, *on_host: Any) -> Any:
+def _solve(
+    algorithm: Any,
+    key: Any,
+    mesh: Mesh | None = None,
+    *on_host: Any,
+    factory: Callable[[Problem], Solver] | None = None,
+) -> Any:
     """By default `jax.jit(whole_run)(algorithm.method, key)`. If the host has a part in the run,
     such as progress or a checkpoint, the same in chunks.
 
     One of our algorithms is a `Solver`: a wrapper that only compiles its method. `on_host` are the
-    fields of `loop.Options`. Warnings name the line that called this function's caller.
+    fields of `loop.Options`. Given the algorithm's `factory`, a plain call whose front is blurred
+    by rounding is repeated in float64. Warnings name the line that called this function's caller.
     """
     started = pace.now()
     options = loop.Options(*on_host)
@@ -57,6 +66,11 @@ def _solve(algorithm: Any, key: Any, mesh: Mesh | None = None, *on_host: Any) ->
         result = algorithm.call(whole_run, key)
     else:
         result, messages = loop.run(algorithm, key, options, started)
+        may_repeat = algorithm.mesh is None and not options._replace(progress=False).are_given
+        if factory is not None and may_repeat and int(result.status) == Status.BLURRED:
+            solve = partial(loop.run, key=key, options=options, started=started)
+            in_float64 = float64.again(result, algorithm.request.problem, factory, solve)
+            result, messages = in_float64 or (result, messages)
     for message in messages + algorithm.failure(result):
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     return algorithm.for_user(result)
@@ -297,7 +311,8 @@ def pareto_front(
     >>> smgjax.metrics.igd(front, smgjax.problems.true_front("ZDT3")) < 5e-4, front.message
     (True, 'Converged.')
     """
-    algorithm = algorithms.adaptive(problem, capacity, **options)
+    factory = partial(algorithms.adaptive, capacity=capacity, **options)
+    algorithm = factory(problem)
     if _sizes.is_too_large(algorithm.method) and _for_sets.refusal(problem) is None:
         warnings.warn(
             f"pareto_front searches with many copies of these {problem.num_variables:,} variables, "
@@ -307,7 +322,9 @@ def pareto_front(
             RuntimeWarning,
             stacklevel=2,
         )
-    return _solve(algorithm, key, mesh, progress, checkpoint, callback, max_seconds)
+    return _solve(
+        algorithm, key, mesh, progress, checkpoint, callback, max_seconds, factory=factory
+    )
 
 
 @_with_options_of(algorithms.pareto_set)

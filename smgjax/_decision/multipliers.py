@@ -162,11 +162,17 @@ def _in_own_units(weights: Array, span: Array) -> Array:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def weights_at(evaluator: Evaluator, span: Array, x: Array) -> tuple[Array, Array]:
-    """In the objectives' own units; and whether they do make the point stationary."""
-    site, first = _Site.of(evaluator, span, jnp.eye(len(span), dtype=x.dtype), x)
+def weights_among(evaluator: Evaluator, span: Array, some: Array, x: Array) -> tuple[Array, Array]:
+    """In the objectives' own units; and whether they do make the point stationary. Each row of
+    `some` picks an objective, with a one, and the others get no weight."""
+    site, first = _Site.of(evaluator, span, some, x)
     found = site.balanced(first)
-    return _in_own_units(found.weights, span), site.imbalance(found) <= UNBALANCED
+    return _in_own_units(product(found.weights, some), span), site.imbalance(found) <= UNBALANCED
+
+
+def weights_at(evaluator: Evaluator, span: Array, x: Array) -> tuple[Array, Array]:
+    """`weights_among` all the objectives."""
+    return weights_among(evaluator, span, jnp.eye(len(span), dtype=x.dtype), x)
 
 
 def balance_at(evaluator: Evaluator, span: Array, some: Array, x: Array) -> tuple[Contact, Balance]:

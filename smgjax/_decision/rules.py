@@ -48,7 +48,7 @@ class Rule:
     @staticmethod
     def knee(f: Any, mask: Any) -> "Rule":
         low, span = unit_range(f, mask)
-        return Rule(low, span, checks.array_module(span).ones_like(span), is_sum=True)
+        return Rule(low, span, np.ones(span.shape, span.dtype), is_sum=True)
 
     @staticmethod
     def of(name: str | None, weights: Any, knee: "Rule") -> "Rule":

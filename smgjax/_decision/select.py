@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from smgjax._decision import contact, exact, point, rules, table
+from smgjax._decision import contact, derivative, exact, point, rules, table
 from smgjax._decision.point import Point, Surroundings
 from smgjax._decision.rules import Rule
 from smgjax._maths import checks, derivatives
@@ -42,6 +42,11 @@ def selected(front: Any, rule: str | None, weights: Any, limits: Any, polish: bo
         allowed = mask & (f <= most).all(axis=1)
         index = rules.best_row(scoring, knee, f, allowed)
         x, values = _rows(front.x, index), table.row(front.f, index)
+        if derivatives.varying((values, most)) and not is_discrete(front.choices):
+            chosen = derivative.Selection(front._problem, f, mask, index, scoring, span)
+            minimised = signs.flipped(values, front.maximize)
+            minimised = derivative.of_values(minimised, most, x, chosen, limits is not None)
+            values = signs.flipped(minimised, front.maximize)
         index = checks.array_module(index).where(allowed.any(), index, -1)
     if not checks.traced(index) and index < 0:
         live = np.asarray(derivatives.held(front.f))[np.asarray(mask)]
@@ -62,6 +67,12 @@ def _polished(front: Any, wanted: exact.Wanted, span: Any) -> tuple[Any, Array, 
         raise ValueError(
             "polish needs exact values, and a sampler's are estimates. Give from_sampler "
             "samples= or value=, or zoom in with pareto_front's starts and limits."
+        )
+    if front.f.dtype.itemsize > problem.lower.dtype.itemsize:
+        raise ValueError(
+            "This front needed float64, and so does polish: call jax.config.update("
+            "'jax_enable_x64', True) before you build the problem, or subtract the objective's "
+            "constant part."
         )
     rows, f = front._rows_for(problem), inputs.as_array(front._minimised, problem.lower.dtype)
     given = Evaluator.of(problem).on_mesh(None), wanted, span, rows, f, front.mask

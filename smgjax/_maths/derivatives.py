@@ -10,6 +10,7 @@ from typing import Any, NoReturn, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Primitive
@@ -43,6 +44,44 @@ ad.deflinear2(_undefined, _transpose)
 batching.defvectorized(_undefined)
 
 
+def undefined(tangent: Array, message: str) -> Array:
+    """For a rule of differentiation: a tangent like this one that raises `TypeError` if used."""
+    return _undefined.bind(tangent, message=message)
+
+
+def _nan(tangent: Array, message: str, is_transposed: bool) -> Array:
+    return jnp.where(is_transposed & (tangent == 0), jnp.zeros_like(tangent), jnp.nan)
+
+
+def _nan_or_refuse(tangent: Array, message: str, is_transposed: bool) -> Array:
+    if is_transposed and np.any(np.asarray(tangent)):
+        raise TypeError(message)
+    return _nan(tangent, message, is_transposed)
+
+
+def _transpose_unknown(cotangent: Any, _: object, message: str, is_transposed: bool) -> list[Any]:
+    if isinstance(cotangent, ad.Zero):
+        return [None]
+    return [_unknown.bind(cotangent, message=message, is_transposed=not is_transposed)]
+
+
+# The same, where only the values tell whether it is used. Reverse mode sees that it is not by a
+# cotangent of zero. Compiled code cannot raise, and gives NaN.
+_unknown = Primitive("unknown_derivative")
+_unknown.def_impl(_nan_or_refuse)
+_unknown.def_abstract_eval(lambda tangent, **_: tangent)
+mlir.register_lowering(_unknown, mlir.lower_fun(_nan, multiple_results=False))
+ad.deflinear2(_unknown, _transpose_unknown)
+batching.defvectorized(_unknown)
+
+
+def where_known(is_known: Array, tangent: Array, message: str) -> Array:
+    """For a rule of differentiation: the entries of `tangent` that are known. To use another raises
+    `TypeError` in reverse mode outside `jit`, and gives NaN otherwise."""
+    unknown = _unknown.bind(tangent, message=message, is_transposed=False)
+    return jnp.where(is_known, tangent, unknown)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _depending(message: str, result: Array, sources: list[Array]) -> Array:
     return result
@@ -56,7 +95,7 @@ def _depending_jvp(
     if not moving:
         return result, tangents[0]
     total = sum(each.astype(result.dtype) for each in moving)
-    return result, jnp.broadcast_to(_undefined.bind(total, message=message), result.shape)
+    return result, jnp.broadcast_to(undefined(total, message), result.shape)
 
 
 _depending.defjvp(_depending_jvp, symbolic_zeros=True)
@@ -96,8 +135,8 @@ def refused(solver: Callable[..., T], *args: PyTree) -> T:
 class Withheld:
     """A stand-in for arrays whose derivative is refused. Any use of it raises `TypeError`."""
 
-    def __init__(self, message: str) -> None:
-        self.message = message
+    def __init__(self, message: str, held: PyTree) -> None:
+        self.message, self.held = message, held  # the arrays, with no derivative
 
     def refuse(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError(self.message)
@@ -118,4 +157,4 @@ def withheld(result: PyTree, sources: PyTree, message: str) -> PyTree:
     except TypeError as error:
         if str(error) != message:
             raise
-        return Withheld(message)
+        return Withheld(message, held(result))

@@ -24,6 +24,7 @@ class Status(enum.IntEnum):
     INFEASIBLE = 10
     MAYBE_LOCAL = 11
     PLATEAU = 12
+    BLURRED = 13
 
     @property
     def message(self) -> str:
@@ -53,8 +54,12 @@ _MESSAGES = {
     "minimised but those in maximize, or give bounds.",
     Status.INFEASIBLE: "No point was found that meets the constraints and limits. Loosen them, "
     "widen any bounds or region, or give a feasible point as x0 or in starts.",
-    Status.MAYBE_LOCAL: "The front has settled, but it may be a local one: the objectives have "
-    "more valleys than the search could try. Compare several keys, or run longer with tol=0.",
+    Status.MAYBE_LOCAL: "The front has settled, but it may be a local one: there are more "
+    "valleys, pieces of the feasible set or designs than the search could try. Compare several "
+    "keys, or run longer with tol=0.",
     Status.PLATEAU: "Training has levelled off, but the set is not shown to be the true one. More "
     "steps, or a higher degree, may still gain.",
+    Status.BLURRED: "Rounding blurs this front: an objective changes too little beside its size. "
+    "Subtract its constant part, or call jax.config.update('jax_enable_x64', True) for float64 "
+    "before you build the problem.",
 }

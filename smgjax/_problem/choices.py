@@ -256,19 +256,3 @@ class _Anonymous(Choices):
 def is_discrete(choices: Choices | None) -> bool:
     """Whether a problem with these choices has no continuous variable."""
     return choices is not None and choices.are_all
-
-
-def check_same_names(front: Choices | None, problem: Choices | None) -> None:
-    """Raise unless a front and a problem list their categories in the same order. A front holds
-    only the positions, which must mean the same in both."""
-    if front is None or problem is None:
-        return
-    for column in front.columns[front.are_categories]:
-        ours, theirs = (
-            getattr(each.catalogue_of(column), "labels", None) for each in (front, problem)
-        )
-        if ours and theirs and any(a != b for a, b in zip(ours, theirs, strict=False)):
-            raise ValueError(
-                f"The front's categories are {list(ours)}, and the problem's {list(theirs)}. List "
-                "them in the same order, with any new ones last."
-            )

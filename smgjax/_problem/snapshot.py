@@ -112,6 +112,17 @@ class Snapshot:
         is_same = now.program.outline == self.program.outline and now.names == self.names
         return now if is_same else None
 
+    def is_current(self) -> bool:
+        """Whether the user's function still has these operations and numbers."""
+        now = self._unchanged()
+        return now is not None and _equal(now.constants, self.constants)
+
+    def for_types(self, convert: Callable[[Any], Any]) -> "Snapshot":
+        """The user's function as it is now, for arguments of other dtypes. `convert` maps an array,
+        or its `jax.ShapeDtypeStruct`, to the new one."""
+        (structure, types), bound = self.takes, list(map(convert, self.bound))
+        return replace(self, bound=bound)._retake((structure, tuple(map(convert, types))))
+
     def for_shapes(self, *args: PyTree) -> "Snapshot | None":
         """The same function for arguments of other shapes, or `None` if it can no longer be had.
 

@@ -26,8 +26,8 @@ def _box(problem: Problem) -> tuple[Array, Array]:
     xp = checks.array_module(given)
     x0, lower, upper, region = jax.tree.map(xp.asarray, given)
     if region is None:
-        centre = xp.concatenate([leaf.ravel() for leaf in x0])
-        centre = centre.astype(lower.dtype).clip(lower, upper)
+        centre = xp.concatenate([leaf.ravel().astype(lower.dtype) for leaf in x0])
+        centre = centre.clip(lower, upper)
         reach = xp.where(xp.isfinite(upper - lower), xp.inf, xp.maximum(1, abs(centre)))
         region = centre - reach, centre + reach
     return region[0].clip(lower, upper), region[1].clip(lower, upper)

@@ -257,10 +257,13 @@ class Solver:
         return self.method.warnings(self._compiled, state, result) if has_any else []
 
     def failure(self, result: Result) -> list[str]:
-        """The message of a run that failed. An infeasible one has `warnings` with details."""
+        """The message of a run that failed, or whose result is in doubt. An infeasible one has
+        `warnings` with details."""
         if checks.traced(result.status):
             return []
-        return [result.message] if Status.DIVERGED <= int(result.status) < Status.INFEASIBLE else []
+        status = int(result.status)
+        is_in_doubt = status in (Status.MAYBE_LOCAL, Status.BLURRED)
+        return [result.message] * (is_in_doubt or Status.DIVERGED <= status < Status.INFEASIBLE)
 
 
 def as_words(key: Array) -> Array:

@@ -23,6 +23,7 @@ from smgjax._set.bezier import Bezier, LowRank
 from smgjax._types import PyTree
 
 SET = "smgjax Pareto set", 1  # the format and its version
+MOST_POINTS = 10**6  # of a front, each of which is valued
 
 
 def frame_of(x0: PyTree) -> PyTree:
@@ -169,7 +170,7 @@ class ParetoSet:
         """
         self._check_single()
         bezier = self._bezier_for(problem)
-        points = checks.whole("points", points, self.bezier.m)
+        points = checks.whole("points", points, self.bezier.m, MOST_POINTS)
         if x not in ("variables", "preferences"):
             raise ValueError(f'x must be "variables" or "preferences", not {x!r}.')
         evaluator = Evaluator.of(problem).on_mesh(None)

@@ -228,7 +228,7 @@ def _warnings(
 ) -> Iterator[str]:
     ends = table[table["status"] != "RUNNING"]
     for name, count in ends["status"].value_counts().items():
-        if name != "DONE" and Status.DIVERGED <= (status := Status[name]) < Status.MAYBE_LOCAL:
+        if name not in ("DONE", "PLATEAU") and (status := Status[name]) >= Status.DIVERGED:
             advice = "Lower the step size." if status == Status.DIVERGED else status.message
             yield f"{count} of {len(ends)} runs ended as {name}, and their rows say so. {advice}"
     spent = ends[ends["status"] == "BUDGET_SPENT"]

@@ -23,6 +23,8 @@ SMALL, MANY_CONTROLS, HIGH_DEGREE = 2**13, 64, 7
 # From so many variables, on mini-batches, it is flat: noise then costs more than stiffness does,
 # and fewer control points each learn from more batches.
 WIDE = 10_000
+# Within both limits the coefficients of the Bernstein polynomials fit in float32.
+MOST_DEGREE, MOST_CONTROLS = 64, 10_000
 COPIES = 8  # of the control points: two of Adam's and the last review's, before and after a step
 
 
@@ -59,7 +61,13 @@ def check(problem: Problem, rank: int | None) -> None:
 def degree(problem: Problem, given: int | None, rank: int | None, batch_size: int | None) -> int:
     """The degree of the Bézier simplex: the one given, or the default for the problem's size."""
     if given is not None:
-        return checks.whole("degree", given)
+        given = checks.whole("degree", given, most=MOST_DEGREE)
+        if (count := count_controls(problem.num_objectives, given)) > MOST_CONTROLS:
+            raise ValueError(
+                f"With {problem.num_objectives} objectives, degree {given} takes {count:,} control "
+                f"points, and the limit is {MOST_CONTROLS:,}. Lower degree."
+            )
+        return given
 
     def fits(degree: int) -> bool:
         count = count_controls(problem.num_objectives, degree)

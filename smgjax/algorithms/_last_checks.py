@@ -38,9 +38,9 @@ def scanned(search: Any, state: State) -> State:
     proposals = sum(search.mix.counts)
 
     def scan(state: State) -> State:
-        return _with_doubt(
-            state, *valleys.local_fronts(search.evaluator, search.space, state, proposals)
-        )
+        sizes = proposals, search.settings.local_searches
+        counted = valleys.local_fronts(search.evaluator, search.space, state, *sizes)
+        return _with_doubt(state, *counted)
 
     if (tour := search.settings.tour) is not None:
         if tour.is_whole:

@@ -306,7 +306,7 @@ def tour(problem: Problem, capacity: int, count: int, max_rounds: int) -> Tour |
         return None
     rounds = WHOLE_TOUR if checks.traced(max_rounds) else min(WHOLE_TOUR, max_rounds)
     is_whole = choices.are_all and choices.designs <= rounds * count
-    return Tour(choices, min(capacity, 2**31 - 1), count, is_whole)
+    return Tour(choices.anonymous(problem.lower.dtype), min(capacity, 2**31 - 1), count, is_whole)
 
 
 def archive(

@@ -320,7 +320,7 @@ def _with_new_list(state: State, corrected: Corrected, archive: Archive) -> Stat
     inner = _inner(state).counting(state.archive.size)._replace(archive=archive)
     memory = old._replace(
         searches=old.searches._replace(largest_change=jnp.zeros_like(old.searches.radius)),
-        scale=search.ranges(inner.archive, found, old.scale),
+        scale=search.ranges(inner.archive, found, old.scale)[0],
         check=progress.Check.first(inner.archive)._replace(memory=old.check.memory),
         age=jnp.maximum(old.age // WINDOW, 1) * WINDOW,
     )

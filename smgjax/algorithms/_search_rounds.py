@@ -30,7 +30,7 @@ from smgjax._descent.stationarity import stationarity
 from smgjax._front import Front
 from smgjax._host import devices, stages
 from smgjax._host.stages import STATIC, Width, rare_stage, stage
-from smgjax._maths import checks, random
+from smgjax._maths import checks, random, rounding
 from smgjax._maths.normalisation import extent
 from smgjax._maths.status import Status
 from smgjax._problem import many, restoration
@@ -62,6 +62,7 @@ class Memory(NamedTuple):
     check: progress.Check
     age: Array  # in rounds; less than the run's if that went on from a stored front
     changed: Array | None = None  # on a tour, the age at which the list last improved
+    spread: Float = 0  # of each objective, over all the points that were valued
 
 
 class Candidates(NamedTuple):
@@ -170,7 +171,7 @@ class Adaptive:
         return self.front_of(state, None)
 
     def front_of(self, state: State, error: Array | None) -> Front:
-        front = _as_front(self.settings, self.space, state, error)
+        front = _as_front(self.settings, self.descent, self.space, state, error)
         return rounds.shaped(front, self.evaluator.space)
 
     def result(self, state: State) -> Front:
@@ -280,6 +281,7 @@ def empty_state(settings: Settings, descent: Descent, space: Space, key: Array) 
     )
     searches, targets = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), one)
     memory = Memory(searches, targets, ones, progress.Check.first(archive), age=jnp.int32(0))
+    memory = memory._replace(spread=0 * ones)
     memory = memory if settings.tour is None else memory._replace(changed=memory.age)
     return State.first(archive, memory, key)
 
@@ -289,7 +291,7 @@ def _plan(
     mix: Mix, tour: Tour | None, descent: Descent, space: Space, state: State
 ) -> tuple[Array, LocalSearch, Scalarisation, Seed, tuple[Int, Int]]:
     """Steps 1 and 2: the proposals, the local searches, their targets and seed, and the cost."""
-    archive, (searches, targets, scale, check, age, _) = state.archive, state.memory
+    archive, (searches, targets, scale, check, age, *_) = state.archive, state.memory
     seeds = random.split(random.fold(state.seed, state.round), 3)
     if tour is None:
         proposals = mix.propose(space, archive, seeds[0])
@@ -321,19 +323,21 @@ def merged(settings: Settings, archive: Archive, blocks: Blocks, values: Blocks)
     return settings.merge(archive, x, f)
 
 
-def ranges(archive: Archive, found: Candidates, last: Array) -> Array:
-    """Each objective's range over the front, or failing that how far the candidates lie above."""
+def ranges(archive: Archive, found: Candidates, last: Array) -> tuple[Array, Array]:
+    """Each objective's range over the front, or failing that how far the candidates lie above its
+    best; and the latter in any case."""
     f, (low, high) = jnp.concatenate(found.f), extent(archive.f, archive.size)
-    highest = extent(jnp.where(jnp.isfinite(f), f, low), len(f))[1]
-    scale = jnp.where(high > low, high, highest) - low
-    return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, last)
+    above = extent(jnp.where(jnp.isfinite(f), f, low), len(f))[1] - low
+    scale = jnp.where(high > low, high - low, above)
+    return jnp.where(jnp.isfinite(scale) & (scale > 0), scale, last), above
 
 
 @stage
 def _judge_round(settings: Settings, state: State, found: Candidates) -> State:
     """Step 5."""
     state, memory = state.counting(found.evaluations, found.gradients), state.memory
-    scale, age = ranges(state.archive, found, memory.scale), memory.age + 1
+    (scale, above), age = ranges(state.archive, found, memory.scale), memory.age + 1
+    memory = memory._replace(spread=jnp.fmax(memory.spread, above))
     leaders = found.f[0][: settings.local_searches]
     if settings.limits is not None:
         leaders = jnp.where(leaders <= settings.limits, leaders, jnp.inf)
@@ -356,9 +360,25 @@ def last_steps(descent: Descent, searches: LocalSearch) -> Steps:
     return Steps(~searches.is_new, weights, jnp.einsum("ki,kin->kn", weights, best.jacobian), sizes)
 
 
+def _is_blurred(space: Space, descent: Descent, state: State) -> Array:
+    """Whether an objective has too few values along the front. It may have but one there: then it
+    has few anywhere, although its gradient says that it varies."""
+    f, mask, memory = state.archive.f, state.archive.mask, state.memory
+    step = rounding.last_place(f, mask)
+    if space.choices is None and descent.gradients is not Gradients.SAMPLED:  # or f may be counts
+        step = jnp.maximum(step, rounding.common_step(f, mask))
+    has_slope = (memory.searches.best.jacobian != 0).any(axis=(0, 2))
+    can_move = ~(space.lower == space.upper).all()
+    is_hidden = can_move & has_slope & rounding.is_coarse(memory.spread, step)
+    return rounding.is_blurred(f, mask, step) | is_hidden.any()
+
+
 @rare_stage
-def _as_front(settings: Settings, space: Space, state: State, error: Array | None) -> Front:
-    """The list's points within the limits, and what the constraints and gradients say of it."""
+def _as_front(
+    settings: Settings, descent: Descent, space: Space, state: State, error: Array | None
+) -> Front:
+    """The list's points within the limits, and what constraints, gradients and rounding say of
+    it."""
     (x, f, size), best = state.archive, state.memory.searches.best
     if best.faces is not None:  # an empty list is the objectives' fault only if some x is feasible
         is_infeasible = (state.status == Status.NO_FINITE_POINT) & ~best.faces.is_feasible.any()
@@ -369,6 +389,10 @@ def _as_front(settings: Settings, space: Space, state: State, error: Array | Non
         has_failed = (within == 0) & (size > 0) & (state.status != Status.RUNNING)
         state = state._replace(archive=Archive(x, f, within))
         state = state.with_status(Status.INFEASIBLE, where=has_failed)
+    has_front = (state.status <= Status.BUDGET_SPENT) | (state.status == Status.MAYBE_LOCAL)
+    is_blurred = has_front & _is_blurred(space, descent, state)
+    is_too_soon = (state.status == Status.BUDGET_SPENT) & (state.memory.age <= WINDOW)
+    state = state.with_status(Status.BLURRED, where=is_blurred & ~is_too_soon)
     # An objective may well depend on choices alone.
     has_searched = ~state.memory.searches.is_new.all() & (space.choices is None)
     is_level = has_searched & (best.jacobian == 0).all(axis=(0, 2))

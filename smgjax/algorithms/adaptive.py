@@ -62,7 +62,6 @@ def adaptive(
     searches = _sizes.local_searches(problem, count, local_searches)
     descent = _options.descent(problem, optimizer, batch_size, trials, pairs)
     tour = _options.tour(problem, capacity, count, max_rounds) if proposals is None else None
-    tour = tour and replace(tour, choices=tour.choices.anonymous(problem.lower.dtype))
     if tour is not None and tour.is_whole:
         descent = replace(descent, trials=0)
     exact_tol = _sizes.tol(problem, capacity, tol)

@@ -22,7 +22,7 @@ from jax import Array, lax
 from smgjax._descent.batches import clip_sizes, count_samples
 from smgjax._host import devices
 from smgjax._host.stages import STATIC, when
-from smgjax._maths import checks, random
+from smgjax._maths import checks, random, rounding
 from smgjax._maths.status import Status
 from smgjax._problem import inputs
 from smgjax._problem.evaluator import Evaluator
@@ -53,6 +53,7 @@ STEPS_ACROSS, ARRIVED = 10, 0.1
 LEAST_RATE = 5e-6
 CONVERGED_IN_TOLS, STIFF_IN_TOLS = 2, 10  # the shortfall that confirms a set, or earns a warning
 NARROW = 0.1  # of its scale: a range below this is not that of a front
+POINT = 0.01  # of every variable's size: a set that is narrower has shrunk to a point
 NOISE = 2  # standard deviations of a batch's values: the least that it can tell apart
 
 Ends = tuple[Bezier, Array]  # the flat set between them, and their values, shape (m, m)
@@ -184,7 +185,8 @@ class SetLearning:
         tilt = 1 / jnp.nan_to_num(jnp.ptp(state.f, axis=0) / state.goal.scale).clip(min=NARROW)
         frame, names = frame_of(self.evaluator.space.start), self.evaluator.source.names
         counts = state.step, state.step + state.gradients
-        return ParetoSet(state.training.bezier, frame, tilt, state.status, *counts, names)
+        status = _unless_blurred(self.evaluator.space, state)
+        return ParetoSet(state.training.bezier, frame, tilt, status, *counts, names)
 
     @property
     def _batch_sizes(self) -> Array | None:
@@ -279,8 +281,8 @@ def _ranges(f: Array, earlier: Array, noise: Array, least: Float) -> Array:
     """The objectives' ranges over the set. While they still move further than that, or a batch errs
     more, a scalarisation in such units would give all the weight to one objective or another."""
     moves = abs(f - earlier).mean(axis=0)
-    rounding = jnp.sqrt(jnp.finfo(f.dtype).eps) * abs(f).max(axis=0)
-    candidates = jnp.stack([jnp.ptp(f, axis=0), moves, NOISE * noise, rounding])
+    resolved = jnp.sqrt(jnp.finfo(f.dtype).eps) * abs(f).max(axis=0)
+    candidates = jnp.stack([jnp.ptp(f, axis=0), moves, NOISE * noise, resolved])
     return jnp.maximum(candidates.max(axis=0), least)
 
 
@@ -407,6 +409,17 @@ def _verdict(settings: Settings, state: State, shortfall: Array) -> State:
         shortfall=shortfall,
         gradients=state.gradients + len(state.f) * check.STEPS,
     )
+
+
+@compiled
+def _unless_blurred(space: Space, state: State) -> Array:
+    """The status, or `BLURRED` if an objective takes too few values along the set. A set that has
+    shrunk to a point may be right, as when the objectives agree: then the way from x0 counts."""
+    f, is_point = state.f, _width(space, state.kept) < POINT
+    extent = jnp.ptp(jnp.vstack([f, jnp.where(is_point, state.f_of_start, f[0])]), axis=0)
+    is_coarse = rounding.is_coarse(extent, rounding.last_place(f, jnp.ones(len(f), bool)))
+    has_set = (state.status <= Status.BUDGET_SPENT) | (state.status == Status.PLATEAU)
+    return jnp.where(has_set & is_coarse.any(), Status.BLURRED, state.status).astype(jnp.int32)
 
 
 def pareto_set(

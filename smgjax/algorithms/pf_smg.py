@@ -31,7 +31,7 @@ from smgjax._maths.random import Draws
 from smgjax._maths.status import Status
 from smgjax._problem import many
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem, check_published
+from smgjax._problem.problem import Problem, check_for_a_front, check_published
 from smgjax._problem.space import Space
 from smgjax._run import rounds
 from smgjax._run.rounds import RoundInfo, Steps
@@ -269,6 +269,7 @@ def pf_smg(
     """
     name = "pf_mg" if batch_size is _options.EXACT else "pf_smg"
     check_published(problem, name)
+    check_for_a_front(problem, name)
     r, p = checks.whole("perturbed", perturbed, 0), checks.whole("repeats", repeats)
     q = checks.whole("steps", steps)
     max_iterations = checks.whole("max_iterations", max_iterations, q)

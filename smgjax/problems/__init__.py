@@ -7,11 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from smgjax._maths import random
-from smgjax._problem.problem import Problem
+from smgjax._maths import checks, random
+from smgjax._problem.problem import MOST_OBJECTIVES, Problem
 from smgjax.problems import _formulas, _true_fronts
 
 __all__ = ["get", "names", "true_front"]
+
+_MOST_POINTS = 10**7  # of a true front: a thousand times what a metric needs
 
 
 def names() -> list[str]:
@@ -60,7 +62,7 @@ def true_front(name: str, points: int = 10000, *, objectives: int | None = None)
     [[0.0, 4.0], [1.0, 1.0], [4.0, 0.0]]
     """
     name, objectives = _resolve(name, objectives)
-    _check_count("points", points)
+    points = checks.whole("points", points, 2, _MOST_POINTS)
     return _true_fronts.sample(name, objectives, points)
 
 
@@ -76,15 +78,10 @@ def _resolve(name: str, objectives: int | None) -> tuple[str, int]:
     name = known[asked]
     if objectives is None:
         return name, 2 if name in _formulas.PAPER else 3
-    _check_count("objectives", objectives)
+    objectives = checks.whole("objectives", objectives, 2, MOST_OBJECTIVES)
     if name in _formulas.PAPER and objectives != 2:
         raise ValueError(f"{name} has 2 objectives; for {objectives}, use DTLZ2 or DTLZ7.")
-    return name, int(objectives)
-
-
-def _check_count(what: str, count: int) -> None:
-    if not isinstance(count, int | np.integer) or count < 2:
-        raise ValueError(f"{what} must be an integer of at least 2, not {count!r}.")
+    return name, objectives
 
 
 def _ranges(definition: _formulas.Definition) -> tuple[np.ndarray, np.ndarray]:
