@@ -5,9 +5,9 @@
 They are the normal of the front, and −λᵢ / λⱼ is the rate at which fⱼ is exchanged for fᵢ. Here
 objectives are in units of the front's range, and variables in sides of their box.
 
-Where an objective has a crease, as |x| and a CVaR have, no one gradient can balance the others.
-Then ∇fᵢ stands for a mean of the gradients close by. Frank and Wolfe's method
-finds it: each step takes in the gradients from a little way along what is still unbalanced.
+Where an objective or a constraint has a crease, as |x|, a maximum and a CVaR have, no one gradient
+can balance the others. Then its gradient stands for a mean of those close by. Frank and Wolfe's
+method finds it: each step takes in the gradients from a little way along what is still unbalanced.
 """
 
 from dataclasses import dataclass, replace
@@ -21,9 +21,11 @@ from jax import Array, lax
 from smgjax._decision.contact import Contact, scaled_gradients
 from smgjax._maths import qp
 from smgjax._maths.dominance import finite
+from smgjax._maths.faces import Faces
 from smgjax._maths.linear import product
 from smgjax._maths.qp import norm
 from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.restoration import slopes_at
 from smgjax._search.local import choose
 
 CLOSE_BY = 2e-3  # of the range: a few times the error of a point that lies on creases
@@ -55,6 +57,7 @@ class Balance(NamedTuple):
     jacobian: Array  # the mean gradients
     unbalanced: Array  # their weighted sum, less what is absorbed
     free: Array  # about the length of a gradient, less the same
+    faces: Faces | None  # the constraints, with their mean gradients
     visited: Any = None  # if they are wanted, the points behind the mean gradients
     shares: Any = None  # and the share of each
 
@@ -77,25 +80,26 @@ class _Site:
         site = _Site(evaluator, x, span, some, Contact.at(evaluator, x, jacobian, span))
         gradients = scaled_gradients(evaluator.space, x, jacobian, span)
         weights, unbalanced, _ = qp.solve(product(some, gradients))
-        return site, Balance(weights, jacobian, unbalanced, site.contact.steepest)
+        touched = site.contact
+        return site, Balance(weights, jacobian, unbalanced, touched.steepest, touched.faces)
 
-    def _unbalanced(self, jacobian: Array, weights: Array) -> Array:
-        space = self.contact.closed_up(self.evaluator.space, self.x)
+    def _unbalanced(self, now: Balance, weights: Array) -> Array:
+        space = self.contact._replace(faces=now.faces).closed_up(self.evaluator.space, self.x)
         weights = product(weights, self.some) / self.span
         steepest = self.contact.steepest
         step = self.absorbing / jnp.maximum(steepest, 1) / steepest * space.scale**2
-        gradient = space.holding(qp.combine(weights, jacobian))
+        gradient = space.holding(qp.combine(weights, now.jacobian))
         return space.scale * space.residual(self.x, gradient, step, space.penalty_weight(weights))
 
     def reweighed(self, now: Balance, towards: Array, pull: Any) -> Balance:
         """The best weights, if the same constraints go on absorbing."""
-        here, linear = jax.linearize(lambda w: self._unbalanced(now.jacobian, w), now.weights)
+        here, linear = jax.linearize(lambda w: self._unbalanced(now, w), now.weights)
         corners = jnp.eye(len(towards), dtype=towards.dtype)
         each = here + jax.vmap(linear)(corners - now.weights)
         pull = jnp.maximum(pull, STEADYING * self.contact.steepest)
         weights = qp.solve(jnp.hstack([each, pull * (corners - towards)])).weights
         weights = jnp.where(jnp.isfinite(weights).all(), weights, now.weights)
-        unbalanced = self._unbalanced(now.jacobian, weights)
+        unbalanced = self._unbalanced(now, weights)
         return now._replace(weights=weights, unbalanced=unbalanced, free=norm(each).max())
 
     def averaged(self, now: Balance, k: Array) -> Balance:
@@ -112,6 +116,11 @@ class _Site:
             is_new = (jnp.arange(len(now.shares)) == k + 1) & (share > 0)
             shares = (1 - share) * now.shares + share * is_new
             now = now._replace(visited=jnp.where(is_new[:, None], y, now.visited), shares=shares)
+        if (faces := now.faces) is not None:
+            assert self.evaluator.constraints is not None
+            slopes = space.holding(slopes_at(self.evaluator.constraints, space, y)[1][faces.rows])
+            mean = faces.jacobian + share * (slopes - faces.jacobian)
+            now = now._replace(faces=faces._replace(jacobian=mean))
         return now._replace(jacobian=now.jacobian + share * (jacobian - now.jacobian))
 
     def imbalance(self, now: Balance) -> Array:
@@ -122,10 +131,16 @@ class _Site:
         return norm(now.unbalanced) / size
 
     def change(self, first: Balance, now: Balance) -> Array:
-        """In the mean gradients, as a share of the steepest."""
+        """In the mean gradients, as a share of the steepest; or in that of a constraint that the
+        point touches, as a share of its own length."""
         space = self.evaluator.space
         changes = space.holding(now.jacobian - first.jacobian) * space.scale / self.span[:, None]
-        return norm(changes).max() / self.contact.steepest
+        change = norm(changes).max() / self.contact.steepest
+        if first.faces is None or now.faces is None:
+            return change
+        turns = norm((now.faces.jacobian - first.faces.jacobian) * space.scale)
+        turns = jnp.where(first.faces.value == 0, turns / first.faces.steepness(space.scale), 0)
+        return jnp.maximum(change, turns.max())
 
     def balanced(self, first: Balance) -> Balance:
         """`first`, unless it needs constraints or creases to balance."""

@@ -56,11 +56,16 @@ def _working(constraints: Constraints, space: Space, faces: Faces) -> Faces:
     return faces.working_set(working_size(constraints, space.n), space.scale)
 
 
-def _all_faces(constraints: Constraints, space: Space, x: Array, before: Float) -> Faces:
-    """Linearise all the constraints at x. A value within rounding error of zero becomes zero."""
+def slopes_at(constraints: Constraints, space: Space, x: Array) -> tuple[Array, Array]:
+    """The values of all the constraints at x, and their Jacobian, which is always finite."""
     is_tall = len(constraints.is_equality) > working_size(constraints, space.n)
     value, jacobian = with_jacobian(lambda x: constraints.value(space.unravel(x)), x, is_tall)
-    value, jacobian = value.astype(space.dtype), repair(jacobian)
+    return value.astype(space.dtype), repair(jacobian)
+
+
+def _all_faces(constraints: Constraints, space: Space, x: Array, before: Float) -> Faces:
+    """Linearise all the constraints at x. A value within rounding error of zero becomes zero."""
+    value, jacobian = slopes_at(constraints, space, x)
     slopes = TOLERANCE * jnp.finfo(space.dtype).eps * abs(jacobian).T
     near_zero = product(jnp.broadcast_to(LEAST_SIZE * space.scale, x.shape), slopes)
     tolerance = product(abs(x), slopes) + jnp.minimum(near_zero, LEAST_FALL * before)

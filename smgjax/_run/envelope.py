@@ -7,8 +7,8 @@ least move dx that keeps it on the constraints and bounds that it touches, and
 
 Any other move of an optimal point runs along the front. So for every normal λ of the front there,
 with the multipliers μ of the constraints g, λ · df = (λ · ∂f/∂θ + μ · ∂g/∂θ) dθ, which is the
-derivative of the best value of λ · f. That holds at a kink too, and needs no μ. Where an objective
-has a crease, J and ∂f/∂θ are the means that make the point stationary (`_decision/multipliers.py`).
+derivative of the best value of λ · f. That holds at a kink too, and needs no μ. On a crease, the
+derivatives of f and g are the means that make the point stationary (`_decision/multipliers.py`).
 """
 
 from dataclasses import replace
@@ -61,16 +61,16 @@ def _change(a: Array, where: Array) -> Array:
     return a - lax.stop_gradient(a)
 
 
-def _move(fixed: Evaluator, moving: Evaluator, touched: Contact, x: Array) -> Array:
-    """dx: zero, but with the derivative that follows the bounds and constraints of `moving`."""
+def _move(fixed: Evaluator, moving: Evaluator, touched: Contact, g: Array | None) -> Array:
+    """dx: zero, but with the derivative that follows the bounds of `moving`, and the values `g` of
+    its constraints in the working set."""
     space, is_bound = fixed.space, touched.at_lower | touched.at_upper
     bound = jnp.where(touched.at_lower, moving.space.lower, moving.space.upper)
     move = space.holding(_change(bound, is_bound))
-    if (faces := touched.faces) is None or moving.constraints is None:
+    if (faces := touched.faces) is None or g is None:
         return move
     touches, steepness = faces.value == 0, faces.steepness(space.scale)
-    values = moving.constraints.value(space.unravel(x))[faces.rows].astype(x.dtype)
-    excess = (_change(values, touches) + product(move, faces.jacobian.T)) / steepness
+    excess = (_change(g, touches) + product(move, faces.jacobian.T)) / steepness
     normals = faces.jacobian * space.scale / steepness[:, None]
     normals = jnp.where(touches[:, None] & ~is_bound, normals, 0)
     return move - space.scale * product(excess, jnp.linalg.pinv(normals, rtol=DEPENDENT).T)
@@ -113,23 +113,29 @@ def _followed(fixed: _Moving, moving: _Moving, x: Array, f: Array, mask: Array) 
     space, width = evaluator.space, equal_chunk(len(x), costs.chunk(evaluator, mask))
 
     @jax.checkpoint  # or reverse mode would keep every point's pass over the data
-    def values(x: Array, touched: Contact) -> Array:
+    @jax.vmap
+    def values(x: Array, touched: Contact) -> tuple[Array, Array | None]:
+        """f, and g in the working set."""
         inwards = OFF_ZERO * jnp.where(touched.at_upper, -space.scale, space.scale)
-        return jax.vmap(moving.evaluator.value)(jnp.where(x == 0, inwards, x))
+        f = moving.evaluator.value(jnp.where(x == 0, inwards, x))
+        if (constraints := moving.evaluator.constraints) is None or touched.faces is None:
+            return f, None
+        return f, constraints.value(space.unravel(x))[touched.faces.rows].astype(x.dtype)
 
-    def on_creases(found: Balance, touched: Contact) -> Array:
-        """∂f/∂θ is a mean over the same points as the gradients are."""
+    def on_creases(found: Balance, touched: Contact) -> tuple[Array, Array | None]:
+        """∂f/∂θ and ∂g/∂θ are means over the same points as the gradients are."""
         each = lax.map(lambda x: values(x, touched), jnp.swapaxes(found.visited, 0, 1))
-        return jnp.einsum("pk,kpi->pi", found.shares, each)
+        return jax.tree.map(partial(jnp.einsum, "pk,kpi->pi", found.shares), each)
 
     def of_chunk(rows: tuple[Array, Array, Array]) -> Array:
         x, some, is_limited = rows
         touched, found = jax.vmap(partial(balance_at, evaluator, span))(some, x)
         is_averaged = (found.shares[:, 0] < 1).any()
-        slope = lax.cond(
+        slope, g = lax.cond(
             is_averaged, lambda: on_creases(found, touched), lambda: values(x, touched)
         )
-        move = jax.vmap(partial(_move, evaluator, moving.evaluator))(touched, x)
+        touched = touched._replace(faces=found.faces)
+        move = jax.vmap(partial(_move, evaluator, moving.evaluator))(touched, g)
         slope += jnp.sum(found.jacobian * move[:, None], axis=2)
         if moving.limits is None:
             return slope
