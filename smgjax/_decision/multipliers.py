@@ -35,6 +35,7 @@ ABSORBING = 0.1  # of the range: a step that meets the constraints that a rough 
 # that it touches, and in all those that the longer step meets.
 FIRST_PASSES, PASSES = 3, 5
 STEPS = 42  # in all. The weights of a 30-asset portfolio are then mostly within 0.004 of an LP's
+MOST_SHARE = 0.9  # of the mean for one step, so that the gradients found so far are not lost
 # What stays unbalanced, as a share of the gradients: little enough to stop, and too much to trust.
 BALANCED, UNBALANCED = 1e-3, 0.25
 ROUGH = 0.01  # from here on, a rate may be off by several per cent
@@ -60,6 +61,15 @@ class Balance(NamedTuple):
     faces: Faces | None  # the constraints, with their mean gradients
     visited: Any = None  # if they are wanted, the points behind the mean gradients
     shares: Any = None  # and the share of each
+
+
+def _mixed(now: Balance, there: Balance, share: Array) -> Balance:
+    """`now`, with this share of its mean gradients taken from `there`."""
+
+    def mean(old: Any, new: Any) -> Any:
+        return old and old._replace(jacobian=old.jacobian + share * (new.jacobian - old.jacobian))
+
+    return mean(now, there)._replace(faces=mean(now.faces, there.faces))
 
 
 @dataclass(frozen=True)
@@ -102,26 +112,38 @@ class _Site:
         unbalanced = self._unbalanced(now, weights)
         return now._replace(weights=weights, unbalanced=unbalanced, free=norm(each).max())
 
-    def averaged(self, now: Balance, k: Array) -> Balance:
-        """Frank and Wolfe's step k, with gradients from a little way down what is unbalanced. A
-        negative k changes nothing."""
-        space, length = self.evaluator.space, norm(now.unbalanced)
+    def _down(self, now: Balance) -> tuple[Array, Balance, Array]:
+        """A point a little way down what is unbalanced, `now` with the gradients there, and whether
+        the objectives are finite there."""
+        evaluator, space, length = self.evaluator, self.evaluator.space, norm(now.unbalanced)
         down = -now.unbalanced / jnp.where(length > 0, length, 1)
         reach = self.close_by / jnp.maximum(self.contact.steepest, 1)
-        f, jacobian = self.evaluator.differentiate(
-            y := space.clip(self.x + reach * space.scale * down)
-        )
-        share = jnp.where(finite(f) & (k >= 0), 2 / (k + 3), 0).astype(f.dtype)
-        if now.visited is not None:
-            is_new = (jnp.arange(len(now.shares)) == k + 1) & (share > 0)
-            shares = (1 - share) * now.shares + share * is_new
-            now = now._replace(visited=jnp.where(is_new[:, None], y, now.visited), shares=shares)
-        if (faces := now.faces) is not None:
-            assert self.evaluator.constraints is not None
-            slopes = space.holding(slopes_at(self.evaluator.constraints, space, y)[1][faces.rows])
-            mean = faces.jacobian + share * (slopes - faces.jacobian)
-            now = now._replace(faces=faces._replace(jacobian=mean))
-        return now._replace(jacobian=now.jacobian + share * (jacobian - now.jacobian))
+        y = space.clip(self.x + reach * space.scale * down)
+        (f, jacobian), faces = evaluator.differentiate(y), now.faces
+        if faces is not None and evaluator.constraints is not None:
+            slopes = slopes_at(evaluator.constraints, space, y)[1]
+            faces = faces._replace(jacobian=space.holding(slopes[faces.rows]))
+        return y, now._replace(jacobian=jacobian, faces=faces), finite(f)
+
+    def _best_share(self, now: Balance, there: Balance, share: Array) -> Array:
+        """A line search, by the secant through the usual `share`."""
+        fall = now.unbalanced - self._unbalanced(_mixed(now, there, share), now.weights)
+        best = share * jnp.sum(fall * now.unbalanced) / jnp.sum(fall**2)
+        return jnp.where(best > 0, jnp.minimum(best, MOST_SHARE), share)
+
+    def averaged(self, now: Balance, k: Array) -> Balance:
+        """Frank and Wolfe's step k. A negative k changes nothing."""
+        y, there, is_finite = self._down(now)
+        share = jnp.where(is_finite & (k >= 0), 2 / (k + 3), 0).astype(y.dtype)
+        if now.visited is None:
+            return _mixed(now, there, share)
+        # A derivative needs more precision. It also leaves out x itself, which may lie so exactly
+        # on a crease that rounding gives its derivatives by x and by θ from different sides.
+        share = jnp.where(is_finite & (k == 0), 1, self._best_share(now, there, share))
+        is_new = (jnp.arange(len(now.shares)) == k + 1) & (share > 0)
+        shares = (1 - share) * now.shares + share * is_new
+        now = now._replace(visited=jnp.where(is_new[:, None], y, now.visited), shares=shares)
+        return _mixed(now, there, share)
 
     def imbalance(self, now: Balance) -> Array:
         lengths = norm(scaled_gradients(self.evaluator.space, self.x, now.jacobian, self.span))
