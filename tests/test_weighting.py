@@ -1,9 +1,14 @@
 """The weighting rules: against TorchJD, their formulas, and the bias that they should remove."""
 
+import pickle
+from functools import partial
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.tree_util import Partial
 from scipy.optimize import lsq_linear, nnls
 from toys import KEY, cloud_rows, clouds, off_segment
 
@@ -49,7 +54,7 @@ def test_against_torchjd(shape):
         (weighting.upgrad(), map(jd.UPGrad(), theirs), 5e-3),  # theirs has a ridge of 1e-4
         (weighting.smoothed(0.9), [smooth(j) @ j for j in theirs], 1e-4),
         (
-            weighting.double_sampling(),
+            weighting.double_sampling(0.1, 0.1, relative=False),
             [modo(a @ b.T) @ (a + b) / 2 for a, b in zip(theirs, other, strict=True)],
             1e-4,
         ),
@@ -78,13 +83,148 @@ def test_upgrad_is_the_mean_of_projections_onto_the_dual_cone():
         np.testing.assert_allclose(found, expected, atol=1e-4 * np.abs(expected).max())
 
 
-def test_tracked_follows_its_formula():
+def test_tracked_follows_the_published_formula():
     mean, weights, expected = MATRICES[4, 9][0], np.full(4, 0.25), []
     for jacobian in MATRICES[4, 9]:
         mean = 0.7 * mean + 0.3 * jacobian
         weights = onto_simplex(weights - 0.1 * (mean @ mean.T + 0.1 * np.eye(4)) @ weights)
         expected.append(weights @ mean)
-    np.testing.assert_allclose(updates(weighting.tracked(0.3), MATRICES[4, 9]), expected, atol=1e-5)
+    found = updates(weighting.tracked(0.3, 0.1, 0.1, relative=False), MATRICES[4, 9])
+    np.testing.assert_allclose(found, expected, atol=1e-5)
+
+
+UNBIASED = {
+    "tracked": weighting.tracked(),
+    "double_sampling": weighting.double_sampling(),
+    "sdmgrad": weighting.sdmgrad(pull=0.0),
+}
+STEPS = np.arange(4000)[:, None, None]
+SCALES = {
+    "1e-12": 1e-12,
+    "1e12": 1e12,
+    "shrinking": 10.0 ** (12 - 24 * STEPS / len(STEPS)),
+    "growing": 10.0 ** (24 * STEPS / len(STEPS) - 12),
+    "falling at once": np.where(STEPS < 1000, 1e3, 1e-3),
+    "rising at once": np.where(STEPS < 2000, 1e-12, 1e12),
+    "zero at first": STEPS >= 1000,
+}
+CONFLICTING = np.array([[1, 0, 0], [-0.5, 1, 0], [-0.3, -0.3, 1]])
+
+
+def inner_min_norm(jacobian):
+    """The min-norm weights, if all are positive: they are in proportion to (JJᵀ)⁻¹1."""
+    lengths = np.linalg.norm(jacobian, axis=1)
+    unit = jacobian / lengths[:, None]
+    weights = np.linalg.solve(unit @ unit.T, 1 / lengths) / lengths
+    return weights / weights.sum()
+
+
+def noisy(jacobian, spread, runs=8):
+    """Three batches for each step of several runs."""
+    noise = np.random.default_rng(0).normal(size=(runs, 3, len(STEPS), *np.shape(jacobian)))
+    return jacobian + np.array(spread)[:, None] * noise
+
+
+@partial(jax.jit, static_argnames="normalize")
+def late_weights(rule, batches, normalize=False):
+    """The mean of `state.weights` over the runs' last quarter, and the steps that were skipped."""
+    tx = smgjax.multi_gradient(rule, num_objectives=batches.shape[3], normalize=normalize)
+
+    def step(state, each):
+        state = tx.update(each[0], state, second=each[1], third=each[2])[1]
+        return state, state.weights
+
+    def run(own):
+        state, weights = jax.lax.scan(step, tx.init(own[0, 0, 0]), own.swapaxes(0, 1))
+        return weights[-len(weights) // 4 :].mean(axis=0), state.skipped
+
+    weights, skipped = jax.lax.map(run, batches)
+    return weights.mean(axis=0), skipped.sum()
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("scale", SCALES)
+@pytest.mark.parametrize("name", UNBIASED)
+def test_weights_settle_at_those_of_the_mean_jacobian_at_any_scale(name, scale):
+    """The first gradient is far the noisier, so a batch's own weights give it 0.19 and not 0.53."""
+    mean = np.array([[1, 0, 0], [-1, 0.5, 0]])
+    batches = noisy(mean, [2, 0.2]) * SCALES[scale]
+    weights, skipped = late_weights(UNBIASED[name], batches.astype("f"))
+    np.testing.assert_allclose(weights, inner_min_norm(mean), atol=0.04)
+    assert skipped == 0
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("lengths", [(1, 2, 1e3), (1e-6, 2e-6, 1e6), (1e12, 1e6, 1)])
+@pytest.mark.parametrize("name", UNBIASED)
+def test_every_weight_settles_however_the_gradients_lengths_differ(name, lengths):
+    lengths = np.array(lengths)[:, None]
+    batches = noisy(CONFLICTING, [0.3] * 3) * lengths
+    weights = late_weights(UNBIASED[name], batches.astype("f"))[0]
+    np.testing.assert_allclose(weights, inner_min_norm(CONFLICTING * lengths), rtol=0.1)
+
+
+@pytest.mark.optimised
+@pytest.mark.parametrize("name", UNBIASED)
+def test_a_gradient_beyond_the_others_hull_comes_to_no_weight(name):
+    batches = noisy(np.array([[1, 0, 0], [0, 2, 0], [2, 2, 1]]), [0.3] * 3)
+    weights = late_weights(UNBIASED[name], batches.astype("f"))[0]
+    np.testing.assert_allclose(weights, [0.8, 0.2, 0], atol=0.01)
+
+
+@pytest.mark.optimised
+def test_the_gramian_of_independent_batches_is_unbiased_on_its_own_scale():
+    """A scale from the same batches would shrink the noisy gradient's entry against the other's."""
+    rule = weighting.resampled(Partial(lambda seen: jnp.diag(seen.gram)))
+    entries = late_weights(rule, noisy(np.eye(2), [2, 0.2], runs=64).astype("f"))[0]
+    assert entries[0] / entries[1] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.optimised
+def test_normalize_keeps_two_batches_independent():
+    """In one variable a normalised gradient is its sign, whose mean is here −1/2."""
+    rule = weighting.resampled(Partial(lambda seen: seen.gram[0] * seen.scale**2))
+    batches = np.where(np.random.default_rng(0).random((8, 3, 4000, 2, 1)) < 0.25, 3, -1)
+    entries = late_weights(rule, batches.astype("f"), normalize=True)[0]
+    np.testing.assert_allclose(entries, 1 / 4, atol=0.05)
+
+
+@pytest.mark.parametrize("name", [*UNBIASED, "preference", "famo"])
+def test_a_run_does_not_depend_on_the_units_of_the_losses(name):
+    """Powers of two round alike."""
+    others = {"preference": weighting.preference([2, 1]), "famo": weighting.famo()}
+    rule = (UNBIASED | others)[name]
+
+    def end(unit):
+        def loss(x, rows):
+            return unit * jnp.mean(jnp.sum((x[None] - rows) ** 2, axis=1))
+
+        problem = Problem.from_data(loss, cloud_rows(), jnp.array([3.0, -2.0]))
+        return smgjax.smg(problem, KEY, 100, weighting=rule, batch_size=4, step_size=0.05 / unit).x
+
+    for unit in (2.0**-40, 2.0**40):
+        np.testing.assert_allclose(end(unit), end(1.0), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "name", ["tracked", "relative", "double_sampling", "sdmgrad", "preference"]
+)
+def test_a_pickled_rule_and_state_of_release_0_13_0_take_the_step_that_they_took(name):
+    """The file holds each rule, its state after three of these steps, and its fourth update."""
+    stored = pickle.loads((Path(__file__).parent / "formats/rules-0.13.0.pickle").read_bytes())
+    rule, state, expected = stored[name]
+    first, second, third = np.random.default_rng(0).normal(size=(4, 3, 2, 3)).astype("f")[-1]
+    extra = {"second": second, "third": third, "value": jnp.array([1.0, 2.5])}
+
+    def update(rule):
+        return smgjax.multi_gradient(rule, num_objectives=2).update(first, state, **extra)
+
+    np.testing.assert_allclose(update(rule)[0], expected, atol=1e-5)
+    if name in ("tracked", "double_sampling"):
+        published = getattr(weighting, name)(gamma=0.1, rho=0.1, relative=False)
+        np.testing.assert_allclose(update(published)[0], expected, atol=1e-5)
+    if name in UNBIASED:  # today's rule goes on from the state
+        assert update(UNBIASED[name])[1].steps == 4
 
 
 def skewed(x, key):

@@ -31,7 +31,6 @@ RULES = {
     "preference": weighting.preference([1, 1]),
     "smoothed": weighting.smoothed(),
     "tracked": weighting.tracked(),
-    "tracked, relative": weighting.tracked(relative=True),
     "double_sampling": weighting.double_sampling(),
     "cagrad": weighting.cagrad(),
     "sdmgrad": weighting.sdmgrad(),

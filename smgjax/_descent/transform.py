@@ -60,7 +60,10 @@ def _remembered(
 ) -> RuleMemory:
     """The rule's memory before this step, once it has learnt from the last one."""
     previous = jnp.where(state.steps == 0, 1 / m, state.padded_weights[:m])
-    memory = RuleMemory(previous, state.steps, state.tracked)
+    tracked = state.tracked
+    if rule.keeps_lengths and tracked is None:  # as in the pickled states of releases up to 0.14
+        tracked = jnp.zeros_like(state.padded_weights)
+    memory = RuleMemory(previous, state.steps, tracked)
     return aggregate.learn(rule, memory, given["after"]) if rule.learns else memory
 
 

@@ -13,6 +13,8 @@ from smgjax._maths import qp
 from smgjax._maths.rule import Evidence, Lesson, Rule, RuleMemory  # pickles name them here too
 from smgjax._types import Float, PyTree
 
+KEPT = 0.9  # the share of a running mean square that one step keeps, as in RMSProp
+
 
 class MultiGradient(NamedTuple):
     direction: PyTree  # Σ λᵢ gᵢ
@@ -51,6 +53,8 @@ def init(rule: Rule, m: int, x: PyTree) -> RuleMemory:
     weights, tracked = jnp.full(m, 1 / m, dtype), None
     if rule.tracking is not None:
         tracked = jax.tree.map(lambda a: jnp.stack([jnp.zeros_like(a, dtype)] * m), x)
+    elif rule.keeps_lengths:
+        tracked = jnp.zeros_like(weights)
     elif rule.one_pass and rule.one_pass.init:
         memory = jax.tree.map(lambda a: a.astype(a.dtype), rule.one_pass.init(weights))  # not weak
         tracked = Lesson(memory, 0 * weights if rule.learns else None, jnp.array(False))
@@ -71,6 +75,28 @@ def _counts(lengths: Array, for_optimizer: bool) -> Array:
 
 def _factors(lengths: Array, normalize: bool) -> Float:
     return jnp.where(lengths > 0, 1 / lengths, 0) if normalize else 1
+
+
+def _normalized(jacobian: PyTree) -> PyTree:
+    factors = jnp.asarray(_factors(qp.lengths(jacobian), normalize=True))
+    return jax.tree.map(lambda a: jax.vmap(jnp.multiply)(qp.wide(a), factors), jacobian)
+
+
+def _on_earlier_scale(seen: Evidence, lengths: Array, kept: Array) -> tuple[Evidence, Array]:
+    """The evidence on a scale that its own batches did not set, since dividing by one that they did
+    would bias `gram`; and the usual lengths to keep, which may be padded. Each starts as its
+    gradient's first length, and a gradient that is exactly zero leaves it as it is."""
+    m, lengths = len(lengths), lengths.astype(kept.dtype)
+    usual = jnp.where(kept[:m] > 0, kept[:m], lengths)
+    # Only gradients so long that their products might overflow raise the scale.
+    scale = jnp.maximum(usual.max(), jnp.finfo(usual.dtype).eps * lengths.max())
+    scale = jnp.where(scale > 0, scale, 1)
+    gram = seen.gram * (lengths.max() / scale) ** 2
+    seen = seen._replace(
+        gram=gram, scale=scale, lengths=lengths / scale, usual_lengths=usual / scale
+    )
+    updated = jnp.hypot(KEPT**0.5 * usual, (1 - KEPT) ** 0.5 * lengths)
+    return seen, kept.at[:m].set(jnp.where(lengths > 0, updated, usual))
 
 
 def _weigh(rule: Rule, seen: Evidence) -> tuple[Array, PyTree]:
@@ -151,6 +177,9 @@ def aggregate(
         gradient = partial(qp.combine, jacobian=jacobian)
         passes = gradient, lambda: jacobian
         return from_passes(rule, state, value, *passes, for_optimizer=for_optimizer)
+    if normalize and second is not None:  # each batch by its own lengths, to stay independent
+        each = [_normalized(j) for j in (jacobian, second, third) if j is not None]
+        return aggregate(rule, state, *each, for_optimizer=for_optimizer)
     tracked, fresh = None, jacobian
     if rule.tracking is not None:
         rate = jnp.where(state.steps == 0, 1, rule.tracking(state.steps))
@@ -175,6 +204,8 @@ def aggregate(
     fresh_lengths = qp.lengths(fresh) if for_optimizer and rule.tracking is not None else lengths
     counts = _counts(fresh_lengths, for_optimizer)
     seen = Evidence(gram, scale, state.weights, state.steps, value, counts)
+    if rule.keeps_lengths:
+        seen, tracked = _on_earlier_scale(seen, lengths, state.tracked)
     weights, carried = _weigh(rule, seen)
     weights = weights.astype(state.weights.dtype)
     if for_optimizer and rule.steps_afresh:

@@ -19,13 +19,16 @@ class Evidence(NamedTuple):
     Attributes:
         gram: The gradients' inner products, shape (m, m), divided by `scale`² so that none
             overflows. No entry is above one, unless the rule asked for a second batch.
-        scale: A scalar: the true inner products are `gram * scale**2`.
+        scale: A scalar: the true inner products are `gram * scale**2`. Under `resampled` it comes
+            from earlier steps, and otherwise from this one.
         previous: The weights carried from the last step, shape (m,). They start equal. Under
             `one_pass` it may be any memory.
         steps: How many steps this point has taken.
         value: The objectives, shape (m,). They are evaluated only for a rule that reads them.
         counts: For each objective, whether it may take any weight. `multi_gradient` leaves out
             those whose gradient is exactly zero; in the solvers all count.
+        lengths, usual_lengths: Under `resampled`, the gradients' lengths over `scale`, shape (m,):
+            in this step, and as a running root mean square of the earlier steps. Otherwise `None`.
 
     >>> import jax.numpy as jnp, smgjax
     >>> def shorter_first(seen):
@@ -43,6 +46,8 @@ class Evidence(NamedTuple):
     steps: Array
     value: Any
     counts: Array
+    lengths: Any = None
+    usual_lengths: Any = None
 
 
 class OnePass(NamedTuple):
@@ -61,7 +66,8 @@ class Rule:
     `weigh(evidence)` gives the weights, or a pair: this step's, and those to carry to the next.
     `tracking` is the schedule of a running mean of the Jacobian to use in its place; with
     `steps_afresh`, only the weights come from that mean when an optimiser follows. `needs` names
-    one more input, `"value"` or `"second"`. A rule that `takes_third` steps along a third batch.
+    one more input, `"value"` or `"second"`. A rule that `takes_third` steps along a third batch,
+    and one that `keeps_lengths` has its scale from earlier steps.
     """
 
     weigh: Callable[[Evidence], Weighed]  # a pytree too
@@ -70,6 +76,7 @@ class Rule:
     steps_afresh: bool = field(default=False, metadata={"static": True})
     takes_third: bool = field(default=False, metadata={"static": True})
     one_pass: OnePass | None = None
+    keeps_lengths: bool = field(default=False, metadata={"static": True})
 
     def __call__(self, seen: Evidence) -> Any:
         if self.needs == "second" or self.has_own_memory:
@@ -114,4 +121,4 @@ class RuleMemory(NamedTuple):
 
     weights: Array
     steps: Array
-    tracked: PyTree  # a running mean of the Jacobian, or a `Lesson`
+    tracked: PyTree  # a running mean of the Jacobian, the gradients' usual lengths, or a `Lesson`

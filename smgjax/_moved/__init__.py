@@ -9,6 +9,7 @@ from smgjax import _solvers
 from smgjax._descent import bias, history, trajectory, transform
 from smgjax._maths import aggregate
 from smgjax._moved import algorithms as migrated
+from smgjax._moved import rules as earlier
 from smgjax._problem import evaluator, penalty, problem, sources
 from smgjax._run import rounds, solver
 from smgjax.algorithms import _sampled, _search_rounds
@@ -23,7 +24,7 @@ def _of(module: ModuleType, names: str = "") -> dict[str, Any]:
 
 
 _ONE_POINT = _of(history, "History Run") | _of(_solvers, "smg")
-_RULES = "_min_norm _fixed _smoothed _projected_step _upgrad _pcgrad _preference _vanishing _rising"
+_RULES = "_min_norm _fixed _smoothed _projected_step _upgrad _pcgrad _vanishing _rising"
 
 NAMES: dict[str, dict[str, Any]] = {
     # Release 0.1.0
@@ -41,7 +42,7 @@ NAMES: dict[str, dict[str, Any]] = {
     "_run.solvers": _of(_solvers),
     "_problem.sources": {"Dataset": sources.SharedRows},
     # Up to 0.7
-    "weighting": _of(_rules, _RULES) | _of(_kinds, "_constant"),
+    "weighting": _of(_rules, _RULES) | _of(_kinds, "_constant") | _of(earlier, "_preference"),
     # Up to 0.13: algorithms, their states and their `info`
     "_descent.batches": {"Fixed": evaluator.FixedBatches},
     "_descent.estimation": _of(migrated, "Estimator"),
@@ -53,6 +54,9 @@ NAMES: dict[str, dict[str, Any]] = {
     "algorithms.sampled": _of(_sampled, "Memory Sampled"),
     "algorithms.smg": _of(migrated, "Memory"),
     "archives": _of(migrated, "designs_within even_within"),
+    # Up to 0.14: rules that have since changed
+    "weighting._rules": _of(earlier, "_at_unit_scale _preference"),
+    "weighting._successors": _of(earlier, "_sdmgrad"),
 }
 
 for _module, _names in NAMES.items():

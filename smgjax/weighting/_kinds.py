@@ -31,6 +31,9 @@ def resampled(rule: Callable[[Evidence], Weighed], batches: int = 2) -> Rule:
     """`rule`, with `seen.gram` = J₁J₂ᵀ from two independent batches. Unlike JJᵀ that is an
     unbiased estimate of the true Gramian. It is not symmetric, and its diagonal may be negative.
 
+    To keep it unbiased, `seen.scale` is the longest of the gradients' usual lengths in earlier
+    steps. Only the first step, which has no others, takes it from its own batches.
+
     The step is along the mean of the two Jacobians, or with `batches=3` along a third batch's.
     `smg` and `pf_smg` draw them all; give `multi_gradient` the others as `second=` and `third=`.
 
@@ -45,7 +48,7 @@ def resampled(rule: Callable[[Evidence], Weighed], batches: int = 2) -> Rule:
     plain = _plain(rule, "resampled")
     if plain.needs:
         raise ValueError(_NO_VALUES)
-    return replace(plain, needs="second", takes_third=batches == 3)
+    return replace(plain, needs="second", takes_third=batches == 3, keeps_lengths=True)
 
 
 def one_pass(
@@ -120,6 +123,8 @@ def as_rule(weighting: Callable[[Evidence], Weighed], m: int, dtype: DTypeLike) 
         return rule
     gram: Any = np.zeros((m, m), dtype)
     seen = Evidence(gram, gram[0, 0], gram[0], gram[0, 0].astype(np.int32), gram[0], gram[0] == 0)
+    if rule.keeps_lengths:
+        seen = seen._replace(lengths=gram[0], usual_lengths=gram[0])
     wanted: list[object] = [(m,), ((m,), (m,))]
     with use_abstract_mesh(AbstractMesh((), ())):  # on no mesh, so that it runs on any
         if rule.one_pass is not None:
@@ -164,6 +169,13 @@ def as_share(name: str, value: Float | optax.Schedule) -> Schedule:
     """`as_schedule`, for a number that must be from 0 to 1."""
     if not callable(value) and not checks.traced(value) and not 0 <= value <= 1:
         raise ValueError(f"{name} must be from 0 to 1, or an optax schedule, not {value!r}.")
+    return as_schedule(value)
+
+
+def as_rate(name: str, value: Float | optax.Schedule) -> Schedule:
+    """`as_schedule`, for a number that must be positive."""
+    if not callable(value):
+        checks.positive(name, value)
     return as_schedule(value)
 
 

@@ -11,9 +11,11 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smgjax._maths import checks, qp, random
-from smgjax._maths.rule import Evidence, Rule, Schedule, Weighed
+from smgjax._maths.rule import Evidence, Rule, Schedule
 from smgjax._types import Float, Seed
-from smgjax.weighting._kinds import as_schedule, as_share, per_objective, resampled
+from smgjax.weighting._kinds import as_rate, as_share, per_objective
+
+LONGEST_STEP = 1e30  # of the weights, and the inverse of the shortest: float32 can add up many such
 
 
 def _vanishing(count: Array) -> Array:
@@ -90,66 +92,105 @@ def smoothed(alpha: Float | optax.Schedule = _rising) -> Rule:
     return Rule(Partial(_smoothed, as_share("alpha", alpha)))
 
 
-def _projected_step(gamma: Schedule, rho: Float, seen: Evidence) -> tuple[Array, Array]:
+def _descend(weights: Array, slope: Array, sizes: Array, counts: Array) -> Array:
+    """Π(λ − `sizes` · `slope`), with a step size for each weight. Π projects onto the simplex of
+    the objectives that count, in the metric Σ λᵢ² / `sizes`ᵢ, so the sizes move no point of rest.
+
+    The result is `sizes`ᵢ · max(0, τ − levelᵢ), with the τ at which it sums to one. Only
+    differences of levels enter, which keeps a huge step, and a tiny weight, accurate.
+    """
+    sizes = jnp.where(counts, sizes.clip(1 / LONGEST_STEP, LONGEST_STEP), 0)
+    level = slope - weights / jnp.where(counts, sizes, 1)
+    above = level[:, None] - level
+    is_positive = counts & (jnp.sum(sizes * jnp.maximum(above, 0), axis=1) < 1)
+    sizes = jnp.where(is_positive, sizes, 0)
+    shares = sizes / sizes.sum()
+    moved = jnp.maximum(shares - sizes * jnp.sum(shares * above, axis=1), 0)
+    return (moved / moved.sum()).astype(weights.dtype)
+
+
+def _relative_sizes(gamma: Array, seen: Evidence) -> Array:
+    """For each weight, γ over its gradient's usual squared length. When a gradient suddenly grows,
+    its weight goes no farther than to where this step alone would put it."""
+    if seen.lengths is None:  # a running mean of the Jacobian has its usual lengths
+        return gamma / jnp.diag(seen.gram)
+    return 1 / jnp.maximum(seen.usual_lengths**2 / gamma, seen.lengths**2)
+
+
+def _ridged_step(sizes: Array, ridge: Array, seen: Evidence) -> tuple[Array, Array]:
     def update(earlier: Array) -> Array:
-        slope, step = jnp.sum(seen.gram * earlier, axis=1), gamma(seen.steps)
-        # Common shifts and the floor change nothing, and keep a huge step finite and accurate.
-        slope = slope - jnp.min(slope, where=seen.counts, initial=jnp.inf)
-        moved = (1 - step * rho) * earlier - step * slope * seen.scale * seen.scale
-        moved = jnp.where(seen.counts, moved, -jnp.inf)
-        return optax.projections.projection_simplex(jnp.maximum(moved - moved.max(), -2))
+        slope = jnp.sum(seen.gram * earlier, axis=1)
+        return _descend((1 - ridge) * earlier, slope, sizes, seen.counts)
 
     return _carry_on(update, seen)
 
 
-def _stepping(gamma: Float | optax.Schedule, rho: float) -> Partial:
+def _projected_step(gamma: Schedule, rho: Float, seen: Evidence) -> tuple[Array, Array]:
+    step = gamma(seen.steps)
+    return _ridged_step(step * seen.scale * seen.scale, step * rho, seen)
+
+
+def _relative_step(gamma: Schedule, rho: Float, seen: Evidence) -> tuple[Array, Array]:
+    step = gamma(seen.steps)
+    return _ridged_step(_relative_sizes(step, seen), step * rho, seen)
+
+
+def _stepping(gamma: Float | optax.Schedule, rho: float, relative: bool) -> Partial:
     checks.positive("rho", rho, or_zero=True)
-    if not callable(gamma):
-        checks.positive("gamma", gamma)
-    return Partial(_projected_step, as_schedule(gamma), rho)
-
-
-def _at_unit_scale(weigh: Callable[[Evidence], Weighed], seen: Evidence) -> Weighed:
-    return weigh(seen._replace(scale=jnp.ones_like(seen.scale)))
+    return Partial(_relative_step if relative else _projected_step, as_rate("gamma", gamma), rho)
 
 
 def tracked(
     beta: Float | optax.Schedule = _vanishing,
-    gamma: Float | optax.Schedule = 0.1,
-    rho: float = 0.1,
+    gamma: Float | optax.Schedule = _vanishing,
+    rho: float = 0.0,
     *,
-    relative: bool = False,
+    relative: bool = True,
 ) -> Rule:
     """Y ← (1 − β)Y + βJ; λ ← Π(λ − γ(YYᵀ + ρI)λ); step against Yᵀλ (MoCo; Fernando and others,
     2023). Π projects onto the simplex, and Y, a copy of the Jacobian, starts as the first one.
+    With the defaults, λ tends to the min-norm weights of the mean Jacobian, at any scale.
 
-    The bias goes only if β tends to 0. The default is k^−0.6 at step k = 1, 2, ... So long a mean
-    lags behind a network that Adam moves quickly, so with the default `multi_gradient` takes only
-    the weights from Y, and steps against Jᵀλ.
-
-    The ridge ρ holds the weights equal once ‖Yᵢ‖² is far below it, as in most of a network's
-    training. With `relative`, YYᵀ is first divided by its largest entry, so no scale matters.
+    Args:
+        beta: The bias goes only if β tends to 0. The default is k^−0.6 at step k = 1, 2, ... So
+            long a mean lags behind a network that Adam moves quickly, so with the default
+            `multi_gradient` takes only the weights from Y, and steps against Jᵀλ.
+        gamma: The weights' step size. The default is k^−0.6.
+        rho: A ridge, which draws λ away from the min-norm weights.
+        relative: Our departure: each weight's γ is divided by ‖Yᵢ‖², its ρ multiplied by that,
+            and Π projects in the same metric. `False` is the published step, whose γ and ρ must
+            be chosen for the gradients' length; both are usually 0.1 for a length of one.
 
     >>> import jax.numpy as jnp, smgjax
     >>> tx = smgjax.multi_gradient(smgjax.weighting.tracked(), num_objectives=2)
-    >>> tx.update(jnp.eye(2), tx.init(jnp.zeros(2)))[0].tolist()
-    [0.5, 0.5]
+    >>> state = tx.update(jnp.diag(jnp.array([1e-6, 3e-6])), tx.init(jnp.zeros(2)))[1]
+    >>> [round(weight, 3) for weight in state.weights.tolist()]
+    [0.9, 0.1]
     """
-    tracking, weigh = as_share("beta", beta), _stepping(gamma, rho)
-    weigh = Partial(_at_unit_scale, weigh) if relative else weigh
+    tracking, weigh = as_share("beta", beta), _stepping(gamma, rho, relative)
     return Rule(weigh, tracking=tracking, steps_afresh=beta is _vanishing)
 
 
-def double_sampling(gamma: Float | optax.Schedule = 0.1, rho: float = 0.1) -> Rule:
+def double_sampling(
+    gamma: Float | optax.Schedule = _vanishing, rho: float = 0.0, *, relative: bool = True
+) -> Rule:
     """λ ← Π(λ − γ(J₁J₂ᵀ + ρI)λ) for two independent batches; step against ½(J₁ + J₂)ᵀλ (MoDo; Chen
     and others, 2023). `smg` draws both; give `multi_gradient` the other as `second=`.
+    With the defaults, λ tends to the min-norm weights of the mean Jacobian, at any scale.
+
+    Args:
+        gamma: The weights' step size. The bias goes only if it tends to 0. The default is k^−0.6
+            at step k = 1, 2, ...
+        rho: A ridge, which draws λ away from the min-norm weights.
+        relative: As in `tracked`, but with each gradient's usual length in earlier steps for ‖Yᵢ‖.
 
     >>> import jax.numpy as jnp, smgjax
     >>> tx = smgjax.multi_gradient(smgjax.weighting.double_sampling())
-    >>> tx.update(jnp.eye(2), tx.init(jnp.zeros(2)), second=3 * jnp.eye(2))[0].tolist()
+    >>> update = tx.update(jnp.eye(2), tx.init(jnp.zeros(2)), second=3 * jnp.eye(2))[0]
+    >>> [round(entry, 3) for entry in update.tolist()]
     [1.0, 1.0]
     """
-    return resampled(_stepping(gamma, rho))
+    return Rule(_stepping(gamma, rho, relative), needs="second", keeps_lengths=bool(relative))
 
 
 def _upgrad(seen: Evidence) -> Array:
@@ -202,13 +243,15 @@ def pcgrad(key: Array | None = None) -> Rule:
     return Rule(Partial(_pcgrad, random.seed(key)))
 
 
-def _preference(ratio: Array, seen: Evidence) -> Array:
+def _towards_ratio(ratio: Array, seen: Evidence) -> Array:
     factor = per_objective("ratio", ratio.min() / ratio, seen)
     gram, level = seen.gram * factor * factor[:, None], seen.value * factor
     top = jnp.maximum(jnp.diag(gram).max(), 1e-30)
-    slack = jnp.where(level < level.max(), (level.max() - level) / seen.scale**2 / top, 0)
+    gap = jnp.where(level < level.max(), (level.max() - level) / abs(level.max()), 0)
+    # Scaling the weights to sum to one lengthens the step, by about as much as it did the last.
+    stretch = jnp.sum(seen.previous / factor)
     # The constraint Σλ = 1 is a penalty here. That leaves the points of rest where they are.
-    weights = factor * qp.nonnegative_qp(gram / top + 1, 1 - jnp.minimum(slack, 2))
+    weights = factor * qp.nonnegative_qp(gram / top + 1, 1 - 2 * jnp.minimum(gap / stretch, 1))
     return weights / weights.sum()
 
 
@@ -216,8 +259,10 @@ def preference(ratio: Sequence[float] | ArrayLike) -> Rule:
     """Steer to the Pareto point whose losses are in this ratio, on a concave front too.
 
     Each step solves the linearised problem min maxᵢ fᵢ / rᵢ, so the objectives must be positive.
-    If no point has the ratio, it ends at the nearest end of the front. `smg` evaluates the
-    objectives at every step for it; give `multi_gradient` the losses as `value=`.
+    It is solved for a step of half Polyak's, maxᵢ fᵢ / (2 maxᵢ ‖gᵢ‖²) after that division by r, so
+    the losses' scale does not matter. If no point has the ratio, it ends at the nearest end of the
+    front. `smg` evaluates the objectives at every step for it; give `multi_gradient` the losses as
+    `value=`.
 
     >>> import jax.numpy as jnp, smgjax
     >>> tx = smgjax.multi_gradient(smgjax.weighting.preference([1, 3]))
@@ -226,4 +271,4 @@ def preference(ratio: Sequence[float] | ArrayLike) -> Rule:
     """
     ratio = jnp.asarray(ratio, float)
     checks.positive("ratio", ratio)
-    return Rule(Partial(_preference, ratio), needs="value")
+    return Rule(Partial(_towards_ratio, ratio), needs="value")

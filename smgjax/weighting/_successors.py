@@ -1,9 +1,10 @@
-"""Five methods that followed Liu and Vicente's paper, each from the public parts of `weighting`.
+"""Five methods that followed Liu and Vicente's paper, each built on the rules of `_rules.py`.
 
 A `Partial` binds a method's numbers to its function. A closure of yours would serve as well.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +14,22 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from smgjax._maths import checks
-from smgjax._maths.rule import Evidence, Rule
+from smgjax._maths.rule import Evidence, Rule, Schedule
 from smgjax._types import Float, Int, PyTree
-from smgjax.weighting._kinds import checked, one_pass, per_objective, resampled
-from smgjax.weighting._rules import min_norm, smoothed
+from smgjax.weighting._kinds import as_rate, checked, one_pass, per_objective, resampled
+from smgjax.weighting._rules import (
+    _carry_on,
+    _descend,
+    _relative_sizes,
+    _vanishing,
+    min_norm,
+    smoothed,
+)
 
 BISECTIONS = 24  # of CAGrad's log t: float32's precision, over a range of many decades
 # At a Pareto-stationary point CAGrad's t is infinite. It ends where t times the shortest gradient
 # is so many times the ball's radius: the step's error is the inverse, and rounding's grows with it.
 FARTHEST = 1e3
-LOSS_EPSILON = 1e-8  # FAMO's authors add this to each loss, so that a zero has a logarithm
 
 
 def _cagrad(c: Float, seen: Evidence) -> Array:
@@ -65,34 +72,37 @@ def cagrad(c: Float = 0.5) -> Rule:
     return checked(Partial(_cagrad, c))
 
 
-def _sdmgrad(
-    pull: Float, target: Array | None, gamma: Float, inner: Int, seen: Evidence
+def _pulled_step(
+    pull: Float, target: Array | None, gamma: Schedule, inner: Int, seen: Evidence
 ) -> tuple[Array, Array]:
-    m = len(seen.gram)
-    target = jnp.full_like(seen.previous, 1 / m) if target is None else target / target.sum()
-    towards = pull * per_objective("target", target, seen)
+    target = jnp.ones_like(seen.previous) if target is None else target
+    target = jnp.where(seen.counts, per_objective("target", target, seen), 0)
+    towards = pull * target / jnp.where(target.any(), target.sum(), 1)
+    sizes = _relative_sizes(gamma(seen.steps), seen)
 
     def improve(_: Array, w: Array) -> Array:
-        moved = w - gamma * seen.gram @ (w + towards)
-        return optax.projections.projection_simplex(moved).astype(w.dtype)
+        return _descend(w, jnp.sum(seen.gram * (w + towards), axis=1), sizes, seen.counts)
 
-    w = lax.fori_loop(0, inner, improve, seen.previous)
-    return (w + towards) / (1 + pull), w
+    w, carried = _carry_on(partial(lax.fori_loop, 0, inner, improve), seen)
+    return (w + towards) / (1 + towards.sum()), carried
 
 
 def sdmgrad(
     pull: Float = 0.3,
     target: Sequence[float] | ArrayLike | None = None,
-    gamma: Float = 0.1,
+    gamma: Float | optax.Schedule = _vanishing,
     inner: int = 1,
 ) -> Rule:
     """w ← Π(w − γJ₁J₂ᵀ(w + λw̃)); step against J₃ᵀ(w + λw̃) / (1 + λ), for three independent batches
     (SDMGrad; Xiao, Ban and Ji, 2023). Give `multi_gradient` the others as `second=` and `third=`.
 
+    The authors' code divides J₁J₂ᵀ by a scale from the same two batches, which biases w. We take
+    the step of `double_sampling`, which is relative to the gradients' lengths in earlier steps.
+
     Args:
         pull: λ. Zero aims at the min-norm weights, and a large one at the weighted sum `target`.
         target: The weights w̃. Default: equal.
-        gamma: The weights' step size, in units of the longest gradient's square.
+        gamma: The weights' step size, or a schedule. The default is k^−0.6 at step k = 1, 2, ...
         inner: The steps of w on each pair of batches.
 
     >>> import jax.numpy as jnp, smgjax
@@ -103,12 +113,11 @@ def sdmgrad(
     [2.0, 2.0]
     """
     checks.positive("pull", pull, or_zero=True)
-    checks.positive("gamma", gamma)
     if target is not None:
         checks.positive("target", target := jnp.asarray(target, float), or_zero=True)
         checks.positive("The sum of target", target.sum())
     inner = checks.whole("inner", inner)
-    return resampled(Partial(_sdmgrad, pull, target, gamma, inner), batches=3)
+    return resampled(Partial(_pulled_step, pull, target, as_rate("gamma", gamma), inner), batches=3)
 
 
 def _famo_init(weights: Array) -> tuple[Array, optax.OptState]:
@@ -119,13 +128,14 @@ def _famo_init(weights: Array) -> tuple[Array, optax.OptState]:
 def _above(floor: Array, losses: Array) -> Array:
     if floor.shape not in ((), losses.shape):
         raise ValueError(f"floor needs one number, or one for each of {len(losses)} objectives.")
-    return jnp.where(losses < floor, jnp.nan, losses - floor.astype(losses.dtype) + LOSS_EPSILON)
+    return jnp.where(losses < floor, jnp.nan, losses - floor.astype(losses.dtype))
 
 
 def _famo(floor: Array, seen: Evidence) -> tuple[Array, PyTree]:
-    weights = jax.nn.softmax(seen.previous[0]) / _above(floor, seen.value)
-    is_left_out = (seen.value == floor) & (seen.value > floor).any()  # or it would take everything
-    weights = jnp.where(is_left_out, 0, weights)
+    losses = _above(floor, seen.value)
+    losses = jnp.where((losses == 0).all(), 1, losses)
+    # A loss at its floor is left out, or it would take everything.
+    weights = jnp.where(losses == 0, 0, jax.nn.softmax(seen.previous[0]) / losses)
     return weights / weights.sum(), seen.previous
 
 
@@ -137,7 +147,8 @@ def _famo_learn(
     before: Array,
     after: Array,
 ) -> tuple[Array, optax.OptState]:
-    (logits, adam), falls = memory, jnp.log(_above(floor, before) / _above(floor, after))
+    (logits, adam), before, after = memory, _above(floor, before), _above(floor, after)
+    falls = jnp.where(jnp.minimum(before, after) == 0, 0, jnp.log(before / after))
     slope = jax.grad(lambda logits: jax.nn.softmax(logits) @ falls)(logits) + decay * logits
     step, adam = optax.scale_by_adam().update(slope, adam)
     return logits - rate * step, adam
@@ -147,7 +158,8 @@ def famo(
     rate: Float = 0.025, decay: Float = 1e-3, floor: Sequence[float] | ArrayLike = 0.0
 ) -> Rule:
     """Weights in proportion to softmax(ξ)ᵢ / fᵢ, where Adam moves ξ so that every loss falls by
-    the same share (FAMO; Liu, Feng, Stone and Liu, 2023). It is a rule of `one_pass`.
+    the same share (FAMO; Liu, Feng, Stone and Liu, 2023). It is a rule of `one_pass`. The authors
+    add 1e-8 to each loss; we do not, so that the losses' scale does not matter.
 
     Args:
         rate, decay: Adam's step size, and the weight decay of ξ.

@@ -168,11 +168,7 @@ def test_gradients_of_any_size_give_a_step(name, scale):
         weights, heads = (np.asarray(state.weights) + 0.1) / 1.3, (2 * MATRIX + OTHER) / 3
         expected = np.r_[weights @ MATRIX[:, :7], heads[:, 7:].sum(axis=0)]
     np.testing.assert_allclose(update / scale, expected, atol=1e-5)
-    if name in ("tracked", "double_sampling"):  # no step in the weights, or one to a vertex
-        slope = (MATRIX[:, :7] @ (MATRIX if name == "tracked" else OTHER)[:, :7].T).sum(axis=1)
-        weights = np.full(3, 1 / 3) if scale < 1 else np.eye(3)[slope.argmin()]
-    else:
-        weights = shortest(MATRIX[:, :7]) if name == "min_norm" else step(MATRIX, first)[1].weights
+    weights = shortest(MATRIX[:, :7]) if name == "min_norm" else step(MATRIX, first)[1].weights
     np.testing.assert_allclose(state.weights, weights, atol=1e-5)
 
 

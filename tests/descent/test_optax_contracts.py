@@ -151,7 +151,7 @@ def test_a_task_that_some_batches_lack_keeps_its_weight_on_the_others(name):
 
 def test_by_default_tracked_weighs_by_the_mean_and_steps_along_the_fresh_gradients():
     jacobians = np.random.default_rng(0).normal(size=(5, 2, 4)).astype(np.float32)
-    tx = multi_gradient(weighting.tracked(), num_objectives=2)
+    tx = multi_gradient(weighting.tracked(gamma=0.1, rho=0.1, relative=False), num_objectives=2)
     state, mean, weights = tx.init(jnp.zeros(4)), 0, np.full(2, 0.5)
     for k, jacobian in enumerate(jacobians, 1):
         mean = mean + k**-0.6 * (jacobian - mean)

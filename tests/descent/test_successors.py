@@ -53,17 +53,32 @@ def test_cagrad_ends_at_the_least_mean_and_not_at_the_first_pareto_point():
     np.testing.assert_allclose(run.x, 0.5, atol=1e-3)
 
 
-def test_sdmgrad_against_torchjd():
+def test_sdmgrad_steps_as_in_torchjd_on_gradients_of_length_one():
     jd, torch = pytest.importorskip("torchjd.aggregation"), pytest.importorskip("torch")
-    first, noise, third = RNG.normal(size=(3, 12, 3, 8)).astype(np.float32)
-    second, target, expected = first + 0.3 * noise, np.float32([0.2, 0.3, 0.5]), []
-    theirs = jd.SDMGradWeighting(momentum=0.0, n_iter=3, pref_vector=torch.from_numpy(target))
-    for a, b, c in zip(first, second, third, strict=True):
-        longest = np.max(np.linalg.norm(a, axis=1) + np.linalg.norm(b, axis=1)) / 2
-        theirs.lr = float(0.2 * np.sqrt(np.diag(a @ b.T)).mean() ** 2 / longest**2)  # our units
-        expected.append(theirs(torch.from_numpy(a @ b.T)).numpy() @ c)
-    found = updates(weighting.sdmgrad(0.3, target, 0.2, 3), first, second=second, third=third)
-    np.testing.assert_allclose(found, expected, atol=1e-5)
+    first, third = np.random.default_rng(0).normal(size=(2, 12, 3, 8)).astype(np.float32)
+    first, target = first / np.linalg.norm(first, axis=2, keepdims=True), np.float32([2, 3, 5]) / 10
+    theirs = jd.SDMGradWeighting(0.2, 0.0, 3, pref_vector=torch.from_numpy(target))
+    expected = [theirs(torch.from_numpy(a @ a.T)).numpy() for a in first]
+    found = updates(weighting.sdmgrad(0.3, target, 0.2, 3), first, second=first, third=third)
+    np.testing.assert_allclose(found, np.einsum("km,kmn->kn", expected, third), atol=1e-5)
+
+
+@pytest.mark.optimised
+def test_sdmgrad_finds_from_noisy_batches_the_weights_that_torchjd_finds_from_their_mean():
+    jd, torch = pytest.importorskip("torchjd.aggregation"), pytest.importorskip("torch")
+    mean, spread = np.float32([[1, 0], [-1, 0.5]]), np.float32([[2], [0.2]])
+    expected = jd.SDMGradWeighting(0.1, n_iter=200)(torch.from_numpy(mean @ mean.T))
+    first, second = mean + spread * np.random.default_rng(0).normal(size=(2, 40_000, 2, 2))
+    third = np.broadcast_to(np.eye(2), first.shape)  # so that each update is the weights
+    first, second, third = np.float32([first, second, third])
+    found = updates(weighting.sdmgrad(), first, second=second, third=third)
+    np.testing.assert_allclose(found[10_000:].mean(axis=0), expected.numpy(), atol=0.02)
+
+
+def test_sdmgrad_gives_a_zero_gradient_neither_weight_nor_pull():
+    jacobians = np.float32([np.diag([1, 0, 2])] * 200)
+    found = updates(weighting.sdmgrad(), jacobians, second=jacobians, third=jacobians)
+    np.testing.assert_allclose(found[-1], [0.8, 0, 0.4], atol=1e-4)
 
 
 def skewed(x, key):
@@ -74,7 +89,7 @@ def test_sdmgrad_steps_along_a_batch_that_its_weights_have_not_seen():
     rule, problem = weighting.sdmgrad(0.0, gamma=10.0), Problem.from_sampler(skewed, 0.0)
     algorithm = algorithms.smg(problem, weighting=rule)
     info = jax.vmap(lambda key: algorithm.step(algorithm.init(key))[1])(jax.random.split(KEY, 9000))
-    assert info.weights.std() > 0.3 and abs(info.direction.mean()) < 4 * np.sqrt(3 / 9000)
+    assert info.weights.std() > 0.25 and abs(info.direction.mean()) < 4 * np.sqrt(3 / 9000)
 
 
 def scaled_bowls(x, xp=jnp):

@@ -123,14 +123,12 @@ def test_bad_input(extra, message):
         tx.update(None, tx.init(PARAMS), PARAMS, **extra)
 
 
-@pytest.mark.parametrize(("relative", "square"), [(False, 1.0), (True, 9e-4)])
-def test_tracked_ends_at_the_min_norm_weights_of_a_gramian_with_a_ridge(relative, square):
-    """Which for short gradients are equal, unless the ridge is relative."""
-    tx = multi_gradient(weighting.tracked(relative=relative), num_objectives=2)
+def test_the_published_tracked_ends_at_the_min_norm_weights_of_a_gramian_with_a_ridge():
+    tx = multi_gradient(weighting.tracked(gamma=0.1, rho=0.1, relative=False), num_objectives=2)
     jacobian = jnp.diag(jnp.array([0.01, 0.03]))
     step = lambda state, _: (tx.update(jacobian, state)[1], None)  # noqa: E731
     state = jax.lax.scan(step, tx.init(jnp.zeros(2)), length=2000)[0]
-    inverse = 1 / (np.array([1e-4, 9e-4]) + 0.1 * square)
+    inverse = 1 / (np.array([1e-4, 9e-4]) + 0.1)
     np.testing.assert_allclose(state.weights, inverse / inverse.sum(), atol=1e-4)
 
 
