@@ -172,6 +172,16 @@ def test_a_gradient_beyond_the_others_hull_comes_to_no_weight(name):
     np.testing.assert_allclose(weights, [0.8, 0.2, 0], atol=0.01)
 
 
+@pytest.mark.parametrize("name", UNBIASED)
+def test_no_step_of_the_weights_overshoots_among_many_parallel_gradients(name):
+    """On one exact Jacobian, each update is then no longer than the last."""
+    jacobian = np.random.default_rng(0).normal(size=(40, 50)).astype("f") / 10
+    jacobian[:, 0] += 3 * (-1) ** np.arange(40)
+    same = np.stack([jacobian] * 50)
+    lengths = np.linalg.norm(updates(UNBIASED[name], same, second=same, third=same), axis=1)
+    assert np.diff(lengths).max() < 1e-5 and lengths[-1] < lengths[0]
+
+
 @pytest.mark.optimised
 def test_the_gramian_of_independent_batches_is_unbiased_on_its_own_scale():
     """A scale from the same batches would shrink the noisy gradient's entry against the other's."""

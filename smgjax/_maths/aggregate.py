@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from smgjax._maths import qp
@@ -28,8 +29,12 @@ def _gramian(jacobian: PyTree, second: PyTree, normalize: bool) -> tuple[Array, 
     if second is None:
         gram, lengths = qp.unit_gramian(jacobian)
     else:
-        lengths = (qp.lengths(jacobian) + qp.lengths(second)) / 2
+        own = qp.lengths(jacobian), qp.lengths(second)
+        lengths = (own[0] + own[1]) / 2
         gram = qp.scaled_products(jacobian, second, lengths)
+        if normalize:  # each batch by its own lengths, so that the two stay independent
+            left, right = (lengths * _factors(each, normalize) for each in own)
+            gram, lengths = gram * left[:, None] * right, jnp.sign(lengths)
     scale = jnp.where(lengths.max() > 0, lengths.max(), 1)
     if normalize:
         return gram, jnp.ones_like(scale), lengths
@@ -75,11 +80,6 @@ def _counts(lengths: Array, for_optimizer: bool) -> Array:
 
 def _factors(lengths: Array, normalize: bool) -> Float:
     return jnp.where(lengths > 0, 1 / lengths, 0) if normalize else 1
-
-
-def _normalized(jacobian: PyTree) -> PyTree:
-    factors = jnp.asarray(_factors(qp.lengths(jacobian), normalize=True))
-    return jax.tree.map(lambda a: jax.vmap(jnp.multiply)(qp.wide(a), factors), jacobian)
 
 
 def _on_earlier_scale(seen: Evidence, lengths: Array, kept: Array) -> tuple[Evidence, Array]:
@@ -177,9 +177,6 @@ def aggregate(
         gradient = partial(qp.combine, jacobian=jacobian)
         passes = gradient, lambda: jacobian
         return from_passes(rule, state, value, *passes, for_optimizer=for_optimizer)
-    if normalize and second is not None:  # each batch by its own lengths, to stay independent
-        each = [_normalized(j) for j in (jacobian, second, third) if j is not None]
-        return aggregate(rule, state, *each, for_optimizer=for_optimizer)
     tracked, fresh = None, jacobian
     if rule.tracking is not None:
         rate = jnp.where(state.steps == 0, 1, rule.tracking(state.steps))
@@ -190,15 +187,11 @@ def aggregate(
         )
     # With every use of a leaf reading one matrix, XLA lays it out once and not once for each.
     shaped = jacobian
-    jacobian, second = _as_rows((jacobian, second))
+    jacobian, second, third = _as_rows((jacobian, second, third))
     if is_branchless and second is None:
         gram, scale, lengths = _branchless_gramian(jacobian)
     else:
         gram, scale, lengths = _gramian(jacobian, second, normalize)
-    if third is not None:
-        jacobian = _as_rows(third)
-    elif second is not None:
-        jacobian = jax.tree.map(lambda a, b: (qp.wide(a) + qp.wide(b)) / 2, jacobian, second)
     sound = _all_finite((gram, lengths, value, third))
     # A running mean only fades, so it is the fresh gradient that tells whether one is zero.
     fresh_lengths = qp.lengths(fresh) if for_optimizer and rule.tracking is not None else lengths
@@ -208,10 +201,13 @@ def aggregate(
         seen, tracked = _on_earlier_scale(seen, lengths, state.tracked)
     weights, carried = _weigh(rule, seen)
     weights = weights.astype(state.weights.dtype)
-    if for_optimizer and rule.steps_afresh:
-        jacobian, lengths = _as_rows(fresh), fresh_lengths
-    factor = _factors(lengths, normalize)
-    sound &= jnp.isfinite(weights * factor).all()
-    direction = qp.combine(weights * factor, jacobian)
+    along = [(jacobian, lengths)]  # the step is along the mean of these Jacobians
+    if second is not None:
+        along = [(j, qp.lengths(j)) for j in ([jacobian, second] if third is None else [third])]
+    elif for_optimizer and rule.steps_afresh:
+        along = [(_as_rows(fresh), fresh_lengths)]
+    shares = [weights * _factors(own, normalize) / len(along) for _, own in along]
+    sound &= _all_finite(shares)
+    direction = reduce(optax.tree.add, map(qp.combine, shares, [j for j, _ in along]))
     direction = jax.tree.map(lambda row, a: row.reshape(a.shape[1:]), direction, shaped)
     return MultiGradient(direction, weights, RuleMemory(carried, state.steps + 1, tracked), sound)

@@ -110,11 +110,14 @@ def _descend(weights: Array, slope: Array, sizes: Array, counts: Array) -> Array
 
 
 def _relative_sizes(gamma: Array, seen: Evidence) -> Array:
-    """For each weight, γ over its gradient's usual squared length. When a gradient suddenly grows,
-    its weight goes no farther than to where this step alone would put it."""
-    if seen.lengths is None:  # a running mean of the Jacobian has its usual lengths
-        return gamma / jnp.diag(seen.gram)
-    return 1 / jnp.maximum(seen.usual_lengths**2 / gamma, seen.lengths**2)
+    """For each weight, γ over its gradient's usual squared length; but at most the inverse of
+    Gershgorin's bound on this step's curvature. So no step overshoots, be it that a gradient
+    suddenly grows or that many are parallel. As γ falls, that limit ceases to bind."""
+    lengths, usual = seen.lengths, seen.usual_lengths
+    if lengths is None:  # the Jacobian is a running mean already
+        lengths = usual = jnp.sqrt(jnp.diag(seen.gram))
+    projections = jnp.sum(abs(seen.gram) / jnp.where(lengths > 0, lengths, 1), axis=1)
+    return 1 / jnp.maximum(usual**2 / gamma, lengths * jnp.maximum(projections, lengths))
 
 
 def _ridged_step(sizes: Array, ridge: Array, seen: Evidence) -> tuple[Array, Array]:

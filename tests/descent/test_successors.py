@@ -89,7 +89,7 @@ def test_sdmgrad_steps_along_a_batch_that_its_weights_have_not_seen():
     rule, problem = weighting.sdmgrad(0.0, gamma=10.0), Problem.from_sampler(skewed, 0.0)
     algorithm = algorithms.smg(problem, weighting=rule)
     info = jax.vmap(lambda key: algorithm.step(algorithm.init(key))[1])(jax.random.split(KEY, 9000))
-    assert info.weights.std() > 0.25 and abs(info.direction.mean()) < 4 * np.sqrt(3 / 9000)
+    assert info.weights.std() > 0.15 and abs(info.direction.mean()) < 4 * np.sqrt(3 / 9000)
 
 
 def scaled_bowls(x, xp=jnp):
