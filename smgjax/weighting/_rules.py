@@ -262,7 +262,7 @@ def preference(ratio: Sequence[float] | ArrayLike) -> Rule:
     """Steer to the Pareto point whose losses are in this ratio, on a concave front too.
 
     Each step solves the linearised problem min maxᵢ fᵢ / rᵢ, so the objectives must be positive.
-    It is solved for a step of half Polyak's, maxᵢ fᵢ / (2 maxᵢ ‖gᵢ‖²) after that division by r, so
+    It is solved for half of Polyak's step, f / ‖g‖² with the worst loss and longest gradient, so
     the losses' scale does not matter. If no point has the ratio, it ends at the nearest end of the
     front. `smg` evaluates the objectives at every step for it; give `multi_gradient` the losses as
     `value=`.
