@@ -441,7 +441,7 @@ def in_terms_of(evaluator: Evaluator, front: Front) -> Front:
 
 
 def _is_blurred(front: Front) -> bool:
-    f, mask = np.asarray(front.f), np.asarray(front.mask)
+    f, mask = jax.device_get((front.f, front.mask))
     return bool(mask.any() and rounding.is_blurred(f, mask, rounding.last_place(f, mask)))
 
 

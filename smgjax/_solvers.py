@@ -311,7 +311,7 @@ def pareto_front(
     >>> smgjax.metrics.igd(front, smgjax.problems.true_front("ZDT3")) < 5e-4, front.message
     (True, 'Converged.')
     """
-    factory = partial(algorithms.adaptive, capacity=capacity, **options)
+    factory: Any = partial(algorithms.adaptive, capacity=capacity, **options)
     algorithm = factory(problem)
     if _sizes.is_too_large(algorithm.method) and _for_sets.refusal(problem) is None:
         warnings.warn(

@@ -40,12 +40,12 @@ NO_PROBLEM = (
 
 
 class Selection(NamedTuple):
-    """Row `index` of a front with the minimised values `f`, and how it was chosen."""
+    """One `row` of a front with the minimised values `f`, and how it was chosen."""
 
     problem: Problem | None
     f: Array
     mask: Array
-    index: Array
+    row: Array
     rule: Rule
     span: Array
 
@@ -54,9 +54,9 @@ def _binding(chosen: Selection, limits: Array) -> Array:
     """For each limit, whether it alone rules out a better point next to the chosen one."""
     f, m = chosen.f, len(limits)
     spacing = chosen.mask.sum() ** (-1 / max(m - 1, 1))
-    is_next = (abs(f - f[chosen.index]) / chosen.span).max(axis=1) <= NEIGHBOURS * spacing
+    is_next = (abs(f - f[chosen.row]) / chosen.span).max(axis=1) <= NEIGHBOURS * spacing
     scores, is_beyond = chosen.rule.scores(f), f > limits
-    is_rival = chosen.mask & is_next & (scores < scores[chosen.index]) & (is_beyond.sum(1) == 1)
+    is_rival = chosen.mask & is_next & (scores < scores[chosen.row]) & (is_beyond.sum(1) == 1)
     return (is_beyond & is_rival[:, None]).any(axis=0)
 
 
@@ -105,7 +105,7 @@ def of_values(values: Array, limits: Array, x: PyTree, chosen: Selection, may_bi
         return result, derivatives.where_known(is_known, slope, NOT_HELD)
 
     if is_withheld:
-        x = jax.tree.map(lambda a: jnp.asarray(a)[chosen.index], x.held)
+        x = jax.tree.map(lambda a: jnp.asarray(a)[chosen.row], x.held)
     return selected(values, jnp.asarray(limits), variables.held(x), derivatives.held(chosen))
 
 

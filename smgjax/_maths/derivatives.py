@@ -5,7 +5,7 @@ hold a solver, with `jax.lax.stop_gradient` on what goes in or on what comes out
 """
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NoReturn, TypeVar
 
 import jax
@@ -94,7 +94,7 @@ def _depending_jvp(
     result = _depending(message, *primals)
     if not moving:
         return result, tangents[0]
-    total = sum(each.astype(result.dtype) for each in moving)
+    total = reduce(jnp.add, (each.astype(result.dtype) for each in moving))
     return result, jnp.broadcast_to(undefined(total, message), result.shape)
 
 

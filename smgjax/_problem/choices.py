@@ -28,8 +28,8 @@ AnyArray = Array | np.ndarray  # NumPy does the work unless something is traced
 class _Steps:
     """A `range` whose numbers are arrays."""
 
-    start: Array
-    step: Array
+    start: Any
+    step: Any
     count: int = field(metadata={"static": True})
 
     def __len__(self) -> int:
@@ -93,7 +93,7 @@ class Choices(NamedTuple):
         def of(each: Catalogue) -> Catalogue:
             if isinstance(given := each.values, range):
                 step = given.step if len(given) > 1 else 1  # or it might not fit in 32 bits
-                values: Any = _Steps(*np.array([given.start, step], np.int32), len(given))
+                values: Any = _Steps(np.int32(given.start), np.int32(step), len(given))
             else:
                 values = np.array(given, dtype)
             return each._replace(values=jax.device_put(values), labels=each.labels and ("",))

@@ -154,7 +154,8 @@ def test_designs_that_only_luck_finds_are_not_called_converged():
         maximize=[0, 1],
         choices={i: [0, 1] for i in range(18)},
     )
-    assert pareto_front(problem, KEY, 100).status == Status.MAYBE_LOCAL
+    with pytest.warns(RuntimeWarning, match="may be a local one"):
+        assert pareto_front(problem, KEY, 100).status == Status.MAYBE_LOCAL
 
 
 def gears(x):
@@ -247,8 +248,8 @@ def test_flags_are_booleans_and_no_number_bounds_a_flag_or_a_name(tmp_path):
         [70, "gold", True],
     ]
     for use in (front.evaluate, lambda other: pareto_front(other, KEY, starts=front)):
-        with pytest.raises(ValueError, match="in the same order"):
-            use(problem(["gold", "tin"]))
+        with pytest.raises(ValueError, match="the same names"):
+            use(problem(["lead", "tin"]))
     with pytest.raises(ValueError, match="2.5, which is not among its choices"):
         problem(["tin"]).value({"rib": False, "n": 2.5, "metal": "tin"})
 

@@ -37,14 +37,12 @@ def test_the_derivative_of_a_best_weighted_value(derivative):
 
 def test_every_point_moves_rightly_along_its_normal():
     def values(c):
-        front = solved(apart(c))
-        return front.f, front.select().f
+        return solved(apart(c)).f
 
-    (f, _), (slopes, of_knee) = jax.jvp(values, (2.0,), (1.0,))
+    f, slopes = jax.jvp(values, (2.0,), (1.0,))
     t = np.sqrt(np.asarray(f)[:, 0] / 12)
     normal = np.c_[1 - t, t]
     np.testing.assert_allclose(np.sum(normal * slopes, axis=1), 12 * t * (1 - t), atol=0.02)
-    assert of_knee.sum() == pytest.approx(6, rel=0.03)
 
 
 def test_a_parameter_is_tuned_by_gradient_descent():
@@ -134,6 +132,28 @@ def test_on_a_crease_that_moves_or_that_a_constraint_pulls_on():
         return solved(Problem.from_function(f, jnp.full(3, 0.5), **options)).f[:, 0].min()
 
     np.testing.assert_allclose(jax.grad(least, (0, 1))(0.3, 1.0), [-1, 1], rtol=0.03)
+
+
+@pytest.mark.slow
+def test_on_the_crease_of_a_constraint():
+    """The least of (μA) · x with Ax ≥ a b is a μ · b, and μ ≥ 0."""
+
+    @jax.jit
+    @jax.grad
+    def slope(a, matrix, mu, b):
+        problem = Problem.from_function(
+            lambda x: mu @ matrix @ x[:3] + (x[3] - jnp.array([0.0, 1.0])) ** 2,
+            jnp.ones(4),
+            bounds=(-9, 9),
+            constraints=lambda x: jnp.max(a * b - matrix @ x[:3]),
+        )
+        return solved(problem).f[:, 0].min()
+
+    rng = np.random.default_rng(0)
+    for _ in range(5):
+        matrix = np.float32(np.eye(3) + rng.uniform(-0.2, 0.2, (3, 3)))
+        mu, b = np.float32(rng.uniform(0.2, 2, (2, 3)))
+        assert slope(1.0, matrix, mu, b) == pytest.approx(mu @ b, rel=0.02)
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """The scan that tells a front which may be local from one that is not."""
 
+from contextlib import nullcontext
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +39,9 @@ def rippled(depths):
     ("rugged", "status"), [(0, Status.CONVERGED), (2, Status.CONVERGED), (7, Status.MAYBE_LOCAL)]
 )
 def test_the_status_is_in_doubt_when_there_are_too_many_basins_to_try(rugged, status, tmp_path):
-    front = pareto_front(rippled(np.arange(7) < rugged), jax.random.fold_in(KEY, 1), 100)
+    warns = pytest.warns(RuntimeWarning, match="may be a local one")
+    with warns if status == Status.MAYBE_LOCAL else nullcontext():
+        front = pareto_front(rippled(np.arange(7) < rugged), jax.random.fold_in(KEY, 1), 100)
     front.save(tmp_path / "front.npz")
     assert front.status == status == Front.load(tmp_path / "front.npz").status
     assert ("may be a local one" in front.message) == (status == Status.MAYBE_LOCAL)
