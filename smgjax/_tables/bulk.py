@@ -4,6 +4,7 @@ The usual spellings are read by Arrow. Any other goes through `cells`, once for 
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,7 @@ class Numbers(NamedTuple):
             value in both, and one that neither fits has NaN. They may be one array.
         missing: Which cells are empty, or a mark such as `NA`.
         bound: Which are top or bottom codes, such as `15+`.
+        signs: Each number's place in `cells.SIGNS`, counted from 1, or 0 if it has no such sign.
         proofs: The decimal marks that some cell proves, each with such a cell: 1,5 proves the
             comma, and 1,500 nothing.
     """
@@ -40,15 +42,15 @@ class Numbers(NamedTuple):
     comma: np.ndarray
     missing: np.ndarray
     bound: np.ndarray
+    signs: np.ndarray
     proofs: dict[str, str]
 
     def take(self, rows: np.ndarray) -> "Numbers":
         """Some of the cells, with the proofs of all."""
         point = self.point[rows]
         comma = point if self.comma is self.point else self.comma[rows]
-        return Numbers(
-            point, comma, _take(self.missing, rows), _take(self.bound, rows), self.proofs
-        )
+        missing, bound, signs = (_take(own, rows) for own in (self.missing, self.bound, self.signs))
+        return Numbers(point, comma, missing, bound, signs, self.proofs)
 
     def unclear(self) -> np.ndarray:
         """Which cells have a value that depends on the decimal mark."""
@@ -57,14 +59,14 @@ class Numbers(NamedTuple):
         return (self.point < self.comma) | (self.point > self.comma)
 
 
-def _take(mask: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    return mask[rows] if mask.any() else np.zeros(len(rows), bool)
+def _take(flags: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return flags[rows] if flags.any() else np.zeros(len(rows), flags.dtype)
 
 
 def numbers(texts: pa.ChunkedArray) -> Numbers:
     """The numbers in these cells."""
     point, missing, bound = np.empty(len(texts)), *np.zeros((2, len(texts)), bool)
-    comma, proofs = point, dict[str, str]()
+    comma, signs, proofs = point, np.zeros(len(texts), np.uint8), dict[str, str]()
     for start in range(0, len(texts), _PIECE):
         part = slice(start, start + _PIECE)
         found = _numbers(pa.concat_arrays(texts[part].chunks), proofs)
@@ -73,7 +75,9 @@ def numbers(texts: pa.ChunkedArray) -> Numbers:
         point[part], missing[part], bound[part] = found.point, found.missing, found.bound
         if comma is not point:
             comma[part] = found.comma
-    return Numbers(point, comma, missing, bound, proofs)
+        if found.signs.any():  # zeros that are never written take no memory
+            signs[part] = found.signs
+    return Numbers(point, comma, missing, bound, signs, proofs)
 
 
 def _numbers(texts: pa.Array, proofs: dict[str, str]) -> Numbers:
@@ -81,6 +85,7 @@ def _numbers(texts: pa.Array, proofs: dict[str, str]) -> Numbers:
         texts = pc.ascii_trim(texts, " ")
     point, comma = _plain(texts, proofs)
     missing, bound = np.zeros((2, len(texts)), bool)
+    signs = np.zeros(len(texts), np.uint8)
     rest = np.flatnonzero(~(np.abs(point) < cells.LARGEST))
     if len(rest):
         others = texts.take(rest)
@@ -93,8 +98,8 @@ def _numbers(texts: pa.Array, proofs: dict[str, str]) -> Numbers:
         found = _unusual(encoded.dictionary, proofs).take(encoded.indices.to_numpy())
         if comma is point and found.unclear().any():
             comma = point.copy()
-        point[rest], comma[rest], missing[rest], bound[rest] = found[:-1]
-    return Numbers(point, comma, missing, bound, proofs)
+        point[rest], comma[rest], missing[rest], bound[rest], signs[rest] = found[:-1]
+    return Numbers(point, comma, missing, bound, signs, proofs)
 
 
 def _bytes(texts: pa.Array) -> tuple[np.ndarray, np.ndarray]:
@@ -186,7 +191,16 @@ def _unusual(texts: pa.Array, proofs: dict[str, str]) -> Numbers:
             point[i], comma[i], bound[i] = values[fitting[0]], values[fitting[-1]], bare != text
         if len(fitting) == 1:
             proofs.setdefault(fitting[0], text)
-    return Numbers(point, comma, missing, bound, proofs)
+    return Numbers(point, comma, missing, bound, _signs(texts) * ~np.isnan(point), proofs)
+
+
+def _signs(texts: pa.Array) -> np.ndarray:
+    """`Numbers.signs`, whether or not the cells are numbers."""
+    signs = np.zeros(len(texts), np.uint8)
+    for place, sign in enumerate(cells.SIGNS, 1):
+        either_width = {"$": "[$＄]", "%": "[%％]"}.get(sign, sign)
+        signs[np.asarray(pc.match_substring_regex(texts, either_width))] = place
+    return signs
 
 
 def _is_missing(texts: pa.Array) -> np.ndarray:
@@ -195,12 +209,12 @@ def _is_missing(texts: pa.Array) -> np.ndarray:
     return np.asarray(pc.is_in(bare, pa.array(list(cells.MISSING))))
 
 
-def keys(texts: pa.Array) -> pa.Array:
-    """`cells.key` of each cell."""
+def keys(texts: pa.Array, key: Callable[[str], str] = cells.key) -> pa.Array:
+    """The `key` of each cell. It must treat words as `cells.key` does."""
     # Printable ASCII with single spaces inside, no final full stop, and something of a word.
     tidy = pc.match_substring_regex(texts, r"^([!-~]+ )*[!-~]*[!-\-/-~]$")
     worded = pc.match_substring_regex(texts, r"[^\d.,+-]")
     rest = ~np.asarray(pc.and_(tidy, worded)) | _is_missing(texts)
     encoded = texts.filter(rest).dictionary_encode()
-    others = pa.array(map(cells.key, encoded.dictionary.to_pylist()), pa.string())
+    others = pa.array(map(key, encoded.dictionary.to_pylist()), pa.string())
     return pc.replace_with_mask(pc.ascii_lower(texts), pa.array(rest), others.take(encoded.indices))

@@ -1,5 +1,6 @@
 """From a table's columns to a model's inputs: scaled numbers and one-hot categories."""
 
+import math
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from smgjax._tables import MAX_FEATURES, decimals, threads
+from smgjax._tables import MAX_FEATURES, decimals, signs, threads
 from smgjax._tables.bulk import Numbers
 from smgjax._tables.cells import fold, listed
 from smgjax._tables.table import Table
@@ -32,6 +33,8 @@ class Numeric(NamedTuple):
 
     For trees, `fill` is NaN. `decimal` is the training file's decimal mark. It is None in a model
     of format 1, which did not store it and was trained with top codes such as 15+ as missing.
+    `sign` is the currency or per cent sign of its numbers, or "". It is None before format 4, and
+    new rows may then have any.
     """
 
     name: str
@@ -39,6 +42,7 @@ class Numeric(NamedTuple):
     mean: float
     scale: float
     decimal: str | None = ""
+    sign: str | None = None
 
 
 class OneHot(NamedTuple):
@@ -120,9 +124,15 @@ def _learn(table: Table, name: str, categorical: bool, numeric: bool) -> Column 
         return "seems to number the rows; --numeric keeps such a column"
     if not numeric and (doubt := _repeats_an_identifier(table, name, numbers)):
         return doubt
+    if not numeric and (code := table.column(name).padded()):
+        table.notes.append(
+            f"{name!r} has leading zeros, as in {code!r}, but was taken as a number; if it holds "
+            "codes, give it to --categorical"
+        )
     fill = float(np.median(numbers))
     filled = np.where(missing, fill, values) if missing.any() else values
-    return Numeric(name, fill, float(filled.mean()), float(filled.std()) or 1, mark)
+    sign = signs.shared(table, name, found)
+    return Numeric(name, fill, float(filled.mean()), float(filled.std()) or 1, mark, sign)
 
 
 def holds_numbers(table: Table, name: str) -> bool:
@@ -177,6 +187,7 @@ def _repeats_an_identifier(table: Table, name: str, numbers: np.ndarray) -> str 
 
 
 def _learn_categories(table: Table, name: str, found: Numbers, asked: bool) -> OneHot | str:
+    table.learn_codes(name)
     codes, keys = table.categories(name)
     counts = np.bincount(codes, minlength=len(keys))
     keys, counts = keys.filter(counts > 0), counts[counts > 0]
@@ -261,6 +272,8 @@ def _scaled(
     name, found = column.name, table.readings(column.name)
     reach = column.mean - _REACH * column.scale, column.mean + _REACH * column.scale
     values = decimals.read(table, name, found, column.decimal, reach, marks)
+    if column.sign is not None:
+        signs.check(table, name, found, values, column.sign, math.hypot(column.mean, column.scale))
     missing = np.isnan(values)
     if column.decimal is None:
         missing |= found.bound
@@ -283,6 +296,7 @@ def _scaled(
 def _codes(table: Table, column: OneHot, filled: list[str]) -> np.ndarray:
     """Each row's index into the column's categories, or -1."""
     name, (codes, keys) = column.name, table.categories(column.name)
+    table.note_codes(name)
     known = pc.index_in(keys, pa.array(column.categories, pa.string())).fill_null(-1)
     codes = known.to_numpy()[codes]
     if (codes < 0).any():

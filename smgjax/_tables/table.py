@@ -128,6 +128,17 @@ class Table:
         """A column as it is spelled."""
         return self.column(name).texts(self.rows)
 
+    def learn_codes(self, name: str) -> None:
+        """Tell 1.1 from 1.10 in a training column of categories, unless the file says that they
+        are numbers. Stata's numbers may stand for labels."""
+        if not self.column(name).typed or self.kind == "Stata":
+            self.column(name).learn_codes()
+
+    def note_codes(self, name: str) -> None:
+        """Say which numbers in a column of categories were kept apart, or taken for others."""
+        for doubt in self.column(name).doubts:
+            self.note(f"in {name!r}, {doubt}")
+
     def categories(self, name: str) -> tuple[np.ndarray, pa.Array]:
         """Each row's index into the distinct keys of the whole file's column, and those keys."""
         codes, keys = self.column(name).categories

@@ -1,6 +1,6 @@
 """Whatever a base takes as X, as a matrix: for a front's own columns, and to look for a leak."""
 
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,9 +14,11 @@ _FEWEST_IN_A_CATEGORY = 5  # rarer values, as of an identifier or of free text, 
 
 class Encoding(NamedTuple):
     """For each column, the mean and the scale of its numbers, or a list of its categories. A sparse
-    matrix has neither, and stays as it is."""
+    matrix has neither, and stays as it is. What releases up to 0.14 pickled is not `exact`: it
+    knows a long whole number by the nearest float."""
 
     columns: list[tuple[float, float] | list[str] | None]
+    exact: bool = False
 
     def widths(self) -> list[int]:
         return [len(own) if isinstance(own, list) else 1 for own in self.columns]
@@ -31,7 +33,7 @@ class Encoding(NamedTuple):
             if isinstance(own, tuple):
                 parts.append(sparse.csr_array((_numbers(values)[:, None] - own[0]) / own[1]))
             elif own:
-                codes = pd.Index(own).get_indexer(_texts(values))
+                codes = pd.Index(own).get_indexer(_texts(values, self.exact))
                 parts.append(sparse.eye_array(len(own) + 1, len(own), format="csr")[codes])
         return sparse.hstack(parts, format="csr")
 
@@ -48,16 +50,20 @@ def _numbers(values: pd.Series) -> np.ndarray:
     return pd.to_numeric(values, errors="coerce").to_numpy(float, na_value=np.nan)
 
 
-def _texts(values: pd.Series) -> pd.Series:
+def _texts(values: pd.Series, exact: bool = True) -> pd.Series:
     """1 and 1.0 are one category, since a missing value turns a column of integers into floats."""
-    texts = values.astype(object).map(lambda v: str(float(v) if isinstance(v, Real) else v))
-    return texts.where(values.notna(), "")
+
+    def text(value: Any) -> str:
+        is_long = exact and isinstance(value, Integral) and float(value) != int(value)
+        return str(float(value) if isinstance(value, Real) and not is_long else value)
+
+    return values.astype(object).map(text).where(values.notna(), "")
 
 
 def learn(X: Any) -> Encoding:
     if sparse.issparse(X):
         return Encoding([None] * X.shape[1])
-    return Encoding([_learn(values) for _, values in _frame(X).items()])
+    return Encoding([_learn(values) for _, values in _frame(X).items()], exact=True)
 
 
 def _learn(values: pd.Series) -> tuple[float, float] | list[str]:

@@ -49,6 +49,7 @@ def _cross(table: Table, columns: Sequence[str], bands: Mapping[str, Bands]) -> 
             levels.append([(name, name) for name in bands[column].names()])
             places.append(bands[column].of(table))
         else:
+            table.note_codes(column)
             spelled = spellings(table, column)
             levels.append([(key, f"{column} = {text}") for key, text in spelled.items()])
             places.append(pd.Index(list(spelled), object).get_indexer(table.keys(column)))
@@ -119,6 +120,8 @@ def learn(
 ) -> Grouping:
     """The groups of these columns, crossed. Those with `edges` are cut into bands first."""
     bands = {name: Bands(Numbers.learn(table, name, "--bands"), own) for name, own in edges.items()}
+    for name in set(columns) - set(bands):
+        table.learn_codes(name)
     found = _cross(table, columns, bands)
     sizes = np.bincount(found.codes)
     small = to_merge(sizes, merge_below) if merge_below else sizes < (omit_below or 0)

@@ -17,7 +17,7 @@ from smgjax._tables.table import Dialect, Table
 from smgjax.fair._trees import Boosting, Trees
 
 FILE = "model.npz"
-_FORMAT, _VERSION = "smgjax model", 3
+_FORMAT, _VERSION = "smgjax model", 4
 
 
 class Model(NamedTuple):
@@ -78,8 +78,9 @@ class Model(NamedTuple):
         columns = [column._asdict() for column in self.columns]
         declared = {
             name: {"values": list(own.values), "unit": own.unit}
+            | ({} if own.codes is None else {"codes": list(own.codes)})
             for name, own in self.declared.items()
-            if own.values or own.unit
+            if own.values or own.unit or own.codes is not None
         }
         plain = {"columns": columns, "dialect": self.dialect._asdict(), "declared": declared}
         if self.boosting is not None:
@@ -103,10 +104,7 @@ def load(path: Path) -> Model:
         "b": np.asarray(tree["b"], float),
         "selected": int(tree["selected"]),
         "dialect": Dialect(**tree.get("dialect", {})),
-        "declared": {
-            name: Declared(tuple(own["values"]), own["unit"])
-            for name, own in tree.get("declared", {}).items()
-        },
+        "declared": {name: _declared(own) for name, own in tree.get("declared", {}).items()},
     }
     if stored := tree.get("boosting"):
         label, *groups = (Trees(**jax.tree.map(np.asarray, own)) for own in stored["trees"])
@@ -114,8 +112,13 @@ def load(path: Path) -> Model:
     return Model(**tree | fields)
 
 
+def _declared(stored: dict[str, Any]) -> Declared:
+    codes = tuple(stored["codes"]) if "codes" in stored else None
+    return Declared(tuple(stored["values"]), stored["unit"], codes=codes)
+
+
 def _column(stored: dict[str, Any]) -> Column:
     if "categories" in stored:
         return OneHot(**stored)
     fill, mean, scale = (float(stored[name]) for name in ("fill", "mean", "scale"))
-    return Numeric(stored["name"], fill, mean, scale, stored.get("decimal"))
+    return Numeric(stored["name"], fill, mean, scale, stored.get("decimal"), stored.get("sign"))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from smgjax._tables import decimals
+from smgjax._tables import decimals, signs
 from smgjax._tables.cells import bound_ends, fold, is_number, listed, number
 from smgjax._tables.table import Table
 
@@ -17,15 +17,19 @@ _OPPOSITES = {">=": "<", "<=": ">", ">": "<=", "<": ">="}
 
 
 class Numbers(NamedTuple):
-    """A column that needs a number in every row for some `option`, with its decimal mark."""
+    """A column that needs a number in every row for some `option`, with the decimal mark, the
+    currency or per cent sign, and the size that its numbers have in training."""
 
     name: str
     decimal: str
     option: str
+    sign: str
+    size: float
 
     @staticmethod
     def learn(table: Table, name: str, option: str) -> "Numbers":
-        return Numbers(name, decimals.decide(table, name), option)
+        mark, sign = decimals.decide(table, name), signs.shared(table, name, table.readings(name))
+        return Numbers(name, mark, option, sign, signs.size(decimals.numbers(table, name, mark)))
 
     def of(self, table: Table) -> np.ndarray:
         values = decimals.numbers(table, self.name, self.decimal)
@@ -34,6 +38,7 @@ class Numbers(NamedTuple):
                 f"{table.source}: {self.option} needs numbers in {self.name!r}, which has "
                 f"{table.examples(self.name, np.isnan(values))}: correct or empty those cells"
             )
+        signs.check(table, self.name, table.readings(self.name), values, self.sign, self.size)
         return values
 
     def cut(self, table: Table, side: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
@@ -63,6 +68,7 @@ class Values(NamedTuple):
 
     def of(self, table: Table) -> np.ndarray:
         """Which rows are positive."""
+        table.note_codes(self.name)
         keys = pd.Series(table.keys(self.name))
         unknown = ~keys.isin(self.known).to_numpy()
         if unknown.any():
@@ -161,6 +167,7 @@ def label(table: Table, name: str, positive: Sequence[str]) -> Label:
 
     A `positive` text that is a value of the column is never taken for a threshold.
     """
+    table.learn_codes(name)
     values, key = spellings(table, name), table.column(name).key
     shown = listed(values.values(), 10)
     if len(values) == 1:
@@ -212,6 +219,8 @@ def copies(table: Table, name: str) -> list[str]:
     """The other columns that repeat this one under a like name, as joined exports do."""
     stem = fold(name).rpartition(" (")[0]
     alike = [n for n in table.names if n != name and stem and fold(n).startswith(f"{stem} (")]
+    for own in [name, *alike] if alike else []:
+        table.learn_codes(own)
     return [other for other in alike if (table.keys(other) == table.keys(name)).all()]
 
 
