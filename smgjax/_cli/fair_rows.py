@@ -1,6 +1,7 @@
 """From the options of ``smgjax fair FILE`` to encoded training and held-out rows."""
 
 import argparse
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -82,7 +83,16 @@ def _input_columns(table: Table, roles: Roles, args: argparse.Namespace) -> list
     if dropped := options.columns(table, args.drop):
         table.note(f"left out {listed(dropped, 20)}: --drop")
     offered = {*wanted, *roles.groups} if args.columns else set(table.names)
-    return [name for name in table.names if name in offered - {*unused, *repeats, *dropped}]
+    offered -= {*unused, *repeats, *dropped}
+    return [name for name in table.names if name in offered]
+
+
+def _unused(args: argparse.Namespace) -> float:
+    """The most columns that the options leave out of the inputs."""
+    if args.columns:
+        return math.inf
+    named = [name for text in [*args.group, *(args.drop or [])] for name in options.split(text)]
+    return len(named) + len(list(filter(None, [args.label, args.weight])))
 
 
 def _for_trees(table: Table, column: encoding.Column) -> encoding.Column:
@@ -115,7 +125,7 @@ def prepare(args: argparse.Namespace) -> Inputs:
     """Read the files, hold rows out, and encode all with what the training rows alone show."""
     reading = options.reading_options(args)
     expected = [args.label, *(name for text in args.group for name in options.split(text))]
-    table = reader.read(Path(args.name), expected=expected, **reading)
+    table = reader.read(Path(args.name), expected=expected, unused=_unused(args), **reading)
     header, roles = table.names, _roles(table, args)
     edges = _edges(table, roles.groups, args)
     table, weights = _usable(table, roles, args)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator
 
-from smgjax._tables import grid
+from smgjax._tables import grid, limits
 from smgjax._tables.cells import tidy
 from smgjax._tables.columns import Column, Declared
 from smgjax._tables.records import Record
@@ -26,10 +26,12 @@ def read(text: str) -> Content:
     """The columns, with the types that their attributes declare."""
     lines = _lines(text)
     attributes = [found for line in _header(lines) if (found := _ATTRIBUTE.match(line))]
+    limits.check_columns(len(attributes))
     kinds = [(found[3] or "").lower() for found in attributes]
     if "relational" in kinds:
         raise ValueError("it is relational ARFF, with tables in its cells: save it as one flat CSV")
     rows = grid.from_records([_row(n, line, len(kinds)) for n, line in lines], len(kinds))
+    limits.check_cells(len(rows.lines), len(kinds))
     columns = [
         Column(
             cells,

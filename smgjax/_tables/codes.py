@@ -40,15 +40,17 @@ def _by_number(codes: Iterable[str]) -> dict[str, list[str]]:
 
 
 def learn(texts: Iterable[str]) -> tuple[str, ...]:
-    """The codes among a column's texts. 1.0 is 1, unless other codes differ in a final zero alone.
+    """The codes among a column's texts. 1.0 is 1, unless the column has fractions, and codes that
+    differ only in the zeros that end them.
 
     >>> learn(["007", "7", "7.0", "x"]), learn(["1", "1.0", "1.1", "1.10"])
     (('007', '7'), ('1', '1.0', '1.1', '1.10'))
     """
     spelled = set(map(spelling, texts)) - {""}
-    fractions = [code for code in spelled if "." in _whole(code)]
-    final_zeros_count = len({code.rstrip("0") for code in fractions}) < len(fractions)
-    return tuple(sorted(spelled if final_zeros_count else set(map(_whole, spelled))))
+    shortened, dotted = set(map(_whole, spelled)), [code for code in spelled if "." in code]
+    has_fractions = any("." in code for code in shortened)
+    differ_in_final_zeros = len({code.rstrip("0") for code in dotted}) < len(dotted)
+    return tuple(sorted(spelled if has_fractions and differ_in_final_zeros else shortened))
 
 
 def key(known: Collection[str], own: Collection[str]) -> Callable[[str], str]:

@@ -21,7 +21,7 @@ def decide(table: Table, name: str) -> str:
     table, column = replace(table, rows=None), table.column(name)
     if table.decimal or column.typed:
         return table.decimal or ""
-    marks = set(column.proofs) or {m for other in table.columns.values() for m in other.proofs}
+    marks = set(column.proofs) or table.columns.marks
     mark = min(marks) if len(marks) == 1 else ""
     if not mark and not column.proofs and table.kind == "commas":
         mark = "."

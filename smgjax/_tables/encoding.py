@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from scipy import sparse
 
-from smgjax._tables import MAX_FEATURES, decimals, signs, threads
+from smgjax._tables import MAX_FEATURES, decimals, limits, signs, threads
 from smgjax._tables.bulk import Numbers
 from smgjax._tables.cells import fold, listed
 from smgjax._tables.table import Table
@@ -70,11 +70,7 @@ def learn(
     table: Table, names: Sequence[str], categorical: Sequence[str] = (), numeric: Sequence[str] = ()
 ) -> list[Column]:
     """How to encode these columns, from the table's rows alone. The notes say what is left out."""
-    if len(names) > MAX_FEATURES:
-        raise ValueError(
-            f"there are {len(names)} input columns; the limit is {MAX_FEATURES}. "
-            "Leave some out with --drop"
-        )
+    limits.check_inputs(len(names))
     columns: list[Column] = []
     left_out: dict[str, list[str]] = {}
 

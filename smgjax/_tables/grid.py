@@ -9,10 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from smgjax._tables import records, threads
+from smgjax._tables import limits, records, threads
 from smgjax._tables.records import Record
 
 BLOCK = 2**21  # bytes that are cut at a time; an irregular line slows only its own block
+_COLUMN_BYTES = 2**11  # of a wide table's block, or Arrow's fixed cost for a column would prevail
 
 
 class Grid(NamedTuple):
@@ -72,17 +73,18 @@ def from_records(rows: Sequence[Record], width: int) -> Grid:
 
 def from_text(data: bytes, separator: str, width: int) -> Grid:
     """The grid of delimited UTF-8 text."""
+    limits.check_columns(width)
     tables, *arrays = zip(*_blocks(data, separator, width), strict=True)
     return Grid(pa.concat_tables(tables), *map(np.concatenate, arrays))
 
 
 def _blocks(data: bytes, separator: str, width: int) -> Iterator[Grid]:
-    ends = [0]
+    ends, step = [0], max(BLOCK, width * _COLUMN_BYTES)
     while ends[-1] < len(data):
-        ends.append(data.find(b"\n", ends[-1] + BLOCK) + 1 or len(data))
+        ends.append(data.find(b"\n", ends[-1] + step) + 1 or len(data))
     blocks = [memoryview(data)[start:end] for start, end in pairwise(ends)]
     regular = threads.each(lambda block: _regular(block, separator, width), blocks)
-    first, count, line = 0, 1, 1
+    first, count, line, blanks = 0, 1, 1, 0
     while first < len(blocks):
         if found := regular[first]:
             grid, lines = found
@@ -90,12 +92,15 @@ def _blocks(data: bytes, separator: str, width: int) -> Iterator[Grid]:
         else:
             text = b"".join(blocks[first : first + count]).decode()
             try:
-                yield from_records(records.delimited(text, separator, line), width)
+                rows = records.delimited(text, separator, line)
             except records.UnclosedQuote:
                 if first + count >= len(blocks):
                     raise
                 count *= 2  # the block may have ended inside a cell
                 continue
+            blanks += sum(max(0, width - len(row.cells)) for row in rows)
+            limits.check_blanks(blanks, width)
+            yield from_records(rows, width)
             lines = text.count("\n")
         first, count, line = first + count, 1, line + lines
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow.compute as pc
 
+from smgjax._tables import limits
 from smgjax._tables.cells import fold, is_missing, is_number, key, listed, tidy, without_bound
 from smgjax._tables.grid import Grid
 from smgjax._tables.records import Record
 from smgjax._tables.table import Dialect
 
-HEAD = 1000  # rows that show how a file is laid out
 _TITLE = 30  # rows among which the header is sought
 _ROW_NAMES = 10  # new rows that, all a cell too long, show row names and not a stray separator
 
@@ -25,6 +25,7 @@ class Hints(NamedTuple):
     layouts: Sequence[Sequence[str]]
     categories: Collection[str]
     dialect: Dialect
+    unused: float
 
 
 class Top(NamedTuple):
@@ -145,9 +146,10 @@ def _has_header(records: list[Record], hints: Hints) -> bool:
 
 
 def top(records: list[Record], hints: Hints, notes: list[str]) -> Top:
-    """What the first `HEAD` rows show."""
+    """What the first rows show."""
     if not records:
         raise ValueError("it is empty")
+    limits.check_columns(_width(records))
     start = _start(records, hints)
     title, records = records[:start], records[start:]
     if title:
@@ -187,7 +189,8 @@ def arrange(top: Top, rows: Grid, hints: Hints, notes: list[str]) -> tuple[list[
     rows = _body(top, rows, notes)
     header = top.first.cells if top.has_header else []
     # Separators at the ends of lines, and margins in a sheet, make columns with nothing in them.
-    unnamed = [i for i in range(1, len(header) + 1) if f"column {i}" in hints.expected]
+    expected = set(hints.expected)
+    unnamed = [i for i in range(1, len(header) + 1) if f"column {i}" in expected]
     width, least = top.width, max(len(hints.names), _used(header), *unnamed, 1)
     while width > least and not rows.filled(width - 1).any():
         width -= 1

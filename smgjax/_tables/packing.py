@@ -7,17 +7,26 @@ import lzma
 import re
 import zipfile
 import zlib
-from collections.abc import Callable
-from pathlib import PurePosixPath
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path, PurePosixPath
+from tempfile import SpooledTemporaryFile
+from typing import IO, Any
 
+from smgjax._tables import limits
 from smgjax._tables.cells import listed
 
 ZIP = b"PK\x03\x04"
 _MAX_LAYERS = 3
-_COMPRESSED: dict[bytes, Callable[[bytes], bytes]] = {
-    rb"\x1f\x8b": gzip.decompress,
-    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.decompress,
-    rb"\xfd7zXZ\0": lzma.decompress,
+_SIGNATURE = 512  # bytes that show a format; the furthest mark is in a tar archive's first block
+_PIECE = 2**18  # bytes that are unpacked at a time
+_IN_MEMORY = 2**26  # bytes; more go to a temporary file, so that a refusal takes little memory
+_DAMAGE = OSError, EOFError, zlib.error, lzma.LZMAError
+_COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": bz2.open,
+    rb"\xfd7zXZ\0": lzma.open,
 }
 _NO_TABLE = re.compile(r"(?i)(^|/)(\.|__MACOSX/|thumbs\.db$|desktop\.ini$)")
 _PAPERS = re.compile(r"(?i)(^|/)(readme|licen[cs]e)[^/]*$|\.(md|pdf|names|html?|docx?)$")
@@ -42,42 +51,93 @@ _NOT_READ = {
 }
 
 
-def unpack(data: bytes, notes: list[str]) -> bytes:
+def size(file: IO[bytes]) -> int:
+    """A file's length in bytes. This rewinds it."""
+    length = file.seek(0, io.SEEK_END)
+    file.seek(0)
+    return length
+
+
+def signature(file: IO[bytes]) -> bytes:
+    """A file's first bytes, which show its format. This rewinds it."""
+    file.seek(0)
+    start = file.read(_SIGNATURE)
+    file.seek(0)
+    return start
+
+
+@contextmanager
+def unpacked(path: Path, notes: list[str]) -> Iterator[IO[bytes]]:
     """The content of a file, without gzip, bzip2, xz or zip around it. A workbook stays whole."""
-    for _ in range(_MAX_LAYERS + 1):
-        for start, reason in _NOT_READ.items():
-            if re.match(start, data, re.DOTALL):
-                raise ValueError(f"it is {reason}")
-        inner = _unzip(data, notes) if data.startswith(ZIP) else _decompress(data)
-        if inner is None:
-            return data
-        data = inner
+    with ExitStack() as files:
+        file: IO[bytes] = files.enter_context(path.open("rb"))
+        pieces = None if path.is_file() else _pieces(file)  # a pipe can be read only once
+        for _ in range(_MAX_LAYERS + 1):
+            if pieces is not None:
+                file = files.enter_context(SpooledTemporaryFile(_IN_MEMORY))
+                for piece in pieces:
+                    file.write(piece)
+                    limits.check_bytes(file.tell(), "it has over")
+            if (pieces := _inside(file, notes)) is None:
+                yield file
+                return
     raise ValueError(f"it is compressed many times over: {_UNPACK}")
 
 
-def _decompress(data: bytes) -> bytes | None:
-    for start, decompress in _COMPRESSED.items():
-        if re.match(start, data):
-            try:
-                return decompress(data)
-            except (OSError, EOFError, ValueError, zlib.error, lzma.LZMAError) as error:
-                raise ValueError(
-                    "it is compressed, but damaged or cut short: copy or download it again"
-                ) from error
-    return None
+def _pieces(file: IO[bytes]) -> Iterator[bytes]:
+    return iter(partial(file.read, _PIECE), b"")
 
 
-def _unzip(data: bytes, notes: list[str]) -> bytes | None:
+def _inside(file: IO[bytes], notes: list[str]) -> Iterator[bytes] | None:
+    """The pieces of what a file holds, or None if it is a table itself."""
+    start = signature(file)
+    for mark, reason in _NOT_READ.items():
+        if re.match(mark, start, re.DOTALL):
+            raise ValueError(f"it is {reason}")
+    limits.check_bytes(size(file))
+    for mark, opener in _COMPRESSED.items():
+        if re.match(mark, start):
+            return _decompressed(file, opener)
+    if not start.startswith(ZIP):
+        return None
+    with _zip(file) as archive:
+        is_workbook = "[Content_Types].xml" in archive.namelist()
+        names = archive.namelist() if is_workbook else [_member(archive.namelist(), notes)]
+        limits.check_bytes(sum(archive.getinfo(name).file_size for name in names), "it unpacks to")
+    return None if is_workbook else _unzipped(file, names[0])
+
+
+def _decompressed(file: IO[bytes], opener: Callable[[IO[bytes]], Any]) -> Iterator[bytes]:
+    """These formats do not say how much they hold, so the rate so far must show it."""
+    packed, done = size(file), 0
     try:
-        with zipfile.ZipFile(io.BytesIO(data)) as archive:
-            if "[Content_Types].xml" in archive.namelist():
-                return None
-            return archive.read(_member(archive.namelist(), notes))
+        with opener(file) as inner:
+            for piece in _pieces(inner):
+                if (done := done + len(piece)) > _IN_MEMORY:
+                    limits.check_bytes(done * packed / file.tell(), "it would unpack to about")
+                yield piece
+    except _DAMAGE as error:
+        raise ValueError(
+            "it is compressed, but damaged or cut short: copy or download it again"
+        ) from error
+
+
+def _unzipped(file: IO[bytes], name: str) -> Iterator[bytes]:
+    with _zip(file) as archive, archive.open(name) as inner:
+        yield from _pieces(inner)
+
+
+@contextmanager
+def _zip(file: IO[bytes]) -> Iterator[zipfile.ZipFile]:
+    """The archive. Whatever goes wrong in reading it is named."""
+    try:
+        with zipfile.ZipFile(file) as archive:
+            yield archive
     except RuntimeError as error:  # how zipfile reports both
         raise ValueError(
             f"it is a zip archive with a password or an unusual compression: {_UNPACK}"
         ) from error
-    except (zipfile.BadZipFile, OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+    except (zipfile.BadZipFile, *_DAMAGE) as error:
         raise ValueError(
             "it is damaged or cut short, so not a readable .xlsx workbook or zip archive: "
             "copy or download it again"

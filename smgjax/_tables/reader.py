@@ -1,19 +1,36 @@
 """From a user's file to a `Table`. The content decides the format, not the name."""
 
+import io
+import math
 from collections.abc import Collection, Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import IO
 
-from smgjax._tables import arff, grid, layout, packing, records, separators, text, threads, typed
+from smgjax._host.memory import TooLarge
+from smgjax._tables import (
+    arff,
+    grid,
+    layout,
+    limits,
+    packing,
+    records,
+    separators,
+    text,
+    threads,
+    typed,
+)
 from smgjax._tables.cells import fold, listed
 from smgjax._tables.columns import Column, Declared
 from smgjax._tables.layout import Hints
-from smgjax._tables.table import Dialect, Table
+from smgjax._tables.table import Columns, Dialect, Table
 from smgjax._tables.typed import Content
 
 __all__ = ["Table", "read"]
 
 _OPENING = 100_000  # bytes that show whether a text is LIBSVM
+_TRIAL = 2**20  # bytes of a long text that are read first, to judge its size
+_TRIED_ABOVE = 32 * _TRIAL  # so that the trial adds a thirtieth at most
 
 
 def read(
@@ -25,6 +42,7 @@ def read(
     categories: Collection[str] = (),
     dialect: Dialect | None = None,
     declared: Mapping[str, Declared] | None = None,
+    unused: float = math.inf,
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
@@ -39,17 +57,22 @@ def read(
         categories: The keys of values met in training. A row that holds one is data.
         dialect: That of the training file, for what this file leaves open.
         declared: What the training file declared of its columns. They are read so here too.
+        unused: The most columns that will be no inputs. A large file that has too many others is
+            refused before it is read.
         encoding, decimal, sheet: What to use instead of detecting them.
     """
-    hints = Hints(names, expected, layouts, categories, dialect or Dialect())
+    hints = Hints(names, expected, layouts, categories, dialect or Dialect(), unused)
     notes: list[str] = []
     try:
-        kind, content = _content(path, hints, encoding, sheet, notes)
+        with packing.unpacked(path, notes) as file:
+            kind, content = _content(file, hints, encoding, sheet, notes)
         if not (content.columns or kind == "LIBSVM") or not len(content.lines):
             raise ValueError("it has no rows of data")
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from error
-    columns = dict(zip(layout.distinct(content.names, notes), content.columns, strict=True))
+    except OSError as error:
+        raise OSError(f"cannot read {path}: {error.strerror}") from error
+    columns = Columns(zip(layout.distinct(content.names, notes), content.columns, strict=True))
     table = Table(path.name, kind, columns, content.lines, decimal, encoding, notes)
     for name, trained in (declared or {}).items():
         with suppress(ValueError):  # whatever needs a column that is absent will say so
@@ -64,44 +87,66 @@ def read(
     return table
 
 
-def _bytes(path: Path) -> bytes:
-    try:
-        return path.read_bytes()
-    except OSError as error:
-        raise OSError(f"cannot read {path}: {error.strerror}") from error
-
-
 def _content(
-    path: Path, hints: Hints, encoding: str | None, sheet: str | None, notes: list[str]
+    file: IO[bytes], hints: Hints, encoding: str | None, sheet: str | None, notes: list[str]
 ) -> tuple[str, Content]:
-    """The kind of file and its columns. Only `data` holds the bytes, so old copies are freed."""
-    data = packing.unpack(_bytes(path), notes)
-    if typed.PARQUET.match(data):
-        return "Parquet", _renamed(typed.parquet(data), hints.names, notes)
-    if typed.STATA.match(data):
-        return "Stata", _renamed(typed.stata(data), hints.names, notes)
-    if data.startswith(packing.ZIP):
-        rows = _sheet(records.sheets(data), sheet, hints.expected, notes)
-        kind, top = "Excel", layout.top(rows[: layout.HEAD], hints, notes)
-        cells = grid.from_records(rows, top.width)
-    else:
-        data = text.to_utf8(data, encoding, hints.dialect.encoding, notes)
-        data = text.tidy(data)
-        if arff.START.match(data):
-            return "ARFF", _renamed(arff.read(data.decode()), hints.names, notes)
-        if records.is_libsvm(data[:_OPENING].decode(errors="ignore"), _after_libsvm(hints)):
-            if hints.names:
-                raise ValueError(
-                    "--names does not apply to LIBSVM files: the columns are label, 1, 2, ..."
-                )
-            return "LIBSVM", typed.libsvm(data.decode())
-        separator = separators.choose(data, hints)
-        kind = separators.NAMES[separator]
-        top = layout.top(records.head(data, separator, layout.HEAD), hints, notes)
-        cells = grid.from_text(data, separator, top.width)
+    """The kind of an unpacked file, and its columns."""
+    start = packing.signature(file)
+    if typed.PARQUET.match(start):
+        return "Parquet", _renamed(typed.parquet(file, hints.unused), hints.names, notes)
+    if typed.STATA.match(start):
+        return "Stata", _renamed(typed.stata(file, hints.unused), hints.names, notes)
+    if start.startswith(packing.ZIP):
+        rows = _sheet(records.sheets(file), sheet, hints.expected, notes)
+        top = layout.top(records.first(rows), hints, notes)
+        return "Excel", _arranged(top, grid.from_records(rows, top.width), hints, notes)
+    if packing.size(file) > _TRIED_ABOVE:
+        _try_opening(file, hints)
+    return _text(file, hints, encoding, notes)
+
+
+def _try_opening(file: IO[bytes], hints: Hints) -> None:
+    """Refuse a long text that its first lines show to be too large, before it is all in memory."""
+    opening = file.read(_TRIAL) + file.readline(limits.MAX_LINE + 1)
+    share = len(opening) / packing.size(file)
+    # Only the shape matters, and this keeps that of UTF-16 and UTF-32 wherever they were cut.
+    narrow = io.BytesIO(opening.replace(b"\0", b"").lstrip(b"\xfe\xff"))
+    try:
+        _, content = _text(narrow, hints, "latin-1", [])
+    except TooLarge:
+        raise
+    except ValueError:  # perhaps from the cut; the whole file will tell
+        return
+    limits.check_cells(round(len(content.lines) / share), len(content.columns))
+    limits.check_inputs(len(content.columns), hints.unused)
+
+
+def _text(
+    file: IO[bytes], hints: Hints, encoding: str | None, notes: list[str]
+) -> tuple[str, Content]:
+    """The kind of a text and its columns. Only `data` holds the bytes, so old copies are freed."""
+    data = text.to_utf8(file.read(), encoding, hints.dialect.encoding, notes)
+    data = text.tidy(data)
+    limits.check_lines(data)
+    if arff.START.match(data):
+        return "ARFF", _renamed(arff.read(data.decode()), hints.names, notes)
+    if records.is_libsvm(data[:_OPENING].decode(errors="ignore"), _after_libsvm(hints)):
+        if hints.names:
+            raise ValueError(
+                "--names does not apply to LIBSVM files: the columns are label, 1, 2, ..."
+            )
+        return "LIBSVM", typed.libsvm(data.decode())
+    separator = separators.choose(data, hints)
+    top = layout.top(records.head(data, separator), hints, notes)
+    cells = grid.from_text(data, separator, top.width)
     del data
+    return separators.NAMES[separator], _arranged(top, cells, hints, notes)
+
+
+def _arranged(top: layout.Top, cells: grid.Grid, hints: Hints, notes: list[str]) -> Content:
     names, cells = layout.arrange(top, cells, hints, notes)
-    return kind, Content(names, threads.each(Column, cells.cells.columns), cells.lines)
+    limits.check_cells(len(cells.lines), len(names))
+    return Content(names, threads.each(Column, cells.cells.columns), cells.lines)
 
 
 def _after_libsvm(hints: Hints) -> bool:

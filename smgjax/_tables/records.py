@@ -6,7 +6,14 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from itertools import islice
+from typing import IO, Any, NamedTuple
+
+from smgjax._host.memory import TooLarge
+from smgjax._tables import limits
+
+_HEAD_ROWS = 1000
+_HEAD_CELLS = 50 * limits.MAX_COLUMNS  # so that rows are left below the longest title
 
 
 class Record(NamedTuple):
@@ -34,18 +41,28 @@ def _reader(lines: Iterable[str], separator: str, strict: bool = False) -> Any:
     return csv.reader(source, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def head(data: bytes, separator: str, count: int) -> list[Record]:
-    """The first rows of UTF-8 text, unchecked, from which to tell how the file is laid out."""
-    reader = _reader(map(bytes.decode, io.BytesIO(data)), separator)
-    found, start = [], 1
-    with _any_length():
+def first(rows: Iterable[Record]) -> list[Record]:
+    """The rows that show how a file is laid out. Of a very wide one, they are fewer."""
+    found, cells = [], 0
+    for row in islice(rows, _HEAD_ROWS):
+        found.append(row)
+        if (cells := cells + len(row.cells)) > _HEAD_CELLS:
+            break
+    return found
+
+
+def head(data: bytes, separator: str) -> list[Record]:
+    """The `first` rows of UTF-8 text, unchecked."""
+
+    def rows() -> Iterator[Record]:
+        reader, start = _reader(map(bytes.decode, io.BytesIO(data)), separator), 1
         for cells in reader:
             if any(map(str.strip, cells)):
-                found.append(Record(start, cells))
-            if len(found) == count:
-                break
+                yield Record(start, cells)
             start = reader.line_num + 1
-    return found
+
+    with _any_length():
+        return first(rows())
 
 
 def delimited(text: str, separator: str, first_line: int = 1) -> list[Record]:
@@ -73,24 +90,35 @@ def _cell_text(value: Any) -> str:
         text = f"{value:.15g}"
         # A fourth decimal shows that the point of 1.234 does not mark thousands.
         return text + "0" if re.fullmatch(r"-?\d+\.\d{3}", text) else text
-    return "" if value is None else str(value)
+    return str(value)
 
 
-def sheets(data: bytes) -> dict[str, list[Record]]:
+def _sheet_rows(sheet: Any) -> list[Record]:
+    """The rows that are not empty. A sheet stores no empty cells, so one far cell can cost much."""
+    sheet.reset_dimensions()  # some programs write wrong ones
+    rows, width, filled = [], 0, 0
+    for line, values in enumerate(sheet.values, 1):
+        if not (count := len(values) - values.count(None)):
+            continue
+        cells = ["" if value is None else _cell_text(value) for value in values]
+        if any(map(str.strip, cells)):
+            rows.append(Record(line, cells))
+            width, filled = max(width, len(cells)), filled + count
+            limits.check_blanks(len(rows) * width - filled, width)
+    return rows
+
+
+def sheets(file: IO[bytes]) -> dict[str, list[Record]]:
     """The rows of each visible sheet that has any. Formulas give their saved values."""
     import openpyxl
 
-    found = {}
     try:
         with warnings.catch_warnings(action="ignore"):  # about styles and extensions
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            for sheet in book.worksheets:
-                if sheet.sheet_state == "visible":
-                    sheet.reset_dimensions()  # some programs write wrong ones
-                    rows = ([_cell_text(value) for value in row] for row in sheet.values)
-                    found[sheet.title] = [
-                        Record(n, row) for n, row in enumerate(rows, 1) if any(map(str.strip, row))
-                    ]
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            visible = (sheet for sheet in book.worksheets if sheet.sheet_state == "visible")
+            found = {sheet.title: _sheet_rows(sheet) for sheet in visible}
+    except TooLarge:
+        raise
     except Exception as error:  # openpyxl lets the errors of zipfile and of its XML parser through
         raise ValueError(
             "it is a zip archive but not a readable .xlsx workbook: unpack it, or save it as CSV"

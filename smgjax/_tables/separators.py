@@ -21,7 +21,7 @@ def choose(data: bytes, hints: Hints) -> str:
     sample = b"".join(islice((line for line in io.BytesIO(data) if line.strip()), _SAMPLE))
 
     def merit(separator: str) -> tuple[float, ...]:
-        rows = records.head(sample, separator, _SAMPLE)
+        rows = records.head(sample, separator)
         agreement = _agreement(rows, separator)
         if not (rows and hints.layouts):
             return (agreement,)

@@ -21,6 +21,28 @@ class Dialect(NamedTuple):
     encoding: str = ""
 
 
+class Columns(dict[str, Column]):
+    """A file's columns by name, and what is worked out from all of them once."""
+
+    @cached_property
+    def folded(self) -> dict[str, str]:
+        """The names, by the form in which they are compared."""
+        return {fold(name): name for name in self}
+
+    @cached_property
+    def bare(self) -> dict[str, list[str]]:
+        """The names, by that form without spaces and underscores."""
+        found: dict[str, list[str]] = {}
+        for folded, name in self.folded.items():
+            found.setdefault(_bare(folded), []).append(name)
+        return found
+
+    @cached_property
+    def marks(self) -> set[str]:
+        """The decimal marks that some column proves."""
+        return {mark for column in self.values() for mark in column.proofs}
+
+
 @dataclass
 class Table:
     """Columns of tidy text.
@@ -38,7 +60,7 @@ class Table:
 
     source: str
     kind: str
-    columns: dict[str, Column]
+    columns: Columns
     all_lines: np.ndarray
     decimal: str | None = None
     encoding: str | None = None
@@ -77,19 +99,15 @@ class Table:
         if text not in self.notes:
             self.notes.append(text)
 
-    @cached_property
-    def _names(self) -> dict[str, str]:
-        return {fold(name): name for name in self.columns}
-
     def has(self, name: str) -> bool:
         """Whether there is such a column, in any letter case."""
-        return fold(name) in self._names
+        return fold(name) in self.columns.folded
 
     def find(self, name: str) -> str:
         """The column's name as the file spells it. An unknown one raises with the nearest."""
         if self.has(name):
-            return self._names[fold(name)]
-        loose = [own for folded, own in self._names.items() if _bare(folded) == _bare(fold(name))]
+            return self.columns.folded[fold(name)]
+        loose = self.columns.bare.get(_bare(fold(name)), [])
         if len(loose) == 1 and _bare(name):
             return loose[0]
         if self.has(f"{name} (2)"):
@@ -97,8 +115,8 @@ class Table:
                 f"{self.source} has several columns called {name!r}: "
                 f"they go by '{name} (1)', '{name} (2)' and so on"
             )
-        near = difflib.get_close_matches(fold(name), self._names, n=1)
-        hint = f"did you mean {self._names[near[0]]!r}? Its" if near else "its"
+        near = difflib.get_close_matches(fold(name), self.columns.folded, n=1)
+        hint = f"did you mean {self.columns.folded[near[0]]!r}? Its" if near else "its"
         numbered = self.kind != "LIBSVM" and all(map(str.isdecimal, self.columns))
         raise ValueError(
             f"{self.source} has no column {name!r}; {hint} columns are {listed(self.columns, 25)}"

@@ -1,22 +1,26 @@
 """Formats that say themselves where their cells are and which are numbers."""
 
 import base64
-import io
 import re
 import warnings
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
+from scipy import sparse
 
-from smgjax._tables import MAX_FEATURES, records
+from smgjax._host.memory import TooLarge
+from smgjax._tables import MAX_FEATURES, limits, records
 from smgjax._tables.columns import Column, Declared
 
 PARQUET = re.compile(rb"PAR1[\0-\x08\x15]")
 STATA = re.compile(rb"<stata_dta>|[\x66-\x73][\0-\x02]\x01\0")  # release, byte order, file type
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__")
+_BUFFER = 2**16  # bytes of a Parquet column that are read at a time
 _EXACT = 2**53  # whole numbers below this are spelled in full
+_TRIAL_ROWS = 256  # that show how much a Parquet file's repeated values take when spelled out
 _NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
 
 
@@ -28,21 +32,35 @@ class Content(NamedTuple):
     lines: np.ndarray
 
 
-def parquet(data: bytes) -> Content:
-    """The columns of a Parquet file, but for the unnamed index that pandas adds."""
+def parquet(source: IO[bytes], unused: float) -> Content:
+    """The columns of a Parquet file, but for the unnamed index that pandas adds. `unused` is as
+    in `reader.read`."""
     from pyarrow.parquet import ParquetFile
 
     try:
-        file = ParquetFile(pa.BufferReader(data))
+        file = ParquetFile(source, pre_buffer=False, buffer_size=_BUFFER)
+        _check_parquet(file)
+        names = file.schema_arrow.names
+        keep = [i for i, name in enumerate(names) if not _UNNAMED_INDEX.fullmatch(name)]
+        limits.check_inputs(len(keep), unused)
         table, categorical = file.read(use_threads=False), _categoricals(file)
     except (pa.ArrowException, OSError) as error:
         raise ValueError(
             "it is a Parquet file, but damaged or cut short: copy or write it again"
         ) from error
-    names = table.column_names
-    keep = [i for i, name in enumerate(names) if not re.fullmatch(r"__index_level_\d+__", name)]
     columns = [_parquet_column(table[i], names[i], categorical) for i in keep]
     return Content([names[i] for i in keep], columns, np.arange(1, len(table) + 1))
+
+
+def _check_parquet(file: Any) -> None:
+    """Refuse a file that is too large, by what it says of itself and by its first rows."""
+    about = file.metadata
+    limits.check_cells(about.num_rows, about.num_columns)
+    stored = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+    limits.check_bytes(stored, "it unpacks to")
+    if about.num_rows > _TRIAL_ROWS:
+        first = next(file.iter_batches(_TRIAL_ROWS, use_threads=False))
+        limits.check_bytes(first.nbytes * about.num_rows / len(first), "it would unpack to about")
 
 
 def _categoricals(file: Any) -> dict[str, pa.DataType | None]:
@@ -85,23 +103,28 @@ def as_in_training(column: Column, trained: Declared) -> Column:
     return column.read_as(trained)
 
 
-def stata(data: bytes) -> Content:
-    """The columns of a Stata file. A value that has a label is read as that label."""
+def stata(source: IO[bytes], unused: float) -> Content:
+    """The columns of a Stata file. A value that has a label is read as that label. `unused` is as
+    in `reader.read`."""
     try:
         with (
             warnings.catch_warnings(action="ignore"),  # about encodings and date formats
-            pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as file,
+            pd.read_stata(source, convert_categoricals=False, iterator=True) as file,
         ):
+            columns = len(file.variable_labels())  # this reads the header
+            limits.check_cells(file._nobs, columns)
+            limits.check_inputs(columns, unused)
             # pandas' own labelling refuses a label that two of the values present share.
             frame, sets = file.read(), file.value_labels()
             labels = [sets.get(name) for name in file._lbllist]
+    except TooLarge:
+        raise
     except Exception as error:  # pandas lets the errors of struct and NumPy through
         raise ValueError(
             "it is a Stata file, but damaged or of an unknown release: export it as CSV"
         ) from error
     arrays = (pa.chunked_array([pa.array(values)]) for _, values in frame.items())
-    columns = list(map(_column, arrays, labels))
-    return Content(list(frame), columns, np.arange(1, len(frame) + 1))
+    return Content(list(frame), list(map(_column, arrays, labels)), np.arange(1, len(frame) + 1))
 
 
 def _column(values: pa.ChunkedArray, labels: dict[int, str] | None = None) -> Column:
@@ -144,8 +167,13 @@ def libsvm(text: str) -> Content:
     matrix, labels = records.libsvm(completed)
     used = np.unique(matrix.indices)
     if len(used) > MAX_FEATURES + 1:  # one is the group
-        raise ValueError(f"it has {len(used)} features; the limit is {MAX_FEATURES}")
-    matrix = matrix[:, used].tocsc()
+        raise TooLarge(
+            f"it has {len(used)} features; the limit is {MAX_FEATURES}: save only those you need"
+        )
+    limits.check_cells(len(labels), len(used))
+    places = np.searchsorted(used, matrix.indices)  # SciPy would allocate up to the largest index
+    shape = len(labels), len(used)
+    matrix = sparse.csr_array((matrix.data, places, matrix.indptr), shape).tocsc()
     columns = {"label": _column(pa.chunked_array([labels]))} if unlabelled < len(labels) else {}
     for i, index in enumerate(used):
         columns[str(index)] = _column(pa.chunked_array([matrix[:, [i]].toarray().ravel()]))

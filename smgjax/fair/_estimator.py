@@ -15,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from smgjax._maths import checks
 from smgjax._maths.status import Status
+from smgjax._tables import MAX_FEATURES
 from smgjax.fair import (
     _concerns,
     _fittable,
@@ -27,7 +28,14 @@ from smgjax.fair import (
 )
 from smgjax.fair._objectives import DEFAULT_L2
 from smgjax.fair._rates import CRITERIA, GAPS, RATES, Tally
-from smgjax.fair._rows import Examples, check_weights, check_width, encode_groups, weights_as_given
+from smgjax.fair._rows import (
+    Examples,
+    check_size,
+    check_weights,
+    check_width,
+    encode_groups,
+    weights_as_given,
+)
 
 _INPUT = {"accept_sparse": "csr", "dtype": (np.float64, np.float32)}
 
@@ -175,11 +183,12 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         self, X: Any, y: Any, sensitive_features: Any, sample_weight: Any
     ) -> tuple[Examples, np.ndarray, pd.Index]:
         """The checked rows that have any weight, with their two classes and their groups."""
+        check_size(X, is_input=self.base is None or not self.estimate_group)
         if y is not None and pd.isna(np.asarray(y, object)).any():
             raise ValueError("y has a missing label (NaN or None): drop those rows.")
         if self.base is None:
             X, y = validate_data(self, X, y, **_INPUT)
-            check_width(X.shape[1])
+            check_width(X.shape[1])  # a list has no shape until now
         else:  # the base is the judge of X
             y = validate_data(self, y=y)
             X, y = indexable(validate_data(self, X, skip_check_array=True), y)
@@ -208,6 +217,8 @@ class ParetoClassifier(ClassifierMixin, BaseEstimator):
         return "plain logistic regression" if self.base is None else "the plain base"
 
     def _giveaways(self, rows: Examples) -> str | None:
+        if getattr(self, "n_features_in_", 0) > MAX_FEATURES:  # too many to look at each
+            return None
         if self.base is None:
             widths = [1] * self.n_features_in_
         else:

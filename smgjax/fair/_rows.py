@@ -8,7 +8,9 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import _safe_indexing
 
+from smgjax._host import memory
 from smgjax._tables import MAX_FEATURES
+from smgjax._tables.limits import MAX_COLUMNS
 
 MAX_GROUPS = 64
 _BLOCK = 4096  # rows made dense at a time
@@ -57,9 +59,31 @@ def sample_cells(cells: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
     ]
 
 
-def check_width(columns: int) -> None:
-    if columns > MAX_FEATURES:
-        raise ValueError(f"X has {columns} columns; the limit is {MAX_FEATURES}. Drop some.")
+def check_width(columns: int, most: int = MAX_FEATURES) -> None:
+    if columns > most:
+        raise ValueError(
+            f"X has {columns} columns; the limit is {most}. Drop some, or select them in an "
+            "earlier step of a Pipeline."
+        )
+
+
+def check_memory(rows: int, columns: int) -> None:
+    """Refuse a front's inputs if there is no room for a dense copy and for their covariance."""
+    memory.require_on_host({"Use fewer rows or columns.": 8 * rows * columns + 64 * columns**2})
+
+
+def check_size(X: Any, is_input: bool) -> None:
+    """Refuse a table by its shape, before it is converted or copied. `is_input` says whether its
+    columns are inputs of the front. If they go to a base alone, a sparse X may have any width.
+    """
+    if getattr(X, "ndim", None) != 2:
+        return
+    rows, columns = X.shape
+    if is_input:
+        check_width(columns)
+        check_memory(rows, columns)
+    elif not sparse.issparse(X):
+        check_width(columns, MAX_COLUMNS)
 
 
 def check_weights(sample_weight: Any, rows: int) -> np.ndarray:

@@ -12,7 +12,7 @@ from jax.tree_util import Partial
 from scipy import sparse
 
 from smgjax._front import Front
-from smgjax._host import cache, memory, stages
+from smgjax._host import cache, stages
 from smgjax._maths.status import Status
 from smgjax._problem import inputs, many
 from smgjax._problem.evaluator import Evaluator
@@ -22,7 +22,7 @@ from smgjax._run.checkpoint import Derived
 from smgjax._solvers import pareto_front, pf_mg, pf_smg
 from smgjax.fair import _objectives, _refinement, _whitening
 from smgjax.fair._rates import CRITERIA, GAPS, counted
-from smgjax.fair._rows import Examples
+from smgjax.fair._rows import Examples, check_memory
 from smgjax.fair._whitening import Whitened, Whitening
 
 METHODS = ("auto", "pf-smg", "pf-mg")
@@ -148,8 +148,7 @@ def train(
 ) -> tuple[Front, int]:
     """The trimmed front, with float64 models of the inputs as they were given; and the row of the
     plain model. That has the weights `plain` and no intercept, or else the least pooled loss."""
-    count, width = rows.X.shape
-    memory.require_on_host({"Use fewer rows or columns.": 8 * count * width + 64 * width**2})
+    check_memory(*rows.X.shape)
     file, earlier = None, None
     if options.get("checkpoint") is not None:
         file = Derived(options["checkpoint"], f"{criterion} {float(l2)} {_checksums(rows)}")
