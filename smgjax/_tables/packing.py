@@ -21,7 +21,8 @@ ZIP = b"PK\x03\x04"
 _MAX_LAYERS = 3
 _SIGNATURE = 512  # bytes that show a format; the furthest mark is in a tar archive's first block
 _PIECE = 2**18  # bytes that are unpacked at a time
-_IN_MEMORY = 2**26  # bytes; more go to a temporary file, so that a refusal takes little memory
+_TRIAL = 2**26  # bytes that show the rate of unpacking; bzip2 takes a few seconds for them
+_IN_MEMORY = 2**28  # bytes; more go to a temporary file, so that a refusal takes little memory
 _DAMAGE = OSError, EOFError, zlib.error, lzma.LZMAError
 _COMPRESSED: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
@@ -113,7 +114,7 @@ def _decompressed(file: IO[bytes], opener: Callable[[IO[bytes]], Any]) -> Iterat
     try:
         with opener(file) as inner:
             for piece in _pieces(inner):
-                if (done := done + len(piece)) > _IN_MEMORY:
+                if (done := done + len(piece)) > _TRIAL:
                     limits.check_bytes(done * packed / file.tell(), "it would unpack to about")
                 yield piece
     except _DAMAGE as error:

@@ -125,7 +125,8 @@ def _text(
     file: IO[bytes], hints: Hints, encoding: str | None, notes: list[str]
 ) -> tuple[str, Content]:
     """The kind of a text and its columns. Only `data` holds the bytes, so old copies are freed."""
-    data = text.to_utf8(file.read(), encoding, hints.dialect.encoding, notes)
+    with file:
+        data = text.to_utf8(file.read(), encoding, hints.dialect.encoding, notes)
     data = text.tidy(data)
     limits.check_lines(data)
     if arff.START.match(data):

@@ -126,7 +126,8 @@ def test_new_rows_meet_the_codes_of_training(save, new_rows, name, trained, new,
 
 
 def test_a_new_code_is_not_taken_for_a_declared_one(tmp_path, save, new_rows):
-    pd.read_csv(save(c=[1.1, 1.2]), dtype={"c": "category"}).to_parquet(tmp_path / "a")
+    frame = pd.read_csv(save(c=[1.1, 1.2]), dtype={"c": str})
+    frame.astype({"c": "category"}).to_parquet(tmp_path / "a")
     data = prepare(tmp_path / "a", *ROLES)
     assert new_rows(data, ["1.1", "1.10", "1.20"])[0].tolist() == [[1, 0], [0, 0], [0, 1]]
 

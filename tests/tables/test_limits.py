@@ -82,7 +82,7 @@ def test_every_archive_is_read_up_to_the_limit_and_no_further(read, monkeypatch,
 
 @pytest.mark.parametrize("pack", PACKERS[:3])
 def test_a_huge_archive_is_refused_from_its_start(read, monkeypatch, pack):
-    monkeypatch.setattr(packing, "_IN_MEMORY", 2**22)
+    monkeypatch.setattr(packing, "_TRIAL", 2**22)
     part = pack(b"1,2,a,0\n" * 2**16)
     with pytest.raises(ValueError, match="would unpack to about .* the limit is 2 GB"):
         read(part * 20_000 + b"the rest, which is never reached")
