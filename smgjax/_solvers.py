@@ -262,7 +262,8 @@ def pareto_front(
     of a bounded variable. On a sampler or on large data it searches on samples that grow
     (docs/problems.md). `front.f` is exact on all the rows; for a sampler it comes from fresh draws,
     with standard errors in `front.error`. For a network or another large model use `pareto_set`; a
-    warning says so at once.
+    warning says so at once. If a large constant in an objective blurs the front in float32, the
+    search is repeated in float64; where it cannot be, the status is `Status.BLURRED`.
 
     Args:
         problem: The objectives and feasible set.

@@ -78,7 +78,9 @@ batching.defvectorized(_unknown)
 def where_known(is_known: Array, tangent: Array, message: str) -> Array:
     """For a rule of differentiation: the entries of `tangent` that are known. To use another raises
     `TypeError` in reverse mode outside `jit`, and gives NaN otherwise."""
-    unknown = _unknown.bind(tangent, message=message, is_transposed=False)
+    # Of all the entries, or a NaN might not reach an input on which the true derivative depends.
+    total = jnp.broadcast_to(tangent.sum(), tangent.shape)
+    unknown = _unknown.bind(total, message=message, is_transposed=False)
     return jnp.where(is_known, tangent, unknown)
 
 

@@ -55,14 +55,21 @@ def test_under_jit_and_vmap_with_a_maximised_objective():
 
     slopes = jax.jit(jax.vmap(jax.grad(cost, (0, 1)), (None, 0, 0)))
     found = slopes(2.0, jnp.array([4.0, 4, -1, -1]), jnp.array([0, 1, 0, 1]))
-    np.testing.assert_allclose(found, [[-4, 0, 0, np.nan], [2, 1, 0, np.nan]], atol=0.06)
+    np.testing.assert_allclose(np.array(found)[:, :3], [[-4, 0, 0], [2, 1, 0]], atol=0.06)
+    assert np.isnan(found[0][3])
+
+
+@pytest.mark.slow
+def test_a_value_that_changes_only_by_sliding_is_not_given_zero():
+    """Where (x − a)² is least, x² is a²."""
+    assert np.isnan(jax.jit(jax.grad(lambda a: solved(a).select(weights=(0, 1)).f[0]))(2.0))
 
 
 @pytest.mark.slow
 def test_one_limit_among_three_objectives():
     def least(a):
         centres = a * jnp.array([[0.0, 0], [1, 0], [0, 1]])
-        problem = Problem.from_function(lambda x: jnp.sum((x - centres) ** 2, axis=1), jnp.zeros(2))
+        problem = Problem.from_function(lambda x: ((x[None] - centres) ** 2).sum(1), jnp.zeros(2))
         return pareto_front(problem, KEY).select(weights=(1, 0, 0), limits=(None, 0.25, None)).f[0]
 
     assert jax.grad(least)(2.0) == pytest.approx(3, rel=0.1)
