@@ -30,8 +30,9 @@ NEIGHBOURS = 4  # spacings: twice the widest of an even curve, so a longer way c
 
 NOT_HELD = (
     "This value of a selected point cannot be differentiated, since the point slides along the "
-    "front. Give select the weight of one objective and limits on others: that objective has a "
-    "derivative, and so has each whose limit binds."
+    "front. On a front of pareto_front, give select the weight of one objective and limits on "
+    "others: that objective has a derivative, and so has each whose limit binds. Or hold the point "
+    "fixed, with jax.lax.stop_gradient on the problem."
 )
 NO_PROBLEM = (
     "The derivative of a selected point needs the problem, which a front does not keep through "

@@ -18,15 +18,14 @@ def last_place(f: Array, mask: Array) -> Array:
     return xp.spacing(xp.max(xp.where(mask[:, None], abs(f), 0), axis=0))
 
 
-def common_step(f: Array, mask: Array) -> Array:
-    """For each objective, the largest power of two that divides all its values; or zero if there
-    are too few to tell. That shows the rounding of a large term which has since cancelled."""
+def common_step(f: Array) -> Array:
+    """For each objective, a column of `f`, the largest power of two that divides all its finite
+    values; infinite if none is above zero. At random points, that shows the rounding of a large
+    term which has since cancelled."""
     size = abs(f)
     bits = lax.bitcast_convert_type(size, np.dtype(f"int{8 * f.dtype.itemsize}"))
     lowest_bit = size - lax.bitcast_convert_type(bits & (bits - 1), f.dtype)
-    counts = mask[:, None] & (size > 0)
-    step = jnp.min(lowest_bit, axis=0, where=counts, initial=jnp.inf)
-    return jnp.where(counts.sum(axis=0) > 1, step, 0)
+    return jnp.min(lowest_bit, axis=0, where=(size > 0) & (size < jnp.inf), initial=jnp.inf)
 
 
 def is_coarse(extent: Array, step: Array) -> Array:

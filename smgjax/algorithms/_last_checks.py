@@ -1,5 +1,6 @@
-"""What follows once an `Adaptive` search has converged: its points are polished, and a scan looks
-for signs that the front is only a local one. `search` is the `Adaptive` throughout."""
+"""What follows once an `Adaptive` search has converged: its points are polished, a scan looks
+for signs that the front is only a local one, and its values are checked for rounding.
+`search` is the `Adaptive` throughout."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,8 +12,9 @@ from jax import Array
 from smgjax import archives
 from smgjax._host import stages
 from smgjax._host.stages import rare_stage
-from smgjax._maths import dominance
+from smgjax._maths import dominance, rounding
 from smgjax._maths.status import Status
+from smgjax._problem.space import Space
 from smgjax._search import valleys
 from smgjax._search.own_merge import OwnMerge
 from smgjax._search.polish import Queue, polish
@@ -70,6 +72,21 @@ def settled(search: Any, state: State) -> State:
         plain = Descent(rule, Gradients.EXACT, FINAL_TRIALS, 1, 1, constraints)
         state = polished(plain, 1, state)
     return state
+
+
+def is_blurred(space: Space, descent: Descent, state: State) -> Array:
+    """Whether an objective has too few values along the front. It may have but one there: then it
+    has few anywhere, although its gradient says that it varies."""
+    f, mask, memory = state.archive.f, state.archive.mask, state.memory
+    step = rounding.last_place(f, mask)
+    # Choices and constraints may allow only round numbers, and a sampler's `value` may be a count.
+    is_free = space.choices is None and not descent.constraints
+    if is_free and descent.gradients is not Gradients.SAMPLED:
+        step = jnp.maximum(step, jnp.where(memory.spread > 0, memory.step, 0))
+    has_slope = (memory.searches.best.jacobian != 0).any(axis=(0, 2))
+    can_move = ~(space.lower == space.upper).all()
+    is_hidden = can_move & has_slope & rounding.is_coarse(memory.spread, step)
+    return rounding.is_blurred(f, mask, step) | is_hidden.any()
 
 
 @rare_stage

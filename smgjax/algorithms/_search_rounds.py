@@ -62,7 +62,9 @@ class Memory(NamedTuple):
     check: progress.Check
     age: Array  # in rounds; less than the run's if that went on from a stored front
     changed: Array | None = None  # on a tour, the age at which the list last improved
-    spread: Float = 0  # of each objective, over all the points that were valued
+    # Over all the points that were valued, each objective's range and its `common_step`
+    spread: Float = 0
+    step: Float = 0
 
 
 class Candidates(NamedTuple):
@@ -281,7 +283,7 @@ def empty_state(settings: Settings, descent: Descent, space: Space, key: Array) 
     )
     searches, targets = jax.tree.map(lambda a: jnp.broadcast_to(a, (count, *a.shape)), one)
     memory = Memory(searches, targets, ones, progress.Check.first(archive), age=jnp.int32(0))
-    memory = memory._replace(spread=0 * ones)
+    memory = memory._replace(spread=0 * ones, step=jnp.inf * ones)
     memory = memory if settings.tour is None else memory._replace(changed=memory.age)
     return State.first(archive, memory, key)
 
@@ -337,7 +339,8 @@ def _judge_round(settings: Settings, state: State, found: Candidates) -> State:
     """Step 5."""
     state, memory = state.counting(found.evaluations, found.gradients), state.memory
     (scale, above), age = ranges(state.archive, found, memory.scale), memory.age + 1
-    memory = memory._replace(spread=jnp.fmax(memory.spread, above))
+    step = jnp.minimum(memory.step, rounding.common_step(jnp.concatenate(found.f)))
+    memory = memory._replace(spread=jnp.fmax(memory.spread, above), step=step)
     leaders = found.f[0][: settings.local_searches]
     if settings.limits is not None:
         leaders = jnp.where(leaders <= settings.limits, leaders, jnp.inf)
@@ -360,19 +363,6 @@ def last_steps(descent: Descent, searches: LocalSearch) -> Steps:
     return Steps(~searches.is_new, weights, jnp.einsum("ki,kin->kn", weights, best.jacobian), sizes)
 
 
-def _is_blurred(space: Space, descent: Descent, state: State) -> Array:
-    """Whether an objective has too few values along the front. It may have but one there: then it
-    has few anywhere, although its gradient says that it varies."""
-    f, mask, memory = state.archive.f, state.archive.mask, state.memory
-    step = rounding.last_place(f, mask)
-    if space.choices is None and descent.gradients is not Gradients.SAMPLED:  # or f may be counts
-        step = jnp.maximum(step, rounding.common_step(f, mask))
-    has_slope = (memory.searches.best.jacobian != 0).any(axis=(0, 2))
-    can_move = ~(space.lower == space.upper).all()
-    is_hidden = can_move & has_slope & rounding.is_coarse(memory.spread, step)
-    return rounding.is_blurred(f, mask, step) | is_hidden.any()
-
-
 @rare_stage
 def _as_front(
     settings: Settings, descent: Descent, space: Space, state: State, error: Array | None
@@ -390,7 +380,7 @@ def _as_front(
         state = state._replace(archive=Archive(x, f, within))
         state = state.with_status(Status.INFEASIBLE, where=has_failed)
     has_front = (state.status <= Status.BUDGET_SPENT) | (state.status == Status.MAYBE_LOCAL)
-    is_blurred = has_front & _is_blurred(space, descent, state)
+    is_blurred = has_front & _last_checks.is_blurred(space, descent, state)
     is_too_soon = (state.status == Status.BUDGET_SPENT) & (state.memory.age <= WINDOW)
     state = state.with_status(Status.BLURRED, where=is_blurred & ~is_too_soon)
     # An objective may well depend on choices alone.

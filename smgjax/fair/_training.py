@@ -17,9 +17,10 @@ from smgjax._maths.status import Status
 from smgjax._problem import inputs, many
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
-from smgjax._run import identity
+from smgjax._run import identity, loop
 from smgjax._run.checkpoint import Derived
-from smgjax._solvers import pareto_front, pf_mg, pf_smg
+from smgjax._solvers import pf_mg, pf_smg, run
+from smgjax.algorithms import adaptive
 from smgjax.fair import _objectives, _refinement, _whitening
 from smgjax.fair._rates import CRITERIA, GAPS, counted
 from smgjax.fair._rows import Examples, check_memory
@@ -94,9 +95,18 @@ def _solve(problem: Problem, starts: np.ndarray, method: str, seed: int, **optio
         solver = pf_smg if method == "pf-smg" else pf_mg
         options.setdefault("max_points", options.pop("capacity"))
         return solver(problem, key, step_size=0.1, **options).trim()
+    # Where fairness costs nothing, the loss is the same all along the front, to rounding. That is
+    # the answer, and needs no second search in float64.
+    on_host = {name: options.pop(name) for name in loop.Options._fields if name in options}
+    algorithm = adaptive(problem, starts=_models(starts), **options)
     with warnings.catch_warnings():  # their remedies are none that a classifier has
-        warnings.filterwarnings("ignore", "An arm of this front|pareto_front searches with")
-        return pareto_front(problem, key, starts=_models(starts), **options).trim()
+        warnings.filterwarnings("ignore", "An arm of this|The front has settled|Rounding blurs")
+        front = run(algorithm, key, **on_host).trim()
+    if front.status != Status.BLURRED:
+        return front
+    is_spent = front.iterations >= algorithm.length
+    status = Status.BUDGET_SPENT if is_spent else Status.CONVERGED
+    return replace(front, status=jax.device_put(np.int32(status)))
 
 
 def _front(

@@ -185,7 +185,7 @@ def test_a_root_at_zero_spoils_nothing():
     ("name", "function"),
     [
         ("front.x", lambda c: solved(apart(c)).x.sum()),
-        ("front.x", lambda c: jnp.sum(2 * solved(apart(c)).select().x)),
+        ("front.x", lambda c: jnp.sum(2 * solved(apart(c)).select(weights=(1, 0)).x)),
         ("front.weights", lambda c: solved(apart(c)).weights[5, 0]),
         ("polished point", lambda c: solved(apart(c)).select(polish=True).f[0]),
     ],

@@ -150,8 +150,8 @@ def test_in_a_pipeline_with_routing_and_through_pickle():
 
 
 def test_ctrl_c_stops_the_caller_too_and_leaves_the_front_so_far(monkeypatch):
-    solver = partial(fair._training.pareto_front, callback=lambda front: True)
-    monkeypatch.setattr(fair._training, "pareto_front", solver)
+    solver = partial(fair._training.run, callback=lambda front: True)
+    monkeypatch.setattr(fair._training, "run", solver)
     model = ParetoClassifier(max_gap=0)
     with pytest.raises(KeyboardInterrupt):
         model.fit(X, Y, GROUP)

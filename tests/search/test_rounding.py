@@ -89,6 +89,12 @@ def test_objectives_that_do_not_conflict_are_not_blurred(f):
     assert front.status == Status.CONVERGED and front.f.dtype == np.float32
 
 
+def test_a_front_of_two_round_values_is_not_blurred():
+    options = {"bounds": (0, 1), "constraints": lambda x: x * (1 - x)}
+    front = pareto_front(Problem.from_function(lambda x: [x, 1 - x], 0.0, **options), KEY, 100)
+    assert front.status == Status.CONVERGED and front.trim().f.round(4).tolist()[0] == [0, 1]
+
+
 def test_a_pareto_set_says_so():
     assert smgjax.pareto_set(with_cost(1e3), KEY).status == Status.CONVERGED
     for fixed in (1e6, 1e7, 1e9):
@@ -102,5 +108,5 @@ def test_the_common_step_is_the_greatest_common_power_of_two(lenient):
     odd = 2 * rng.integers(-1000, 1000, (8, 50)) + 1
     f = odd * 2.0 ** (powers + np.arange(8)[:, None])
     f[0] = np.where(abs(odd[0]) == 1, 3 * 2.0**powers, f[0])
-    step = rounding.common_step(jnp.asarray(f, jnp.float32), jnp.ones(8, bool))
+    step = rounding.common_step(jnp.asarray(f, jnp.float32))
     np.testing.assert_array_equal(step, 2.0**powers)

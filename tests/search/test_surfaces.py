@@ -103,6 +103,7 @@ def test_textbook_dtlz_from_a_start_that_is_not_optimal(name, seed):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["DTLZ1", "DTLZ3"])
 @pytest.mark.optimised
+@pytest.mark.filterwarnings("ignore:The front has settled")
 def test_textbook_dtlz_with_local_fronts(name):
     """There is a local front at about each whole g, and now and then a run stops on one."""
     fronts = [solve(name, seed) for seed in range(5)]

@@ -60,7 +60,7 @@ def test_every_format_is_read_up_to_the_limits_and_no_further(read, monkeypatch,
     found = read(table(kind, 20, 10))
     assert (len(found), len(found.names)) == (20, 10)
     with pytest.raises(ValueError, match="it has 12 columns; the limit is 10: save only"):
-        read(table(kind, 3, 12).replace(b" 11:1", b" 11:1 12:1"))
+        read(table(kind, 3, 13 if kind == "LIBSVM" else 12))  # whose labels are not counted
     with pytest.raises(ValueError, match="25 rows of .* limit is 200 cells: keep fewer"):
         read(table(kind, 25, 10))
 
