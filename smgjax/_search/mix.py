@@ -13,8 +13,11 @@ from smgjax._maths.fusion import once
 from smgjax._maths.normalisation import Normalisation
 from smgjax._problem.space import Space
 from smgjax._search.sites import on_curve, on_surface
+from smgjax._search.swaps import Runs
 from smgjax.archives import Archive
 from smgjax.proposals import Parents, restart
+
+SWAP_EVERY = 4  # proposals. It is even, since a tour of choices takes the odd ones
 
 
 @jax.tree_util.register_dataclass
@@ -22,6 +25,7 @@ from smgjax.proposals import Parents, restart
 class Mix:
     kinds: tuple[Any, ...]
     counts: tuple[int, ...] = field(metadata={"static": True})  # the proposals of each
+    runs: Runs | None = None  # of items, whose swaps take the place of some proposals
 
     def _positions(self, seed: Array, dtype: Any) -> Array:
         """From 0 to 1. Each kind has one in every equal part."""
@@ -43,10 +47,17 @@ class Mix:
             x, aim = found if isinstance(found, tuple) else (found, parents.f)
             return x.astype(space.dtype), aim.astype(space.dtype)
 
-        def from_list() -> tuple[Array, Array]:
+        def from_list() -> tuple[Array, ...]:
             edges = np.cumsum([0, *self.counts]).tolist()
             blocks = map(made, self.kinds, edges, edges[1:], seeds)
-            return jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
+            x, aim = jax.tree.map(lambda *parts: jnp.concatenate(parts), *blocks)
+            if self.runs is None:
+                return x, aim
+            some, seed = slice(None, None, SWAP_EVERY), random.twin(site_seed)
+            parent = sites[0][some]
+            swapped, is_swap = self.runs.swapped(space, archive.x[parent], seed)
+            pairs = (x, swapped), (aim, archive.f[parent])
+            return tuple(a.at[some].set(jnp.where(is_swap[:, None], b, a[some])) for a, b in pairs)
 
         def from_nothing() -> tuple[Array, Array]:
             x, aim = made(restart, 0, len(position), seeds[0])

@@ -12,7 +12,7 @@ from smgjax._problem import expectation
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem, check_for_a_front
 from smgjax._run.solver import Request, Solver
-from smgjax._search import swaps
+from smgjax._search.swaps import Runs
 from smgjax.algorithms import _options, _sizes
 from smgjax.algorithms._sampled import Sampled
 from smgjax.algorithms._search_rounds import Adaptive, Settings
@@ -58,7 +58,7 @@ def adaptive(
     starts = None if starts is None else _options.starts(problem, starts)
     count = _sizes.proposals(capacity, proposals_per_round)
     mix = _options.mix(problem, proposals, capacity, count)
-    mix = swaps.added(mix, problem) if proposals is None else mix
+    mix = replace(mix, runs=Runs.of(problem)) if proposals is None else mix
     searches = _sizes.local_searches(problem, count, local_searches)
     descent = _options.descent(problem, optimizer, batch_size, trials, pairs)
     tour = _options.tour(problem, capacity, count, max_rounds) if proposals is None else None

@@ -10,10 +10,9 @@ import pytest
 from toys import KEY
 
 from smgjax import Problem, Status, pareto_front
-from smgjax._search import swaps
+from smgjax._problem.space import Space
+from smgjax._search.swaps import Runs
 from smgjax._search.valleys import count_pieces
-from smgjax.archives import Archive
-from smgjax.proposals import Parents
 
 N, LEAST_WEIGHT = 14, 0.3
 rng = np.random.default_rng(5)
@@ -93,14 +92,16 @@ def test_a_connected_set_with_a_hole_is_not_in_doubt():
 def test_a_swap_exchanges_one_pair_in_every_run_of_the_same_length(lenient):
     x0 = {"a": jnp.zeros(6), "b": 0.0, "c": jnp.zeros(12), "d": jnp.zeros(5)}
     choices = {("c", i): range(99) for i in range(6)}
-    runs = swaps._runs(Problem.from_function(lambda x: x["d"], x0, choices=choices))
-    x, rows = jnp.tile(jnp.arange(24.0), (200, 1)), jnp.arange(200)
-    parents = Parents(Archive(x, x, 200), rows, rows, rows, x[0], x[0], x[0])
-    swapped = np.asarray(swaps.swap(*map(jnp.asarray, runs), parents, KEY))
-    a, b, c, more, d = np.split(swapped - np.asarray(x), [6, 7, 13, 19], axis=1)
+    problem = Problem.from_function(lambda x: x["d"], x0, choices=choices)
+    x = np.tile(np.arange(24, dtype=np.float32), (200, 1))
+    x[100:, 0] = 0.5  # so nothing is idle in these rows
+    x[50:100, [0, 20]] = 0.5, 0
+    swapped, is_swap = Runs.of(problem).swapped(Space.of(problem), x, jnp.zeros(2, jnp.uint32))
+    assert is_swap.tolist() == [True] * 100 + [False] * 100
+    a, b, c, more, d = np.split((np.asarray(swapped) != x)[:100], [6, 7, 13, 19], axis=1)
     assert (a == c).all() and (a == more).all() and not b.any()
-    assert (np.sort(swapped) == x).all() and a.any() and d.any()
-    assert (np.count_nonzero(a, axis=1) + np.count_nonzero(d, axis=1) == 2).all()
+    assert a[:50, 0].all() and d[50:, 1].all() and (a.sum(axis=1) + d.sum(axis=1) == 2).all()
+    np.testing.assert_array_equal(np.sort(swapped[:100]), np.sort(x[:100]))
 
 
 def test_pieces_are_parted_by_jumps_and_not_by_failures(lenient):
