@@ -8,9 +8,9 @@ from collections.abc import Callable, Collection, Iterable
 MISSING = {"", "?", "na", "n/a", "n.a", "nan", "null", "<na>", "\\n"}
 MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
 _INVISIBLE = re.compile("[\0-\x1f\x7f-\x9f\u00ad\u200b\u200e\u200f\u202a-\u202e\u2060]")
-_CURRENCIES = "$€£¥₹"
-SIGNS = _CURRENCIES + "%"
-_AROUND = re.compile(rf"""^=?["']|["']$| ?[{_CURRENCIES}] ?""")
+CURRENCIES = "$€£¥₹"
+SIGNS = CURRENCIES + "%"
+_AROUND = re.compile(rf"""^=?["']|["']$| ?[{CURRENCIES}] ?""")
 _FORMS = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width digits and signs
 _FORMS |= dict.fromkeys(map(ord, "−–"), ord("-"))
 _PLAIN = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)

@@ -4,13 +4,16 @@ import csv
 import io
 import re
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import islice
 from typing import IO, Any, NamedTuple
 
 from smgjax._host.memory import TooLarge
 from smgjax._tables import limits
+from smgjax._tables.cells import CURRENCIES
 
 _HEAD_ROWS = 1000
 _HEAD_CELLS = 50 * limits.MAX_COLUMNS  # so that rows are left below the longest title
@@ -93,18 +96,32 @@ def _cell_text(value: Any) -> str:
     return str(value)
 
 
+@lru_cache(256)
+def _currency(number_format: str) -> str:
+    """The currency sign that a cell's format shows, or "". In `[$€-407]`, the $ is only syntax."""
+    return "".join(sign for sign in CURRENCIES if sign in number_format.replace("[$", "["))
+
+
 def _sheet_rows(sheet: Any) -> list[Record]:
-    """The rows that are not empty. A sheet stores no empty cells, so one far cell can cost much."""
+    """The rows that are not empty. A sheet stores no empty cells, so one far cell can cost much.
+    Where a column's formats show several currencies, its numbers get their signs."""
     sheet.reset_dimensions()  # some programs write wrong ones
     rows, width, filled = [], 0, 0
-    for line, values in enumerate(sheet.values, 1):
-        if not (count := len(values) - values.count(None)):
-            continue
-        cells = ["" if value is None else _cell_text(value) for value in values]
-        if any(map(str.strip, cells)):
+    priced: defaultdict[int, list[tuple[list[str], str]]] = defaultdict(list)  # by column
+    for line, row in enumerate(sheet.rows, 1):
+        cells = [""] * len(row)
+        for cell in (used := [cell for cell in row if cell.value is not None]):
+            cells[cell.column - 1] = _cell_text(cell.value)
+            if cell.has_style and cell.data_type == "n" and (sign := _currency(cell.number_format)):
+                priced[cell.column - 1].append((cells, sign))
+        if used and any(map(str.strip, cells)):
             rows.append(Record(line, cells))
-            width, filled = max(width, len(cells)), filled + count
+            width, filled = max(width, len(cells)), filled + len(used)
             limits.check_blanks(len(rows) * width - filled, width)
+    for column, prices in priced.items():
+        if len({sign for _, sign in prices}) > 1:
+            for cells, sign in prices:
+                cells[column] += sign
     return rows
 
 

@@ -141,6 +141,24 @@ def test_mixed_units_are_refused(save, cells, options):
         prepare(save(c=cells), *ROLES, "--holdout", 0, *options)
 
 
+@pytest.mark.parametrize(
+    ("other", "is_mixed"), [("#,##0 [$€-407]", True), ("[$$-409]0", False), ("[$-409]0", False)]
+)
+def test_a_sheet_shows_its_currencies_by_the_formats_of_its_cells(save, tmp_path, other, is_mixed):
+    frame = pd.read_csv(save(c=["1", "2"]))
+    with pd.ExcelWriter(path := tmp_path / "prices.xlsx") as writer:
+        frame.to_excel(writer, sheet_name="rows", index=False)
+        for row in writer.sheets["rows"].iter_rows(min_row=2):
+            cell = row[list(frame).index("c")]
+            cell.number_format = '"$"0.00' if cell.value == 1 else other
+    if is_mixed:
+        with pytest.raises(ValueError, match="'c' mixes units"):
+            prepare(path, *ROLES)
+    else:
+        inputs = prepare(path, *ROLES, "--holdout", 0).rows["training"].X
+        assert (inputs.shape[1], inputs[:, [-1]].min(), inputs[:, [-1]].max()) == (2, -1, 1)
+
+
 def test_mixed_units_stop_only_a_run_that_takes_them_as_numbers(save):
     for option, width in [("--drop", 1), ("--categorical", 3)]:
         assert (
