@@ -156,7 +156,7 @@ def test_a_sheet_shows_its_currencies_by_the_formats_of_its_cells(save, tmp_path
             prepare(path, *ROLES)
     else:
         inputs = prepare(path, *ROLES, "--holdout", 0).rows["training"].X
-        assert (inputs.shape[1], inputs[:, [-1]].min(), inputs[:, [-1]].max()) == (2, -1, 1)
+        assert (inputs.shape[1], inputs[:, [0]].min(), inputs[:, [0]].max()) == (2, -1, 1)
 
 
 def test_mixed_units_stop_only_a_run_that_takes_them_as_numbers(save):
