@@ -2,6 +2,8 @@
 
 import enum
 
+from smgjax._types import Bool, Int
+
 
 class Status(enum.IntEnum):
     """Why a run ended. A result's `status` is an integer array that compares equal to one of these.
@@ -30,6 +32,11 @@ class Status(enum.IntEnum):
     def message(self) -> str:
         """The cause in words, and the remedy where there is one."""
         return _MESSAGES[self]
+
+
+def is_usual_end(status: Int) -> Bool:
+    """Whether a search of `pareto_front` settled or spent its budget, and so did not fail."""
+    return (status <= Status.BUDGET_SPENT) | (status == Status.MAYBE_LOCAL)
 
 
 _MESSAGES = {

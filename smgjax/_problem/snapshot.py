@@ -158,6 +158,15 @@ class Snapshot:
         return _restore, (function, args, origin.lift_numbers, self.constants, *options)
 
 
+def is_snapshot(node: object) -> bool:
+    return isinstance(node, Snapshot)
+
+
+def snapshots_in(tree: PyTree) -> list[Snapshot]:
+    """The user's functions in a pytree, such as a problem, in the order of its leaves."""
+    return list(filter(is_snapshot, jax.tree.leaves(tree, is_snapshot)))
+
+
 @dataclass(frozen=True)
 class _Type:
     """A shape and dtype for pickles: `jax.ShapeDtypeStruct` does not load in every JAX version."""

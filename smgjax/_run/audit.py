@@ -12,7 +12,7 @@ from jax import Array
 from smgjax._front import Front
 from smgjax._host.stages import rare_stage
 from smgjax._maths import random
-from smgjax._maths.status import Status
+from smgjax._maths.status import Status, is_usual_end
 from smgjax._problem import expectation, probes, signs, slopes
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.moments import Moments
@@ -20,7 +20,7 @@ from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Sampler
 from smgjax._problem.space import Space
 from smgjax._run import messages
-from smgjax._types import Bool, Int, PyTree, Seed
+from smgjax._types import Int, PyTree, Seed
 
 LUCK = 2  # standard errors, within which a sample's mean errs whether or not it chose the point
 # In units of the range. Less optimism than the first is within a sampler's default precision, and
@@ -32,10 +32,6 @@ def _applies(evaluator: Evaluator) -> bool:
     """Whether the problem is a sampler without `value=`. With it the draws are stand-ins, whose
     gradients may be biased, as the paper's are."""
     return isinstance(evaluator.source, Sampler) and evaluator.source.ranking is None
-
-
-def _has_front(status: Int) -> Bool:
-    return (status <= Status.BUDGET_SPENT) | (status == Status.MAYBE_LOCAL)
 
 
 def _seeds(seed: Seed) -> Array:
@@ -53,7 +49,7 @@ def _plan_slopes(
 
 @rare_stage
 def _judge_slopes(found: tuple[Moments, Array], f: Array, status: Array) -> tuple[Array, Array]:
-    is_judged = _has_front(status) | (status == Status.NO_GRADIENT)
+    is_judged = is_usual_end(status) | (status == Status.NO_GRADIENT)
     are_missing = slopes.are_missing(found, f) & is_judged
     return are_missing, jnp.where(are_missing.any(), Status.NO_GRADIENT, status).astype(jnp.int32)
 
@@ -112,7 +108,7 @@ def warnings(
     if status == Status.NO_GRADIENT:
         are_missing = call(_on_evaluator, _slopes, front, seed, tails)[0]
         return messages.of_missing_slopes(source.names, are_missing)
-    if _has_front(status) and not source.expectations:
+    if is_usual_end(status) and not source.expectations:
         is_overfitted, *values = call(_on_evaluator, _optimism, front, seed)
         values = [signs.flipped(each, source.maximize) for each in values]
         return messages.of_overfitting(source.names, len(source.sample), is_overfitted, *values)

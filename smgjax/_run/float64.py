@@ -10,7 +10,7 @@ import numpy as np
 
 from smgjax._front import Front
 from smgjax._problem.problem import Problem
-from smgjax._problem.snapshot import Snapshot
+from smgjax._problem.snapshot import Snapshot, is_snapshot, snapshots_in
 from smgjax._problem.sources import Sampler
 from smgjax._run.solver import Solver
 
@@ -19,14 +19,10 @@ Outcome = tuple[Front, list[str]]  # and its warnings
 _switches: Any = jax if hasattr(jax, "enable_x64") else jax.experimental  # moved in jax 0.8
 
 
-def _is_snapshot(node: object) -> bool:
-    return isinstance(node, Snapshot)
-
-
 def _can_widen(problem: Problem) -> bool:
     """Whether tracing its functions again gives the same problem. A key gives other random numbers
     in float64."""
-    functions = list(filter(_is_snapshot, jax.tree.leaves(problem, _is_snapshot)))
+    functions = snapshots_in(problem)
     is_random = any("random_bits" in function.program.text for function in functions)
     if is_random or isinstance(problem.source, Sampler) or problem.lower.dtype != np.float32:
         return False
@@ -56,7 +52,7 @@ def again(
         return None
     with _switches.enable_x64(True):
         try:
-            algorithm = factory(jax.tree.map(_widened, problem, is_leaf=_is_snapshot)).ready(None)
+            algorithm = factory(jax.tree.map(_widened, problem, is_leaf=is_snapshot)).ready(None)
         except Exception:  # the user's code insists on float32, or float64 does not fit
             return None
         front, messages = solve(algorithm)

@@ -17,7 +17,7 @@ from smgjax._maths import random, settings
 from smgjax._problem.constraints import Constraints
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
-from smgjax._problem.snapshot import Snapshot
+from smgjax._problem.snapshot import is_snapshot, snapshots_in
 from smgjax._problem.sources import SharedRows
 from smgjax._problem.space import Space
 from smgjax._types import PyTree
@@ -49,10 +49,6 @@ def checksums(tree: PyTree) -> str:
     return " ".join(sorted(map(checksum, jax.tree.leaves(tree))))
 
 
-def _is_snapshot(node: object) -> bool:
-    return isinstance(node, Snapshot)
-
-
 def of_problem(problem: Problem) -> str:
     """A problem's fingerprint: its kind, and checksums of the user's x0, boxes and data."""
     name = "Dataset" if isinstance(problem.source, SharedRows) else type(problem.source).__name__
@@ -62,7 +58,7 @@ def of_problem(problem: Problem) -> str:
     if problem.source.maximize or problem.choices is not None:
         # Stored checkpoints hold this text's checksum, so the `repr` of `Choices` must not change.
         kind += f" {zlib.crc32(repr((problem.source.maximize, problem.choices)).encode()):08x}"
-    given = [a for a in jax.tree.leaves(problem, _is_snapshot) if not _is_snapshot(a)]
+    given = [a for a in jax.tree.leaves(problem, is_snapshot) if not is_snapshot(a)]
     return f"{kind} {checksums(given)}"
 
 
@@ -91,9 +87,9 @@ def of_code(problem: Problem | None, parts: PyTree) -> str:
     numbers. Unlike the user's inputs, these may change with the version of JAX or with a library's
     rounding."""
     tree = problem, parts
-    traced = [a.program for a in jax.tree.leaves(tree, _is_snapshot) if _is_snapshot(a)]
+    traced = [function.program for function in snapshots_in(tree)]
     text = "".join(each.text + "".join(_unprinted(each.outline)) for each in traced)
-    text += re.sub(r"0x[0-9a-f]+", "", str(jax.tree.structure(parts, _is_snapshot)))  # names ours
+    text += re.sub(r"0x[0-9a-f]+", "", str(jax.tree.structure(parts, is_snapshot)))  # names ours
     numbers = " ".join(map(checksums, jax.tree.leaves(tree)))  # in order: they may change places
     return f"{zlib.crc32(text.encode()):08x} {zlib.crc32(numbers.encode()):08x}"
 

@@ -11,7 +11,7 @@ from smgjax import stopping
 from smgjax._front import Front
 from smgjax._maths import settings
 from smgjax._maths.faces import Faces
-from smgjax._maths.status import Status
+from smgjax._maths.status import Status, is_usual_end
 from smgjax._problem import expectation
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.signs import flipped
@@ -119,8 +119,7 @@ def of_search(evaluator: Evaluator, search: Any, state: State, front: Front) -> 
         if int(memory.age) < 2:  # no local search has run
             return [f"{Status.INFEASIBLE.message} First of all, raise max_rounds."]
         return [_infeasible(evaluator, memory.searches.best.faces)]
-    has_front = status in (Status.CONVERGED, Status.MAYBE_LOCAL, Status.BUDGET_SPENT)
-    arm = _long_arm(front) if search.limits is None and has_front else []
+    arm = _long_arm(front) if search.limits is None and is_usual_end(status) else []
     if status == Status.BUDGET_SPENT and int(state.status) == Status.CONVERGED:
         return [_unpolished(search.rounds), *arm]
     if status != Status.BUDGET_SPENT or not float(search.tol):  # `tol=0` asks for the whole budget

@@ -34,9 +34,9 @@ RIDGE = 1e-3  # of the range, or of the merit where that is more: a lower ridge 
 JUMP = 3
 
 
-def can_scan(evaluator: Evaluator, proposals: int) -> bool:
+def can_scan(space: Space, proposals: int) -> bool:
     """A plane is covered by proposals anyway."""
-    return evaluator.space.n > 2 and proposals >= LINE
+    return space.n > 2 and proposals >= LINE
 
 
 def _are_unordered(choices: Choices) -> np.ndarray:

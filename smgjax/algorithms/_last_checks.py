@@ -48,7 +48,7 @@ def scanned(search: Any, state: State) -> State:
         if tour.is_whole:
             return state
         state = _if_converged(search, partial(_with_doubt_of_tour, tour), state)
-    can_scan = valleys.can_scan(search.evaluator, proposals)
+    can_scan = valleys.can_scan(search.space, proposals)
     return _if_converged(search, scan, state) if can_scan else state
 
 

@@ -32,7 +32,7 @@ from smgjax._host import devices, stages
 from smgjax._host.stages import STATIC, Width, rare_stage, stage
 from smgjax._maths import checks, random, rounding
 from smgjax._maths.normalisation import extent
-from smgjax._maths.status import Status
+from smgjax._maths.status import Status, is_usual_end
 from smgjax._problem import many, restoration
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.space import Space
@@ -379,8 +379,7 @@ def _as_front(
         has_failed = (within == 0) & (size > 0) & (state.status != Status.RUNNING)
         state = state._replace(archive=Archive(x, f, within))
         state = state.with_status(Status.INFEASIBLE, where=has_failed)
-    has_front = (state.status <= Status.BUDGET_SPENT) | (state.status == Status.MAYBE_LOCAL)
-    is_blurred = has_front & _last_checks.is_blurred(space, descent, state)
+    is_blurred = is_usual_end(state.status) & _last_checks.is_blurred(space, descent, state)
     is_too_soon = (state.status == Status.BUDGET_SPENT) & (state.memory.age <= WINDOW)
     state = state.with_status(Status.BLURRED, where=is_blurred & ~is_too_soon)
     # An objective may well depend on choices alone.
