@@ -24,7 +24,6 @@ from smgjax._problem.constraints import ConstraintValues
 from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.names import leaves_like, of_variables, with_categories, with_columns
 from smgjax._problem.problem import Problem, check_problem
-from smgjax._problem.space import Space
 from smgjax._types import Float, Int, PyTree
 
 if TYPE_CHECKING:
@@ -339,8 +338,8 @@ class Front(_Knowing):
         x = self._rows_for(problem)
         key = jnp.zeros(2, jnp.uint32) if key is None else key
         random.check_key(key)
-        evaluator, front = Evaluator.of(problem).on_mesh(None), self._with_variables_of(problem, x)
-        if problem.bounded or problem.project or problem.constraints is not None:
+        evaluator, front = problem._evaluator().on_mesh(None), self._with_variables_of(problem, x)
+        if problem.bounded or problem.projections or problem.constraints is not None:
             faults = feasibility.faults(problem.constraints, evaluator.space, x, self.mask)
             front = _without_infeasible(front, faults)
         valued = expectation.true_values(evaluator, x, front.mask, key)
@@ -377,7 +376,7 @@ class Front(_Knowing):
         x = self._rows_for(problem)
         if problem.constraints is None:
             return ConstraintValues()
-        space, mask = Space.of(problem), self.mask
+        space, mask = problem._space(), self.mask
         if problem.choices not in (None, self.choices):
             mask = mask & ~feasibility.faults(None, space, x, mask).choices
         return feasibility.values(problem.constraints, space, x, mask)

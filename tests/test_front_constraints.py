@@ -12,7 +12,6 @@ from toys import assert_same, bowls
 from smgjax import Front, Status
 from smgjax._host import stages
 from smgjax._problem import restoration
-from smgjax._problem.evaluator import Evaluator
 
 T = np.array([0.0, 0.25, 0.5, 0.0, 0.75, 1.0], "float32")
 LIVE = np.array([True, True, True, False, True, True])
@@ -60,7 +59,7 @@ def test_points_that_a_search_would_accept_are_all_kept():
     problem = bowls(equalities=lambda x: x @ x - 2 * x[0])  # a circle through the origin
     starts = np.random.default_rng(0).normal(size=(500, 2)) * np.geomspace(1e-9, 1, 500)[:, None]
     with stages.on_host():
-        x = np.asarray(restoration.feasible(Evaluator.of(problem), starts.astype("float32"), 32))
+        x = np.asarray(restoration.feasible(problem._evaluator(), starts.astype("float32"), 32))
     front = Front(x, np.zeros_like(x), np.isfinite(x[:, 0]))
     off = np.asarray(front.constraint_values(problem).equalities)[front.mask]
     assert np.count_nonzero(off) > 100

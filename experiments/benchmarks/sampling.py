@@ -136,7 +136,7 @@ def sweep(
 
 
 def best_sweep(case: noisy.Noisy, key: Array, draws: int) -> tuple[int, float]:
-    run = partial(sweep, Evaluator.of(case.problem), np.ptp(case.truth, axis=0), key)
+    run = partial(sweep, case.problem._evaluator(), np.ptp(case.truth, axis=0), key)
     sweeps = (run(rate, draws // (SGD_BATCH * width), width) for rate in RATES for width in WIDTHS)
     return draws, min(true_igd(case, x) for x in sweeps)
 

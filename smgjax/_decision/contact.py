@@ -28,7 +28,7 @@ def has_estimates(problem: Problem) -> bool:
 
 def evaluator_of(problem: Problem) -> Evaluator:
     """On all the rows, or on draws that had no part in the search."""
-    evaluator = Evaluator.of(problem)
+    evaluator = problem._evaluator()
     if isinstance(source := evaluator.source, Sampler) and source.expectations:
         return replace(evaluator, source=replace(source, sample=inputs.fixed_keys(DRAWS, seed=1)))
     return evaluator

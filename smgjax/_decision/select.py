@@ -13,7 +13,6 @@ from smgjax._decision.rules import Rule
 from smgjax._maths import checks, derivatives
 from smgjax._problem import inputs, signs, variables
 from smgjax._problem.choices import is_discrete
-from smgjax._problem.evaluator import Evaluator
 
 
 def selected(front: Any, rule: str | None, weights: Any, limits: Any, polish: bool) -> Point:
@@ -75,7 +74,7 @@ def _polished(front: Any, wanted: exact.Wanted, span: Any) -> tuple[Any, Array, 
             "constant part."
         )
     rows, f = front._rows_for(problem), inputs.as_array(front._minimised, problem.lower.dtype)
-    given = Evaluator.of(problem).on_mesh(None), wanted, span, rows, f, front.mask
+    given = problem._evaluator().on_mesh(None), wanted, span, rows, f, front.mask
     message = "A polished point cannot be differentiated: select it with polish=False."
     row, f, index = derivatives.tied(exact.polished(*derivatives.held(given)), given, message)
     row = checks.array_module(row).asarray(row)

@@ -19,7 +19,8 @@ from smgjax._maths.welford import Welford
 from smgjax._problem import inputs, variables
 from smgjax._problem.costs import CHUNK_BYTES
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem, check_continuous
+from smgjax._problem.problem import Problem
+from smgjax._problem.refusals import check_continuous
 from smgjax._problem.sources import Rows
 from smgjax._types import PyTree, Seed
 
@@ -254,7 +255,7 @@ def bias_sweep(
     if not checks.traced((problem, x)) and not np.isfinite(problem.value(x)).all():
         raise ValueError("The objectives or gradients are not finite here: check x and the data.")
     is_unbiased = batches.check_single_rows(problem, "bias_sweep") if is_given else True
-    arguments = devices.spread((Evaluator.of(problem), x, key, sizes.astype(jnp.int32)), mesh)
+    arguments = devices.spread((problem._evaluator(), x, key, sizes.astype(jnp.int32)), mesh)
     bias = devices.collect(
         _compiled(_Plan(draws, replace, control_variate, mesh), *arguments), mesh
     )

@@ -18,7 +18,6 @@ from smgjax._host import devices
 from smgjax._host.stages import STATIC
 from smgjax._maths.jacobian import with_jacobian
 from smgjax._problem.constraints import Constraints
-from smgjax._problem.problem import Problem
 from smgjax._problem.sample import Sample
 from smgjax._problem.sources import Groups, Rows, Source, differentiate
 from smgjax._problem.space import Space
@@ -36,12 +35,6 @@ class Evaluator:
     sample: Sample | None = None  # for `pareto_front`: it stands in for all the rows or draws
     mesh: Mesh | None = field(default=None, metadata=STATIC)  # whose devices share the work
     looks_for_nans: bool = field(default=False, metadata=STATIC)  # under `jax_debug_nans`
-
-    @staticmethod
-    def of(problem: Problem, *batch_sizes: int) -> "Evaluator":
-        """An evaluator that is ready for mini-batches of these sizes, and of one."""
-        source = problem.source.for_batches(problem.x0, *batch_sizes)
-        return Evaluator(source, Space.of(problem), problem.constraints)
 
     def on(self, sample: Sample | None) -> "Evaluator":
         """The same objectives as their means over a sample, or with `None` exact."""
@@ -87,7 +80,7 @@ class Evaluator:
         return repair(with_jacobian(weighted_sum, x)[1], keeps_nan=self.looks_for_nans)
 
     def penalised(self, values: Array, x: Array) -> Array:
-        return (values + self.space.penalty(x)).astype(self.space.dtype)
+        return (values + self.space.penalty(x)).astype(x.dtype)
 
 
 def repair(jacobian: Array, keeps_nan: bool = False) -> Array:

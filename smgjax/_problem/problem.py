@@ -6,26 +6,21 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
+from smgjax._host import programs
 from smgjax._maths import checks, random, settings
 from smgjax._problem import declared, inputs, signs, variables
 from smgjax._problem import penalty as penalties
 from smgjax._problem.choices import Choices
 from smgjax._problem.constraints import Constraints
+from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.loss import Loss
 from smgjax._problem.snapshot import Snapshot
-from smgjax._problem.sources import (
-    MOST_DRAWS,
-    Function,
-    Groups,
-    Rows,
-    Sampler,
-    SharedRows,
-    Source,
-    differentiate,
-)
-from smgjax._types import PyTree
+from smgjax._problem.sources import MOST_DRAWS, Function, Groups, Rows, Sampler, SharedRows, Source
+from smgjax._problem.space import Space
+from smgjax._types import Float, PyTree
 
 Box = tuple[PyTree, PyTree]
 Map = Callable[..., PyTree]
@@ -35,8 +30,7 @@ Term = tuple[Map, Map] | None
 Objectives = str | int | Sequence[str | int] | None
 Penalty = Term | Sequence[Term] | Mapping[str, Term]
 FIXED_SAMPLE = 512  # keys behind a sampler's `value`, unless `samples` says otherwise
-# A step's subproblem grows as the cube of the objectives, and a front's programs with each one.
-MOST_OBJECTIVES, MOST_FOR_A_FRONT = 1000, 100
+MOST_OBJECTIVES = 1000  # a step's subproblem grows as their cube
 
 
 @jax.tree_util.register_dataclass
@@ -47,6 +41,8 @@ class Problem:
 
     `x` is any pytree of arrays shaped like `x0`. Of a Flax NNX or Equinox module, the trainable
     arrays are the variables, and the rest stays as it is in `x0`.
+
+    `value`, `jacobian` and `project` are all that a method of your own needs (docs/algorithms.md).
 
     A problem means its functions as they were when it was built: after changing a global, an array
     or a model that they read, build it again. Their numbers, the data, the bounds and `x0` are
@@ -80,7 +76,7 @@ class Problem:
     lower: Array
     upper: Array
     region: tuple[Array, Array] | None
-    project: tuple[Snapshot, ...]
+    projections: tuple[Snapshot, ...]
     penalty: tuple[Snapshot, Snapshot] | None
     num_objectives: int = field(metadata={"static": True})
     bounded: bool = field(metadata={"static": True})
@@ -226,13 +222,105 @@ class Problem:
         """The number of scalars in `x`."""
         return self.lower.shape[-1]
 
+    @property
+    def maximize(self) -> tuple[int, ...]:
+        """The indices of the objectives that are maximised."""
+        return self.source.maximize
+
+    # The oracle. Each is what the solvers call on a vector, here for a pytree and the user's signs.
+
     @settings.own()
-    def value(self, x: PyTree) -> Array:
-        """The objectives by which points are ranked, shape (m,), with any penalty."""
-        x = self._typed(inputs.point(self._numbered(x)))
-        values = self.source.value(x)
-        values = values if self.penalty is None else values + self.penalty[0](x)
-        return signs.flipped(values, self.source.maximize)
+    def value(self, x: PyTree, key: Array | None = None, batch_size: int = 1) -> Array:
+        """The objectives at `x`, with any penalty: shape (m,).
+
+        Args:
+            x: A point shaped like `x0`.
+            key: Draws one mini-batch, and the same key gives `jacobian` the same one. Without a key
+                these are the values by which points are ranked: on all the rows of data, or a
+                sampler's `value` or fixed sample. A plain function has no batches.
+            batch_size: Draws of a sampler, or rows of each group. Rows are drawn with replacement,
+                but a group no larger than its batch is taken whole.
+
+        >>> import jax, jax.numpy as jnp, smgjax
+        >>> loss = lambda x, rows: jnp.mean((rows - x) ** 2)
+        >>> problem = smgjax.Problem.from_data(loss, [jnp.array([0.0, 2.0]), jnp.ones(9)], 0.0)
+        >>> problem.value(0.0).tolist(), float(problem.value(0.0, jax.random.key(0))[0]) in (0, 4)
+        ([2.0, 1.0], True)
+        """
+        evaluator, flat, batch = self._at(x, key, batch_size)
+        return signs.flipped(evaluator.value(flat, batch), self.maximize)
+
+    @settings.own()
+    def jacobian(self, x: PyTree, key: Array | None = None, batch_size: int = 1) -> PyTree:
+        """The gradients of `value` with the same arguments, less any penalty: a pytree like `x`
+        whose arrays have a first axis of length m.
+
+        With a key they are the gᵢ that `smg` steps by, which are always finite: an entry that is
+        NaN counts as zero, and an infinite one as the largest of its gradient. Without a key they
+        are just as JAX gives them.
+
+        >>> import jax, smgjax
+        >>> problem = smgjax.problems.get("MOP1", noise=False)  # x² and (x − 2)²
+        >>> problem.jacobian([3.0], jax.random.key(0)).tolist()
+        [[6.0], [2.0]]
+        """
+        evaluator, flat, batch = self._at(x, key, batch_size)
+        differentiate = evaluator.differentiate_raw if key is None else evaluator.differentiate
+        rows = signs.flipped(differentiate(flat, batch)[1], self.maximize, axis=0)
+        floats = variables.mapped(lambda leaf: leaf.astype(flat.dtype), evaluator.space.start)
+        return jax.vmap(variables.ravel(variables.alone(floats))[1])(rows)
+
+    @settings.own()
+    def project(self, x: PyTree, step_size: Float | None = None) -> PyTree:
+        """The point nearest to `x` within the `bounds`, the sets of `project` and the `choices`.
+        It is NaN if the sets do not meet. `constraints` and `equalities` play no part.
+
+        Args:
+            x: A point shaped like `x0`.
+            step_size: Of the step that led to `x`. It matters only under a penalty, whose proximal
+                map is then applied as well.
+
+        >>> import smgjax
+        >>> smgjax.problems.get("IM1").project([0.0, 1.5]).tolist()  # x₁ lies in [1, 4]
+        [1.0, 1.5]
+        """
+        x = x if self.choices is None else self.choices.numbered(x)
+        x = variables.arranged(inputs.point(x), self.x0)
+        if not variables.are_alike(x, self.x0):
+            raise ValueError(
+                f"project takes one point shaped like x0, {variables.shapes(self.x0)}, not "
+                f"{variables.shapes(x)}. For many points, use jax.vmap(problem.project)."
+            )
+        space = self._space()
+        nearest = _project(space, space.ravel(x), step_size)
+        leaves = variables.split(nearest, variables.leaves(self.x0))
+        return variables.for_user(variables.with_leaves(x, leaves))
+
+    def _space(self) -> Space:
+        """The problem without its objectives, as the solvers see it."""
+        given = self.x0, (self.lower, self.upper), self.region, self.projections, self.penalty
+        return Space.of(*given, m=self.num_objectives, bounded=self.bounded, choices=self.choices)
+
+    def _evaluator(self, *batch_sizes: int) -> Evaluator:
+        """The objectives as the solvers see them, ready for batches of these sizes and of one."""
+        source = self.source.for_batches(self.x0, *batch_sizes)
+        return Evaluator(source, self._space(), self.constraints)
+
+    def _at(self, x: PyTree, key: Array | None, size: int) -> tuple[Evaluator, Array, PyTree]:
+        """An evaluator, a user's point as its vector, and the key's mini-batch. The point lends its
+        own form, such as a model's statistics, in place of that of `x0`."""
+        size = checks.whole("batch_size", size)
+        if key is None and size != 1:
+            raise ValueError("batch_size needs a key, with which to draw the batch.")
+        x = inputs.point(self._numbered(x))
+        dtype = jnp.result_type(self.lower, *variables.leaves(x))
+        x = variables.mapped(lambda leaf: leaf.astype(dtype), x)
+        evaluator, batch = self._evaluator(size), None
+        if key is not None:
+            random.check_key(key)
+            batch = evaluator.source.draw(random.seed(key), size)
+        space = replace(evaluator.space, start=self._typed(x))
+        return replace(evaluator, space=space), variables.ravel(x)[0], batch
 
     def _numbered(self, x: PyTree) -> PyTree:
         """A user's point, with positions for the names of categories. Raises if a value is not
@@ -256,35 +344,22 @@ class Problem:
         return variables.with_leaves(x, [leaf.astype(like.dtype) for leaf, like in pairs])
 
     @settings.own()
-    def jacobian(self, x: PyTree, key: Array | None = None, batch_size: int = 1) -> PyTree:
-        """The gradients at `x`, as a pytree like `x` with a leading objective axis.
-
-        Without a key this differentiates `value`. With one it is a mini-batch estimate. A penalty
-        is left out of both.
-        """
-        flat, unravel = variables.ravel(inputs.start(self._numbered(x)))
-        source, batch = self.source, None
-        if key is not None:
-            random.check_key(key)
-            size = checks.whole("batch_size", batch_size)
-            source = source.for_batches(self.x0, size)
-            batch = source.draw(random.seed(key), size)
-        rows = differentiate(source, lambda v: self._typed(unravel(v)), flat, batch)[1]
-        rows = signs.flipped(rows, source.maximize, axis=0)
-        return jax.vmap(lambda row: variables.alone(unravel(row)))(rows)
-
-    @settings.own()
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle. A pickle of release 0.1.0 holds plain functions, so take their snapshots."""
+        if "project" in state:  # the field's name up to release 0.15
+            state["projections"] = state.pop("project")
         source, x0 = state["source"], state["x0"]
         function = source.losses[0] if isinstance(source, Rows) else source.f
         if not isinstance(function, Snapshot | Loss):
             state = state | {
                 "source": type(source).of(**vars(source), x0=x0),
-                "project": inputs.projections(state["project"], x0),
+                "projections": inputs.projections(state["projections"], x0),
                 "penalty": inputs.penalty(state["penalty"], x0),
             }
         vars(self).update(state)
+
+
+_project = programs.jit(Space.project)  # or every call would compile Dykstra's loop
 
 
 def _build(
@@ -323,7 +398,7 @@ def _build(
         x0,
         *declared.narrowed(choices, *sides),
         region=None if region is None else inputs.box("region", region, floats, choices),
-        project=inputs.projections(project, x0),
+        projections=inputs.projections(project, x0),
         penalty=penalties.of(penalty, x0, source.count, source.names),
         constraints=restrictions,
         num_objectives=source.count,
@@ -337,35 +412,4 @@ def check_problem(problem: object) -> None:
         raise TypeError(
             f"Expected a Problem, not {type(problem).__name__}: "
             "build one with Problem.from_function, from_sampler, from_data or from_dataset."
-        )
-
-
-def check_for_a_front(problem: Problem, solver: str) -> None:
-    check_problem(problem)
-    if problem.num_objectives > MOST_FOR_A_FRONT:
-        raise ValueError(
-            f"{solver} takes at most {MOST_FOR_A_FRONT} objectives, and there are "
-            f"{problem.num_objectives:,}. Add like ones together, or use pareto_set or smg."
-        )
-
-
-def check_continuous(problem: Problem, solver: str) -> None:
-    if problem.choices is not None:
-        raise ValueError(f"{solver} cannot honour choices. Use pareto_front.")
-
-
-def check_published(problem: Problem, solver: str) -> None:
-    """Raise unless the paper's methods can solve `problem`. They know one convex feasible set, and
-    take their weights from smooth gradients."""
-    check_problem(problem)
-    check_continuous(problem, solver)
-    if problem.constraints is not None:
-        raise ValueError(
-            f"{solver} cannot honour constraints or equalities. Use pareto_front, or describe a "
-            "convex feasible set by bounds and project."
-        )
-    if problem.penalty is not None and inputs.output_shape(problem.penalty[0]) != ():
-        raise ValueError(
-            f"{solver} cannot honour a penalty for each objective. Use pareto_front, or give one "
-            "penalty for all."
         )

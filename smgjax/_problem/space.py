@@ -15,14 +15,15 @@ from smgjax._maths.dykstra import dykstra
 from smgjax._maths.faces import Faces
 from smgjax._problem import variables
 from smgjax._problem.choices import Choices
-from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import Snapshot
 from smgjax._types import Bool, Float, PyTree
 
+Box = tuple[Array, Array]
 
-def _box(problem: Problem) -> tuple[Array, Array]:
+
+def _box(x0: PyTree, lower: Array, upper: Array, region: Box | None) -> Box:
     """The region, or else the bounds, or else x0 ± max(1, |x0|); always within the bounds."""
-    given = variables.leaves(problem.x0), problem.lower, problem.upper, problem.region
+    given = variables.leaves(x0), lower, upper, region
     xp = checks.array_module(given)
     x0, lower, upper, region = jax.tree.map(xp.asarray, given)
     if region is None:
@@ -41,7 +42,7 @@ class Space:
     start: PyTree  # `x0` as the user's pytree
     lower: Array
     upper: Array
-    box: tuple[Array, Array]  # where random starts are drawn
+    box: Box  # where random starts are drawn
     scale: Array  # each variable's size: a side of the box
     projections: tuple[Snapshot, ...]
     term: Snapshot | None  # the penalty h(x), which steps pass through by way of its `prox`
@@ -54,24 +55,34 @@ class Space:
 
     @staticmethod
     @np.errstate(over="ignore")  # bounds too far apart for their type count as infinite
-    def of(problem: Problem) -> "Space":
-        term, prox = problem.penalty or (None, None)
-        low, high = _box(problem)
+    def of(
+        x0: PyTree,
+        bounds: Box,
+        region: Box | None,
+        projections: tuple[Snapshot, ...],
+        penalty: tuple[Snapshot, Snapshot] | None,
+        *,
+        m: int,
+        bounded: bool,
+        choices: Choices | None,
+    ) -> "Space":
+        """The space of a `Problem` with these fields."""
+        term, prox = penalty or (None, None)
+        low, high = _box(x0, *bounds, region)
         # A projection is Euclidean, so under one all variables have the same size.
         sides = checks.array_module((low, high)).where(high > low, high - low, 1)
         return Space(
-            start=problem.x0,
-            lower=problem.lower,
-            upper=problem.upper,
+            x0,
+            *bounds,
             box=jax.device_put((low, high)),
-            scale=jax.device_put(sides.mean() if problem.project or problem.penalty else sides),
-            projections=problem.project,
+            scale=jax.device_put(sides.mean() if projections or penalty else sides),
+            projections=projections,
             term=term,
             prox=prox,
-            m=problem.num_objectives,
-            bounded=problem.bounded,
+            m=m,
+            bounded=bounded,
             widths=backend.widths(),
-            choices=problem.choices,
+            choices=choices,
         )
 
     def flat(self) -> "Space":

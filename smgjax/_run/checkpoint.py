@@ -22,7 +22,6 @@ from smgjax._maths.status import Status
 from smgjax._problem import many, variables
 from smgjax._problem.signs import flipped
 from smgjax._problem.snapshot import snapshot
-from smgjax._problem.space import Space
 from smgjax._run import identity
 from smgjax._run.own import Own
 from smgjax._run.solver import Method, Result, Solver
@@ -171,7 +170,7 @@ class Checkpoint:
         if hasattr(method, "kernel"):  # SMG's result depends on every step that led to it
             name = f"weighting, gradients or batch_size (under {RELEASE})"  # no other can compare
             self.identity[name] = identity.of_code(None, parts)
-        space = Space.of(problem)
+        space = problem._space()
         if problem.constraints is not None:
             probes = identity.constraint_probes(problem.constraints, space)
             self.identity["set of constraints"] = probes

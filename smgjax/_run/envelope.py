@@ -187,8 +187,8 @@ def differentiable(front: Front, problem: Problem, limits: Array | None) -> Fron
         return front
     front = derivatives.held(front)
     f = _with_derivative(given, front.x, front._minimised, front.mask)
-    f = derivatives.tied(signs.flipped(f, front.maximize), problem.project, BY_PROJECT)
-    if problem.project or problem.penalty:
+    f = derivatives.tied(signs.flipped(f, front.maximize), problem.projections, BY_PROJECT)
+    if problem.projections or problem.penalty:
         sides = problem.constraints, problem.lower, problem.upper
         f = derivatives.tied(f, sides, BY_CONSTRAINTS)
     others = {

@@ -52,7 +52,7 @@ def checksums(tree: PyTree) -> str:
 def of_problem(problem: Problem) -> str:
     """A problem's fingerprint: its kind, and checksums of the user's x0, boxes and data."""
     name = "Dataset" if isinstance(problem.source, SharedRows) else type(problem.source).__name__
-    kind = f"{name} {problem.num_objectives} {len(problem.project)}"
+    kind = f"{name} {problem.num_objectives} {len(problem.projections)}"
     if problem.constraints is not None:
         kind += f" {len(problem.constraints.labels)} {problem.constraints.is_equality.sum()}"
     if problem.source.maximize or problem.choices is not None:

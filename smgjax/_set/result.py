@@ -15,7 +15,6 @@ from smgjax._host import devices, storage
 from smgjax._maths import checks, settings
 from smgjax._maths.status import Status
 from smgjax._problem import inputs, variables
-from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.names import labels, leaves_like, of_variables, order
 from smgjax._problem.problem import Problem, check_problem
 from smgjax._set import simplex, spacing
@@ -173,7 +172,7 @@ class ParetoSet:
         points = checks.whole("points", points, self.bezier.m, MOST_POINTS)
         if x not in ("variables", "preferences"):
             raise ValueError(f'x must be "variables" or "preferences", not {x!r}.')
-        evaluator = Evaluator.of(problem).on_mesh(None)
+        evaluator = problem._evaluator().on_mesh(None)
         found = spacing.spread_like(evaluator, bezier, np.empty(points, bool))
         u, is_chosen = devices.collect(found, evaluator.mesh)
 

@@ -16,7 +16,6 @@ from jax.sharding import Mesh
 from smgjax._host import claims, devices, processes
 from smgjax._maths import checks, random
 from smgjax._maths.status import Status
-from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.jaxprs import equations
 from smgjax._problem.problem import Problem, check_problem
 from smgjax._problem.snapshot import Snapshot
@@ -110,7 +109,7 @@ def study(
     is_typed = jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
     keys = jax.random.split(key if is_typed else jax.random.wrap_key_data(key), seeds)
     settings = grid.settings(factory, problem, pick(keys, 0), steps, axes, options)
-    subjects = [Subject(each.algorithm, Evaluator.of(each.problem)) for each in settings]
+    subjects = [Subject(each.algorithm, each.problem._evaluator()) for each in settings]
     if len(kinds := {subject.finds != "point" for subject in subjects}) > 1:
         raise ValueError("Some settings find a front, and some one point: make two studies.")
     is_front = kinds.pop()

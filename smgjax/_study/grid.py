@@ -19,7 +19,7 @@ from smgjax._descent.batches import losses_are_means
 from smgjax._descent.blocks import Blocks
 from smgjax._descent.padded import PaddedBatch
 from smgjax._host import backend
-from smgjax._problem.evaluator import Evaluator, FixedBatches
+from smgjax._problem.evaluator import FixedBatches
 from smgjax._problem.problem import Problem
 from smgjax._problem.snapshot import snapshot
 from smgjax._problem.sources import Function
@@ -154,7 +154,7 @@ def _with_sizes_as_data(settings: list[Setting]) -> list[Setting]:
     def changed(setting: Setting, batches: Any) -> Setting:
         problem, smg = setting.problem, setting.algorithm.method
         if (name := id(problem.source)) not in sources:
-            sources[name] = losses_are_means(problem) and Evaluator.of(problem, *lengths).source
+            sources[name] = losses_are_means(problem) and problem._evaluator(*lengths).source
         if not (source := sources[name]):
             return setting
         used = batches.used(source)

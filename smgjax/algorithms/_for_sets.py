@@ -51,7 +51,7 @@ def check(problem: Problem, rank: int | None) -> None:
     check_problem(problem)
     if (cause := refusal(problem)) is not None:
         raise ValueError(f"pareto_set cannot honour {cause}")
-    if rank is not None and (problem.bounded or problem.project):
+    if rank is not None and (problem.bounded or problem.projections):
         raise ValueError(
             "With a rank, pareto_set cannot honour bounds or project: the nearest feasible point "
             "has no low rank. Leave rank out."

@@ -9,8 +9,8 @@ import optax
 from smgjax import stopping as stopping_rules
 from smgjax._maths import checks
 from smgjax._problem import expectation
-from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem, check_for_a_front
+from smgjax._problem.problem import Problem
+from smgjax._problem.refusals import check_for_a_front
 from smgjax._run.solver import Request, Solver
 from smgjax._search.swaps import Runs
 from smgjax.algorithms import _options, _sizes
@@ -93,7 +93,7 @@ def adaptive(
             constants=None if set(constants) == {None} else constants,
         ),
     }
-    evaluator = Evaluator.of(problem, descent.batch_size, *([growth.block_size] if growth else []))
+    evaluator = problem._evaluator(descent.batch_size, *([growth.block_size] if growth else []))
     # A user's projection, penalty or optimiser takes the user's own pytree.
     is_flat = not evaluator.space.euclidean and optimizer is None
     space = evaluator.space.flat() if is_flat else evaluator.space

@@ -20,7 +20,8 @@ from smgjax._maths.qp import norm
 from smgjax._maths.random import Draws
 from smgjax._maths.status import Status
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem, check_published
+from smgjax._problem.problem import Problem
+from smgjax._problem.refusals import check_published
 from smgjax._run.solver import Request, Solver, Traits
 from smgjax._types import Float, Int, PyTree, Seed, StepSize
 from smgjax.algorithms import _options

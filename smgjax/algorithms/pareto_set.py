@@ -449,7 +449,7 @@ def pareto_set(
     checks.positive("tol", tol, or_zero=True)
     size = _for_sets.batch_size(problem, batch_size)
     chosen = _for_sets.degree(problem, degree, rank, size)
-    evaluator = Evaluator.of(problem, *([size] if size else []))
+    evaluator = problem._evaluator(*([size] if size else []))
     bezier = _for_sets.shapes(problem, chosen, rank)
     trainer = _for_sets.trainer(problem, evaluator, bezier, optimizer, size)
     number = partial(inputs.as_array, dtype=problem.lower.dtype)

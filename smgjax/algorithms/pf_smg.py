@@ -31,7 +31,8 @@ from smgjax._maths.random import Draws
 from smgjax._maths.status import Status
 from smgjax._problem import many
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem, check_for_a_front, check_published
+from smgjax._problem.problem import Problem
+from smgjax._problem.refusals import check_for_a_front, check_published
 from smgjax._problem.space import Space
 from smgjax._run import rounds
 from smgjax._run.rounds import RoundInfo, Steps

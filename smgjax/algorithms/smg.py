@@ -27,7 +27,8 @@ from smgjax._maths.qp import norm
 from smgjax._maths.random import Draws
 from smgjax._maths.rule import Rule, RuleMemory
 from smgjax._problem.evaluator import Drawn, Evaluator, FixedBatches
-from smgjax._problem.problem import Problem, check_published
+from smgjax._problem.problem import Problem
+from smgjax._problem.refusals import check_published
 from smgjax._problem.sources import Groups
 from smgjax._run.solver import Request, Solver, Traits
 from smgjax._types import Int, PyTree, Seed, StepSize
@@ -251,7 +252,7 @@ def kernel_for(
 ) -> tuple[Evaluator, Kernel]:
     """The problem's objectives, ready for these batches, and the step with the user's parts.
     `None` stands for plain mini-batch `gradients`, and for min-norm `weighting`."""
-    rule, evaluator = _options.rule(problem, weighting), Evaluator.of(problem, *batches.sizes or ())
+    rule, evaluator = _options.rule(problem, weighting), problem._evaluator(*batches.sizes or ())
     estimator = _options.estimator(evaluator, batches, gradients)
     return evaluator, Kernel(step_sizes, batches, estimator, rule)
 

@@ -15,7 +15,6 @@ from smgjax._front import Front
 from smgjax._host import cache, stages
 from smgjax._maths.status import Status
 from smgjax._problem import inputs, many
-from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.problem import Problem
 from smgjax._run import identity, loop
 from smgjax._run.checkpoint import Derived
@@ -86,7 +85,7 @@ def _models(x: np.ndarray) -> dict[str, np.ndarray]:
 def values(problem: Problem, models: dict[str, np.ndarray]) -> jax.Array:
     x = inputs.as_array(inputs.points(models, problem.x0), problem.lower.dtype)
     with stages.on_host(problem):
-        return many.values(Evaluator.of(problem), x)
+        return many.values(problem._evaluator(), x)
 
 
 def _solve(problem: Problem, starts: np.ndarray, method: str, seed: int, **options: Any) -> Front:

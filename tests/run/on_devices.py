@@ -12,7 +12,6 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 import smgjax
-from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.many import Ask, tell
 from smgjax._problem.sample import Sample
 
@@ -36,7 +35,7 @@ def on_split_rows(mesh, key, folder):
     ]
     held, programs = [], []
     for each in problem, uneven:
-        evaluator = Evaluator.of(each, 256).on_mesh(mesh)
+        evaluator = each._evaluator(256).on_mesh(mesh)
         held += [
             s.data.shape[0]
             for a in jax.tree.leaves(evaluator.source.data)

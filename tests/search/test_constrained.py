@@ -17,7 +17,6 @@ from experiments import constrained
 from smgjax import Problem, Status, pareto_front
 from smgjax._maths.faces import Faces
 from smgjax._problem.restoration import _restore
-from smgjax._problem.space import Space
 
 SMALL = 100
 TARGETS = np.eye(2, dtype=np.float32)
@@ -86,7 +85,7 @@ def test_a_feasible_set_far_outside_the_first_box():
 def test_a_steep_gradient_excuses_no_violation(g, x):
     """Both hold from x = 1 on, which is more than six of Newton's steps away."""
     problem = Problem.from_function(lambda x: jnp.stack([x, -x]), x, bounds=(0, 100), constraints=g)
-    rows = jax.jit(_restore)(problem.constraints, Space.of(problem), jnp.array([[x]]))[1]
+    rows = jax.jit(_restore)(problem.constraints, problem._space(), jnp.array([[x]]))[1]
     assert not (rows < 1 - 1e-5).any()
 
 
@@ -94,7 +93,7 @@ def test_a_steep_gradient_excuses_no_violation(g, x):
 def test_a_variable_can_be_pinned_to_zero():
     problem = Problem.from_function(distances, START, equalities=lambda x: 3 * x[0])
     starts = jax.random.normal(KEY, (50, 2))
-    rows = jax.jit(_restore)(problem.constraints, Space.of(problem), starts)[1]
+    rows = jax.jit(_restore)(problem.constraints, problem._space(), starts)[1]
     np.testing.assert_allclose(rows, starts * np.array([0, 1]), atol=1e-9)
 
 

@@ -13,7 +13,6 @@ from toys import KEY
 import smgjax
 from experiments import noisy
 from smgjax import Front, Problem, Status
-from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.moments import Moments
 from smgjax._run import audit
 from smgjax.metrics import igd
@@ -106,7 +105,7 @@ def statuses(evaluator, f):
 
 
 def audited(problem):
-    return set(statuses(Evaluator.of(problem), jnp.c_[LINE[:, 0], 1 - LINE[:, 0]]).tolist())
+    return set(statuses(problem._evaluator(), jnp.c_[LINE[:, 0], 1 - LINE[:, 0]]).tolist())
 
 
 def test_kinks_fixed_jumps_and_rounding_are_no_missing_gradient(lenient):

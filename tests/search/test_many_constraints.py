@@ -14,7 +14,6 @@ from experiments import programmes
 from smgjax import Problem, Status, pareto_front
 from smgjax._maths.faces import Faces
 from smgjax._problem import restoration
-from smgjax._problem.space import Space
 
 PLANES = programmes.planes(2000, 3)
 
@@ -50,7 +49,7 @@ def test_a_working_set_has_the_equalities_and_the_nearest_faces_in_any_units():
         constraints=lambda x: units * (planes @ backwards(x) - distances),
         equalities=lambda x: x[0],
     )
-    faces = jax.jit(restoration.linearise)(problem.constraints, Space.of(problem), jnp.zeros(3))
+    faces = jax.jit(restoration.linearise)(problem.constraints, problem._space(), jnp.zeros(3))
     nearest = np.argsort(distances)[: len(faces.rows) - 1]
     assert faces.rows.tolist() == [200, *nearest] and len(nearest) < 20
     np.testing.assert_allclose(faces.jacobian[1:], (units[:, None] * planes)[nearest], rtol=1e-5)

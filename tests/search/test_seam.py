@@ -10,7 +10,6 @@ from toys import KEY, SOLVERS, bowls, cloud_rows, clouds, compilations, off_segm
 
 import smgjax
 from smgjax import Problem
-from smgjax._problem.evaluator import Evaluator
 from smgjax._problem.many import Ask, Batch, tell
 
 
@@ -60,7 +59,7 @@ class TestTell(chex.TestCase):
     @chex.variants(with_jit=True, without_jit=True)
     def test_values_and_jacobians_of_the_live_rows(self):
         ask = Ask(self.x, count=jnp.int32(2), values=True, jacobians=True)
-        told = self.variant(tell)(Evaluator.of(bowls()), ask)
+        told = self.variant(tell)(bowls()._evaluator(), ask)
         np.testing.assert_array_equal(told.f, [[1, 1], [5, 5], [np.inf, np.inf]])
         np.testing.assert_array_equal(told.jacobian[:2], 2 * (self.x[:2, None] - [[0], [1]]))
 
@@ -70,7 +69,7 @@ class TestTell(chex.TestCase):
         for shared in (True, False):
             batch = Batch(jnp.zeros(2, "u4"), size=5, shared=shared)
             ask = Ask(self.x, jacobians=True, batch=batch, anchor=self.x - 1)
-            told = self.variant(tell)(Evaluator.of(clouds(), 5), ask)
+            told = self.variant(tell)(clouds()._evaluator(5), ask)
             np.testing.assert_allclose(told.jacobian - told.anchor_jacobian, 2, atol=1e-5)
             noise = told.jacobian - 2 * (self.x[:, None] - means)
             assert np.abs(noise).min() > 1e-4
@@ -78,7 +77,7 @@ class TestTell(chex.TestCase):
 
     def test_points_of_another_width_are_refused(self):
         with pytest.raises(AssertionError, match="assert_shape"):
-            tell(Evaluator.of(bowls()), Ask(jnp.zeros((3, 5)), values=True))
+            tell(bowls()._evaluator(), Ask(jnp.zeros((3, 5)), values=True))
 
 
 def test_a_closed_over_problem_and_key_still_give_one_program_under_jit():

@@ -10,7 +10,6 @@ import pytest
 from toys import KEY
 
 from smgjax import Problem, Status, pareto_front
-from smgjax._problem.space import Space
 from smgjax._search.swaps import Runs
 from smgjax._search.valleys import count_pieces
 
@@ -96,7 +95,7 @@ def test_a_swap_exchanges_one_pair_in_every_run_of_the_same_length(lenient):
     x = np.tile(np.arange(24, dtype=np.float32), (200, 1))
     x[100:, 0] = 0.5  # so nothing is idle in these rows
     x[50:100, [0, 20]] = 0.5, 0
-    swapped, is_swap = Runs.of(problem).swapped(Space.of(problem), x, jnp.zeros(2, jnp.uint32))
+    swapped, is_swap = Runs.of(problem).swapped(problem._space(), x, jnp.zeros(2, jnp.uint32))
     assert is_swap.tolist() == [True] * 100 + [False] * 100
     a, b, c, more, d = np.split((np.asarray(swapped) != x)[:100], [6, 7, 13, 19], axis=1)
     assert (a == c).all() and (a == more).all() and not b.any()
