@@ -1,4 +1,4 @@
-"""The list of points, and the rules that keep it, for `archive=` in `pareto_front`.
+"""The list of points, and the rules that keep it, for `archive=` in `pareto_front` and `pf_smg`.
 
 A rule is a function `merge(archive, x, f)` of the list and of a round's candidates, with x of shape
 (k, n) and f of shape (k, m). It returns the next `Archive`, in arrays as long as the list's. A row
@@ -142,17 +142,26 @@ def _even_thinning(m: int, capacity: int) -> Thinning:
     return thin if m <= 2 or capacity < LONG_LIST * (m - 2) else thin_surface
 
 
+def are_equal(rows: Array, others: Array) -> Array:
+    """Whether each of `rows` has the same bits as each of `others`, by a hash of 64 bits: shape
+    (len(rows), len(others))."""
+
+    def hashes(rows: Array) -> list[Array]:
+        bits = jax.lax.bitcast_convert_type(rows, jnp.uint32).reshape(len(rows), -1)
+        factors = np.random.RandomState(0).randint(2**32, size=(2, bits.shape[1]), dtype="u4") | 1
+        return [once(jnp.sum((bits ^ (bits >> 16)) * each, axis=1)) for each in factors]
+
+    first, second = (a[:, None] == b for a, b in zip(hashes(rows), hashes(others), strict=True))
+    return first & second
+
+
 def designs(archive: Archive, x: Array, f: Array) -> Archive:
     """The default merge where every variable has choices. A win counts however small it is, so the
     list has exactly the non-dominated designs, until it is full. Two programs may round one
-    design's values differently, so a copy is known by a hash of its variables."""
-    rows = join(archive.x, x)
-    bits = jax.lax.bitcast_convert_type(rows, jnp.uint32).reshape(len(rows), -1)
-    factors = np.random.RandomState(0).randint(2**32, size=(2, bits.shape[1]), dtype="u4") | 1
-    first, second = (once(jnp.sum((bits ^ (bits >> 16)) * each, axis=1)) for each in factors)
-    row, listed = np.arange(len(bits)), len(archive.x)
+    design's values differently, so a copy is known by its variables."""
+    row, listed = np.arange(len(archive.x) + len(x)), len(archive.x)
     is_live = jnp.concatenate([archive.mask, dominance.finite(f)])
-    is_same = (first[listed:, None] == first) & (second[listed:, None] == second)
+    is_same = are_equal(x, join(archive.x, x))
     is_copy = (is_same & is_live & (row < row[listed:, None])).any(axis=1)
     f, thinned = jnp.where(is_copy[:, None], jnp.inf, f), _even_thinning(f.shape[1], listed)
     return _merge(dominance.nondominated, thinned, archive, x, f, None)

@@ -1,9 +1,10 @@
-"""Where `pareto_front` looks next: new points made from those in its list, for `proposals=`.
+"""New points made from those in the list, for `proposals=` in `pareto_front` and `pf_smg`.
 
 A kind of proposal is a function `propose(parents, key)` of some `Parents` and a JAX key. It returns
 a point for each parent, shaped like `parents.x`; the search projects and evaluates them. It may
 return a pair instead, with the objectives that each point aims at, shaped like `parents.f`. A local
 search that starts from the point descends towards those, and by default towards the parent's.
+`pf_smg` has no use for them.
 
 >>> import jax, smgjax
 >>> problem, key = smgjax.problems.get("MOP1"), jax.random.key(0)

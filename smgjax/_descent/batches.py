@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from smgjax._descent import padded
 from smgjax._maths import checks, random
 from smgjax._maths.qp import norm
 from smgjax._maths.welford import Welford
@@ -21,7 +22,7 @@ from smgjax._types import Bool, PyTree, Seed
 from smgjax.schedules import DynamicBatch
 
 VARIANCE_MEMORY = 0.9  # the share of the running estimate of the variance that each step keeps
-SINGLES = 32  # samples whose gradients `moments` takes side by side
+SINGLES = 32  # samples of a varying batch that are taken side by side
 
 
 class Batches(Protocol):
@@ -115,32 +116,28 @@ def moments(
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Varying:
-    """Mini-batches whose sizes change from step to step. The memory is the last Jacobian, and a
-    running estimate of one sample's variance, which is negative until there is one."""
+    """Mini-batches whose sizes change from step to step. Under a `DynamicBatch` the memory is the
+    last Jacobian, and a running estimate of one sample's variance, negative until there is one."""
 
     rule: DynamicBatch | Array  # an array is a table of sizes, shape (steps, m)
     is_unbiased: Bool
     varies, at_once = True, SINGLES
-    sizes = (1,)  # `moments` differentiates one sample at a time
+    sizes = (1,)  # the loss is called on one sample at a time
 
-    def init(self, space: Space) -> tuple[Array, Array]:
+    def init(self, space: Space) -> tuple[Array, Array] | None:
+        if not isinstance(self.rule, DynamicBatch):
+            return None
         return jnp.zeros((space.m, space.n), space.dtype), jnp.full(space.m, -1, space.dtype)
 
     def differentiate(
-        self,
-        evaluator: Evaluator,
-        x: Array,
-        k: Array,
-        step: Array,
-        memory: tuple[Array, Array],
-        seed: Seed,
+        self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: PyTree, seed: Seed
     ) -> Drawn:
-        (jacobian, variance), rule = memory, self.rule
-        if isinstance(rule, DynamicBatch):
-            allowed = step * (rule.absolute + rule.relative * norm(jacobian))
-            wanted = jnp.clip(jnp.nan_to_num(variance / allowed**2), 2, rule.limit)
-        else:
-            wanted = rule[k]
+        if not isinstance(rule := self.rule, DynamicBatch):
+            sizes = clip_sizes(evaluator, rule[k])
+            return Drawn(*padded.mean(evaluator, x, seed, sizes, self.at_once), sizes, memory)
+        jacobian, variance = memory
+        allowed = step * (rule.absolute + rule.relative * norm(jacobian))
+        wanted = jnp.clip(jnp.nan_to_num(variance / allowed**2), 2, rule.limit)
         sizes = clip_sizes(evaluator, wanted)
         value, jacobian, observed = moments(evaluator, x, seed, sizes)
         running = VARIANCE_MEMORY * variance + (1 - VARIANCE_MEMORY) * observed

@@ -1,23 +1,25 @@
-"""Mini-batches padded to one length, so that an accelerator runs every batch size side by side.
+"""Mini-batches whose size is traced, in padded blocks of one length.
 
-A step then has no loop or branch, each of which would wait for the host. The samples are the very
-ones that `FixedBatches` draws, and the padding has no weight. So each loss must be its rows' mean.
+A schedule's batch takes as many blocks as it needs. A study on an accelerator pads each size to one
+block, so that all go side by side, with no loop or branch to wait for the host. The samples are the
+very ones that `FixedBatches` draws. The padding has no weight, so each loss must be its rows' mean.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from smgjax._descent.batches import Drawn
 from smgjax._maths import random
 from smgjax._maths.jacobian import with_jacobian
-from smgjax._problem.evaluator import Evaluator, repair
-from smgjax._problem.sources import Rows, Sampler, Source
+from smgjax._problem.evaluator import Drawn, Evaluator, repair
+from smgjax._problem.sources import Function, Rows, Sampler, Source
 from smgjax._problem.space import Space
-from smgjax._types import PyTree, Seed
+from smgjax._types import Seed
+
+Pair = tuple[Array, Array]  # values, shape (m,), and their Jacobian, shape (m, n)
 
 
 @jax.tree_util.register_dataclass
@@ -38,48 +40,68 @@ class PaddedBatch:
     def differentiate(
         self, evaluator: Evaluator, x: Array, k: Array, step: Array, memory: None, seed: Seed
     ) -> Drawn:
-        source, space, sizes = evaluator.source, evaluator.space, self.used(evaluator.source)
-        if isinstance(source, Rows):
-            parts = [
-                _on_rows(source.group(i), space, x, random.fold(seed, i), sizes[i], self.at_once)
-                for i in range(len(source.rows))
-            ]
-            value, jacobian = map(jnp.concatenate, zip(*parts, strict=True))
-        else:
-            assert isinstance(source, Sampler)
-            keys = source.draw(seed, self.at_once)
-            value, jacobian = _mean(source, space, x, keys, sizes[0], take=lambda key: key)
-        return Drawn(evaluator.penalised(value, x), repair(jacobian), sizes, None)
+        sizes = self.used(evaluator.source)
+        return Drawn(*mean(evaluator, x, seed, sizes, self.at_once, loops=False), sizes, None)
 
 
-def _on_rows(
-    group: Rows, space: Space, x: Array, seed: Seed, size: Array, length: int
-) -> tuple[Array, Array]:
-    """The mean values and Jacobian on one group's batch. Rows are drawn with replacement, but a
-    batch as large as its group is the whole group."""
-    (rows,) = group.rows
-    length = min(length, rows)
-    chosen = jnp.where(size < rows, random.integers(seed, (length,), rows), jnp.arange(length))
-    return _mean(group, space, x, chosen, size, take=lambda row: group.take([row]))
+def mean(
+    evaluator: Evaluator, x: Array, seed: Seed, sizes: Array, length: int, loops: bool = True
+) -> Pair:
+    """`evaluator.differentiate` on the batch of this seed, with `sizes` samples for each objective.
+    It `loops` over blocks of this `length`, or else the batch must fit into one."""
+    source, space = evaluator.source, evaluator.space
+    if isinstance(source, Function):
+        return evaluator.differentiate(x)
+
+    def total(source: Rows | Sampler, seed: Seed, sizes: Array) -> Pair:
+        share = partial(_share, source, space, x, seed, sizes, length)
+        if not loops:
+            return share(jnp.int32(0))
+
+        def add(block: Array, so_far: Pair) -> Pair:
+            return jax.tree.map(jnp.add, so_far, share(block * length))
+
+        zeros = jnp.zeros(source.count, x.dtype), jnp.zeros((source.count, len(x)), x.dtype)
+        return lax.fori_loop(0, -(-sizes.max() // length), add, zeros)
+
+    if isinstance(source, Rows):
+        groups = range(len(source.rows))
+        parts = [total(source.group(i), random.fold(seed, i), sizes[i, None]) for i in groups]
+        value, jacobian = map(jnp.concatenate, zip(*parts, strict=True))
+    else:
+        value, jacobian = total(source, seed, sizes)
+    return evaluator.penalised(value, x), repair(jacobian)
 
 
-def _mean(
+def _share(
     source: Rows | Sampler,
     space: Space,
     x: Array,
-    samples: Array,
-    size: Array,
-    take: Callable[[Array], PyTree],
-) -> tuple[Array, Array]:
-    """The mean values, shape (m,), and their Jacobian, shape (m, n), over the first `size` samples.
-    `take` makes a batch of one sample."""
-    is_live = jnp.arange(len(samples)) < size
+    seed: Seed,
+    sizes: Array,
+    length: int,
+    first: Array,
+) -> Pair:
+    """What the block that begins at sample number `first` adds to the batch's mean. `source` is a
+    sampler, or one group of rows."""
+    if isinstance(source, Rows):
+        (rows,) = source.rows
+        place = first + jnp.arange(min(length, rows), dtype=jnp.int32)
+        # Rows are drawn with replacement, but a batch as large as its group is the whole group.
+        samples = jnp.where(sizes < rows, random.integers(seed, place.shape, rows, first), place)
+    else:
+        place = first + jnp.arange(length, dtype=jnp.int32)
+        samples = random.split(seed, length, first)
+    is_live = place[:, None] < sizes
     # The padding repeats the first sample: another's gradient might be NaN, even times zero.
-    samples = jax.vmap(jnp.where, (0, 0, None))(is_live, samples, samples[0])
+    samples = jax.vmap(jnp.where, (0, 0, None))(is_live.any(axis=1), samples, samples[0])
 
-    def mean(x: Array) -> Array:
-        point = space.unravel(x)
-        each = jax.vmap(lambda sample: source.value(point, take(sample[None])))(samples)
-        return jnp.mean(each, axis=0, where=is_live[:, None])
+    def share(x: Array) -> Array:
+        def on_one(sample: Array) -> Array:
+            batch = source.take([sample[None]]) if isinstance(source, Rows) else sample[None]
+            return source.value(space.unravel(x), batch)
 
-    return with_jacobian(mean, x)
+        total = jnp.sum(jax.vmap(on_one)(samples), axis=0, where=is_live)
+        return (total / sizes).astype(x.dtype)
+
+    return with_jacobian(share, x)

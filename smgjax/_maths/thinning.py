@@ -33,6 +33,9 @@ def _along_curve(f: Array, size: Array, capacity: Int) -> tuple[Array, Array]:
     """
     place = jnp.arange(len(f), dtype=jnp.int32)
 
+    gaps = jnp.fmin(jnp.linalg.norm(jnp.diff(f, axis=0), axis=1), BREAK * 2 / capacity)
+    even_cost = (jnp.sum(gaps, where=place[1:] < size) / capacity) ** 2  # in an even, full list
+
     def drop(state: tuple[Array, Array]) -> tuple[Array, Array]:
         index, size = state
         points = f[index]
@@ -45,6 +48,9 @@ def _along_curve(f: Array, size: Array, capacity: Int) -> tuple[Array, Array]:
         # No two neighbours go in one pass: a point must cost less than both of its own.
         cheapest = (cost < jnp.roll(cost, 1)) & (cost <= jnp.roll(cost, -1))
         limit = sort(jnp.where(cheapest, cost, jnp.inf))[size - capacity - 1]
+        # One pass cannot thin a crowd, and the sparse parts must not make up the number. So points
+        # dearer than an even list's wait, unless there are no others.
+        limit = jnp.minimum(limit, jnp.maximum(even_cost, 2 * cost.min()))
         going = cheapest & (cost <= limit)
         return compact(~going, index), size - going.sum(dtype=jnp.int32)
 

@@ -63,7 +63,7 @@ def _fields(kind: type, old: dict[str, Any]) -> dict[str, Any]:
         new["growth"] = replace(old["growth"], block_size=int(old["growth"].block_size))
     if kind is SetLearning:
         new["length"] = old["most_steps"]
-    return {field.name: new[field.name] for field in fields(kind)}
+    return {field.name: new[field.name] for field in fields(kind) if field.name in new}
 
 
 def _set_state(self: Any, state: dict[str, Any]) -> None:

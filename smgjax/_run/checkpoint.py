@@ -32,7 +32,7 @@ from smgjax._version import __version__
 RELEASE = f"smgjax {__version__} on jax {jax.__version__}"
 OWN_STATE = "smgjax state", 1  # the format of a user's algorithm, and its version
 # What earlier releases did, which had no such options.
-ADDED_OPTIONS = {"dominance": "weak", "set of parts or constants": None}
+ADDED_OPTIONS = {"dominance": "weak", "end_steps": 0, "set of parts or constants": None}
 
 
 @dataclass(frozen=True)
@@ -165,10 +165,10 @@ class Checkpoint:
         }
         if self.derived is None:
             self.identity["order of the problem's arrays"] = identity.of_arrays(problem)
-        parts = method.kernel if hasattr(method, "kernel") else method.parts
+        parts = method.parts if hasattr(method, "parts") else method.kernel
         self.code = identity.of_code(problem, parts)
         if hasattr(method, "kernel"):  # SMG's result depends on every step that led to it
-            name = f"weighting, gradients or batch_size (under {RELEASE})"  # no other can compare
+            name = f"batch_size or part, such as weighting (under {RELEASE})"  # only it can compare
             self.identity[name] = identity.of_code(None, parts)
         space = problem._space()
         if problem.constraints is not None:

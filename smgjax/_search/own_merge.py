@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax._maths.dominance import finite
-from smgjax.archives import Archive, keep
+from smgjax._types import PyTree
+from smgjax.archives import Archive, are_equal, join, keep
 
 
 @jax.tree_util.register_dataclass
@@ -17,7 +18,18 @@ class OwnMerge:
     rule: Any
     candidates: int = field(metadata={"static": True})  # of a round, for which it was traced
 
-    def __call__(self, archive: Archive, x: Array, f: Array) -> Archive:
+    def __call__(self, archive: Archive, rows: PyTree, f: Array) -> Archive:
+        """The rule sees only the variables, the first leaf of `rows`. Whatever else travels with a
+        point is found again afterwards, by those variables."""
+        listed, (x, *others) = jax.tree.leaves(archive.x)[0], jax.tree.leaves(rows)
+        merged = self._merge(archive._replace(x=listed), x, f)
+        if others:
+            is_live = jnp.concatenate([archive.mask, finite(f)])
+            origin = (are_equal(merged.x, join(listed, x)) & is_live).argmax(axis=1)
+            others = [a[origin] for a in jax.tree.leaves(join(archive.x, rows))[1:]]
+        return merged._replace(x=jax.tree.unflatten(jax.tree.structure(rows), [merged.x, *others]))
+
+    def _merge(self, archive: Archive, x: Array, f: Array) -> Archive:
         """Any number of points, in blocks of that many."""
 
         def in_blocks(rows: Array, filler: float) -> Array:

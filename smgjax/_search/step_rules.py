@@ -20,6 +20,7 @@ from smgjax._problem.snapshot import Snapshot, snapshot
 from smgjax._problem.space import Space
 from smgjax._search import curvature
 from smgjax._search.local import Evaluated, LocalSearch, choose
+from smgjax._types import PyTree
 
 PAIRS = 8  # of limited-memory BFGS, which customarily keeps 5 to 10
 FIRST_RADIUS = 0.1  # of the box: a few accepted steps then span it
@@ -172,7 +173,7 @@ class QuasiNewton:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Optimizer:
-    """An optax optimiser's steps, times the radius, which is at most one."""
+    """An optax optimiser. A local search scales its steps by the radius, which is at most one."""
 
     init_state: Snapshot
     update: Snapshot
@@ -180,30 +181,38 @@ class Optimizer:
 
     @staticmethod
     @settings.own()  # optax's optimisers are not written for strict promotion
-    def of(optimizer: optax.GradientTransformation, x0: Any, solver: str) -> "Optimizer":
+    def of(optimizer: optax.GradientTransformation, x0: Any) -> "Optimizer":
+        if not isinstance(optimizer, optax.GradientTransformation):
+            raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
         init_state = snapshot(optimizer.init, x0)
         try:
             update = snapshot(optimizer.update, x0, init_state.shapes, x0)
         except (TypeError, ValueError, AttributeError, KeyError) as error:
             raise TypeError(
-                f"{solver} cannot drive this optimizer: it calls update(gradient, state, x) "
+                "smgjax cannot drive this optimizer: it calls update(gradient, state, x) "
                 "and got the error above. Line searches, lbfgs, polyak_sgd and reduce_on_plateau "
                 "need a loss too, and multi_gradient a Jacobian. Give one such as "
-                "optax.adam(1e-2), or none: the default steps need no tuning."
+                "optax.adam(1e-2), or leave optimizer out."
             ) from error
         return Optimizer(init_state, update)
 
     def init(self, space: Space, x: Array, constraints: int = 0) -> Any:
         return self.init_state(space.as_tree(x))
 
-    def step(self, space: Space, search: LocalSearch, gradient: Array) -> Step:
-        x = search.trial
+    def change(
+        self, space: Space, x: Array, gradient: Array, weights: Array, state: PyTree
+    ) -> tuple[Array, PyTree]:
+        """What the optimiser would add to `x`, shape (n,), and its next state. `gradient` is that
+        of the objectives' sum with these `weights`."""
         if space.term is not None:  # its step has no one length to give a proximal map
-            gradient += jax.grad(lambda x: jnp.sum(search.best.weights * space.penalty(x)))(x)
-        updates, model = self.update(space.as_tree(gradient), search.model, space.as_tree(x))
-        x = replace(space, faces=search.best.faces).project(
-            x + search.radius * space.ravel(updates)
-        )
+            gradient += jax.grad(lambda x: jnp.sum(weights * space.penalty(x)))(x)
+        updates, state = self.update(space.as_tree(gradient), state, space.as_tree(x))
+        return space.ravel(updates), state
+
+    def step(self, space: Space, search: LocalSearch, gradient: Array) -> Step:
+        best, x = search.best, search.trial
+        change, model = self.change(space, x, gradient, best.weights, search.model)
+        x = replace(space, faces=best.faces).project(x + search.radius * change)
         return Step(x=x, length=search.radius, model=model)
 
     def learn(self, space: Space, search: LocalSearch, trial: Trial) -> tuple[Any, Array]:

@@ -116,7 +116,7 @@ def _given(problem: Problem, space: Space, bezier: Bezier, optimizer: object) ->
     if not isinstance(optimizer, optax.GradientTransformation):
         raise TypeError(f"optimizer must be optax's, such as optax.adam(1e-3), not {optimizer!r}.")
     forms = bezier, shapes(problem, 0, None)
-    return Given(*(Optimizer.of(optimizer, as_tree(space, each), "pareto_set") for each in forms))
+    return Given(*(Optimizer.of(optimizer, as_tree(space, each)) for each in forms))
 
 
 def trainer(

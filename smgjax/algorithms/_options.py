@@ -115,6 +115,28 @@ def batches(problem: Problem, size: Any, steps: int) -> FixedBatches | Varying:
     return Varying(rule, is_unbiased=check_single_rows(problem, "A batch_size that varies"))
 
 
+def in_place_of_step_size(
+    problem: Problem,
+    optimizer: optax.GradientTransformation | None,
+    step_size: Any,
+    batch_size: Any,
+) -> Optimizer | None:
+    """`optimizer=` for Algorithm 1's step, traced and checked."""
+    if optimizer is None:
+        return None
+    if step_size is not None:
+        raise ValueError(
+            "An optimizer sets its own step size: leave step_size out, and give the optimiser a "
+            "rate or a schedule, as in optax.adam(smgjax.schedules.halving(0.01))."
+        )
+    if isinstance(batch_size, schedules.DynamicBatch):
+        raise ValueError(
+            "dynamic_batch follows step_size, which an optimizer replaces. Use "
+            "schedules.geometric_batch, or leave optimizer out."
+        )
+    return Optimizer.of(optimizer, variables.alone(problem.x0))
+
+
 def svrg_or(problem: Problem, every: int | None, estimator: Any) -> Any:
     """The gradient estimator: SVRG if `svrg=every` was given, or else that of `gradients=`."""
     if every is None:
@@ -240,7 +262,7 @@ def quasi_newton(problem: Problem, pairs: int | None) -> Descent:
 
 def descent(
     problem: Problem,
-    optimizer: object,
+    optimizer: optax.GradientTransformation | None,
     batch_size: int | None,
     trials: int | None,
     pairs: int | None,
@@ -249,9 +271,7 @@ def descent(
     found = quasi_newton(problem, pairs)
     size = None if batch_size is None else checks.whole("batch_size", batch_size)
     if optimizer is not None:
-        if not isinstance(optimizer, optax.GradientTransformation):
-            raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
-        rule = Optimizer.of(optimizer, variables.alone(problem.x0), "pareto_front")
+        rule = Optimizer.of(optimizer, variables.alone(problem.x0))
         found = replace(found, rule=rule, trials=OPTIMIZER_TRIALS, steps=OPTIMIZER_STEPS)
     if not problem.source.exact:
         found = replace(found, gradients=Gradients.SAMPLED, batch_size=size or 1)
@@ -267,9 +287,11 @@ def _list(problem: Problem, rows: int) -> Archive:
     return Archive(x, f, _integers())  # type: ignore[arg-type]
 
 
-def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
-    """Share a round's `total` proposals among the kinds `given`: one kind, a list of kinds with
-    equal shares, or a dict of their shares."""
+def mix(
+    problem: Problem, given: Any, capacity: int, total: int, option: str = "proposals_per_round"
+) -> Mix:
+    """Share a round's `total` proposals, which that `option` sets, among the kinds `given`: one
+    kind, a list of kinds with equal shares, or a dict of their shares."""
     given = proposals.default(problem.num_objectives) if given is None else given
     kinds = _kinds(given)
     shares = list(given.values()) if isinstance(given, Mapping) else [1] * len(kinds)
@@ -284,7 +306,7 @@ def mix(problem: Problem, given: Any, capacity: int, total: int) -> Mix:
     if 0 in counts:
         raise ValueError(
             f"A share of {min(shares):g} leaves a kind none of a round's {total} "
-            "proposals: raise it, or proposals_per_round."
+            f"proposals: raise it, or {option}."
         )
 
     def taken(kind: object, k: int) -> Callable[..., Any]:
@@ -310,7 +332,7 @@ def tour(problem: Problem, capacity: int, count: int, max_rounds: int) -> Tour |
 
 
 def archive(
-    problem: Problem, given: Any, capacity: int, candidates: int, on_samples: bool
+    problem: Problem, given: Any, capacity: int, candidates: int, on_samples: bool = False
 ) -> Callable[..., Archive]:
     """`archive=` as the function that merges a round's `candidates` points into the list."""
     if given is None and is_discrete(problem.choices):

@@ -158,7 +158,10 @@ def of_list(space: Space, settings: Any, kernel: Any) -> Footprint:
     copies, sorting = 5, 64  # numbers that each row of the list takes, roughly
     remembering = kernel.weighting.tracking, kernel.estimator and kernel.estimator.first_memory
     jacobians = sum(part is not None for part in remembering) + kernel.batches.varies
-    numbers = settings.capacity * (copies * space.n * (1 + jacobians * space.m) + sorting)
+    state = jax.tree.leaves(kernel.optimizer and kernel.optimizer.init_state.shapes)
+    each = space.n * (1 + jacobians * space.m) + sum(leaf.size for leaf in state)
+    rows = max(settings.capacity, (1 + settings.repeats) * settings.running_rows)  # with a round's
+    numbers = rows * (copies * each + sorting)
     numbers += settings.max_points * space.m * space.n
     advice = f"Lower max_points from {settings.max_points:,}, or capacity."
     return ((advice, numbers * space.dtype.itemsize),)

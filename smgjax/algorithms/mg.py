@@ -151,7 +151,7 @@ def mg(
     record = _options.record(problem, steps, record)
     checks.positive("tol", tol, or_zero=True)
     sizes = None if step_size is None else schedules.tabulate("step_size", step_size, steps)
-    evaluator, kernel = kernel_for(problem, sizes, _options.EXACT, None, None)
+    evaluator, kernel = kernel_for(problem, sizes, _options.EXACT)
     given = {"solver or capacity": f"mg {steps} {record}", "step_size": sizes, "tol": tol}
     kernel_if_any = None if sizes is None else replace(kernel, is_branchless=True)
     method = MG(evaluator, kernel_if_any, tol, Record(steps, record, tracks_f=True))

@@ -10,15 +10,21 @@ all points share each mini-batch, which is fast and makes their noise alike; and
 exact values, or a sampler's means over fixed draws. Section 7.1's iterations we read as SMG steps,
 since q = 2 and all 26 counts in Table 4 are even. So a round counts q of them: towards the limit of
 1,000, and the 200 after which α is halved.
+
+The authors' later code (github.com/sul217/MOO_Fairness) adds two things, which are options here and
+off by default: under `end_steps` the list's ends descend their own objectives, and under `archive`
+a full list is thinned, so that the run goes on.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array, lax
 
 from smgjax import archives, schedules
@@ -37,12 +43,15 @@ from smgjax._problem.space import Space
 from smgjax._run import rounds
 from smgjax._run.rounds import RoundInfo, Steps
 from smgjax._run.solver import Request, Solver, Traits
+from smgjax._search.mix import Mix
 from smgjax._search.sites import largest_hole
 from smgjax._search.state import State
-from smgjax._types import Bool, Float, Int, PyTree, StepSize
+from smgjax._types import Bool, Float, Int, PyTree, Seed, StepSize
 from smgjax.algorithms import _options, _sizes
 from smgjax.algorithms.smg import Iterate, Kernel, kernel_for
 from smgjax.archives import Archive
+
+FIRST_STEP_SIZE = 0.3  # the paper's, on its test problems
 
 
 @jax.tree_util.register_dataclass
@@ -58,6 +67,7 @@ class Settings:
     running_rows: int = field(metadata=STATIC)  # the most points before the last round
     capacity: int = field(metadata=STATIC)  # the most after it, since it overshoots `max_points`
     merge: Callable[..., Archive] = field(metadata=STATIC)  # under strict or weak dominance
+    end_steps: int = field(default=0, metadata=STATIC)  # of each end, in a round
 
 
 @jax.tree_util.register_dataclass
@@ -70,13 +80,17 @@ class PFSMG:
     kernel: Kernel  # Algorithm 1's step
     settings: Settings
     starts: Array | None  # the user's own
+    proposals: Mix | None = None  # in place of line 5's perturbation
+    archive: Callable[..., Archive] | None = None  # in place of line 14, a merge that also thins
     traits = Traits(finds="front")
 
     def init(self, key: Array) -> State:
         """Line 1."""
         space = self.evaluator.space
         x = _random_starts(self.settings, space, key) if self.starts is None else self.starts
-        state = _first_list(self.settings, *self._started(x, key), key)
+        points, f = self._started(x, key)
+        points, kept_f, size = self._first_list(points, f)
+        state = State.first(Archive(points.x, kept_f, size), points.memory, key).counting(len(f))
         each = jnp.max(self.kernel.exact_samples(self.evaluator, state.memory))
         return state._replace(first_samples=each * state.archive.size.astype(jnp.float32))
 
@@ -93,31 +107,63 @@ class PFSMG:
         """Lines 3 to 14; with each chain's last step, and the samples of all the steps.
         Algorithm 2's own k is `state.round`. The k here is Algorithm 1's."""
         settings, evaluator = self.settings, self.evaluator
-        p, q = settings.repeats, settings.steps
-        k = q * state.round  # the steps so far
-        points, count, seed = _with_perturbed_points(settings, evaluator.space, state)  # 3 to 6
+        k, seed = settings.steps * state.round, random.fold(state.seed, state.round)
+        shared = self.kernel, settings, k, random.fold(seed, 1)  # by all the chains of this round
+        listed = _list_of_iterates(settings, state)  # line 3
 
-        # Lines 7 to 9, turned inside out: p chains, of q steps, each taken by all points at once.
-        def apply_smg(t: Array) -> tuple[Iterate, StepInfo]:  # line 9, for chain t
-            def step(points: Iterate, j: Array) -> tuple[Iterate, StepInfo]:
-                # Line 7: a `vmap` of kernel.step(evaluator, k + j, draws, point) over the first
-                # `count` points, in chunks that fit in memory.
-                shared = self.kernel, k + j, Draws(seed, (t, j))
-                return many.each(evaluator, _smg_step, (points,), shared, count)
+        # Lines 4 to 6.
+        nearby = self._perturbed_points(listed, random.fold(seed, 0))
+        points, count = _numbered(archives.join(nearby, listed.x)), len(nearby.x) + listed.size
 
-            outputs, infos = lax.scan(step, points, jnp.arange(q))
-            last = jax.tree.map(lambda a: a[-1], infos)
-            return outputs, last._replace(samples=infos.samples.sum(axis=0))
+        # Lines 7 to 12: a `vmap` of `_apply_smg` over the first `count` points, in chunks that fit
+        # in memory. Row ip + t of the outputs is chain t of point i, so the padding stays last.
+        chains = many.each(evaluator, _apply_smg, (points,), shared, count)
+        outputs, last = jax.tree.map(lambda a: lax.collapse(a, 0, 2), chains)
+        is_output = jnp.arange(len(outputs.x)) < settings.repeats * count
+        samples = jnp.sum(last.samples, where=is_output)
+        smg_steps = settings.repeats * settings.steps * count  # each counts as one gradient
 
-        chains = lax.map(apply_smg, jnp.arange(p))  # line 8
-        # Row ip + t is chain t of point i, so the padding stays at the end.
-        outputs, last = jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2), chains)
-        # Lines 5 and 10 add these to the list.
-        new, new_count, is_output, diverged = _new_points(settings, points, count, outputs)
+        if settings.end_steps:  # each objective's best point also descends it alone
+            best = _numbered(_rows(listed.x, listed.f.argmin(axis=0)))
+            ends, info = many.each(evaluator, _descend_alone, (best,), shared)
+            nearby, samples = archives.join(nearby, ends), samples + info.samples.sum()
+            smg_steps += settings.end_steps * len(ends.x)
+
+        # Lines 13 and 14.
+        new, new_count = archives.join(nearby, outputs), len(nearby.x) + settings.repeats * count
         f = many.values(evaluator, new.x, new_count)  # F, and infinity in the rows past that count
-        state = _remove_dominated(settings, state, new, f, new_count, count, diverged)  # 13 and 14
-        steps = Steps(is_output, last.weights, last.direction, last.batch_size)
-        return state, steps, jnp.sum(last.samples, where=is_output)
+        has_diverged = ~(is_output & jnp.isfinite(outputs.x).all(axis=1)).any()
+        state = state.counting(evaluations=new_count, gradients=smg_steps)
+        state = self._remove_dominated(state, new, f, has_diverged)
+        return state, Steps(is_output, last.weights, last.direction, last.batch_size), samples
+
+    def _perturbed_points(self, listed: Archive, seed: Seed) -> Iterate:
+        """Line 5's 2mr new points, projected, each with the memory of the point it was made from.
+        As in section 7.1, those are the two ends of the largest hole along each objective."""
+        space, (points, f, size) = self.evaluator.space, listed
+        if self.proposals is not None:
+            given = space, Archive(points.x, f, size), seed
+            parents = _rows(points, self.proposals.sites(*given)[0])
+            return parents._replace(x=self.proposals.propose(*given)[0])
+        hole_ends = jax.vmap(largest_hole, (1, None))(f, size).ravel()  # 2m rows, which may repeat
+        centres = _rows(points, jnp.repeat(hole_ends, self.settings.perturbed))
+        noise = 2 * random.uniform(seed, centres.x.shape, space.dtype) - 1
+        offsets = self.settings.radius * (space.box[1] - space.box[0]) * noise
+        return centres._replace(x=jax.vmap(space.project)(centres.x + offsets.astype(space.dtype)))
+
+    def _remove_dominated(self, state: State, new: Iterate, f: Array, has_diverged: Bool) -> State:
+        """Lines 13 and 14, and section 7.1's two ends of a run. Line 14 removes a point if another
+        is better in every objective; by default we do if another is at least as good in every one.
+        Copies always go, as do rows that are not finite, such as padding."""
+        settings = self.settings
+        merge = self.archive or partial(settings.merge, capacity=settings.capacity)
+        points, f, size = merge(_list_of_iterates(settings, state), new, f)
+        state = state._replace(archive=Archive(points.x, f, size), memory=points.memory)
+        is_full = (size >= settings.max_points) & (self.archive is None)
+        state = state.after_round(is_full, Status.LIST_FULL, settings.rounds)
+        # Two ends that are not in the paper: no point is finite, or no step was.
+        state = state.with_status(Status.NO_FINITE_POINT, where=size == 0)
+        return state.with_status(Status.DIVERGED, where=has_diverged & (size > 0))
 
     def step(self, state: State) -> tuple[State, RoundInfo]:
         """For stepping by hand: `next_state`, unless the run has ended."""
@@ -141,23 +187,67 @@ class PFSMG:
         """Resume from the points that another release stored. They join L₀ as if the stored run's
         last round had made them, so that the same tests say whether the run goes on."""
         state = first._replace(round=iterations // self.settings.steps - 1)
-        (new, f), stepped_count, has_diverged = self._started(x, state.seed), 0, False
-        return _remove_dominated(self.settings, state, new, f, len(f), stepped_count, has_diverged)
+        state = state.counting(evaluations=len(x))
+        return self._remove_dominated(state, *self._started(x, state.seed), has_diverged=False)
 
     @property
     def capacity(self) -> int:
         return self.settings.capacity
+
+    @property
+    def parts(self) -> PyTree:
+        """What a checkpoint compares with those of the run that wrote it."""
+        return self.kernel, self.proposals, self.archive
 
     def _started(self, x: Array, key: Array) -> tuple[Iterate, Array]:
         """Each row of `x`, projected and with a fresh memory; and its objectives."""
         numbered = x, np.arange(len(x), dtype=np.int32)
         return many.each(self.evaluator, _start, numbered, shared=(self.kernel, key))
 
+    def _first_list(self, points: Iterate, f: Array) -> Archive:
+        """L₀: the starts that are finite, dominated or not. If there are more than an `archive`
+        holds, it chooses among them."""
+        is_finite = finite(f) & jnp.isfinite(points.x).all(axis=1)
+        listed = archives.keep(points, f, is_finite, self.capacity)
+        if self.archive is not None and len(f) > self.capacity:
+            return self.archive(archives.empty(listed), points, f)
+        return listed
 
-def _smg_step(
-    evaluator: Evaluator, kernel: Kernel, k: Array, draws: Draws, point: Iterate
+
+def _apply_smg(
+    evaluator: Evaluator, kernel: Kernel, settings: Settings, k: Array, seed: Seed, point: Iterate
 ) -> tuple[Iterate, StepInfo]:
-    return kernel.step(evaluator, k, draws, point)
+    """Lines 8 to 11: p chains of q steps from one point, stacked."""
+    chain = partial(_chain, evaluator, kernel, k, seed, point, settings.steps)
+    return lax.map(chain, jnp.arange(settings.repeats))
+
+
+def _descend_alone(
+    evaluator: Evaluator, kernel: Kernel, settings: Settings, k: Array, seed: Seed, point: Iterate
+) -> tuple[Iterate, StepInfo]:
+    """One more chain, number p, from the best point in objective `point.row`: down that alone."""
+    steps, t = settings.end_steps, settings.repeats
+    return _chain(evaluator, kernel, k, seed, point, steps, t, alone=point.row)
+
+
+def _chain(
+    evaluator: Evaluator,
+    kernel: Kernel,
+    k: Array,
+    seed: Seed,
+    point: Iterate,
+    steps: int,
+    t: Int,
+    alone: Array | None = None,
+) -> tuple[Iterate, StepInfo]:
+    """Line 9: steps k, k + 1, ... of Algorithm 1, with the draws of chain `t`. Returns the output
+    point, and the last step's `info` with the samples of all."""
+
+    def step(point: Iterate, j: Array) -> tuple[Iterate, StepInfo]:
+        return kernel.step(evaluator, k + j, Draws(seed, (t, j)), point, alone)
+
+    output, infos = lax.scan(step, point, jnp.arange(steps))
+    return output._replace(row=None), _rows(infos, -1)._replace(samples=infos.samples.sum())
 
 
 def _start(
@@ -173,14 +263,6 @@ def _random_starts(settings: Settings, space: Space, key: Array) -> Array:
     return low + (high - low) * random.uniform(seed, (settings.starts, space.n), space.dtype)
 
 
-def _first_list(settings: Settings, points: Iterate, f: Array, key: Array) -> State:
-    """L₀: the starts that are finite, dominated or not."""
-    is_finite = finite(f) & jnp.isfinite(points.x).all(axis=1)
-    points, kept_f, size = archives.keep(points, f, is_finite, settings.capacity)
-    state = State.first(Archive(points.x, kept_f, size), points.memory, key)
-    return state.counting(evaluations=len(f))
-
-
 def _list_of_iterates(settings: Settings, state: State) -> Archive:
     """The rows that can be points in a run that has not ended. Its `x` is a stack of `Iterate`s,
     so that each point's memory goes wherever the point does."""
@@ -189,64 +271,20 @@ def _list_of_iterates(settings: Settings, state: State) -> Archive:
     return Archive(points, f, state.archive.size)
 
 
-def _with_perturbed_points(
-    settings: Settings, space: Space, state: State
-) -> tuple[Iterate, Array, Array]:
-    """Lines 3 to 6. As in section 7.1, only the points on either side of the largest hole along
-    each objective are perturbed. Each new point inherits its centre's memory, and is projected.
-
-    Returns those 2mr points followed by the list, how many rows are points, and the steps' seed.
-    """
-    listed, f, size = _list_of_iterates(settings, state)
-    seed = random.fold(state.seed, state.round)
-    hole_ends = jax.vmap(largest_hole, (1, None))(f, size).ravel()  # 2m rows, which may repeat
-    centres = jax.tree.map(lambda a: jnp.repeat(a[hole_ends], settings.perturbed, axis=0), listed)
-    noise = 2 * random.uniform(random.fold(seed, 0), centres.x.shape, space.dtype) - 1
-    offsets = (settings.radius * (space.box[1] - space.box[0]) * noise).astype(space.dtype)
-    points = archives.join(centres._replace(x=jax.vmap(space.project)(centres.x + offsets)), listed)
-    points = points._replace(row=jnp.arange(len(points.x)))  # for each point's own draws
-    return points, len(noise) + size, random.fold(seed, 1)
+def _rows(stack: PyTree, index: Int) -> PyTree:
+    return jax.tree.map(lambda a: a[index], stack)
 
 
-def _new_points(
-    settings: Settings, points: Iterate, count: Array, outputs: Iterate
-) -> tuple[Iterate, Array, Array, Array]:
-    """What lines 5 and 10 add: the perturbed points, then each point's p outputs. With them come
-    the number of those rows, which rows of `outputs` are no padding, and whether none is finite."""
-    perturbed = len(points.x) - settings.running_rows  # 2mr: they come before the list
-    nearby = jax.tree.map(lambda a: a[:perturbed], points)
-    is_output = jnp.arange(len(outputs.x)) < settings.repeats * count
-    diverged = ~(is_output & jnp.isfinite(outputs.x).all(axis=1)).any()
-    new = archives.join(nearby, outputs)._replace(row=None)
-    return new, perturbed + settings.repeats * count, is_output, diverged
-
-
-def _remove_dominated(
-    settings: Settings,
-    state: State,
-    new: Iterate,
-    f: Array,
-    new_count: Int,
-    stepped_count: Int,
-    has_diverged: Bool,
-) -> State:
-    """Lines 13 and 14, and section 7.1's two ends of a run. Line 14 removes a point if another is
-    better in every objective; by default we do if another is at least as good in every one. Copies
-    always go, as do rows that are not finite, such as padding."""
-    points, f, size = settings.merge(_list_of_iterates(settings, state), new, f, settings.capacity)
-    state = state._replace(archive=Archive(points.x, f, size), memory=points.memory)
-    smg_steps = settings.repeats * settings.steps * stepped_count  # each counts as one gradient
-    state = state.counting(evaluations=new_count, gradients=smg_steps)
-    state = state.after_round(size >= settings.max_points, Status.LIST_FULL, settings.rounds)
-    # Two ends that are not in the paper: no point is finite, or no step was.
-    state = state.with_status(Status.NO_FINITE_POINT, where=size == 0)
-    return state.with_status(Status.DIVERGED, where=has_diverged & (size > 0))
+def _numbered(points: Iterate) -> Iterate:
+    """The points with their rows' numbers, from which each has draws of its own."""
+    return points._replace(row=jnp.arange(len(points.x)))
 
 
 def pf_smg(
     problem: Problem,
     *,
-    step_size: StepSize = 0.3,
+    step_size: StepSize | None = None,
+    optimizer: optax.GradientTransformation | None = None,
     batch_size: Any = None,
     gradients: Any = None,
     weighting: Any = None,
@@ -259,6 +297,9 @@ def pf_smg(
     max_iterations: int = 1000,
     capacity: int | None = None,
     dominance: str = "weak",
+    end_steps: int = 0,
+    archive: Any = None,
+    proposals: Any = None,
 ) -> Solver:
     """Algorithm 2, with the options of `smgjax.pf_smg`. A step is one pass of its outer loop.
 
@@ -272,24 +313,40 @@ def pf_smg(
     check_published(problem, name)
     check_for_a_front(problem, name)
     r, p = checks.whole("perturbed", perturbed, 0), checks.whole("repeats", repeats)
-    q = checks.whole("steps", steps)
+    q, end_steps = checks.whole("steps", steps), checks.whole("end_steps", end_steps, 0)
     max_iterations = checks.whole("max_iterations", max_iterations, q)
     checks.positive("radius", radius)
     points, count = _options.first_list(problem, starts)
-    max_points = checks.whole("max_points", max_points, 2 if points is not None else count + 1)
-    running_rows = max(max_points - 1, count)
-    needed = (running_rows + 2 * problem.num_objectives * r) * (1 + p)
+    m, is_thinned = problem.num_objectives, archive is not None
+    fewest = 2 * m + 1 if is_thinned else 2 if points is not None else count + 1
+    max_points = checks.whole("max_points", max_points, fewest)
+    running_rows = max_points if is_thinned else max(max_points - 1, count)
+    added = 2 * m * r + m * (end_steps > 0) + p * (running_rows + 2 * m * r)  # at most, in a round
+    if not isinstance(dominance, str) or dominance not in ("weak", "strict"):
+        raise ValueError(f'dominance must be "weak" or "strict", not {dominance!r}.')
+    if is_thinned and (capacity is not None or dominance == "strict"):
+        raise ValueError(
+            "An archive keeps at most max_points by its own rule, so leave capacity and dominance "
+            "out. For strict dominance, give archive=smgjax.archives.strict."
+        )
+    needed = max_points if is_thinned else running_rows + added
     if capacity is not None and checks.whole("capacity", capacity) < needed:
         raise ValueError(
             f"capacity {capacity} is too small: the last round can bring the list to {needed} "
-            "points, and Algorithm 2 evicts none. Leave capacity out, or lower max_points."
+            "points, and Algorithm 2 evicts none. Leave capacity out, lower max_points, or thin "
+            "the list with archive=smgjax.archives.even."
         )
-    if not isinstance(dominance, str) or dominance not in ("weak", "strict"):
-        raise ValueError(f'dominance must be "weak" or "strict", not {dominance!r}.')
-    schedule = step_size if callable(step_size) else schedules.halving(step_size)
-    step_sizes = schedules.tabulate("step_size", schedule, max_iterations)
-    batches = _options.batches(problem, batch_size, max_iterations)
-    evaluator, kernel = kernel_for(problem, step_sizes, batches, gradients, weighting)
+    schedule = FIRST_STEP_SIZE if step_size is None else step_size
+    schedule = schedule if callable(schedule) else schedules.halving(schedule)
+    longest = max_iterations + max(0, end_steps - q)  # the last round's ends may step further
+    step_sizes = schedules.tabulate("step_size", schedule, longest)
+    batches = _options.batches(problem, batch_size, longest)
+    driven = _options.in_place_of_step_size(problem, optimizer, step_size, batch_size)
+    evaluator, kernel = kernel_for(problem, step_sizes, batches, gradients, weighting, driven)
+    mix = None
+    if proposals is not None:
+        mix = _options.mix(problem, proposals, running_rows, 2 * m * r, option="perturbed")
+    merge = _options.archive(problem, archive, max_points, added) if is_thinned else None
     settings = Settings(
         radius=radius,
         starts=count,
@@ -301,6 +358,7 @@ def pf_smg(
         running_rows=running_rows,
         capacity=capacity or needed,
         merge=archives.strict if dominance == "strict" else archives.nondominated,
+        end_steps=end_steps,
     )
     constants = count if points is None else 30, r, p, q
     is_papers = constants == ((30, 10, 1, 2) if name == "pf_mg" else (30, 5, 2, 2))
@@ -311,19 +369,27 @@ def pf_smg(
         "dominance": dominance,
         "batch_size": _options.in_words(batch_size),
         "starts": points,
+        "end_steps": end_steps,
         **_options.parts_given(
-            gradients=gradients, weighting=weighting, constants=None if is_papers else constants
+            None if is_papers else constants,
+            gradients=gradients,
+            weighting=weighting,
+            optimizer=optimizer,
+            archive=archive,
+            proposals=proposals,
         ),
     }
     footprint = _sizes.of_list(evaluator.space, settings, kernel)
     kernel = replace(kernel, is_branchless=True, shares_batches=problem.source.rows is not None)
-    return Solver(PFSMG(evaluator, kernel, settings, points), Request.of(problem, given), footprint)
+    method = PFSMG(evaluator, kernel, settings, points, mix, merge)
+    return Solver(method, Request.of(problem, given), footprint)
 
 
 def pf_mg(
     problem: Problem,
     *,
-    step_size: StepSize = 0.3,
+    step_size: StepSize | None = None,
+    optimizer: optax.GradientTransformation | None = None,
     weighting: Any = None,
     starts: int | Front | PyTree = 30,
     perturbed: int = 10,
@@ -334,6 +400,9 @@ def pf_mg(
     max_iterations: int = 1000,
     capacity: int | None = None,
     dominance: str = "weak",
+    end_steps: int = 0,
+    archive: Any = None,
+    proposals: Any = None,
 ) -> Solver:
     """`pf_smg` with exact gradients, and the options of `smgjax.pf_mg`.
 
@@ -345,6 +414,7 @@ def pf_mg(
     return pf_smg(
         problem,
         step_size=step_size,
+        optimizer=optimizer,
         batch_size=_options.EXACT,
         weighting=weighting,
         starts=starts,
@@ -356,4 +426,7 @@ def pf_mg(
         max_iterations=max_iterations,
         capacity=capacity,
         dominance=dominance,
+        end_steps=end_steps,
+        archive=archive,
+        proposals=proposals,
     )

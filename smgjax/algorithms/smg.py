@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import Array, lax
 
 from smgjax import schedules
@@ -30,7 +31,9 @@ from smgjax._problem.evaluator import Drawn, Evaluator, FixedBatches
 from smgjax._problem.problem import Problem
 from smgjax._problem.refusals import check_published
 from smgjax._problem.sources import Groups
+from smgjax._problem.space import Space
 from smgjax._run.solver import Request, Solver, Traits
+from smgjax._search.step_rules import Optimizer
 from smgjax._types import Int, PyTree, Seed, StepSize
 from smgjax.algorithms import _options
 
@@ -41,6 +44,7 @@ class KernelMemory(NamedTuple):
     batches: PyTree
     estimator: PyTree
     weighting: RuleMemory
+    optimizer: PyTree = None
 
 
 class Iterate(NamedTuple):
@@ -80,25 +84,30 @@ class Kernel:
     # Line 4's inner products, equal up to rounding, by a formula with no `cond`: faster in `vmap`.
     is_branchless: bool = field(default=False, metadata=STATIC)
     shares_batches: bool = field(default=False, metadata=STATIC)  # among many points
+    optimizer: Optimizer | None = None  # in place of the step sizes. The paper has none.
 
     def step(
-        self, evaluator: Evaluator, k: Int, draws: Draws, point: Iterate
+        self, evaluator: Evaluator, k: Int, draws: Draws, point: Iterate, alone: Array | None = None
     ) -> tuple[Iterate, StepInfo]:
-        """Lines 3 to 5: from xₖ to xₖ₊₁, with the random numbers wₖ of `draws`."""
+        """Lines 3 to 5: from xₖ to xₖ₊₁, with the random numbers wₖ of `draws`. Given the index
+        of an objective, it descends that one `alone`."""
         alpha, seeds = self.step_size(k, point.x), self.seeds(draws, point.row)
         # Lines 3 and 4. The paper's way is `direction`.
         find = self.direction if self.weighting.one_pass is None else self.direction_in_one_pass
+        find = find if alone is None else partial(self.direction_of_one, alone)
         g, batch_size, samples, memory, value_at = find(evaluator, k, seeds, point)
 
         # Line 5: xₖ₊₁ = P(xₖ − αₖ Σ λᵢ gᵢ). Not in the paper: under a penalty such as L1, P is its
         # proximal map, with the step αₖ Σ λᵢ.
-        x = evaluator.space.project(point.x - alpha * g.direction, alpha * g.weights.sum())
+        if self.optimizer is None:
+            x = evaluator.space.project(point.x - alpha * g.direction, alpha * g.weights.sum())
+        else:
+            x, alpha, memory = _optimizers_step(self.optimizer, evaluator.space, point.x, g, memory)
         # Nor is this: NaN marks a step that is not finite. `SMG` then ends at xₖ; a list drops it.
         x = jnp.where(g.is_finite, x, jnp.nan)
 
         memory = memory._replace(weighting=g.memory)
-        if self.weighting.learns:  # as FAMO does, from what the step did to its own mini-batch
-            assert value_at is not None
+        if self.weighting.learns and value_at:  # as FAMO does, from what the step did to its batch
             learnt = aggregate.learn(self.weighting, g.memory, value_at(x))
             memory = memory._replace(weighting=learnt)
         samples += self.exact_samples(evaluator, memory, is_first=False)
@@ -164,7 +173,9 @@ class Kernel:
             seeds = self.seeds(draws, row)
             of_estimator = init(estimation.first_oracle(evaluator, self.batches, x, seeds))
         of_weighting = aggregate.init(self.weighting, evaluator.space.m, x)
-        return KernelMemory(self.batches.init(evaluator.space), of_estimator, of_weighting)
+        of_optimizer = self.optimizer and self.optimizer.init(evaluator.space, x)
+        of_batches = self.batches.init(evaluator.space)
+        return KernelMemory(of_batches, of_estimator, of_weighting, of_optimizer)
 
     def exact_samples(
         self, evaluator: Evaluator, memory: KernelMemory, is_first: bool = True
@@ -173,6 +184,16 @@ class Kernel:
         if self.estimator is None:
             return jnp.float32(0)
         return self.estimator.exact_samples(evaluator.source, memory.estimator, is_first)
+
+    def direction_of_one(
+        self, objective: Array, evaluator: Evaluator, k: Int, seeds: Seeds, point: Iterate
+    ) -> Direction:
+        """Line 3, and in place of line 4 all the weight on one objective."""
+        jacobian, drawn, memory = self.estimate(evaluator, k, seeds, point)
+        weights = jax.nn.one_hot(objective, len(jacobian), dtype=jacobian.dtype)
+        gradient = jacobian[objective]
+        g = MultiGradient(gradient, weights, memory.weighting, jnp.isfinite(gradient).all())
+        return Direction(g, drawn.sizes, count_samples(evaluator.source, drawn.sizes), memory)
 
     def direction_in_one_pass(
         self, evaluator: Evaluator, k: Int, seeds: Seeds, point: Iterate
@@ -202,6 +223,17 @@ class Kernel:
         if sizes is not None and isinstance(source, Groups) and rule.needs != "value":
             needed = jnp.where((g.weights != 0) | rule.is_due(of_rule.steps), sizes, 0)
         return Direction(g, sizes, count_samples(source, needed), memory, value_at)
+
+
+def _optimizers_step(
+    optimizer: Optimizer, space: Space, x: Array, g: MultiGradient, memory: KernelMemory
+) -> tuple[Array, Array, KernelMemory]:
+    """Line 5 by an optimiser, which takes the multi-gradient for its gradient. Returns xₖ₊₁, the αₖ
+    of a plain step as long, and the memory with the optimiser's next state."""
+    change, state = optimizer.change(space, x, g.direction, g.weights, memory.optimizer)
+    length = norm(g.direction)
+    alpha = jnp.where(length > 0, norm(change) / length, 0)
+    return space.project(x + change), alpha, memory._replace(optimizer=state)
 
 
 @jax.tree_util.register_dataclass
@@ -248,13 +280,18 @@ class SMG:
 
 
 def kernel_for(
-    problem: Problem, step_sizes: Any, batches: Any, gradients: Any, weighting: Any
+    problem: Problem,
+    step_sizes: Any,
+    batches: Any,
+    gradients: Any = None,
+    weighting: Any = None,
+    optimizer: Optimizer | None = None,
 ) -> tuple[Evaluator, Kernel]:
     """The problem's objectives, ready for these batches, and the step with the user's parts.
     `None` stands for plain mini-batch `gradients`, and for min-norm `weighting`."""
     rule, evaluator = _options.rule(problem, weighting), problem._evaluator(*batches.sizes or ())
     estimator = _options.estimator(evaluator, batches, gradients)
-    return evaluator, Kernel(step_sizes, batches, estimator, rule)
+    return evaluator, Kernel(step_sizes, batches, estimator, rule, optimizer=optimizer)
 
 
 def smg(
@@ -263,6 +300,7 @@ def smg(
     *,
     x0: PyTree = None,
     step_size: StepSize | None = None,
+    optimizer: optax.GradientTransformation | None = None,
     batch_size: Any = None,
     gradients: Any = None,
     weighting: Any = None,
@@ -284,12 +322,13 @@ def smg(
     step_sizes = schedules.tabulate("step_size", schedule, steps)
     batches = _options.batches(problem, batch_size, steps)
     estimator = _options.svrg_or(problem, svrg, gradients)
-    evaluator, kernel = kernel_for(problem, step_sizes, batches, estimator, weighting)
+    driven = _options.in_place_of_step_size(problem, optimizer, step_size, batch_size)
+    evaluator, kernel = kernel_for(problem, step_sizes, batches, estimator, weighting, driven)
     given = {  # for a checkpoint
         "solver or capacity": f"smg {steps} {record}",
         "step_size": step_sizes,
         "batch_size": _options.in_words(batch_size),
-        **_options.parts_given(gradients=estimator, weighting=weighting),
+        **_options.parts_given(gradients=estimator, weighting=weighting, optimizer=optimizer),
     }
     tracks_f = "f" in record or kernel.weighting.needs_exact_value
     method = SMG(evaluator, kernel, Record(steps, (*record, "batch_size"), tracks_f))

@@ -208,7 +208,7 @@ def test_a_failure_is_named(objectives, status):
         ({}, {"steps": 2.5}, "steps must"),
         ({}, {"smoothing": 0}, "smoothing must"),
         ({}, {"optimizer": "adam"}, "optimizer must"),
-        ({}, {"optimizer": optax.lbfgs()}, "pareto_set cannot drive"),
+        ({}, {"optimizer": optax.lbfgs()}, "cannot drive this optimizer"),
     ],
 )
 def test_what_it_cannot_honour_is_refused_by_name(given, options, message):
