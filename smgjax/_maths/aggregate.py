@@ -44,12 +44,25 @@ def _gramian(jacobian: PyTree, second: PyTree, normalize: bool) -> tuple[Array, 
 def _branchless_gramian(jacobian: Array) -> tuple[Array, Array, Array]:
     """`_gramian` of one array, with no `cond`. That one branches so as to read a large Jacobian
     only once, but under `vmap` both branches run."""
-    largest, root = abs(jacobian).max(), 2 ** math.ceil(math.log2(jacobian.shape[1]) / 2)
+    largest, root = (
+        reduce(jnp.maximum, abs(jacobian)).max(),
+        2 ** math.ceil(math.log2(jacobian.shape[1]) / 2),
+    )
     largest = jnp.where(largest > 0, largest, 1)
     rows = qp.wide(jacobian) / largest
-    # Row by row: under `vmap`, many tiny matrix products took a quarter of a run on a CPU.
-    gram, scale = jnp.stack([jnp.sum(rows * row, axis=1) for row in rows]) / root**2, largest * root
+    # No matrix products: under `vmap`, many tiny ones took a quarter of a run on a CPU. For two
+    # objectives, sums of single entries are quicker again.
+    if len(rows) == 2:
+        gram = jnp.array([[jnp.sum(a * b) for a in rows] for b in rows])
+    else:
+        gram = jnp.stack([jnp.sum(rows * row, axis=1) for row in rows])
+    gram, scale = gram / root**2, largest * root
     return gram, scale, jnp.sqrt(jnp.diag(gram)) * scale
+
+
+def _row_by_row(weights: Array, jacobian: Array) -> Array:
+    """`qp.combine` of one array, with no matrix product."""
+    return reduce(jnp.add, map(jnp.multiply, weights, qp.wide(jacobian)))
 
 
 def init(rule: Rule, m: int, x: PyTree) -> RuleMemory:
@@ -208,6 +221,7 @@ def aggregate(
         along = [(_as_rows(fresh), fresh_lengths)]
     shares = [weights * _factors(own, normalize) / len(along) for _, own in along]
     sound &= _all_finite(shares)
-    direction = reduce(optax.tree.add, map(qp.combine, shares, [j for j, _ in along]))
+    combine = _row_by_row if is_branchless else qp.combine
+    direction = reduce(optax.tree.add, map(combine, shares, [j for j, _ in along]))
     direction = jax.tree.map(lambda row, a: row.reshape(a.shape[1:]), direction, shaped)
     return MultiGradient(direction, weights, RuleMemory(carried, state.steps + 1, tracked), sound)

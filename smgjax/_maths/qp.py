@@ -170,7 +170,7 @@ def min_norm_weights(gram: Array) -> Array:
     if len(gram) == 1:
         return jnp.ones(1, gram.dtype)
     if len(gram) == 2:
-        pull = jnp.maximum(jnp.diag(gram)[::-1] - gram[0, 1], 0)
+        pull = jnp.maximum(jnp.stack([gram[1, 1], gram[0, 0]]) - gram[0, 1], 0)
         total = pull.sum()
         return jnp.where(total > 0, pull / jnp.where(total > 0, total, 1), 0.5)
     # λ is proportional to the u ≥ 0 that minimises ‖Jᵀu‖² / min‖gᵢ‖² + (Σu − 1)². Solving for

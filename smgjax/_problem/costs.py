@@ -14,6 +14,8 @@ from smgjax._types import PyTree
 
 CHUNK_BYTES = 2**29  # at most, for the intermediate arrays of the points evaluated together
 FULL_PRODUCT = 64  # points that fill a matrix product: a narrower chunk is no quicker
+# A CPU shares a chunk's values among its cores only once their arrays take about so many bytes.
+SHARED_BYTES, WIDEST_SHARED = 2**24, 512  # and a list's values go at most so many at a time
 # The logarithms of the quickly compiled code are several times slower, which tells once the
 # evaluation of one point fills arrays of this many bytes.
 COSTLY_POINT = 4096
@@ -37,20 +39,26 @@ def point_bytes(evaluator: Evaluator) -> int:
     return source.point_bytes // (mesh.size if mesh and splits_rows(evaluator) else 1)
 
 
-def chunk(evaluator: Evaluator, count: Array | None) -> int:
+def chunk(evaluator: Evaluator, count: Array | None, values_only: bool = False) -> int:
     """The most points that a device evaluates together, if only `count` matter or if all do."""
     widths, each = evaluator.space.widths, max(1, point_bytes(evaluator))
     most = widths.chunk if count is None else widths.live_chunk
+    if values_only:
+        most = max(most, min(SHARED_BYTES // each, WIDEST_SHARED))
     quickest = max(widths.quick_bytes // each, FULL_PRODUCT)
     return max(1, min(most, quickest, CHUNK_BYTES // each))
 
 
 def in_chunks(
-    evaluator: Evaluator, function: Callable[[PyTree], PyTree], rows: PyTree, count: Array | None
+    evaluator: Evaluator,
+    function: Callable[[PyTree], PyTree],
+    rows: PyTree,
+    count: Array | None,
+    values_only: bool = False,
 ) -> PyTree:
     """`vmap(function)` over at least the first `count` rows, on all devices, a chunk at a time."""
     live = len(jax.tree.leaves(rows)[0]) if count is None else count
-    width, mesh = chunk(evaluator, count), mesh_of_points(evaluator)
+    width, mesh = chunk(evaluator, count, values_only), mesh_of_points(evaluator)
     return devices.share_rows(function, rows, live, width, mesh)
 
 

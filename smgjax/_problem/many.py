@@ -48,7 +48,10 @@ def each(
     if evaluator.looks_for_nans:
         nans.report(evaluator, Partial(query), shared, rows, count)
         evaluator = replace(evaluator, looks_for_nans=False)
-    return costs.in_chunks(evaluator, lambda row: query(evaluator, *shared, *row), rows, count)
+    values_only = query is Evaluator.value
+    return costs.in_chunks(
+        evaluator, lambda row: query(evaluator, *shared, *row), rows, count, values_only
+    )
 
 
 def values(evaluator: Evaluator, x: Array, count: Array | None = None) -> Array:

@@ -61,4 +61,5 @@ def largest_hole(values: Array, size: Array) -> Array:
     ordered = sort(values)
     gaps = jnp.where(jnp.arange(1, len(values)) < size, jnp.diff(ordered), -1)
     ends = jnp.minimum(jnp.argmax(gaps) + jnp.arange(2), size - 1)
-    return jnp.argmax(values == ordered[ends][:, None], axis=1)
+    rows = jnp.arange(len(values))  # a plain minimum is several times faster on a CPU than argmax
+    return jnp.where(values == ordered[ends][:, None], rows, len(values) - 1).min(axis=1)
