@@ -11,7 +11,7 @@ from PIL import Image
 import smgjax
 
 BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"  # from Okabe and Ito's palette
-COLOURS = {"PF-MG": BLUE, "PF-SMG": ORANGE, "pareto_front": GREEN}
+COLOURS = {"PF-MG": BLUE, "PF-SMG": ORANGE}
 
 
 def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
@@ -36,11 +36,12 @@ def points(problem: str, method: str, f: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"problem": problem, "method": method, "f1": f[:, 0], "f2": f[:, 1]})
 
 
-def fronts(ax: Axes, rows: pd.DataFrame, labels: tuple[str, str] = ("f1", "f2")) -> None:
+def fronts(ax: Axes, rows: pd.DataFrame, labels: tuple[str, str], has_legend: bool) -> None:
     """Draw one problem's `points`: the true front as a grey band, and each method's on it."""
     for method, own in rows.groupby("method", sort=False):
-        size = {"true front": 60, "pareto_front": 0.5}.get(method, 10)
+        size = {"true front": 60, "PF-MG": 14}.get(method, 3)
         style = {"color": COLOURS.get(method, "0.85"), "s": size}
         smgjax.plot.front(own[["f1", "f2"]], labels=labels, label=method, ax=ax, **style)
     for handle in ax.legend(loc="best").legend_handles:
         handle.set_sizes([25])
+    ax.get_legend().set_visible(has_legend)

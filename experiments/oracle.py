@@ -52,19 +52,35 @@ def hole_ends(values: Vector) -> np.ndarray:
     return order[widest : widest + 2]
 
 
+def thinned(f: np.ndarray, capacity: int) -> np.ndarray:
+    """The rows of a non-dominated `f` that stay when, again and again, the point with the closest
+    neighbours goes."""
+    order = np.argsort(f[:, 0])
+    gaps = np.linalg.norm(np.diff(f[order], axis=0) / np.ptp(f, axis=0), axis=1)
+    while len(order) > capacity:
+        before = np.argmin(gaps[:-1] * gaps[1:])
+        gaps[before + 1] += gaps[before]
+        order, gaps = np.delete(order, before + 1), np.delete(gaps, before)
+    return order
+
+
 def pf_smg(
     value: Callable[[Vector], Vector],
     gradients: Gradients,
     box: tuple[Vector, Vector],
     step_size: float,
     rng: np.random.Generator,
+    max_iterations: int = 1000,
+    is_thinned: bool = False,
 ) -> tuple[np.ndarray, int, int]:
-    """An unconstrained run: the front's values, the iterations, and the gradients taken."""
+    """An unconstrained run: the front's values, the iterations, and the gradients taken. If it
+    `is_thinned`, the ends also take two steps alone, and a full list does not end it."""
     low, high = box
     points = [rng.uniform(low, high) for _ in range(30)]
     values = [value(x) for x in points]
     iterations = taken = 0
-    while iterations < 1000 and len(points) < 1500:
+    while iterations < max_iterations and (is_thinned or len(points) < 1500):
+        ends = [points[row] for row in np.argmin(values, axis=0)] if is_thinned else []
         for column in np.array(values).T:
             for end in hole_ends(column):
                 for _ in range(5):
@@ -76,8 +92,15 @@ def pf_smg(
                     x = step(x, gradients(x, rng), step_size / 2 ** (k // 200))
                     taken += 1
                 points.append(x)
+        for objective, x in enumerate(ends):
+            for k in (iterations, iterations + 1):
+                x = x - step_size / 2 ** (k // 200) * gradients(x, rng)[objective]
+                taken += 1
+            points.append(x)
         values += [value(x) for x in points[len(values) :]]
         kept = survivors(np.array(values))
+        if is_thinned and len(kept) > 1500:
+            kept = [kept[i] for i in thinned(np.array(values)[kept], 1500)]
         points, values = [points[i] for i in kept], [values[i] for i in kept]
         iterations += 2
     return np.array(values), iterations, taken

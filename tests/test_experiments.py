@@ -53,10 +53,21 @@ def test_the_biases_fall_to_zero_at_the_full_batch(run):
 
 
 def test_at_equal_samples_a_correction_ends_nearer_under_skewed_noise(run):
-    points, fronts = run("rules", "points", "fronts", package="experiments.benchmarks")
+    (points,) = run("rules", "points", package="experiments.benchmarks")
     distance = points[points["batch_size"] == 1].groupby("method")["distance"].median()
     assert distance["smoothed"] < distance["min_norm"] / 10
-    assert (points["samples"] == 2000).all() and fronts["samples"].between(1e5, 1.1e5).all()
+    assert (points["samples"] == 2000).all()
+
+
+@pytest.mark.optimised
+def test_rules_are_compared_on_whole_fronts_at_equal_iterations_and_samples(run):
+    (fronts,) = run("front_rules", "fronts", package="experiments.benchmarks")
+    ends, cut = (fronts[fronts["equal"] == equal] for equal in ("iterations", "samples"))
+    assert len(ends) == len(cut) == 8 and (ends["step"] == 500).all()
+    assert (
+        cut["samples"].max()
+        == ends.query("batch_size == 1 and weighting == 'min_norm'").samples.max()
+    )
 
 
 def test_the_rates_hold_unless_a_fixed_batch_meets_skewed_noise(run):
@@ -96,10 +107,11 @@ def test_pooled_accuracy_is_that_of_an_exact_fit(run):
 
 def test_logistic_fronts_trade_one_group_against_the_other(run):
     runs, chosen, points = run("logistic", "table2_runs", "table2_points", "figure3")
-    igd = runs.set_index("method")["IGD"]
-    assert igd["pareto_front"] < 1e-3 < igd["PF-SMG"] < 0.5
+    igd = runs.set_index(["form", "method"])["IGD"]
+    assert igd["default", "pareto_front"] < 1e-3 < igd["as published", "PF-SMG"] < 0.5
+    assert igd["thinned, growing", "PF-SMG"] < 1e-2
     truth = points[points["method"] == "true front"]
-    for _, five in chosen.groupby("method"):
+    for _, five in chosen.groupby(["form", "method"]):
         assert (np.diff(five["f1"]) < 0).all() and (np.diff(five["f2"]) > 0).all()
         assert (five["f2"] > np.interp(five["f1"], truth["f1"], truth["f2"]) - 1e-3).all()
         assert five[["accuracy 1", "accuracy 2"]].stack().between(65, 90).all()
@@ -111,13 +123,15 @@ def test_the_shapes_are_measured_and_the_union_is_non_dominated(run):
     assert len(table) == 13
     assert table.loc[["ZDT1", "ZDT3", "MOP3"], "pieces"].tolist() == [1, 5, 2]
     assert table.loc[["ZDT1", "ZDT2"], "convex share"].tolist() == [1, 0]
-    union = points[points["method"] != "true front"][["f1", "f2"]].to_numpy()
-    assert len(union) > 1000 and not (union[:, None] < union).all(axis=2).any()
+    for form in ("literal", "thinned"):
+        union = points[points["form"] == form][["f1", "f2"]].to_numpy()
+        assert len(union) > 1000 and not (union[:, None] < union).all(axis=2).any()
 
 
 def test_the_largest_hole_of_sk1_is_the_papers(run):
     two, three = run("comparison", "table4", "three_methods")
-    two = two[two["dominance"] == "strict"]
+    np.testing.assert_allclose(two[two["form"] == "thinned"]["gamma"], 24.6, rtol=0.02)
+    two = two[two["form"] == "literal"]
     holes = two.set_index("method")["gamma"]
     assert holes["PF-MG"] == pytest.approx(24.6, rel=0.02)
     assert 24 < holes["PF-SMG"] < 36  # its list fills before it has reached the hole's edges

@@ -17,6 +17,7 @@ NAMES = (
     "digits",
     "endurance",
     "fairlearn",
+    "front_rules",
     "growth",
     "headline",
     "large",
@@ -38,6 +39,7 @@ NAMES = (
     "suite",
     "transform",
     "waiting",
+    "whole_fronts",
     "widths",
     "worst",
 )

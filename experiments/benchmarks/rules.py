@@ -1,7 +1,6 @@
-"""Every rule and estimator at equal samples, in Algorithm 1 and in Algorithm 2.
+"""Every rule and estimator at equal samples, in Algorithm 1.
 
-Algorithm 1 has the steps a / √k, and each method the best of seven values of a. Algorithm 2 has the
-paper's settings, so a run whose list fills ends before its samples do. No rule's own constants are
+The steps are a / √k, and each method has the best of seven values of a. No rule's own constants are
 tuned. Variance reduction is for the data sets alone: a sampler has no pass over all its rows.
 """
 
@@ -25,8 +24,7 @@ RULES = (
     *("fixed", "alternating", "famo", "cagrad", "upgrad", "pcgrad"),
 )
 FIRST_STEPS = (0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
-BATCHES, FRONT_BATCH = (1, 16), 4
-SAMPLES, FRONT_SAMPLES = 20_000, 1_000_000
+BATCHES, SAMPLES = (1, 16), 20_000
 NEAR = 0.01  # of the range: a run that ends nearer has reached the front
 LIFT = 21  # makes CAGrad's example positive, as `famo` and `preference` need
 
@@ -90,8 +88,10 @@ def one_point(problem: smgjax.Problem, steps: int, method: Any, a: float, batch_
     return algorithms.smg(problem, steps, step_size=step_size, batch_size=batch_size, **method)
 
 
-def front(problem: smgjax.Problem, method: Any, step_size: float) -> Any:
-    return algorithms.pf_smg(problem, step_size=step_size, batch_size=FRONT_BATCH, **method)
+def problems(is_quick: bool) -> list[Case]:
+    if is_quick:
+        return [skewed_bowls()]
+    return [*cases.logistic(common.DATA_SETS), skewed_bowls(), cagrad_example()]
 
 
 def at_best_step(ends: pd.DataFrame) -> pd.DataFrame:
@@ -103,62 +103,38 @@ def at_best_step(ends: pd.DataFrame) -> pd.DataFrame:
 
 
 def draw(out: Path) -> None:
-    for name, y in (("point", "distance"), ("front", "igd")):
-        table = pd.read_csv(out / f"{name}s.csv")
-        table = (
-            table[table["batch_size"] == BATCHES[0]].drop(columns="a") if name == "point" else table
-        )
-        groups = table.groupby("problem", sort=False)
-        figure, axes = figures.panels(len(groups), 3, (3.8, 3.2))
-        for ax, (problem, rows) in zip(axes, groups, strict=True):
-            smgjax.plot.study(rows, x="method", y=y, ax=ax).set(title=problem, xlabel="")
-            ax.tick_params("x", labelrotation=60, labelsize=8)
-        figures.save(figure, out, f"rules-{name}")
+    table = pd.read_csv(out / "points.csv")
+    table = table[table["batch_size"] == BATCHES[0]].drop(columns="a")
+    groups = table.groupby("problem", sort=False)
+    figure, axes = figures.panels(len(groups), 3, (3.8, 3.2))
+    for ax, (problem, rows) in zip(axes, groups, strict=True):
+        smgjax.plot.study(rows, x="method", y="distance", ax=ax).set(title=problem, xlabel="")
+        ax.tick_params("x", labelrotation=60, labelsize=8)
+    figures.save(figure, out, "rules-point")
 
 
 def main(argv: list[str] | None = None) -> None:
     args = common.start(common.parser(__doc__), argv)
-    key, of_points, of_fronts = jax.random.key(args.seed), {}, {}
-    share, seeds = (10, 4) if args.quick else (1, 32)
-    problems = [skewed_bowls()]
-    if not args.quick:
-        problems = [*cases.logistic(common.DATA_SETS), *problems, cagrad_example()]
+    key, found = jax.random.key(args.seed), {}
+    samples, seeds = (SAMPLES // 10, 4) if args.quick else (SAMPLES, 32)
     warnings.filterwarnings("ignore", r"\d+ of \d+ runs ended as")  # at the longest steps
-    for name, problem, truth in problems:
+    for name, problem, truth in problems(args.quick):
         chosen = dict(list(methods(problem).items())[: 2 if args.quick else None])
-        shared = {"reference": truth, "progress": True, "every": ()}
         vary = {"method": chosen, "a": FIRST_STEPS, "batch_size": BATCHES}
-        size = {"seeds": seeds, "steps": SAMPLES // share, "samples": SAMPLES // share}
-        table = smgjax.study(one_point, problem, key, vary=vary, **size, **shared | {"every": 1000})
-        of_points[name] = at_best_step(table[table["status"] != "RUNNING"])
-        step = smgjax.fair.load(name).step_size if name in common.DATA_SETS else 0.3
-        size = {"seeds": seeds // 4, "samples": FRONT_SAMPLES // share, "step_size": step}
-        of_fronts[name] = smgjax.study(
-            front, problem, key, vary={"method": chosen}, **size, **shared
+        size = {"seeds": seeds, "steps": samples, "samples": samples, "every": 1000}
+        table = smgjax.study(
+            one_point, problem, key, vary=vary, reference=truth, progress=True, **size
         )
+        found[name] = at_best_step(table[table["status"] != "RUNNING"])
         jax.clear_caches()  # or the process runs out of memory mappings
-    points, fronts = (
-        pd.concat(each, names=["problem"]).reset_index(0) for each in (of_points, of_fronts)
-    )
+    points = pd.concat(found, names=["problem"]).reset_index(0)
     points.to_csv(args.out / "points.csv", index=False)
-    fronts.to_csv(args.out / "fronts.csv", index=False)
-
-    def medians(rows: pd.DataFrame, measure: str) -> pd.DataFrame:
-        return rows.pivot_table(measure, "method", "problem", "median", sort=False).reset_index()
-
     for size, rows in points.groupby("batch_size"):
-        common.table(args, f"distance at batch {size}", medians(rows, "distance"))
+        medians = rows.pivot_table("distance", "method", "problem", "median", sort=False)
+        common.table(args, f"distance at batch {size}", medians.reset_index())
     arrived = points.assign(near=points["distance"] < NEAR).query("problem == 'valleys'")
     arrived = arrived.pivot_table("near", "method", "batch_size", "sum", sort=False)
     common.table(args, "seeds that leave the valleys", arrived.reset_index())
-    common.table(args, "igd", medians(fronts, "igd"))
-    common.table(args, "samples of the fronts", medians(fronts, "samples"))
-    plain = fronts[fronts["method"] == "min_norm"].set_index(["problem", "seed"])["igd"]
-    fronts["wins"] = (
-        fronts["igd"] < plain[pd.MultiIndex.from_frame(fronts[["problem", "seed"]])].values
-    )
-    wins = fronts.pivot_table("wins", "method", "problem", "sum", sort=False)
-    common.table(args, "seeds with a lower igd than min_norm", wins.reset_index())
     draw(args.out)
 
 

@@ -1,5 +1,5 @@
-"""Table 4 and Figure 5: PF-MG against PF-SMG on the 13 problems, under the paper's rule of
-removal and under the default one; then the latter beside `pareto_front`."""
+"""Table 4 and Figure 5: PF-MG against PF-SMG on the 13 problems. The forms are the literal one,
+the default with its weak dominance, and the thinned one, which then meets `pareto_front`."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -15,6 +15,7 @@ from jax.lax import stop_gradient
 
 import smgjax
 from experiments import cases, common, figures, oracle
+from experiments.paper.forms import LITERAL, THINNED
 from smgjax import Front, Problem, metrics
 
 COLUMNS = ("purity", "gamma", "delta", "iterations", "points")
@@ -34,6 +35,7 @@ PAPER = {  # COLUMNS for PF-MG, then for PF-SMG
     "DEB41": ((0.953, 26.8489, 1.8430, 14, 1813), (0.920, 18.8147, 1.5101, 18, 1997)),
 }
 TITLES = {"purity": "1 / Purity", "gamma": "Γ", "delta": "Δ", "IGD": "IGD"}
+FORMS = {"literal": LITERAL, "default": {}, "thinned": THINNED}
 INSET = 1e-6  # of a variable's range
 
 
@@ -62,17 +64,17 @@ def scores(name: str, fronts: dict[str, Front], ends: Any, truth: Any) -> list[d
     ]
 
 
-def union(fronts: Iterable[Front], dominance: str) -> np.ndarray:
-    """The points of the fronts that stay when they are joined under this rule."""
+def union(fronts: Iterable[Front], form: str) -> np.ndarray:
+    """The points of the fronts that stay when they are joined under this form's rule of removal."""
     f = np.concatenate([front.trim().f for front in fronts])
-    return f[oracle.strict_survivors(f) if dominance == "strict" else moocore.is_nondominated(f)]
+    return f[oracle.strict_survivors(f) if form == "literal" else moocore.is_nondominated(f)]
 
 
-def both_methods(problem: Problem, keys: Array, dominance: str) -> dict[str, Front]:
+def both_methods(problem: Problem, keys: Array, form: str) -> dict[str, Front]:
     """PF-MG's one run, and the run of PF-SMG whose Γ is nearest to the mean."""
-    exact = smgjax.pf_mg(problem, keys[0], dominance=dominance)
-    runs = [smgjax.pf_smg(problem, key, dominance=dominance) for key in keys]
-    holes = np.array([metrics.gamma(run, union([exact, run], dominance)) for run in runs])
+    exact = smgjax.pf_mg(problem, keys[0], **FORMS[form])
+    runs = [smgjax.pf_smg(problem, key, **FORMS[form]) for key in keys]
+    holes = np.array([metrics.gamma(run, union([exact, run], form)) for run in runs])
     return {"PF-MG": exact, "PF-SMG": runs[np.abs(holes - holes.mean()).argmin()]}
 
 
@@ -89,13 +91,13 @@ def with_finite_gradients(problem: Problem) -> Problem:
     return Problem.from_function(objectives, problem.x0, bounds=(problem.lower, problem.upper))
 
 
-def table4(name: str, fronts: dict[str, Front], dominance: str, truth: Any) -> list[dict[str, Any]]:
+def table4(name: str, fronts: dict[str, Front], form: str, truth: Any) -> list[dict[str, Any]]:
     """The paper's measures under the rule that made the lists, and the paper's own numbers."""
-    rows = scores(name, fronts, union(fronts.values(), dominance), truth)
+    rows = scores(name, fronts, union(fronts.values(), form), truth)
     for row, paper in zip(rows, PAPER[name], strict=True):
-        row |= {"dominance": dominance, "usual purity": row["purity"]}
+        row |= {"form": form, "usual purity": row["purity"]}
         row |= {f"paper {column}": value for column, value in zip(COLUMNS, paper, strict=True)}
-    if dominance == "strict":
+    if form == "literal":
         purities = strict_purity([np.asarray(front.trim().f) for front in fronts.values()])
         for row, purity in zip(rows, purities, strict=True):
             row["purity"] = purity
@@ -103,10 +105,9 @@ def table4(name: str, fronts: dict[str, Front], dominance: str, truth: Any) -> l
 
 
 def draw(out: Path) -> None:
-    for source, name, count in (("table4", "figure5", 3), ("three_methods", "three_methods", 4)):
-        table = pd.read_csv(out / f"{source}.csv")
-        if source == "table4":
-            table = table[table["dominance"] == "strict"].copy()
+    table4, three = (pd.read_csv(out / f"{name}.csv") for name in ("table4", "three_methods"))
+    literal = table4[table4["form"] == "literal"].copy()
+    for table, name, count in ((literal, "figure5", 3), (three, "three_methods", 4)):
         table["purity"] = 1 / table["purity"]
         methods = list(table["method"].unique())
         figure, axes = figures.panels(count, 3 if count == 3 else 2, (3.8, 3))
@@ -120,15 +121,13 @@ def main(argv: list[str] | None = None) -> None:
     args, two, finite, three = common.start(common.parser(__doc__), argv), [], [], []
     keys = jax.random.split(jax.random.key(args.seed), 3 if args.quick else 10)
     for name, problem, truth in cases.synthetic(names=["SK1"] if args.quick else None):
-        fronts = both_methods(problem, keys, "strict")
-        two += table4(name, fronts, "strict", truth)
+        found = {form: both_methods(problem, keys, form) for form in FORMS}
+        for form, fronts in found.items():
+            two += table4(name, fronts, form, truth)
         if problem.bounded and not np.isfinite(problem.jacobian(problem.lower)).all():
-            inset = with_finite_gradients(problem)
-            fronts["PF-MG"] = smgjax.pf_mg(inset, keys[0], dominance="strict")
-            finite += table4(name, fronts, "strict", truth)[:1]
-        fronts = both_methods(problem, keys, "weak")
-        two += table4(name, fronts, "weak", truth)
-        fronts["pareto_front"] = smgjax.pareto_front(problem, keys[0])
+            exact = smgjax.pf_mg(with_finite_gradients(problem), keys[0], **LITERAL)
+            finite += table4(name, found["literal"] | {"PF-MG": exact}, "literal", truth)[:1]
+        fronts = found["thinned"] | {"pareto_front": smgjax.pareto_front(problem, keys[0])}
         three += scores(name, fronts, truth, truth)
     common.table(args, "table4", two)
     common.table(args, "finite_gradients", finite)

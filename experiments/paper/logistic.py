@@ -1,6 +1,8 @@
 """Figure 3 and Table 2: the fronts of two groups' logistic losses, and five classifiers on each."""
 
+from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import jax
@@ -9,19 +11,38 @@ import pandas as pd
 
 import smgjax
 from experiments import cases, common, figures
+from experiments.paper.forms import GROWING, THINNED
 from experiments.paper.pooled import accuracies
 
 
+def solvers(step_size: float) -> dict[tuple[str, str], Callable[..., smgjax.Front]]:
+    """By form and method. `step_size` is the paper's for the data set."""
+    exact, sampled = (partial(each, step_size=step_size) for each in (smgjax.pf_mg, smgjax.pf_smg))
+    return {
+        ("as published", "PF-MG"): exact,
+        ("as published", "PF-SMG"): sampled,
+        ("thinned", "PF-MG"): partial(exact, **THINNED),
+        ("thinned", "PF-SMG"): partial(sampled, **THINNED),
+        ("thinned, growing", "PF-MG"): partial(exact, **THINNED, step_size=GROWING["step_size"]),
+        ("thinned, growing", "PF-SMG"): partial(sampled, **THINNED, **GROWING),
+        ("default", "pareto_front"): smgjax.pareto_front,
+    }
+
+
 def draw(out: Path) -> None:
-    groups = pd.read_csv(out / "figure3.csv").groupby("problem", sort=False)
+    """A column for each data set, and a row for each form."""
+    points = pd.read_csv(out / "figure3.csv")
     chosen = pd.read_csv(out / "table2_points.csv").query("method == 'PF-SMG'")
-    figure, axes = figures.panels(len(groups), 2, (5, 3.6))
-    for ax, (name, rows) in zip(axes, groups, strict=True):
-        ring = {"s": 90, "facecolor": "none", "edgecolor": "k", "zorder": 3}
-        five = chosen[chosen["data"] == name]
-        ax.scatter(five["f1"], five["f2"], label="five points of PF-SMG", **ring)
-        figures.fronts(ax, rows, ("loss of group 1", "loss of group 2"))
-        ax.set_title(name)
+    forms, names = chosen["form"].unique(), chosen["data"].unique()
+    figure, axes = figures.panels(len(forms) * len(names), len(names), (3.2, 2.7))
+    for ax, (form, name) in zip(axes, product(forms, names), strict=True):
+        ring = {"s": 70, "facecolor": "none", "edgecolor": "k", "zorder": 3}
+        five = chosen[(chosen["data"] == name) & (chosen["form"] == form)]
+        ax.scatter(five["f1"], five["f2"], label="P1 to P5", **ring)
+        is_shown = (points["form"] == form) | (points["method"] == "true front")
+        rows = points[is_shown & (points["problem"] == name)]
+        figures.fronts(ax, rows, ("loss of group 1", "loss of group 2"), ax is axes[0])
+        ax.set_title(f"{name}: {form}", fontsize=10)
     figures.save(figure, out, "figure3")
 
 
@@ -31,20 +52,17 @@ def main(argv: list[str] | None = None) -> None:
     for name, problem, truth in cases.logistic(("diabetes",) if args.quick else common.DATA_SETS):
         data = smgjax.fair.load(name)
         points.append(figures.points(name, "true front", truth[::10]))
-        solvers = {
-            "PF-MG": partial(smgjax.pf_mg, step_size=data.step_size),
-            "PF-SMG": partial(smgjax.pf_smg, step_size=data.step_size),
-            "pareto_front": smgjax.pareto_front,
-        }
-        for method, solver in solvers.items():
+        for (form, method), solver in solvers(data.step_size).items():
+            if args.quick and form.startswith("thinned"):
+                solver = partial(solver, max_points=100)
             _, cold = common.timed(partial(solver, problem, key))
             front, warm = common.timed(partial(solver, problem, key))
             x, f = jax.device_get((front.trim().x, front.trim().f))
-            case = {"data": name, "method": method}
+            case = {"data": name, "form": form, "method": method}
             counts = {"iterations": int(front.iterations), "points": len(f)}
             seconds = {"first call s": cold, "warm s": warm}
             runs.append(case | counts | seconds | {"IGD": smgjax.metrics.igd(f, truth)})
-            points.append(figures.points(name, method, f))
+            points.append(figures.points(name, method, f).assign(form=form))
             # Both ends and the quartiles of the list, from worst to best for group 1.
             ranks = np.linspace(len(f) - 1, 0, 5).round().astype(int)
             for number, i in enumerate(np.argsort(f[:, 0])[ranks], 1):

@@ -199,6 +199,14 @@ class Optimizer:
     def init(self, space: Space, x: Array, constraints: int = 0) -> Any:
         return self.init_state(space.as_tree(x))
 
+    def at_rest(self, space: Space, x: Array, state: PyTree) -> PyTree:
+        """The state with its moments begun afresh. Its counts stay, so that a schedule goes on."""
+
+        def chosen(fresh: Array, old: Array) -> Array:
+            return fresh if jnp.issubdtype(old.dtype, jnp.floating) else old
+
+        return jax.tree.map(chosen, self.init(space, x), state)
+
     def change(
         self, space: Space, x: Array, gradient: Array, weights: Array, state: PyTree
     ) -> tuple[Array, PyTree]:

@@ -226,6 +226,11 @@ def _descend_alone(
     evaluator: Evaluator, kernel: Kernel, settings: Settings, k: Array, seed: Seed, point: Iterate
 ) -> tuple[Iterate, StepInfo]:
     """One more chain, number p, from the best point in objective `point.row`: down that alone."""
+    if (
+        kernel.optimizer is not None
+    ):  # whose momentum, of the multi-gradient, could hold an end back
+        state = kernel.optimizer.at_rest(evaluator.space, point.x, point.memory.optimizer)
+        point = point._replace(memory=point.memory._replace(optimizer=state))
     steps, t = settings.end_steps, settings.repeats
     return _chain(evaluator, kernel, k, seed, point, steps, t, alone=point.row)
 
