@@ -11,7 +11,7 @@ from PIL import Image
 import smgjax
 
 BLUE, ORANGE, GREEN = "#0072B2", "#E69F00", "#009E73"  # from Okabe and Ito's palette
-COLOURS = {"PF-MG": BLUE, "PF-SMG": ORANGE}
+COLOURS = {"PF-MG": BLUE, "PF-SMG": ORANGE, "pareto_front": GREEN}
 
 
 def panels(count: int, columns: int, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:

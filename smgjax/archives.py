@@ -95,7 +95,8 @@ def _merge(
 ) -> Archive:
     """Merge the candidates into the list, and thin it to fit. `rank(f)` returns the indices and the
     number of the rows that may stay."""
-    f = jnp.where(jnp.isfinite(jax.tree.leaves(x)[0]).all(axis=1, keepdims=True), f, jnp.inf)
+    variables = jax.tree.leaves(x)[0].reshape(len(f), -1)
+    f = jnp.where(jnp.isfinite(variables).all(axis=1, keepdims=True), f, jnp.inf)
     x, f, capacity = join(archive.x, x), join(archive.f, f), capacity or len(archive.f)
     index, size = rank(f)
     if len(f) > capacity:

@@ -16,7 +16,7 @@ from experiments.benchmarks.rules import problems
 from experiments.paper.forms import THINNED
 
 RULES = "min_norm", "smoothed", "tracked", "double_sampling", "alternating"
-BATCHES, FIRST_STEPS, POINTS = (1, 4, 16, 64), (0.2, 2.0), 300
+BATCHES, FIRST_STEPS, POINTS = (1, 4, 16, 64), (0.2, 2.0), 200
 SETTING = ["weighting", "batch_size"]
 MARKS = sorted({round(1.2**k) for k in range(35)})  # rounds, a fifth apart
 
@@ -44,7 +44,7 @@ def main(argv: list[str] | None = None) -> None:
     some = slice(2 if args.quick else None)
     rules = {name: getattr(smgjax.weighting, name)() for name in RULES[some]}
     vary = {"weighting": rules, "batch_size": BATCHES[some], "step_size": FIRST_STEPS}
-    size = {"seeds": 2, "max_points": 50} if args.quick else {"seeds": 8, "max_points": POINTS}
+    size = {"seeds": 2, "max_points": 50} if args.quick else {"seeds": 5, "max_points": POINTS}
     for name, problem, truth in problems(args.quick):
         options = {"vary": vary, "reference": truth, "every": MARKS, "progress": True} | size
         key = jax.random.key(args.seed)

@@ -182,7 +182,7 @@ class Optimizer:
     @staticmethod
     @settings.own()  # optax's optimisers are not written for strict promotion
     def of(optimizer: optax.GradientTransformation, x0: Any) -> "Optimizer":
-        if not isinstance(optimizer, optax.GradientTransformation):
+        if not all(callable(getattr(optimizer, name, None)) for name in ("init", "update")):
             raise TypeError("optimizer must be an optax optimiser, such as optax.adam(1e-2).")
         init_state = snapshot(optimizer.init, x0)
         try:

@@ -52,6 +52,7 @@ from smgjax.algorithms.smg import Iterate, Kernel, kernel_for
 from smgjax.archives import Archive
 
 FIRST_STEP_SIZE = 0.3  # the paper's, on its test problems
+MOST_STEPS = 2**30  # so that their numbers fit in 32 bits
 
 
 @jax.tree_util.register_dataclass
@@ -318,8 +319,8 @@ def pf_smg(
     check_published(problem, name)
     check_for_a_front(problem, name)
     r, p = checks.whole("perturbed", perturbed, 0), checks.whole("repeats", repeats)
-    q, end_steps = checks.whole("steps", steps), checks.whole("end_steps", end_steps, 0)
-    max_iterations = checks.whole("max_iterations", max_iterations, q)
+    q, end_steps = checks.whole("steps", steps), checks.whole("end_steps", end_steps, 0, MOST_STEPS)
+    max_iterations = checks.whole("max_iterations", max_iterations, q, MOST_STEPS)
     checks.positive("radius", radius)
     points, count = _options.first_list(problem, starts)
     m, is_thinned = problem.num_objectives, archive is not None
@@ -369,12 +370,12 @@ def pf_smg(
     is_papers = constants == ((30, 10, 1, 2) if name == "pf_mg" else (30, 5, 2, 2))
     given = {  # for a checkpoint
         "solver or capacity": f"{name} {max_points} {capacity}",
+        "end_steps": end_steps,
         "step_size or max_iterations": step_sizes,
         "radius": radius,
         "dominance": dominance,
         "batch_size": _options.in_words(batch_size),
         "starts": points,
-        "end_steps": end_steps,
         **_options.parts_given(
             None if is_papers else constants,
             gradients=gradients,
