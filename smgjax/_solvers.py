@@ -29,7 +29,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 def whole_run(method: Method, key: Array) -> Result:
     """What every solver does. The factory in `algorithms/smg.py` makes the method `SMG`, which has
-    these functions; that in `algorithms/pf_smg.py` makes `PFSMG`; and so on."""
+    these functions; `algorithms/pf_smg.py` has `PFSMG`; and so on."""
     return method.result(method.advance(method.init(key), method.length))
 
 
@@ -132,6 +132,8 @@ def smg(problem: Problem, key: Array, steps: int = 1000, **options: Any) -> Run:
         steps: The number of steps.
         x0: Another start, shaped like `problem.x0`.
         step_size: A constant or an optax schedule. Default: `schedules.halving(0.1)`.
+        optimizer: In place of `step_size`, an optax optimiser, which takes the multi-gradient for
+            its gradient, and a penalty by its subgradient. Its step is then projected.
         batch_size: A number or a schedule, one for all objectives or one for each in a tuple or a
             dict by name; or `schedules.dynamic_batch()`. Default: 32 rows of each group, drawn with
             replacement, or one draw of a sampler.
@@ -187,31 +189,46 @@ def pf_smg(
     """The Pareto-front stochastic multi-gradient method (Liu and Vicente, Algorithm 2).
 
     Each round adds r perturbed points around each end of the largest hole along each objective,
-    takes q SMG steps from every point, p times, and removes the dominated points and copies. It
-    stops when the list is full, however good the points are: to get the true front, use
-    `pareto_front`. The defaults are the paper's, but for `radius` and `batch_size`.
+    takes q SMG steps from every point, p times, and removes the dominated points and copies.
+
+    The defaults are the paper's, but for `radius` and `batch_size`. They stop when the list is
+    full, however good the points are. For a whole front give `end_steps=2` and
+    `archive=smgjax.archives.even`, which follow the authors' later code (docs/solvers.md).
 
     Args:
         problem: The objectives and feasible set.
         key: A JAX random key.
-        step_size: The first step size, halved every 200 iterations, or an optax schedule.
-        batch_size, gradients, weighting: As in `smg`. What they remember travels with each point,
-            and passes to the points made from it. On data, all points share each mini-batch.
+        step_size: The first step size, by default 0.3, halved every 200 iterations; or an optax
+            schedule.
+        optimizer, batch_size, gradients, weighting: As in `smg`. What they remember travels with
+            each point, and passes to the points made from it. So an optimiser's schedule counts the
+            steps that led to a point. On data, all points share each mini-batch.
         starts: How many random points the list begins with; or the points, stacked along a first
             axis, or an earlier `Front`.
         perturbed, repeats, steps: The paper's r, p and q.
         radius: The largest perturbation, as a share of each variable's range.
-        max_points: Stop once the list has this many points.
+        max_points: Stop once the list has this many points; or with an `archive`, keep so many.
         max_iterations: Stop after this many SMG steps; a round counts q.
         capacity: The length of the padded arrays. Default: the least that evicts nothing.
         dominance: `"weak"` removes a point if another is no worse in any objective. `"strict"`,
             the paper's rule, does so only if another is better in all. Its list can fill with
             points that tie in one objective, and are dominated in the usual sense.
+        end_steps: In each round the best point in each objective also takes so many steps down
+            that objective alone, and the last point joins the list. This extends the front.
+        archive: A rule from `smgjax.archives`, or yours, that thins a full list, in place of
+            `dominance` and `capacity`. The run then goes on to `max_iterations`.
+        proposals: A kind from `smgjax.proposals`, or yours; a list of them; or a dict of their
+            shares. They make the 2mr new points of a round, in place of the perturbation and its
+            `radius`, from parents that lie where the front is sparse.
         mesh, progress, checkpoint, callback, max_seconds: As in `pareto_front`.
 
     >>> import jax, smgjax
     >>> front = smgjax.pf_smg(smgjax.problems.get("MOP1"), jax.random.key(0))
     >>> int(front.mask.sum()) >= 1500
+    True
+    >>> options = {"end_steps": 2, "archive": smgjax.archives.even, "max_points": 100}
+    >>> front = smgjax.pf_smg(smgjax.problems.get("MOP1"), jax.random.key(0), **options)
+    >>> smgjax.metrics.igd(front, smgjax.problems.true_front("MOP1")) < 0.01
     True
     """
     algorithm = algorithms.pf_smg(problem, **options)

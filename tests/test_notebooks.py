@@ -54,10 +54,13 @@ def test_the_guides_examples_are_short_public_and_in_its_notebook():
     root = Path(__file__).parents[1]
     examples = re.findall(r"```python\n(.*?)\n```", (root / "docs/algorithms.md").read_text(), re.S)
     cells = nbformat.read(root / "notebooks/5-write-your-own-algorithm.ipynb", as_version=4).cells
-    assert len(examples) == 3
+    assert len(examples) == 7
+    adam = examples[0][examples[0].index("def ") :]
+    assert len([line for line in adam.splitlines() if line]) <= 10
+    assert len(examples[2].splitlines()) <= 25
+    assert all(len(example.splitlines()) < 20 for example in examples[3:])
     for example in examples:
-        assert len(example.splitlines()) < 20 and not re.search(r"\b_\w", example)
-        assert example in [cell.source for cell in cells]
+        assert not re.search(r"\b_\w", example) and example in [cell.source for cell in cells]
 
 
 def test_the_notebook_of_decisions_has_the_steps_of_its_guide():

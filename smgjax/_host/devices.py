@@ -38,14 +38,15 @@ def share_rows(
     count: Int,
     chunk: int,
     mesh: Mesh | None,
+    skip: Int = 0,
 ) -> PyTree:
     """`map_rows` inside `on_each`. Rows are dealt in turn, so the live ones are shared evenly."""
     if mesh is None:
-        return map_rows(function, rows, count, chunk)
+        return map_rows(function, rows, count, chunk, skip)
     size, axes = len(jax.tree.leaves(rows)[0]), mesh.axis_names
     index = jnp.minimum(lax.axis_index(axes) + np.arange(0, size, mesh.size), size - 1)
     dealt = jax.tree.map(lambda a: jnp.asarray(a)[index], rows)
-    own = map_rows(function, dealt, -(-count // mesh.size), chunk)
+    own = map_rows(function, dealt, -(-count // mesh.size), chunk, skip)
     return jax.tree.map(lambda a: lax.collapse(lax.all_gather(a, axes, axis=1), 0, 2)[:size], own)
 
 

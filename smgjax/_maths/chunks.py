@@ -14,11 +14,13 @@ def equal_chunk(size: int, most: int) -> int:
     return -(-size // -(-size // most))
 
 
-def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, count: Int, chunk: int) -> PyTree:
+def map_rows(
+    function: Callable[[PyTree], PyTree], rows: PyTree, count: Int, chunk: int, skip: Int = 0
+) -> PyTree:
     """`vmap(function)` over at least the first `count` rows; later rows of the result are junk.
 
     The work follows `count`, which may be traced, and the memory follows `chunk`. The rows of the
-    chunks past `count` are zero.
+    first `skip` chunks are zero, as are those of the chunks past `count`.
     """
     size = len(jax.tree.leaves(rows)[0])
     mapped = jax.jit(jax.vmap(function))  # jit, so that the shapes and the loop share one trace
@@ -38,4 +40,4 @@ def map_rows(function: Callable[[PyTree], PyTree], rows: PyTree, count: Int, chu
 
     shapes = jax.eval_shape(mapped, piece(0))
     blank = jax.tree.map(lambda s: jnp.zeros((size, *s.shape[1:]), s.dtype), shapes)
-    return lax.fori_loop(0, (count + chunk - 1) // chunk, fill, blank)
+    return lax.fori_loop(skip, (count + chunk - 1) // chunk, fill, blank)

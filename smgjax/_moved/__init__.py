@@ -12,7 +12,7 @@ from smgjax._moved import algorithms as migrated
 from smgjax._moved import rules as earlier
 from smgjax._problem import evaluator, penalty, problem, sources
 from smgjax._run import rounds, solver
-from smgjax.algorithms import _sampled, _search_rounds
+from smgjax.algorithms import _pf_options, _sampled, _search_rounds
 from smgjax.algorithms.smg import Kernel
 from smgjax.weighting import _kinds, _rules
 
@@ -57,6 +57,8 @@ NAMES: dict[str, dict[str, Any]] = {
     # Up to 0.14: rules that have since changed
     "weighting._rules": _of(earlier, "_at_unit_scale _preference"),
     "weighting._successors": _of(earlier, "_sdmgrad"),
+    # Up to 0.15
+    "algorithms.pf_smg": _of(_pf_options, "pf_mg pf_smg"),
 }
 
 for _module, _names in NAMES.items():

@@ -9,7 +9,6 @@ is what `smgjax.run(algorithm, key)` does. All four are pure, and work under `ja
 and `lax.scan`. docs/algorithms.md says what a state and an `info` hold.
 
 Each function of this module takes the options of the solver of the same name, which documents them.
-It stands beside its method, in the file of that name.
 """
 
 from collections.abc import Callable
@@ -17,10 +16,10 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
+from smgjax.algorithms._pf_options import pf_mg, pf_smg
 from smgjax.algorithms.adaptive import adaptive
 from smgjax.algorithms.mg import mg
 from smgjax.algorithms.pareto_set import pareto_set
-from smgjax.algorithms.pf_smg import pf_mg, pf_smg
 from smgjax.algorithms.smg import smg
 
 __all__ = ["Algorithm", "adaptive", "mg", "pareto_set", "pf_mg", "pf_smg", "smg"]

@@ -1,8 +1,8 @@
 """PF-SMG and PF-MG: Liu and Vicente's Algorithm 2, by its line numbers.
 
 The list L is `state.archive`: arrays of a fixed length, whose first `size` rows are points. So the
-paper's "for each point" is one operation on all the rows. `pf_smg` and `pf_mg`, at the end, make
-the algorithm from a user's options.
+paper's "for each point" is one operation on all the rows. `_pf_options.py` makes the algorithm
+from a user's options.
 
 The paper leaves these open, so they are our choices: line 5's neighbourhood is a box, of a `radius`
 times the sides of `space.box` (the problem's region, or its bounds, or x₀ ± max(1, |x₀|)); on data,
@@ -19,40 +19,32 @@ a full list is thinned, so that the run goes on.
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
-from smgjax import archives, schedules
+from smgjax import archives
 from smgjax._descent.trajectory import StepInfo
 from smgjax._front import Front
 from smgjax._host.stages import STATIC
-from smgjax._maths import checks, random
+from smgjax._maths import random
 from smgjax._maths.dominance import finite
 from smgjax._maths.random import Draws
 from smgjax._maths.status import Status
 from smgjax._problem import many
 from smgjax._problem.evaluator import Evaluator
-from smgjax._problem.problem import Problem
-from smgjax._problem.refusals import check_for_a_front, check_published
 from smgjax._problem.space import Space
 from smgjax._run import rounds
 from smgjax._run.rounds import RoundInfo, Steps
-from smgjax._run.solver import Request, Solver, Traits
+from smgjax._run.solver import Traits
 from smgjax._search.mix import Mix
 from smgjax._search.sites import largest_hole
 from smgjax._search.state import State
-from smgjax._types import Bool, Float, Int, PyTree, Seed, StepSize
-from smgjax.algorithms import _options, _sizes
-from smgjax.algorithms.smg import Iterate, Kernel, kernel_for
+from smgjax._types import Bool, Float, Int, PyTree, Seed
+from smgjax.algorithms.smg import Iterate, Kernel
 from smgjax.archives import Archive
-
-FIRST_STEP_SIZE = 0.3  # the paper's, on its test problems
-MOST_STEPS = 2**30  # so that their numbers fit in 32 bits
 
 
 @jax.tree_util.register_dataclass
@@ -227,9 +219,7 @@ def _descend_alone(
     evaluator: Evaluator, kernel: Kernel, settings: Settings, k: Array, seed: Seed, point: Iterate
 ) -> tuple[Iterate, StepInfo]:
     """One more chain, number p, from the best point in objective `point.row`: down that alone."""
-    if (
-        kernel.optimizer is not None
-    ):  # whose momentum, of the multi-gradient, could hold an end back
+    if kernel.optimizer is not None:  # its momentum is the multi-gradient's, and would hinder
         state = kernel.optimizer.at_rest(evaluator.space, point.x, point.memory.optimizer)
         point = point._replace(memory=point.memory._replace(optimizer=state))
     steps, t = settings.end_steps, settings.repeats
@@ -284,155 +274,3 @@ def _rows(stack: PyTree, index: Int) -> PyTree:
 def _numbered(points: Iterate) -> Iterate:
     """The points with their rows' numbers, from which each has draws of its own."""
     return points._replace(row=jnp.arange(len(points.x)))
-
-
-def pf_smg(
-    problem: Problem,
-    *,
-    step_size: StepSize | None = None,
-    optimizer: optax.GradientTransformation | None = None,
-    batch_size: Any = None,
-    gradients: Any = None,
-    weighting: Any = None,
-    starts: int | Front | PyTree = 30,
-    perturbed: int = 5,
-    repeats: int = 2,
-    steps: int = 2,
-    radius: float = 0.05,
-    max_points: int = 1500,
-    max_iterations: int = 1000,
-    capacity: int | None = None,
-    dominance: str = "weak",
-    end_steps: int = 0,
-    archive: Any = None,
-    proposals: Any = None,
-) -> Solver:
-    """Algorithm 2, with the options of `smgjax.pf_smg`. A step is one pass of its outer loop.
-
-    >>> import jax, smgjax
-    >>> algorithm = smgjax.algorithms.pf_smg(smgjax.problems.get("MOP1"))
-    >>> state, info = algorithm.step(algorithm.init(jax.random.key(0)))
-    >>> int(state.archive.size - info.added + info.removed), int(info.mask.sum())
-    (30, 100)
-    """
-    name = "pf_mg" if batch_size is _options.EXACT else "pf_smg"
-    check_published(problem, name)
-    check_for_a_front(problem, name)
-    r, p = checks.whole("perturbed", perturbed, 0), checks.whole("repeats", repeats)
-    q, end_steps = checks.whole("steps", steps), checks.whole("end_steps", end_steps, 0, MOST_STEPS)
-    max_iterations = checks.whole("max_iterations", max_iterations, q, MOST_STEPS)
-    checks.positive("radius", radius)
-    points, count = _options.first_list(problem, starts)
-    m, is_thinned = problem.num_objectives, archive is not None
-    fewest = 2 * m + 1 if is_thinned else 2 if points is not None else count + 1
-    max_points = checks.whole("max_points", max_points, fewest)
-    running_rows = max_points if is_thinned else max(max_points - 1, count)
-    added = 2 * m * r + m * (end_steps > 0) + p * (running_rows + 2 * m * r)  # at most, in a round
-    if not isinstance(dominance, str) or dominance not in ("weak", "strict"):
-        raise ValueError(f'dominance must be "weak" or "strict", not {dominance!r}.')
-    if is_thinned and (capacity is not None or dominance == "strict"):
-        raise ValueError(
-            "An archive keeps at most max_points by its own rule, so leave capacity and dominance "
-            "out. For strict dominance, give archive=smgjax.archives.strict."
-        )
-    needed = max_points if is_thinned else running_rows + added
-    if capacity is not None and checks.whole("capacity", capacity) < needed:
-        raise ValueError(
-            f"capacity {capacity} is too small: the last round can bring the list to {needed} "
-            "points, and Algorithm 2 evicts none. Leave capacity out, lower max_points, or thin "
-            "the list with archive=smgjax.archives.even."
-        )
-    schedule = FIRST_STEP_SIZE if step_size is None else step_size
-    schedule = schedule if callable(schedule) else schedules.halving(schedule)
-    longest = max_iterations + max(0, end_steps - q)  # the last round's ends may step further
-    step_sizes = schedules.tabulate("step_size", schedule, longest)
-    batches = _options.batches(problem, batch_size, longest)
-    driven = _options.in_place_of_step_size(problem, optimizer, step_size, batch_size)
-    evaluator, kernel = kernel_for(problem, step_sizes, batches, gradients, weighting, driven)
-    mix = None
-    if proposals is not None:
-        mix = _options.mix(problem, proposals, running_rows, 2 * m * r, option="perturbed")
-    merge = _options.archive(problem, archive, max_points, added) if is_thinned else None
-    settings = Settings(
-        radius=radius,
-        starts=count,
-        perturbed=r,
-        repeats=p,
-        steps=q,
-        rounds=max_iterations // q,
-        max_points=max_points,
-        running_rows=running_rows,
-        capacity=capacity or needed,
-        merge=archives.strict if dominance == "strict" else archives.nondominated,
-        end_steps=end_steps,
-    )
-    constants = count if points is None else 30, r, p, q
-    is_papers = constants == ((30, 10, 1, 2) if name == "pf_mg" else (30, 5, 2, 2))
-    given = {  # for a checkpoint
-        "solver or capacity": f"{name} {max_points} {capacity}",
-        "end_steps": end_steps,
-        "step_size or max_iterations": step_sizes,
-        "radius": radius,
-        "dominance": dominance,
-        "batch_size": _options.in_words(batch_size),
-        "starts": points,
-        **_options.parts_given(
-            None if is_papers else constants,
-            gradients=gradients,
-            weighting=weighting,
-            optimizer=optimizer,
-            archive=archive,
-            proposals=proposals,
-        ),
-    }
-    footprint = _sizes.of_list(evaluator.space, settings, kernel)
-    kernel = replace(kernel, is_branchless=True, shares_batches=problem.source.rows is not None)
-    method = PFSMG(evaluator, kernel, settings, points, mix, merge)
-    return Solver(method, Request.of(problem, given), footprint)
-
-
-def pf_mg(
-    problem: Problem,
-    *,
-    step_size: StepSize | None = None,
-    optimizer: optax.GradientTransformation | None = None,
-    weighting: Any = None,
-    starts: int | Front | PyTree = 30,
-    perturbed: int = 10,
-    repeats: int = 1,
-    steps: int = 2,
-    radius: float = 0.05,
-    max_points: int = 1500,
-    max_iterations: int = 1000,
-    capacity: int | None = None,
-    dominance: str = "weak",
-    end_steps: int = 0,
-    archive: Any = None,
-    proposals: Any = None,
-) -> Solver:
-    """`pf_smg` with exact gradients, and the options of `smgjax.pf_mg`.
-
-    >>> import jax, smgjax
-    >>> algorithm = smgjax.algorithms.pf_mg(smgjax.problems.get("MOP1"), max_points=100)
-    >>> smgjax.run(algorithm, jax.random.key(0)).message
-    'Stopped because the list reached its limit on points.'
-    """
-    return pf_smg(
-        problem,
-        step_size=step_size,
-        optimizer=optimizer,
-        batch_size=_options.EXACT,
-        weighting=weighting,
-        starts=starts,
-        perturbed=perturbed,
-        repeats=repeats,
-        steps=steps,
-        radius=radius,
-        max_points=max_points,
-        max_iterations=max_iterations,
-        capacity=capacity,
-        dominance=dominance,
-        end_steps=end_steps,
-        archive=archive,
-        proposals=proposals,
-    )
