@@ -214,7 +214,8 @@ def pf_smg(
             the paper's rule, does so only if another is better in all. Its list can fill with
             points that tie in one objective, and are dominated in the usual sense.
         end_steps: In each round the best point in each objective also takes so many steps down
-            that objective alone, and the last point joins the list. This extends the front.
+            that objective alone, and the last point joins the list. This extends the front. An
+            `optimizer` begins these steps afresh, but for its schedule.
         archive: A rule from `smgjax.archives`, or yours, that thins a full list, in place of
             `dominance` and `capacity`. The run then goes on to `max_iterations`.
         proposals: A kind from `smgjax.proposals`, or yours; a list of them; or a dict of their

@@ -59,7 +59,10 @@ def mean(
             return share(jnp.int32(0))
 
         def add(block: Array, so_far: Pair) -> Pair:
-            return jax.tree.map(jnp.add, so_far, share(block * length))
+            value, jacobian = share(block * length)
+            # A sample's NaN costs its block alone, or a growing batch would lose every gradient.
+            is_lost = jnp.isnan(jacobian) & (not evaluator.looks_for_nans)
+            return so_far[0] + value, so_far[1] + jnp.where(is_lost, 0, jacobian)
 
         zeros = jnp.zeros(source.count, x.dtype), jnp.zeros((source.count, len(x)), x.dtype)
         return lax.fori_loop(0, -(-sizes.max() // length), add, zeros)
@@ -70,7 +73,7 @@ def mean(
         value, jacobian = map(jnp.concatenate, zip(*parts, strict=True))
     else:
         value, jacobian = total(source, seed, sizes)
-    return evaluator.penalised(value, x), repair(jacobian)
+    return evaluator.penalised(value, x), repair(jacobian, keeps_nan=evaluator.looks_for_nans)
 
 
 def _share(

@@ -80,7 +80,7 @@ class Evaluator:
         return repair(with_jacobian(weighted_sum, x)[1], keeps_nan=self.looks_for_nans)
 
     def penalised(self, values: Array, x: Array) -> Array:
-        return (values + self.space.penalty(x)).astype(x.dtype)
+        return (values + self.space.penalty(x)).astype(self.space.dtype)
 
 
 def repair(jacobian: Array, keeps_nan: bool = False) -> Array:

@@ -6,7 +6,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from smgjax._host import programs
@@ -15,10 +14,19 @@ from smgjax._problem import declared, inputs, signs, variables
 from smgjax._problem import penalty as penalties
 from smgjax._problem.choices import Choices
 from smgjax._problem.constraints import Constraints
-from smgjax._problem.evaluator import Evaluator
+from smgjax._problem.evaluator import Evaluator, repair
 from smgjax._problem.loss import Loss
 from smgjax._problem.snapshot import Snapshot
-from smgjax._problem.sources import MOST_DRAWS, Function, Groups, Rows, Sampler, SharedRows, Source
+from smgjax._problem.sources import (
+    MOST_DRAWS,
+    Function,
+    Groups,
+    Rows,
+    Sampler,
+    SharedRows,
+    Source,
+    differentiate,
+)
 from smgjax._problem.space import Space
 from smgjax._types import Float, PyTree
 
@@ -227,7 +235,8 @@ class Problem:
         """The indices of the objectives that are maximised."""
         return self.source.maximize
 
-    # The oracle. Each is what the solvers call on a vector, here for a pytree and the user's signs.
+    # The oracle: what an `Evaluator` and its `Space` do for the solvers, by the same functions, but
+    # for the user's pytree and signs.
 
     @settings.own()
     def value(self, x: PyTree, key: Array | None = None, batch_size: int = 1) -> Array:
@@ -247,13 +256,16 @@ class Problem:
         >>> problem.value(0.0).tolist(), float(problem.value(0.0, jax.random.key(0))[0]) in (0, 4)
         ([2.0, 1.0], True)
         """
-        evaluator, flat, batch = self._at(x, key, batch_size)
-        return signs.flipped(evaluator.value(flat, batch), self.maximize)
+        x = self._typed(inputs.point(self._numbered(x)))
+        source, batch = self._drawn(key, batch_size)
+        values = source.value(x, batch)
+        values = values if self.penalty is None else values + self.penalty[0](x)
+        return signs.flipped(values, self.maximize)
 
     @settings.own()
     def jacobian(self, x: PyTree, key: Array | None = None, batch_size: int = 1) -> PyTree:
         """The gradients of `value` with the same arguments, less any penalty: a pytree like `x`
-        whose arrays have a first axis of length m.
+        whose arrays have a first axis of length m. A model's other leaves are `None`.
 
         With a key they are the gᵢ that `smg` steps by, which are always finite: an entry that is
         NaN counts as zero, and an infinite one as the largest of its gradient. Without a key they
@@ -264,11 +276,11 @@ class Problem:
         >>> problem.jacobian([3.0], jax.random.key(0)).tolist()
         [[6.0], [2.0]]
         """
-        evaluator, flat, batch = self._at(x, key, batch_size)
-        differentiate = evaluator.differentiate_raw if key is None else evaluator.differentiate
-        rows = signs.flipped(differentiate(flat, batch)[1], self.maximize, axis=0)
-        floats = variables.mapped(lambda leaf: leaf.astype(flat.dtype), evaluator.space.start)
-        return jax.vmap(variables.ravel(variables.alone(floats))[1])(rows)
+        flat, unravel = variables.ravel(inputs.start(self._numbered(x)))
+        source, batch = self._drawn(key, batch_size)
+        rows = differentiate(source, lambda v: self._typed(unravel(v)), flat, batch)[1]
+        rows = signs.flipped(rows if key is None else repair(rows), self.maximize, axis=0)
+        return jax.vmap(lambda row: variables.alone(unravel(row)))(rows)
 
     @settings.own()
     def project(self, x: PyTree, step_size: Float | None = None) -> PyTree:
@@ -306,21 +318,16 @@ class Problem:
         source = self.source.for_batches(self.x0, *batch_sizes)
         return Evaluator(source, self._space(), self.constraints)
 
-    def _at(self, x: PyTree, key: Array | None, size: int) -> tuple[Evaluator, Array, PyTree]:
-        """An evaluator, a user's point as its vector, and the key's mini-batch. The point lends its
-        own form, such as a model's statistics, in place of that of `x0`."""
+    def _drawn(self, key: Array | None, size: int) -> tuple[Source, PyTree]:
+        """The source, ready for a mini-batch of this size, and the key's batch. `None` is all."""
         size = checks.whole("batch_size", size)
-        if key is None and size != 1:
-            raise ValueError("batch_size needs a key, with which to draw the batch.")
-        x = inputs.point(self._numbered(x))
-        dtype = jnp.result_type(self.lower, *variables.leaves(x))
-        x = variables.mapped(lambda leaf: leaf.astype(dtype), x)
-        evaluator, batch = self._evaluator(size), None
-        if key is not None:
-            random.check_key(key)
-            batch = evaluator.source.draw(random.seed(key), size)
-        space = replace(evaluator.space, start=self._typed(x))
-        return replace(evaluator, space=space), variables.ravel(x)[0], batch
+        if key is None:
+            if size != 1:
+                raise ValueError("batch_size needs a key, with which to draw the batch.")
+            return self.source, None
+        random.check_key(key)
+        source = self.source.for_batches(self.x0, size)
+        return source, source.draw(random.seed(key), size)
 
     def _numbered(self, x: PyTree) -> PyTree:
         """A user's point, with positions for the names of categories. Raises if a value is not

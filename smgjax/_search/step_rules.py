@@ -200,12 +200,16 @@ class Optimizer:
         return self.init_state(space.as_tree(x))
 
     def at_rest(self, space: Space, x: Array, state: PyTree) -> PyTree:
-        """The state with its moments begun afresh. Its counts stay, so that a schedule goes on."""
+        """The state begun afresh at `x`, except that any schedule goes on."""
+        injected = type(optax.schedules.WrappedSchedule(float).init())  # it has no public name
 
-        def chosen(fresh: Array, old: Array) -> Array:
-            return fresh if jnp.issubdtype(old.dtype, jnp.floating) else old
+        def is_schedule(node: object) -> bool:
+            return isinstance(node, (optax.ScaleByScheduleState, injected))
 
-        return jax.tree.map(chosen, self.init(space, x), state)
+        def chosen(fresh: PyTree, old: PyTree) -> PyTree:
+            return old if is_schedule(old) else fresh
+
+        return jax.tree.map(chosen, self.init(space, x), state, is_leaf=is_schedule)
 
     def change(
         self, space: Space, x: Array, gradient: Array, weights: Array, state: PyTree

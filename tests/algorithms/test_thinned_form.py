@@ -159,6 +159,13 @@ def test_a_scheduled_batch_is_the_fixed_batch_of_its_size(kind, sizes):
     np.testing.assert_allclose(first.x, second.x, atol=1e-5)
 
 
+def test_one_row_without_a_gradient_does_not_stop_a_large_scheduled_batch():
+    rows = np.r_[0, np.ones(319)]  # at the first, the slope of √(x·row) is NaN
+    problem = Problem.from_data(lambda x, rows: jnp.sqrt(x * rows).mean(), [rows, rows], 4.0)
+    algorithm = algorithms.smg(problem, batch_size=schedules.geometric_batch(320))
+    assert algorithm.step(algorithm.init(KEY))[1].direction == pytest.approx(0.25, rel=0.15)
+
+
 @pytest.mark.parametrize(
     "options, message",
     [

@@ -95,6 +95,15 @@ def test_momentum_does_not_hold_back_the_ends():
         assert smgjax.metrics.igd(solve(key, **options), smgjax.problems.true_front("ZDT2")) < 0.01
 
 
+@pytest.mark.parametrize("make", [optax.adam, optax.inject_hyperparams(optax.adam)])
+def test_the_ends_begin_afresh_but_keep_the_schedule(make):
+    """Under a constant gradient each of Adam's steps is as long as its rate."""
+    problem = Problem.from_function(lambda x: jnp.concatenate([x, -x]), jnp.zeros(1))
+    options = {"starts": np.zeros((1, 1)), "perturbed": 0, "max_iterations": 6, "end_steps": 2}
+    front = smgjax.pf_mg(problem, KEY, optimizer=make(lambda k: 0.5 ** k.astype(float)), **options)
+    np.testing.assert_allclose(front.trim().x[np.array([0, -1]), 0], [-63 / 32, 63 / 32], rtol=1e-4)
+
+
 def test_rates_share_a_program_and_a_study():
     smgjax.smg(clouds(), KEY, 40, optimizer=optax.adam(0.02))
     with compilations() as names:

@@ -1,5 +1,7 @@
 """`value`, `jacobian` and `project`: all that a researcher's own method asks of a problem."""
 
+from collections import OrderedDict
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -107,3 +109,13 @@ def test_project_rounds_to_choices_and_its_point_can_be_valued():
 def test_a_bad_call_names_its_cause(call, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         call(clouds())
+
+
+def test_a_point_is_valued_as_it_is_given_in_any_order_of_keys(x64):
+    def f(x):
+        return jnp.stack([x["n"].astype(float), x["a"].astype(float) + 1e9])
+
+    x0 = OrderedDict(n=np.float32(1), a=np.float32(1))
+    problem = Problem.from_function(f, x0, choices={"n": range(6)})
+    x = {"n": np.float32(3), "a": np.float32(2.25)}
+    assert problem.value(x, KEY).tolist() == [3, 1e9 + 2.25]
