@@ -109,6 +109,10 @@ def test_an_old_module_resolves_before_smgjax_is_imported():
     subprocess.run([sys.executable, "-c", script], check=True)
 
 
+def test_the_factory_of_algorithm_2_resolves_where_it_was():
+    assert pickle.loads(b"csmgjax.algorithms.pf_smg\npf_mg\n.") is smgjax.algorithms.pf_mg
+
+
 def test_the_rules_of_release_0_7_0():
     stored = pickle.loads((FORMATS / "rules-0.7.0.pickle").read_bytes())
     assert stored["makers"] == [smgjax.weighting.min_norm, smgjax.weighting.tracked]
