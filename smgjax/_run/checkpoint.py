@@ -168,7 +168,7 @@ class Checkpoint:
         parts = method.parts if hasattr(method, "parts") else method.kernel
         self.code = identity.of_code(problem, parts)
         if hasattr(method, "kernel"):  # SMG's result depends on every step that led to it
-            name = f"batch_size or part, such as weighting (under {RELEASE})"  # only it can compare
+            name = f"weighting, batch_size or other part (under {RELEASE})"  # no other can compare
             self.identity[name] = identity.of_code(None, parts)
         space = problem._space()
         if problem.constraints is not None:

@@ -100,35 +100,66 @@ class PFSMG:
         """Lines 3 to 14; with each chain's last step, and the samples of all the steps.
         Algorithm 2's own k is `state.round`. The k here is Algorithm 1's."""
         settings, evaluator = self.settings, self.evaluator
-        k, seed = settings.steps * state.round, random.fold(state.seed, state.round)
-        shared = self.kernel, settings, k, random.fold(seed, 1)  # by all the chains of this round
+        p, q = settings.repeats, settings.steps
+        seed = random.fold(state.seed, state.round)
+        chain = partial(self._chain, q * state.round, random.fold(seed, 1))
         listed = _list_of_iterates(settings, state)  # line 3
 
         # Lines 4 to 6.
         nearby = self._perturbed_points(listed, random.fold(seed, 0))
         points, count = _numbered(archives.join(nearby, listed.x)), len(nearby.x) + listed.size
 
-        # Lines 7 to 12: a `vmap` of `_apply_smg` over the first `count` points, in chunks that fit
-        # in memory. Row ip + t of the outputs is chain t of point i, so the padding stays last.
-        chains = many.each(evaluator, _apply_smg, (points,), shared, count)
-        outputs, last = jax.tree.map(lambda a: lax.collapse(a, 0, 2), chains)
-        is_output = jnp.arange(len(outputs.x)) < settings.repeats * count
-        samples = jnp.sum(last.samples, where=is_output)
-        smg_steps = settings.repeats * settings.steps * count  # each counts as one gradient
+        # Lines 7 to 12, turned inside out: p chains of q steps, each taken by all points at once.
+        chains = lax.map(partial(chain, points, count, q), jnp.arange(p))
+        # Row ip + t is chain t of point i, so the padding stays at the end.
+        outputs, last = jax.tree.map(lambda a: lax.collapse(a.swapaxes(0, 1), 0, 2), chains)
+        is_output = jnp.arange(len(outputs.x)) < p * count
+        samples, smg_steps = jnp.sum(last.samples, where=is_output), p * q * count
 
-        if settings.end_steps:  # each objective's best point also descends it alone
-            best = _numbered(_rows(listed.x, listed.f.argmin(axis=0)))
-            ends, info = many.each(evaluator, _descend_alone, (best,), shared)
+        if settings.end_steps:  # one more chain: each objective's best point descends it alone
+            best = self._at_rest(_numbered(_rows(listed.x, listed.f.argmin(axis=0))))
+            ends, info = chain(best, None, settings.end_steps, p, alone=best.row)
             nearby, samples = archives.join(nearby, ends), samples + info.samples.sum()
             smg_steps += settings.end_steps * len(ends.x)
 
         # Lines 13 and 14.
-        new, new_count = archives.join(nearby, outputs), len(nearby.x) + settings.repeats * count
+        new, new_count = archives.join(nearby, outputs), len(nearby.x) + p * count
         f = many.values(evaluator, new.x, new_count)  # F, and infinity in the rows past that count
         has_diverged = ~(is_output & jnp.isfinite(outputs.x).all(axis=1)).any()
         state = state.counting(evaluations=new_count, gradients=smg_steps)
         state = self._remove_dominated(state, new, f, has_diverged)
         return state, Steps(is_output, last.weights, last.direction, last.batch_size), samples
+
+    def _chain(
+        self,
+        k: Array,
+        seed: Seed,
+        points: Iterate,
+        count: Array | None,
+        steps: int,
+        t: Int,
+        alone: Array | None = None,
+    ) -> tuple[Iterate, StepInfo]:
+        """Line 9: steps k, k + 1, ... of Algorithm 1 from the first `count` points, with the draws
+        of chain `t`. `alone` has an objective for each point to descend by itself. Returns the
+        output points, and their last step's `info` with the samples of all the steps."""
+
+        def step(points: Iterate, j: Array) -> tuple[Iterate, StepInfo]:
+            # A `vmap` of `Kernel.step` over the points, in chunks that fit in memory.
+            shared = self.kernel, k + j, Draws(seed, (t, j))
+            return many.each(self.evaluator, _smg_step, (points, alone), shared, count)
+
+        outputs, infos = lax.scan(step, points, jnp.arange(steps))
+        last = _rows(infos, -1)._replace(samples=infos.samples.sum(axis=0))
+        return outputs._replace(row=None), last
+
+    def _at_rest(self, points: Iterate) -> Iterate:
+        """The points without an optimiser's momentum, which is that of the multi-gradient."""
+        if (optimizer := self.kernel.optimizer) is None:
+            return points
+        at_rest = jax.vmap(partial(optimizer.at_rest, self.evaluator.space))
+        states = at_rest(points.x, points.memory.optimizer)
+        return points._replace(memory=points.memory._replace(optimizer=states))
 
     def _perturbed_points(self, listed: Archive, seed: Seed) -> Iterate:
         """Line 5's 2mr new points, projected, each with the memory of the point it was made from.
@@ -207,43 +238,15 @@ class PFSMG:
         return listed
 
 
-def _apply_smg(
-    evaluator: Evaluator, kernel: Kernel, settings: Settings, k: Array, seed: Seed, point: Iterate
-) -> tuple[Iterate, StepInfo]:
-    """Lines 8 to 11: p chains of q steps from one point, stacked."""
-    chain = partial(_chain, evaluator, kernel, k, seed, point, settings.steps)
-    return lax.map(chain, jnp.arange(settings.repeats))
-
-
-def _descend_alone(
-    evaluator: Evaluator, kernel: Kernel, settings: Settings, k: Array, seed: Seed, point: Iterate
-) -> tuple[Iterate, StepInfo]:
-    """One more chain, number p, from the best point in objective `point.row`: down that alone."""
-    if kernel.optimizer is not None:  # its momentum is the multi-gradient's, and would hinder
-        state = kernel.optimizer.at_rest(evaluator.space, point.x, point.memory.optimizer)
-        point = point._replace(memory=point.memory._replace(optimizer=state))
-    steps, t = settings.end_steps, settings.repeats
-    return _chain(evaluator, kernel, k, seed, point, steps, t, alone=point.row)
-
-
-def _chain(
+def _smg_step(
     evaluator: Evaluator,
     kernel: Kernel,
     k: Array,
-    seed: Seed,
+    draws: Draws,
     point: Iterate,
-    steps: int,
-    t: Int,
-    alone: Array | None = None,
+    alone: Array | None,
 ) -> tuple[Iterate, StepInfo]:
-    """Line 9: steps k, k + 1, ... of Algorithm 1, with the draws of chain `t`. Returns the output
-    point, and the last step's `info` with the samples of all."""
-
-    def step(point: Iterate, j: Array) -> tuple[Iterate, StepInfo]:
-        return kernel.step(evaluator, k + j, Draws(seed, (t, j)), point, alone)
-
-    output, infos = lax.scan(step, point, jnp.arange(steps))
-    return output._replace(row=None), _rows(infos, -1)._replace(samples=infos.samples.sum())
+    return kernel.step(evaluator, k, draws, point, alone)
 
 
 def _start(

@@ -146,7 +146,7 @@ def test_a_checkpoint_resumes_bit_for_bit_and_knows_the_options(tmp_path):
     solve(checkpoint=path, callback=after(2))
     assert_same(solve(checkpoint=path), whole)
     for other in ({"end_steps": 3}, {"archive": own_rule}, {"proposals": proposals.mutate}):
-        with pytest.raises(ValueError, match=r"another (end_steps|batch_size or part)"):
+        with pytest.raises(ValueError, match=r"another (end_steps|weighting)"):
             solve(checkpoint=path, **other)
 
 

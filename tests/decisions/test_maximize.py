@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from toys import KEY, after, assert_same, bowls, cloud_rows, every_solver, squared_error, two_bowls
+from toys import KEY, after, assert_same, bowls, bowls_front, cloud_rows, every_solver, squared_error, two_bowls
 
 import smgjax
 from smgjax import Front, Problem, metrics, pareto_front
@@ -119,7 +119,8 @@ def test_stored_files_of_this_format_open(tmp_path):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The checkpoint .* was written by")
         resumed = pareto_front(problem(), KEY, 40, checkpoint=path).trim()
-    np.testing.assert_allclose(np.sqrt(abs(resumed.f)).sum(axis=1), np.sqrt(2), atol=0.01)
+    apart = np.abs(resumed.f)[:, None] - bowls_front()
+    assert np.linalg.norm(apart, axis=2).min(axis=1).max() < 0.01
 
 
 def test_a_front_so_far_of_a_sampler():

@@ -118,7 +118,7 @@ def test_numbers_that_changed_places_are_refused(factory, path):
         ({"centres": (1.0, 0.0)}, "problem"),
         ({"step": -1}, "order of the problem's arrays"),
         ({"bounds": (-5, 5), "region": (-9, 9)}, "order of the problem's arrays"),
-        ({"sizes": "ba"}, "batch_size or part"),
+        ({"sizes": "ba"}, "weighting, batch_size or other part"),
     ]:
         with pytest.raises(ValueError, match=f"another {cause}"):
             run(**change)
