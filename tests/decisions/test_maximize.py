@@ -8,7 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from toys import KEY, after, assert_same, bowls, bowls_front, cloud_rows, every_solver, squared_error, two_bowls
+from toys import (
+    KEY,
+    after,
+    assert_same,
+    bowls,
+    bowls_front,
+    cloud_rows,
+    every_solver,
+    squared_error,
+    two_bowls,
+)
 
 import smgjax
 from smgjax import Front, Problem, metrics, pareto_front
