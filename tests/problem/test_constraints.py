@@ -2,6 +2,7 @@
 
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -69,7 +70,14 @@ def test_a_two_group_lasso_is_sparse_and_counts_its_penalty():
         return minimize(split, np.zeros(16), bounds=[(0, None)] * 16, tol=1e-12).fun
 
     problem = Problem.from_data(loss, data, np.ones(8), penalty=smgjax.l1(0.3))
-    front = check(problem, least, lambda x: np.mean(x[-200:, 3:] == 0) > 0.9, 0.1, svrg=20)
+
+    def zeros(x):
+        return np.mean(np.asarray(x)[-200:, 3:] == 0)
+
+    front = check(problem, least, lambda x: zeros(x) > 0.8, 0.1, svrg=20)
+    # Under about one key in a hundred, an eighth of the points keep entries near 1e-4.
+    fronts = [smgjax.pareto_front(problem, key, 300).trim() for key in jax.random.split(KEY, 7)]
+    assert np.median([zeros(each.x) for each in fronts]) > 0.95
     x = np.asarray(front.x[100], float)
     np.testing.assert_allclose(front.f[100], [loss(x, g) + 0.3 * abs(x).sum() for g in data], 1e-5)
 
