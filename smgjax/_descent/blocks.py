@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from smgjax._descent.batches import Drawn
+from smgjax._descent.padded import Pair
 from smgjax._maths import random
 from smgjax._problem.evaluator import Evaluator, repair
 from smgjax._problem.sources import Rows, Source, differentiate
@@ -21,8 +22,6 @@ from smgjax._problem.space import Space
 from smgjax._types import Seed
 
 BASE = 16  # blocks are as long as its powers: a larger one compiles sooner, and loops more often
-
-Pair = tuple[Array, Array]  # values, and their Jacobian
 
 
 @jax.tree_util.register_dataclass

@@ -44,10 +44,8 @@ def _gramian(jacobian: PyTree, second: PyTree, normalize: bool) -> tuple[Array, 
 def _branchless_gramian(jacobian: Array) -> tuple[Array, Array, Array]:
     """`_gramian` of one array, with no `cond`. That one branches so as to read a large Jacobian
     only once, but under `vmap` both branches run."""
-    largest, root = (
-        reduce(jnp.maximum, abs(jacobian)).max(),
-        2 ** math.ceil(math.log2(jacobian.shape[1]) / 2),
-    )
+    root = 2 ** math.ceil(math.log2(jacobian.shape[1]) / 2)
+    largest = reduce(jnp.maximum, abs(jacobian)).max()
     largest = jnp.where(largest > 0, largest, 1)
     rows = qp.wide(jacobian) / largest
     # No matrix products: under `vmap`, many tiny ones took a quarter of a run on a CPU. For two

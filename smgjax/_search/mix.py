@@ -33,22 +33,16 @@ class Mix:
         parts = np.repeat(self.counts, self.counts).astype(dtype)
         return (part + random.uniform(seed, part.shape, dtype)) / parts
 
-    def sites(self, space: Space, archive: Archive, seed: Array) -> tuple[Array, Array, Array]:
-        """For each proposal that `propose` makes from this seed: its parent's row in the list, a
-        neighbour's, and its position. These are the fields of `Parents`."""
-        position_seed, site_seed = random.split(seed, 2)
+    def propose(self, space: Space, archive: Archive, seed: Array) -> tuple[Array, Array, Array]:
+        """Projected points in the order of their kinds, the objectives that each aims at, and its
+        parent's row in the list."""
+        position_seed, site_seed, *seeds = random.split(seed, 2 + len(self.kinds))
         position = self._positions(position_seed, space.dtype)
         f = Normalisation.of(archive.f, archive.size)(archive.f)
-        draw = on_curve if space.m == 2 else on_surface
-        return *draw(f, archive.size, position, site_seed), position
-
-    def propose(self, space: Space, archive: Archive, seed: Array) -> tuple[Array, Array]:
-        """Projected points in the order of their kinds, and the objectives that each aims at."""
-        _, site_seed, *seeds = random.split(seed, 2 + len(self.kinds))
-        sites = self.sites(space, archive, seed)
+        sites = (on_curve if space.m == 2 else on_surface)(f, archive.size, position, site_seed)
 
         def made(kind: Any, start: int, stop: int, seed: Array) -> tuple[Array, Array]:
-            columns = (column[start:stop] for column in sites)
+            columns = (column[start:stop] for column in (*sites, position))
             parents = Parents(archive, *columns, *space.box, space.x0)  # type: ignore[call-arg]
             found = kind(parents, random.as_key(seed))
             x, aim = found if isinstance(found, tuple) else (found, parents.f)
@@ -67,8 +61,8 @@ class Mix:
             return tuple(a.at[some].set(jnp.where(is_swap[:, None], b, a[some])) for a, b in pairs)
 
         def from_nothing() -> tuple[Array, Array]:
-            x, aim = made(restart, 0, sum(self.counts), seeds[0])
+            x, aim = made(restart, 0, len(position), seeds[0])
             return x.at[0].set(space.x0), aim
 
         x, aim = lax.cond(archive.size > 0, from_list, from_nothing)
-        return once(jax.vmap(space.project)(x)), aim
+        return once(jax.vmap(space.project)(x)), aim, sites[0]

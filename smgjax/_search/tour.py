@@ -86,7 +86,7 @@ class Tour:
         self, mix: Mix, space: Space, archive: Archive, seed: Array
     ) -> tuple[Array, Array]:
         """Proposals as if all variables were continuous, and then rounded at random."""
-        x, aim = mix.propose(replace(space, choices=None), archive, seed)
+        x, aim, _ = mix.propose(replace(space, choices=None), archive, seed)
         draws = random.uniform(random.twin(seed), (len(x), len(self.choices.columns)), x.dtype)
         return jax.vmap(self.choices.rounded)(x, draws), aim
 

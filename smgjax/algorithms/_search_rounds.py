@@ -296,7 +296,7 @@ def _plan(
     archive, (searches, targets, scale, check, age, *_) = state.archive, state.memory
     seeds = random.split(random.fold(state.seed, state.round), 3)
     if tour is None:
-        proposals = mix.propose(space, archive, seeds[0])
+        proposals = mix.propose(space, archive, seeds[0])[:2]
     else:
         proposals = tour.propose(mix, space, archive, age, seeds[0])
     last_try = check.last_try, age % WINDOW == 0

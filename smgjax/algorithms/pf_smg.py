@@ -166,9 +166,8 @@ class PFSMG:
         As in section 7.1, those are the two ends of the largest hole along each objective."""
         space, (points, f, size) = self.evaluator.space, listed
         if self.proposals is not None:
-            given = space, Archive(points.x, f, size), seed
-            parents = _rows(points, self.proposals.sites(*given)[0])
-            return parents._replace(x=self.proposals.propose(*given)[0])
+            x, _, parents = self.proposals.propose(space, Archive(points.x, f, size), seed)
+            return _rows(points, parents)._replace(x=x)
         hole_ends = jax.vmap(largest_hole, (1, None))(f, size).ravel()  # 2m rows, which may repeat
         centres = _rows(points, jnp.repeat(hole_ends, self.settings.perturbed))
         noise = 2 * random.uniform(seed, centres.x.shape, space.dtype) - 1
