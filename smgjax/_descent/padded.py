@@ -54,15 +54,23 @@ def mean(
         return evaluator.differentiate(x)
 
     def total(source: Rows | Sampler, seed: Seed, sizes: Array) -> Pair:
-        share = partial(_share, source, space, x, seed, sizes, length)
+        share = partial(_share, source, space, x, seed, sizes)
         if not loops:
-            return share(jnp.int32(0))
+            return share(length, jnp.int32(0))
+
+        def add_alone(sample: Array, so_far: Array) -> Array:
+            gradients = share(1, sample)[1] * sizes[:, None]
+            return so_far + repair(gradients, evaluator.looks_for_nans) / sizes[:, None]
 
         def add(block: Array, so_far: Pair) -> Pair:
-            value, jacobian = share(block * length)
-            # A sample's NaN costs its block alone, or a growing batch would lose every gradient.
-            is_lost = jnp.isnan(jacobian) & (not evaluator.looks_for_nans)
-            return so_far[0] + value, so_far[1] + jnp.where(is_lost, 0, jacobian)
+            first = block * length
+            value, jacobian = share(length, first)
+            # A block that is not finite is taken again sample by sample, so that a NaN costs its
+            # own sample alone. Unlike a `cond`, a loop of no turns is skipped under `vmap` too.
+            is_finite = jnp.isfinite(jacobian).all()
+            stop = jnp.where(is_finite, first, jnp.minimum(first + length, sizes.max()))
+            jacobian = so_far[1] + jnp.where(is_finite, jacobian, 0)
+            return so_far[0] + value, lax.fori_loop(first, stop, add_alone, jacobian)
 
         zeros = jnp.zeros(source.count, x.dtype), jnp.zeros((source.count, len(x)), x.dtype)
         return lax.fori_loop(0, -(-sizes.max() // length), add, zeros)

@@ -159,11 +159,28 @@ def test_a_scheduled_batch_is_the_fixed_batch_of_its_size(kind, sizes):
     np.testing.assert_allclose(first.x, second.x, atol=1e-5)
 
 
-def test_one_row_without_a_gradient_does_not_stop_a_large_scheduled_batch():
-    rows = np.r_[0, np.ones(319)]  # at the first, the slope of √(x·row) is NaN
-    problem = Problem.from_data(lambda x, rows: jnp.sqrt(x * rows).mean(), [rows, rows], 4.0)
-    algorithm = algorithms.smg(problem, batch_size=schedules.geometric_batch(320))
-    assert algorithm.step(algorithm.init(KEY))[1].direction == pytest.approx(0.25, rel=0.15)
+def rooted(x, rows):
+    """The mean of √(x·row): at x = 4 a row of 1 has the slope 1/4, and a row of 0 has NaN."""
+    return jnp.sqrt(x * rows).mean()
+
+
+@pytest.mark.parametrize("rows", [7, 32, 330])
+def test_a_row_without_a_gradient_costs_a_scheduled_batch_that_row_alone(rows):
+    data = (np.arange(rows) % 5 > 0).astype(float)
+    problem = Problem.from_data(rooted, [data, data], 4.0)
+    algorithm = algorithms.smg(problem, batch_size=schedules.geometric_batch(rows))
+    direction = algorithm.step(algorithm.init(KEY))[1].direction
+    np.testing.assert_allclose(direction, data.mean() / 4, rtol=1e-5)
+
+
+def test_nor_does_a_draw_without_one_cost_more_in_runs_side_by_side():
+    def sampler(x, key):
+        return rooted(x, jax.random.bernoulli(key, 0.8).astype(x.dtype)) * jnp.array([1.0, 2.0])
+
+    problem = Problem.from_sampler(sampler, 4.0)
+    algorithm = algorithms.smg(problem, batch_size=schedules.geometric_batch(2000))
+    infos = jax.vmap(lambda key: algorithm.step(algorithm.init(key))[1])(jax.random.split(KEY, 3))
+    np.testing.assert_allclose(infos.direction, 0.8 / 4, atol=0.01)  # 4.5 standard errors
 
 
 @pytest.mark.parametrize(
