@@ -36,9 +36,13 @@ def points(problem: str, method: str, f: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"problem": problem, "method": method, "f1": f[:, 0], "f2": f[:, 1]})
 
 
-def fronts(ax: Axes, rows: pd.DataFrame, labels: tuple[str, str], has_legend: bool) -> None:
-    """Draw one problem's `points`: the true front as a grey band, and each method's on it."""
-    for method, own in rows.groupby("method", sort=False):
+def fronts(
+    ax: Axes, rows: pd.DataFrame, problem: str, form: str, labels: tuple[str, str], has_legend: bool
+) -> None:
+    """Draw one problem's `points`: the true front as a grey band, and on it each method's in one
+    form of Algorithm 2."""
+    is_shown = (rows["form"] == form) | (rows["method"] == "true front")
+    for method, own in rows[is_shown & (rows["problem"] == problem)].groupby("method", sort=False):
         size = {"true front": 60, "PF-MG": 14}.get(method, 3)
         style = {"color": COLOURS.get(method, "0.85"), "s": size}
         smgjax.plot.front(own[["f1", "f2"]], labels=labels, label=method, ax=ax, **style)

@@ -12,7 +12,7 @@ import pandas as pd
 
 import smgjax
 from experiments import common, figures
-from experiments.benchmarks.rules import problems
+from experiments.benchmarks.rules import at_best_step, problems
 from experiments.paper.forms import THINNED
 
 RULES = "min_norm", "smoothed", "tracked", "double_sampling", "alternating"
@@ -25,8 +25,7 @@ def last_at_best_step(rows: pd.DataFrame) -> pd.DataFrame:
     """Each run's last row, under the step size with which its setting has the least median IGD."""
     setting = [*SETTING, "step_size"]
     last = rows.groupby([*setting, "seed"], sort=False).tail(1)
-    best = last.groupby(setting)["igd"].median().groupby(SETTING).idxmin()
-    return last[last.set_index(setting).index.isin(best)]
+    return at_best_step(last, last.groupby(setting)["igd"].median())
 
 
 def draw(out: Path) -> None:

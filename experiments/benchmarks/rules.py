@@ -94,12 +94,12 @@ def problems(is_quick: bool) -> list[Case]:
     return [*cases.logistic(common.DATA_SETS), skewed_bowls(), cagrad_example()]
 
 
-def at_best_step(ends: pd.DataFrame) -> pd.DataFrame:
-    """The runs of each method's and batch size's best `a`, by their mean distance."""
-    setting = ["method", "batch_size", "a"]
-    ends = ends.assign(distance=ends["distance"].where(ends["status"] == "BUDGET_SPENT", np.inf))
-    best = ends.groupby(setting)["distance"].mean().groupby(setting[:2]).idxmin()
-    return ends[ends.set_index(setting).index.isin(best)]
+def at_best_step(runs: pd.DataFrame, scores: pd.Series) -> pd.DataFrame:
+    """The runs at each setting's best step size. `scores` are the lower the better, and indexed by
+    the columns of `runs` that name a setting, and last by that of the step size."""
+    columns = scores.index.names
+    best = scores.groupby(columns[:-1]).idxmin()
+    return runs[runs.set_index(columns).index.isin(best)]
 
 
 def draw(out: Path) -> None:
@@ -125,7 +125,10 @@ def main(argv: list[str] | None = None) -> None:
         table = smgjax.study(
             one_point, problem, key, vary=vary, reference=truth, progress=True, **size
         )
-        found[name] = at_best_step(table[table["status"] != "RUNNING"])
+        ends = table[table["status"] != "RUNNING"].copy()
+        ends["distance"] = ends["distance"].where(ends["status"] == "BUDGET_SPENT", np.inf)
+        means = ends.groupby(["method", "batch_size", "a"])["distance"].mean()
+        found[name] = at_best_step(ends, means)
         jax.clear_caches()  # or the process runs out of memory mappings
     points = pd.concat(found, names=["problem"]).reset_index(0)
     points.to_csv(args.out / "points.csv", index=False)

@@ -39,9 +39,9 @@ def draw(out: Path) -> None:
         ring = {"s": 70, "facecolor": "none", "edgecolor": "k", "zorder": 3}
         five = chosen[(chosen["data"] == name) & (chosen["form"] == form)]
         ax.scatter(five["f1"], five["f2"], label="P1 to P5", **ring)
-        is_shown = (points["form"] == form) | (points["method"] == "true front")
-        rows = points[is_shown & (points["problem"] == name)]
-        figures.fronts(ax, rows, ("loss of group 1", "loss of group 2"), ax is axes[0])
+        figures.fronts(
+            ax, points, name, form, ("loss of group 1", "loss of group 2"), ax is axes[0]
+        )
         ax.set_title(f"{name}: {form}", fontsize=10)
     figures.save(figure, out, "figure3")
 

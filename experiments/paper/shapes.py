@@ -48,9 +48,7 @@ def draw(out: Path) -> None:
     names = points["problem"].unique()
     figure, axes = figures.panels(len(FORMS) * len(names), len(names), (3.2, 2.7))
     for ax, (form, name) in zip(axes, product(FORMS, names), strict=True):
-        is_shown = (points["form"] == form) | (points["method"] == "true front")
-        rows = points[is_shown & (points["problem"] == name)]
-        figures.fronts(ax, rows, ("f1", "f2"), ax is axes[0])
+        figures.fronts(ax, points, name, form, ("f1", "f2"), ax is axes[0])
         ax.set_title(f"{name}, {SHAPES[name]}: {form}", fontsize=10)
     figures.save(figure, out, "figure4")
 
