@@ -58,7 +58,7 @@ def test_the_guides_examples_are_short_public_and_in_its_notebook():
     adam = examples[0][examples[0].index("def ") :]
     assert len([line for line in adam.splitlines() if line]) <= 10
     assert len(examples[2].splitlines()) <= 25
-    assert all(len(example.splitlines()) < 20 for example in examples[3:])
+    assert all(len(example.splitlines()) < 20 for example in examples[:2] + examples[3:])
     for example in examples:
         assert not re.search(r"\b_\w", example) and example in [cell.source for cell in cells]
 
